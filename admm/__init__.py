@@ -1,0 +1,34 @@
+"""Weight pruning with the alternating direction method of multipliers, for JAX pytrees."""
+
+from admm.budget import NM, Blocks, Channels
+from admm.dual import Dual, Residuals, converged, init_dual, rho_at, set_rho, update_dual
+from admm.masking import apply_masks, hold_zeros
+from admm.optimizer import prune, status
+from admm.penalty import proximal_penalty, w_step
+from admm.projection import masks, project
+from admm.storage import load, save
+from admm.table import summary
+
+__all__ = [
+    "NM",
+    "Blocks",
+    "Channels",
+    "Dual",
+    "Residuals",
+    "apply_masks",
+    "converged",
+    "hold_zeros",
+    "init_dual",
+    "load",
+    "masks",
+    "project",
+    "proximal_penalty",
+    "prune",
+    "rho_at",
+    "save",
+    "set_rho",
+    "status",
+    "summary",
+    "update_dual",
+    "w_step",
+]
