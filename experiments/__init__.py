@@ -1,0 +1,1 @@
+"""Commands that train, prune, sweep, export and benchmark. Everything with side effects."""

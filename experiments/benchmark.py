@@ -1,0 +1,54 @@
+"""Times the training step, the projection, the wrapper and the exported models.
+
+  python -m experiments.benchmark [--only=step,inference]
+
+Run it on an idle machine. All of it takes a few minutes and up to 5 GB of memory.
+"""
+
+import json
+from pathlib import Path
+
+import jax
+from absl import flags
+
+from experiments import cli
+from experiments.benchmarks import inference, overhead, projection, step
+from experiments.errors import UserError
+from experiments.reporting import markdown
+
+BENCHMARKS = {
+    "step": step.measure,
+    "projection": projection.measure,
+    "scaling": projection.measure_scaling,
+    "compilation": projection.measure_compilation,
+    "overhead": overhead.measure,
+    "inference": inference.measure,
+    "footprint": inference.measure_footprint,
+}
+
+
+def main(arguments: list[str]) -> None:
+    values = flags.FlagValues()
+    flags.DEFINE_list("only", list(BENCHMARKS), "The benchmarks to run.", values)
+    flags.DEFINE_string("output", "", "A folder that gets NAME.json for each benchmark.", values)
+    cli.parse(values, arguments, __doc__)
+    if unknown := set(values.only) - set(BENCHMARKS):
+        raise UserError(f"No benchmark {min(unknown)!r}; there are {', '.join(BENCHMARKS)}.")
+    if values.output:
+        Path(values.output).mkdir(parents=True, exist_ok=True)
+
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
+    for name in values.only:
+        print(f"\n{name}", flush=True)
+        try:
+            rows = BENCHMARKS[name]()
+        except UserError as reason:
+            print(f"Skipped: {reason}")
+            continue
+        print(markdown.table(rows), flush=True)
+        if values.output:
+            Path(values.output, f"{name}.json").write_text(json.dumps(rows, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    cli.run(main)

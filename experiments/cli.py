@@ -1,0 +1,114 @@
+"""What all commands share: flags, one-line errors and exit codes."""
+
+import dataclasses
+import importlib.util
+import logging
+import signal
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+from absl import flags
+
+from experiments import flagfile
+from experiments.config import Config, Experiment, Job, override
+from experiments.errors import Interrupted, UserError
+
+_DEFINE: dict[type, Any] = {
+    int: flags.DEFINE_integer,
+    float: flags.DEFINE_float,
+    str: flags.DEFINE_string,
+    bool: flags.DEFINE_boolean,
+}
+
+
+def run(command: Callable[[list[str]], object]) -> NoReturn:
+    """Calls `command` with the program's arguments, and exits."""
+    logging.getLogger("absl").setLevel(logging.CRITICAL)  # TFDS and Orbax narrate through it.
+    for stream in (sys.stdout, sys.stderr):  # A batch job's locale may lack ×.
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    try:
+        command(sys.argv[1:])
+    except (UserError, OSError) as error:
+        sys.exit("Error: " + " ".join(str(error).split()))
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)
+    except Interrupted as stop:
+        sys.exit(128 + stop.args[0])
+    sys.exit(0)
+
+
+def parse(
+    values: flags.FlagValues,
+    arguments: Sequence[str],
+    usage: str | None,
+    required: Sequence[str] = (),
+) -> list[str]:
+    """Fills `values` from `arguments`, and returns those after a bare `--`. Answers --help."""
+    own, passed_on = flagfile.expand(arguments), []
+    if "--" in own:
+        own, passed_on = own[: own.index("--")], own[own.index("--") + 1 :]
+    if {"-h", "--help", "--helpshort", "--helpfull"} & set(own):
+        print(f"{usage}\nFlags (or --flagfile=FILE, with one flag a line):\n")
+        for name in values:
+            default = values[name].default_as_str
+            note = "" if default in (None, "''") else f" (default: {default})"
+            print(f"  --{name}\n{flags.text_wrap(values[name].help + note, 100, ' ' * 6)}")
+        sys.exit(0)
+    try:
+        unexpected = values(["", *own])[1:]
+    except flags.Error as error:
+        raise UserError(str(error)) from error
+    if unexpected:
+        raise UserError(f"Unexpected argument {unexpected[0]!r}; flags look like --name=value.")
+    if missing := [f"--{name}" for name in required if not values[name].value]:
+        raise UserError(f"Missing {' and '.join(missing)}; see --help.")
+    return passed_on
+
+
+def experiment_flags(experiment: Experiment) -> flags.FlagValues:
+    """Defines a flag for each setting. The defaults shown are those of the default preset."""
+    values, names = flags.FlagValues(), list(experiment.presets)
+    flags.DEFINE_enum("preset", names[0], names, "The recipe that other flags override.", values)
+    for settings in (experiment.presets[names[0]], Job()):
+        for field in dataclasses.fields(settings):
+            choices = "|".join(field.metadata.get("choices", ()))
+            description = (f"<{choices}>: " if choices else "") + field.metadata["help"]
+            define = _DEFINE[type(field.default)]
+            define(field.name, getattr(settings, field.name), description, flag_values=values)
+    return values
+
+
+def read_settings(experiment: Experiment, arguments: Sequence[str]) -> tuple[Config, Job]:
+    values = experiment_flags(experiment)
+    usage = f"Trains {experiment.name}, prunes it, retrains it and prints the table.\n"
+    if rest := parse(values, arguments, usage):
+        raise UserError(f"Unexpected argument {rest[0]!r} after --.")
+
+    def given(kind: Any) -> dict[str, Any]:
+        names = (field.name for field in dataclasses.fields(kind))
+        return {name: values[name].value for name in names if values[name].present}
+
+    return override(experiment.presets[values.preset], given(Config)), Job(**given(Job))
+
+
+def run_experiment(experiment: Experiment) -> NoReturn:
+    """The whole of an experiment's entry point."""
+
+    def command(arguments: list[str]) -> None:
+        config, job = read_settings(experiment, arguments)
+        from experiments.training import pipeline  # Only now, so that a bad flag fails fast.
+
+        pipeline.run(experiment, config, job)
+
+    run(command)
+
+
+def find_experiment(name: str) -> Experiment:
+    """Returns the EXPERIMENT of the module `experiments.<name>`."""
+    module = f"experiments.{name}"
+    if name.isidentifier() and importlib.util.find_spec(module):
+        experiment = getattr(importlib.import_module(module), "EXPERIMENT", None)
+        if isinstance(experiment, Experiment):
+            return experiment
+    raise UserError(f"There is no experiment {name!r}; try lenet5, lenet300 or resnet20.")

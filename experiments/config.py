@@ -1,0 +1,173 @@
+"""The settings of a run. Each field is also a flag."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import flax.linen as nn
+
+from experiments.errors import UserError
+
+METHODS = ("admm", "oneshot", "iterative", "gradual", "dense")
+MOST_STEPS = 10_000_000
+MOST_ITERATIONS = 100_000
+
+
+def _setting(default: Any, description: str, **rules: Any) -> Any:
+    """Declares a field. Rules: `choices`; `least`, `above` and `most` for numbers."""
+    return dataclasses.field(default=default, metadata={"help": description, **rules})
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """Checks the rules of its fields."""
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value, rules = getattr(self, field.name), field.metadata
+            if isinstance(value, float) and not math.isfinite(value):
+                problem = "finite"
+            elif value not in rules.get("choices", [value]):
+                problem = f"one of {', '.join(rules['choices'])}"
+            elif "above" in rules and value <= rules["above"]:
+                problem = f"greater than {rules['above']}"
+            elif "least" in rules and value < rules["least"]:
+                problem = f"at least {rules['least']}"
+            elif "most" in rules and value > rules["most"]:
+                problem = f"at most {rules['most']}"
+            else:
+                continue
+            raise UserError(f"--{field.name} must be {problem}, not {value}.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Config(Settings):
+    """Everything that decides the result. A workdir belongs to one config."""
+
+    seed: int = _setting(
+        0, "Seed of the weights, batches and augmentation.", least=0, most=2**31 - 1
+    )
+    dataset: str = _setting("mnist", "A TFDS name, a folder of IDX files, or a Keras-style .npz.")
+    validation_size: int = _setting(
+        5000, "Training examples held out for validation; at most a tenth of them.", least=1
+    )
+    init_from: str = _setting("", "A dense.npz to start from, in place of dense training.")
+
+    method: str = _setting(
+        "admm",
+        "How to prune. All methods get the same steps; dense takes them without pruning.",
+        choices=METHODS,
+    )
+    keep: str = _setting(
+        "",
+        "Budgets as PATTERN:BUDGET,... A budget is a count (100), a share (9% or 0.02), N:M (2:4), "
+        "channels:BUDGET or blocks4x4:BUDGET. A count or share alone is shared by all layers.",
+    )
+    compression: float = _setting(
+        0.0, "One budget for all layers: their weights divided by this, rounded down.", least=0
+    )
+    rho: str = _setting("1e-3", "Penalty in the first iteration: a number, or PATTERN:NUMBER,...")
+    rho_final: str = _setting(
+        "0.1", "Penalty in the last iteration, written as --rho is. Equal to --rho, it fixes rho."
+    )
+    epsilon: str = _setting(
+        "1e-3",
+        "ADMM stops when both squared residuals are at most this times the squared norm of the "
+        "weights, in every layer. Written as --rho is.",
+    )
+    rounds: int = _setting(
+        1, "Rounds of ADMM. Each halves the budget of the last.", least=1, most=30
+    )
+    iterative_rounds: int = _setting(5, "Cuts of --method=iterative.", least=1, most=1000)
+
+    dense_steps: int = _setting(4000, "Steps of dense training.", least=0)
+    admm_iterations: int = _setting(30, "Most ADMM iterations in a round.", least=1)
+    steps_per_iteration: int = _setting(250, "Gradient steps in an ADMM iteration.", least=1)
+    retrain_steps: int = _setting(2000, "Steps of masked retraining after the cut.", least=0)
+
+    batch_size: int = _setting(128, "Examples in a step, over all devices.", least=1)
+    optimizer: str = _setting("adam", "Adam, or SGD with momentum 0.9.", choices=("adam", "sgd"))
+    learning_rate: float = _setting(2e-3, "Peak of the cosine in dense training.", above=0)
+    prune_learning_rate: float = _setting(2e-3, "Rate at the start of a pruning round.", above=0)
+    prune_rate_decay: float = _setting(
+        1.0, "Factor by which that rate falls, geometrically, over a round.", above=0, most=1
+    )
+    retrain_learning_rate: float = _setting(1e-3, "Peak of the cosine in retraining.", above=0)
+    l2: float = _setting(5e-5, "L2 penalty on the prunable weights.", least=0)
+    label_smoothing: float = _setting(0.0, "Share of each label spread evenly.", least=0, most=1)
+    distillation: float = _setting(
+        0.0,
+        "Share of the loss, after dense training, that imitates the dense model.",
+        least=0,
+        most=1,
+    )
+    shift: int = _setting(0, "Augmentation: the largest random translation, in pixels.", least=0)
+    shift_probability: float = _setting(
+        1.0, "Share of the images that are shifted.", above=0, most=1
+    )
+    flip: bool = _setting(False, "Augmentation: random left-right flips.")
+    dtype: str = _setting(
+        "float32",
+        "Precision of the forward and backward pass. Weights and the dual stay float32.",
+        choices=("float32", "bfloat16"),
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if bool(self.keep) == bool(self.compression):
+            raise UserError("Give exactly one of --keep and --compression (which is at least 1).")
+        if 0 < self.compression < 1:
+            raise UserError(f"--compression must be at least 1, not {self.compression}.")
+        if self.rounds * self.admm_iterations > MOST_ITERATIONS:
+            raise UserError(f"A run may have at most {MOST_ITERATIONS:,} ADMM iterations.")
+        if self.dense_steps + self.prune_steps + self.retrain_steps > MOST_STEPS:
+            raise UserError(f"A run may have at most {MOST_STEPS:,} steps.")
+
+    @property
+    def prune_steps(self) -> int:
+        return self.rounds * self.admm_iterations * self.steps_per_iteration
+
+
+# The fields that have no effect on the dense model.
+PRUNING_FIELDS = frozenset(
+    "method keep compression rho rho_final epsilon rounds iterative_rounds admm_iterations "
+    "steps_per_iteration retrain_steps prune_learning_rate prune_rate_decay retrain_learning_rate "
+    "distillation".split()
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Job(Settings):
+    """Where and how a run executes. These may change when it resumes."""
+
+    workdir: str = _setting(
+        "", "Folder for all outputs. Default: under runs/, named by the settings."
+    )
+    data_dir: str = _setting("", "A folder with the four IDX files, or TFDS's data folder.")
+    checkpoint_seconds: float = _setting(
+        60.0, "Time between checkpoints. One is also saved after each phase.", least=0
+    )
+    tensorboard: bool = _setting(False, "Also log to WORKDIR/tensorboard.")
+    device_data_mb: float = _setting(
+        1024.0, "Training images larger than this are streamed to the devices.", least=0
+    )
+    coordinator_address: str = _setting("", "HOST:PORT of process 0, outside Slurm and TPU.")
+    num_processes: int = _setting(0, "Processes in the run. 0 detects Slurm and TPU.", least=0)
+    process_id: int = _setting(0, "This process's number, with --coordinator_address.", least=0)
+
+
+class Experiment(NamedTuple):
+    """A model and its recipes. The first preset is the default."""
+
+    name: str
+    model: Callable[[int], nn.Module]  # From the number of classes.
+    presets: Mapping[str, Config]
+
+
+def override(preset: Config, changes: Mapping[str, Any]) -> Config:
+    """Applies flags to a preset. Either kind of budget replaces the other."""
+    cleared: dict[str, Any] = {}
+    if changes.get("keep") or changes.get("compression"):
+        cleared = {"keep": "", "compression": 0.0}
+    return dataclasses.replace(preset, **cleared | dict(changes))

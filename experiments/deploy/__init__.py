@@ -1,0 +1,1 @@
+"""Shrinking a pruned chain of layers, and writing it as ONNX or C."""

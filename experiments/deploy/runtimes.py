@@ -1,0 +1,35 @@
+"""Runs exported models from Python, for the benchmark and the tests."""
+
+import ctypes
+import subprocess
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+Predictor = Callable[[np.ndarray], np.ndarray]  # From contiguous float32 images to logits.
+WARNINGS = ("-Wall", "-Wextra", "-Werror", "-pedantic")
+
+
+def onnx_predictor(model: bytes) -> Predictor:
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    session = onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
+    return lambda images: session.run(["logits"], {"images": images})[0]
+
+
+def c_predictor(source: Path, name: str, classes: int, options: Sequence[str]) -> Predictor:
+    library = source.with_suffix(".so")
+    command = ["cc", "-std=c99", *WARNINGS, *options, "-shared", "-fPIC", "-o", library, source]
+    subprocess.run(list(map(str, command)), check=True)
+    function = ctypes.CDLL(str(library))[f"{name}_predict"]
+    function.argtypes, function.restype = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t], None
+
+    def predict(images: np.ndarray) -> np.ndarray:
+        logits = np.empty((len(images), classes), np.float32)
+        function(images.ctypes.data, logits.ctypes.data, len(images))
+        return logits
+
+    return predict

@@ -1,0 +1,195 @@
+"""Convolutions: native on GPU and TPU, matrix products on CPU.
+
+XLA's CPU convolution has gradients that are many times slower inside a compiled loop than outside
+one. Matrix products have no such trap. `lax.platform_dependent` chooses when the step is lowered,
+so one traced function serves every platform.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Below this many input channels, Fourier transforms cost more than the products that they save.
+_FOURIER_MIN_CHANNELS = 8
+
+
+def conv(images: Array, kernel: Array, stride: int, padding: str) -> Array:
+    """Convolves NHWC images with an HWIO kernel. `padding` is "SAME" or "VALID"."""
+    return lax.platform_dependent(
+        images,
+        kernel,
+        cpu=functools.partial(_patch_conv, stride=stride, padding=padding),
+        default=functools.partial(_native_conv, stride=stride, padding=padding),
+    )
+
+
+def conv_relu_pool(images: Array, kernel: Array, bias: Array) -> Array:
+    """Convolves NHWC images with an HWIO kernel, unpadded, then takes ReLU and a 2×2 max-pool."""
+    return lax.platform_dependent(images, kernel, bias, cpu=_cpu_block, default=_native_block)
+
+
+def flatten(images: Array) -> Array:
+    """Flattens NHWC images in height, width, channel order."""
+    return lax.platform_dependent(
+        images,
+        # This transpose cancels the last one of `_cpu_block`, so nothing is copied.
+        cpu=lambda x: jnp.moveaxis(x, 0, -1).reshape(-1, len(x)).T,
+        default=lambda x: x.reshape(len(x), -1),
+    )
+
+
+def _native_conv(images: Array, kernel: Array, stride: int, padding: str) -> Array:
+    layout = ("NHWC", "HWIO", "NHWC")
+    return lax.conv_general_dilated(images, kernel, (stride, stride), padding, None, None, layout)
+
+
+def _native_block(images: Array, kernel: Array, bias: Array) -> Array:
+    window = (1, 2, 2, 1)
+    features = jax.nn.relu(_native_conv(images, kernel, 1, "VALID") + bias)
+    return lax.reduce_window(features, -np.inf, lax.max, window, window, "VALID")
+
+
+def _patch_conv(images: Array, kernel: Array, stride: int, padding: str) -> Array:
+    rows, columns = kernel.shape[:2]
+    pads = lax.padtype_to_pads(images.shape[1:3], (rows, columns), (stride, stride), padding)
+    padded = jnp.pad(images, [(0, 0), *pads, (0, 0)])
+    count, height, width, channels = padded.shape
+    patches = [
+        lax.slice(
+            padded,
+            (0, i, j, 0),
+            (count, height - rows + i + 1, width - columns + j + 1, channels),
+            (1, stride, stride, 1),
+        )
+        for i, j in np.ndindex(rows, columns)
+    ]
+    return jnp.concatenate(patches, axis=-1) @ kernel.reshape(-1, kernel.shape[-1])
+
+
+def _cpu_block(images: Array, kernel: Array, bias: Array) -> Array:
+    # With the batch as the last axis, every gather, maximum and product runs on whole vectors.
+    x = images.transpose(1, 2, 3, 0)
+    # The transforms would round intermediate sums too coarsely in half precision.
+    if kernel.shape[2] >= _FOURIER_MIN_CHANNELS and x.dtype.itemsize >= 4:
+        pooled = _max_of_four(_fourier_candidates(x, kernel))
+        return jax.nn.relu(pooled + bias[:, None]).transpose(3, 0, 1, 2)
+    pooled = _max_of_four(_patch_candidates(x, kernel))
+    return jax.nn.relu(pooled + bias[:, None, None, None]).transpose(3, 1, 2, 0)
+
+
+def _patch_candidates(x: Array, kernel: Array) -> Array:
+    """Returns the four candidates of each pool window, as [4, out, row, column, batch].
+
+    Patches one pixel larger than the kernel, at stride 2, give all four in one product.
+    """
+    height, width, channels, batch = x.shape
+    rows, columns, _, out = kernel.shape
+    ys = np.arange(rows + 1)[:, None] + 2 * np.arange((height - rows + 1) // 2)
+    xs = np.arange(columns + 1)[:, None] + 2 * np.arange((width - columns + 1) // 2)
+    pixels = (ys[:, None, :, None] * width + xs[None, :, None, :]).reshape(
+        -1, ys.shape[1], xs.shape[1]
+    )
+    # A product with the identity makes XLA store x. Otherwise it would redo the whole input
+    # pipeline for every copy of a pixel; it drops `optimization_barrier` before it fuses.
+    stored = _transform(np.eye(height), x).reshape(-1, channels, batch)
+    patches = stored[pixels].transpose(0, 3, 1, 2, 4)
+    shifted = jnp.stack(
+        [jnp.pad(kernel, [(i, 1 - i), (j, 1 - j), (0, 0), (0, 0)]) for i, j in np.ndindex(2, 2)]
+    )
+    matrix = shifted.transpose(0, 4, 1, 2, 3).reshape(4 * out, -1)
+    products = matrix @ patches.reshape(matrix.shape[1], -1)
+    return products.reshape(4, out, *patches.shape[2:])
+
+
+def _fourier_candidates(x: Array, kernel: Array) -> Array:
+    """Returns the four candidates of each pool window, as [4, row, column, out, batch].
+
+    In the Fourier domain a convolution is one small channel-mixing product for each frequency.
+    For LeNet-5's second layer that is a fifth of the arithmetic, and no patches are copied.
+    """
+    height, width, channels, batch = x.shape
+    rows, columns, _, out = kernel.shape
+    down, across, of_kernel, back_across, back_down = _fourier_bases(height, width, rows, columns)
+    half = len(across)
+
+    spectrum = _transform(down, x).reshape(half, 2 * width, channels, batch)
+    spectrum = _transform(across, spectrum).reshape(half * width, 2 * channels, batch)
+    mixing = _transform(of_kernel, kernel.reshape(rows * columns, channels, out))
+    mixing = mixing.reshape(-1, 2, 2, channels, out).transpose(0, 1, 4, 2, 3)
+    mixed = mixing.reshape(-1, 2 * out, 2 * channels) @ spectrum
+    y = _transform(back_across, mixed.reshape(half, 2 * width, out, batch))
+    y = _transform(back_down, y.reshape(2 * half, -1, out, batch))
+
+    pooled = (y.shape[0] // 2, y.shape[1] // 2)
+    windows = y.reshape(pooled[0], 2, pooled[1], 2, out, batch)
+    return windows.transpose(1, 3, 0, 2, 4, 5).reshape(4, *pooled, out, batch)
+
+
+@functools.cache
+def _fourier_bases(height: int, width: int, rows: int, columns: int) -> tuple[np.ndarray, ...]:
+    """Returns the real matrices of a separable 2-D DFT, of the kernel's DFT and of the inverse."""
+
+    def waves(size: int) -> np.ndarray:
+        return np.exp(-2j * np.pi * np.outer(np.arange(size), np.arange(size)) / size)
+
+    def real(z: np.ndarray) -> np.ndarray:
+        """Writes multiplication by z as a 2×2 matrix, on two new leading axes."""
+        return np.array([[z.real, -z.imag], [z.imag, z.real]])
+
+    # A real image needs half of the vertical frequencies; the others are their conjugates.
+    half = height // 2 + 1
+    vertical, horizontal = waves(height)[:half], waves(width)
+    copies = np.where(2 * np.arange(half) % height == 0, 1, 2)[:, None]
+    out_rows, out_columns = (height - rows + 1) // 2 * 2, (width - columns + 1) // 2 * 2
+
+    down = real(vertical)[:, 0].transpose(1, 0, 2).reshape(2 * half, height)
+    across = real(horizontal).transpose(2, 0, 1, 3).reshape(2 * width, 2 * width)
+    taps = np.einsum("ui,vj->uvij", vertical[:, :rows], horizontal[:, :columns]).conj()
+    of_kernel = real(taps).transpose(2, 3, 0, 1, 4, 5).reshape(-1, rows * columns)
+    back_across = real(horizontal.conj()[:out_columns] / width).transpose(0, 2, 3, 1)
+    back_across = back_across.reshape(2 * out_columns, 2 * width)
+    back_down = real(copies * vertical.conj()[:, :out_rows] / height)[0].transpose(2, 1, 0)
+    return (
+        down,
+        np.stack([across] * half),
+        of_kernel,
+        np.stack([back_across] * half),
+        back_down.reshape(out_rows, 2 * half),
+    )
+
+
+def _transform(matrix: np.ndarray, x: Array) -> Array:
+    """Applies a constant matrix, or a stack of them, to the leading axes of x."""
+    stack = tuple(range(matrix.ndim - 2))
+    axes = (((matrix.ndim - 1,), (len(stack),)), (stack, stack))
+
+    def apply(matrix: np.ndarray, x: Array) -> Array:
+        return lax.dot_general(np.ascontiguousarray(matrix, x.dtype), x, axes)
+
+    # Autodiff would contract over the other axis, which takes XLA's slow path.
+    linear = jax.custom_vjp(lambda x: apply(matrix, x))
+    linear.defvjp(lambda x: (apply(matrix, x), None), lambda _, g: (apply(matrix.mT, g),))
+    return linear(x)
+
+
+@jax.custom_vjp
+def _max_of_four(y: Array) -> Array:
+    """Takes the maximum over axis 0. As in `lax`, the first of tied entries gets the gradient."""
+    return _max_and_winner(y)[0]
+
+
+def _max_and_winner(y: Array) -> tuple[Array, Array]:
+    top, bottom = jnp.maximum(y[0], y[1]), jnp.maximum(y[2], y[3])
+    in_top, in_bottom = (y[1] > y[0]).astype(jnp.int8), 2 + (y[3] > y[2]).astype(jnp.int8)
+    return jnp.maximum(top, bottom), jnp.where(top >= bottom, in_top, in_bottom)
+
+
+def _route_to_winner(winner: Array, gradient: Array) -> tuple[Array]:
+    candidates = jnp.arange(4, dtype=jnp.int8).reshape(4, 1, 1, 1, 1)
+    return (jnp.where(winner == candidates, gradient, 0),)
+
+
+_max_of_four.defvjp(_max_and_winner, _route_to_winner)

@@ -1,0 +1,27 @@
+"""ResNet-20 for small images (He et al., 2015), with shortcuts that have no weights."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jax import Array
+
+from experiments.models.chain import Convolution
+
+
+class ResNet20(nn.Module):
+    classes: int
+
+    @nn.compact
+    def __call__(self, x: Array, train: bool = False) -> Array:
+        def conv_norm(x: Array, name: str, features: int, stride: int = 1) -> Array:
+            x = Convolution(features, 3, stride, use_bias=False, name=f"conv{name}")(x)
+            return nn.BatchNorm(not train, momentum=0.9, name=f"norm{name}")(x)
+
+        x = nn.relu(conv_norm(x, "0", 16))
+        for stage, features in enumerate((16, 32, 64), 1):
+            for block in (1, 2, 3):
+                stride = 2 if stage > 1 and block == 1 else 1
+                y = nn.relu(conv_norm(x, f"{stage}_{block}a", features, stride))
+                y = conv_norm(y, f"{stage}_{block}b", features)
+                new_channels = [(0, 0)] * 3 + [(0, features - x.shape[-1])]
+                x = nn.relu(y + jnp.pad(x[:, ::stride, ::stride], new_channels))
+        return nn.Dense(self.classes, name="fc")(x.mean((1, 2)))

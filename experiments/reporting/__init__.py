@@ -1,0 +1,1 @@
+"""Logs, results, tables and plots."""

@@ -1,0 +1,88 @@
+"""What a run says while it trains: on the console, in metrics.jsonl and to TensorBoard."""
+
+import contextlib
+import json
+import shutil
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import tqdm
+
+from admm import paths
+from experiments.training import cluster
+
+Line = dict[str, Any]
+
+
+def say(text: str) -> None:
+    """Prints from the leader alone, above any progress bar."""
+    if cluster.is_leader():
+        tqdm.tqdm.write(text)
+        sys.stdout.flush()
+
+
+@contextlib.contextmanager
+def training(
+    folder: Path, total_steps: int, tensorboard: bool
+) -> Iterator[Callable[[list[Line], int], None]]:
+    """Yields `show(history, step)`, which logs the lines of `history` that are new.
+
+    The files start empty, and the first call refills them from the checkpoint's history. So lines
+    that were logged after the last checkpoint never appear twice.
+    """
+    if not cluster.is_leader():
+        yield lambda history, step: None
+        return
+    with contextlib.ExitStack() as stack:
+        file = stack.enter_context((folder / "metrics.jsonl").open("w", encoding="utf-8"))
+        bar = stack.enter_context(
+            tqdm.tqdm(total=total_steps, unit="step", disable=None, leave=False)
+        )
+        board = stack.enter_context(_board(folder / "tensorboard")) if tensorboard else None
+        logged: int | None = None
+
+        def show(history: list[Line], step: int) -> None:
+            nonlocal logged
+            for line in history[logged:]:
+                print(json.dumps(line), file=file, flush=True)
+                if board:
+                    _add_scalars(board, line)
+                if logged is not None:
+                    say(_describe(line))
+            logged = len(history)
+            bar.update(step - bar.n)
+
+        yield show
+
+
+def _describe(line: Line) -> str:
+    parts = [f"{line['phase']:<7} step {line['step']:>6}"]
+    if "loss" in line:
+        parts.append(f"loss {line['loss']:.4f}")
+    if "iteration" in line:
+        prefix = f"{line['round']}." if line["round"] > 1 else ""
+        parts += [
+            f"iteration {prefix}{line['iteration']:<3} rho {line['rho']:.1e}",
+            f"primal {max(line['primal_residual'].values()):.1e}",
+            f"change {max(line['change_residual'].values()):.1e}",
+        ]
+    if "validation_accuracy" in line:
+        parts.append(f"validation {line['validation_accuracy']:.2%}")
+    if "cut_validation_accuracy" in line:
+        parts.append(f"if cut {line['cut_validation_accuracy']:.2%}")
+    return "  ".join(parts)
+
+
+def _board(folder: Path) -> Any:
+    import tensorboardX
+
+    shutil.rmtree(folder, ignore_errors=True)
+    return tensorboardX.SummaryWriter(str(folder), flush_secs=10)
+
+
+def _add_scalars(board: Any, line: Line) -> None:
+    for name, value in paths.named(line).items():
+        if isinstance(value, float):
+            board.add_scalar(name, value, line["step"])

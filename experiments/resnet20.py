@@ -1,0 +1,43 @@
+"""ResNet-20, with BatchNorm and one budget for all layers. The default is the CIFAR-10 recipe."""
+
+from dataclasses import replace
+
+from experiments import cli
+from experiments.config import Config, Experiment
+from experiments.models.resnet import ResNet20
+
+PAPER = Config(
+    dataset="cifar10",
+    compression=10.0,
+    optimizer="sgd",
+    learning_rate=0.1,
+    prune_learning_rate=0.01,
+    retrain_learning_rate=0.01,
+    l2=1e-4,
+    shift=4,
+    flip=True,
+    dense_steps=64_000,
+    steps_per_iteration=2000,
+    retrain_steps=16_000,
+    rho_final="0.3",
+)
+QUICK = replace(
+    PAPER,
+    compression=4.0,
+    batch_size=32,
+    learning_rate=0.05,
+    shift=0,
+    flip=False,
+    dense_steps=600,
+    admm_iterations=10,
+    steps_per_iteration=30,
+    retrain_steps=300,
+    rho="0.03",
+    rho_final="1",
+    validation_size=256,
+)
+
+EXPERIMENT = Experiment("resnet20", ResNet20, {"paper": PAPER, "quick": QUICK})
+
+if __name__ == "__main__":
+    cli.run_experiment(EXPERIMENT)

@@ -1,0 +1,111 @@
+"""Runs an experiment over a grid of flags, then writes a table, a CSV and a plot.
+
+  python -m experiments.sweep --experiment=lenet300 --grid=rho=1e-4,1e-3 --grid=seed=0,1 \\
+      --workdir=DIR -- [flags for every point]
+"""
+
+import concurrent.futures
+import dataclasses
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+from absl import flags
+
+from experiments import cli, grid
+from experiments.errors import Interrupted, UserError
+from experiments.grid import Point
+from experiments.reporting import comparison
+from experiments.training import signals, workdir
+
+
+def main(arguments: list[str]) -> None:
+    values = flags.FlagValues()
+    flags.DEFINE_string("experiment", None, "lenet5, lenet300, resnet20 or your own.", values)
+    flags.DEFINE_multi_string(
+        "grid", None, "FLAG=A,B,... for each axis. Use ; between values that hold commas.", values
+    )
+    flags.DEFINE_string("workdir", None, "Folder for the points and the summary.", values)
+    flags.DEFINE_integer("workers", 1, "Points to run at once.", 1, flag_values=values)
+    flags.DEFINE_integer("index", None, "Run this point alone, from 0.", 0, flag_values=values)
+    flags.DEFINE_boolean("list", False, "Print each point's index, and stop.", values)
+    flags.DEFINE_boolean(
+        "share_dense", False, "Points that differ only in pruning train one dense model.", values
+    )
+    common = cli.parse(values, arguments, __doc__, required=("experiment", "grid", "workdir"))
+
+    experiment, folder = cli.find_experiment(values.experiment), Path(values.workdir).expanduser()
+    points = grid.points(experiment, values.grid, common, folder, values.share_dense)
+    if values.list:
+        print("\n".join(f"{index}\t{point.workdir.name}" for index, point in enumerate(points)))
+        return
+    if values.index is not None and values.index >= len(points):
+        raise UserError(f"--index must be below {len(points)}, the number of points.")
+
+    chosen = points if values.index is None else [points[values.index]]
+    failures = _run_all(values.experiment, chosen, values.workers)
+    results = [None if point in failures else _finished(point) for point in points]
+    if values.index is None or all(results):
+        print(comparison.report(folder, points, results))
+    if failures:
+        names = ", ".join(point.workdir.name for point in failures)
+        raise UserError(f"{len(failures)} of {len(chosen)} points failed: {names}.")
+
+
+def _finished(point: Point) -> dict[str, Any] | None:
+    """Returns the point's results, if it has them for these very settings."""
+    path = point.workdir / "results.json"
+    if point.config is None or not path.exists():
+        return None
+    try:
+        results = workdir.read_json(path)
+    except UserError:
+        return None  # Running the point reports the damage.
+    return (
+        None
+        if workdir.differences(results["config"], dataclasses.asdict(point.config))
+        else results
+    )
+
+
+def _run_all(module: str, points: list[Point], workers: int) -> list[Point]:
+    """Runs each point in a process of its own, and returns those that failed."""
+    children: set[subprocess.Popen[bytes]] = set()
+    failures: list[Point] = []
+
+    def run(point: Point) -> None:
+        if received:
+            return
+        if _finished(point):
+            print(f"skipped  {point.workdir.name}", flush=True)
+            return
+        point.workdir.mkdir(parents=True, exist_ok=True)
+        log = point.workdir / "log.txt"
+        command = [sys.executable, "-m", f"experiments.{module}", *point.arguments]
+        with log.open("ab") as output:
+            child = subprocess.Popen(command, stdout=output, stderr=subprocess.STDOUT)
+        children.add(child)
+        if child.wait() == 0:
+            print(f"finished {point.workdir.name}", flush=True)
+        elif not received:
+            failures.append(point)
+            last_line = log.read_text(errors="replace").strip().rpartition("\n")[2]
+            print(f"FAILED   {point.workdir.name}: {last_line} (see {log})", flush=True)
+
+    with signals.deferred() as received, concurrent.futures.ThreadPoolExecutor(workers) as pool:
+        for borrows_dense in (False, True):
+            running = {pool.submit(run, p) for p in points if p.borrows_dense == borrows_dense}
+            while running:
+                done, running = concurrent.futures.wait(running, timeout=0.2)
+                for future in done:
+                    future.result()
+                while received and children:
+                    children.pop().terminate()  # Each saves a checkpoint before it exits.
+    if received:
+        raise Interrupted(received[0])
+    return failures
+
+
+if __name__ == "__main__":
+    cli.run(main)

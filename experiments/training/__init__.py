@@ -1,0 +1,1 @@
+"""The pipeline: dense training, pruning, retraining."""

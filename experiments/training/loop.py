@@ -1,0 +1,164 @@
+"""Takes a run through its stages, from any point at which it was saved."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import admm
+from admm import paths
+from admm.budget import Keep
+from experiments import budgets
+from experiments.config import Config, Job
+from experiments.data.dataset import Split
+from experiments.errors import UserError
+from experiments.models.variables import Variables
+from experiments.training import cluster, feed, steps
+from experiments.training.plan import Stage
+
+PHASES = ("dense", "admm", "retrain")
+# The host looks up this often, to notice a signal or a non-finite loss.
+_CHUNK_SECONDS = 1.0
+
+
+class Run(NamedTuple):
+    """The arrays of a run."""
+
+    state: steps.State
+    dense: Variables  # As dense training left them.
+    uncut: Variables  # As ADMM left them.
+
+
+@dataclasses.dataclass
+class Progress:
+    """The rest of a run's state, all of it JSON."""
+
+    stage: int = 0
+    offset: int = 0  # Steps done in that stage.
+    converged: bool = False  # In the latest ADMM iteration.
+    steps: dict[str, int] = dataclasses.field(default_factory=lambda: dict.fromkeys(PHASES, 0))
+    seconds: dict[str, float] = dataclasses.field(
+        default_factory=lambda: dict.fromkeys((*PHASES, "checkpoint", "total"), 0.0)
+    )
+    history: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+
+    @property
+    def step(self) -> int:
+        return sum(self.steps.values())
+
+
+def advance(
+    run: Run,
+    progress: Progress,
+    plan: list[Stage],
+    model: nn.Module,
+    config: Config,
+    job: Job,
+    train_split: Split,
+    validate: Callable[[Variables], float],
+) -> Iterator[Run]:
+    """Trains to the end of `plan`, and updates `progress`. Yields where it can be saved."""
+    train = steps.make_train(model, config)
+    chunk_at = feed.make_chunks(train_split, config, job.device_data_mb)
+    # A run from --init_from sees the batches that it would have seen after training its own.
+    skipped = config.dense_steps if config.init_from else 0
+    length = 1
+    while progress.stage < len(plan):
+        stage, started = plan[progress.stage], time.perf_counter()
+        state = run.state if progress.offset else cluster.place(_begin(run.state, stage, config))
+        if progress.offset < len(stage.rates):
+            chunk = chunk_at(skipped + progress.step, stage.rates[progress.offset :][:length])
+            teacher = run.dense if config.distillation and stage.phase != "dense" else None
+            state = train(state, chunk, teacher)
+            progress.offset += int(chunk.count)
+            progress.steps[stage.phase] += int(chunk.count)
+            _check_finite(state, stage, progress)
+            fitting = int(chunk.count) * _CHUNK_SECONDS / (time.perf_counter() - started)
+            [length] = cluster.largest(math.ceil(fitting))
+        run = run._replace(state=state)
+        if progress.offset == len(stage.rates):
+            run = _end(run, progress, plan, config, validate)
+        progress.seconds[stage.phase] += time.perf_counter() - started
+        yield run
+
+
+def cut(variables: Variables, keep: Keep) -> Variables:
+    return {**variables, "params": admm.project(variables["params"], keep)}
+
+
+def _begin(state: steps.State, stage: Stage, config: Config) -> steps.State:
+    params, dual, masks = state.variables["params"], state.dual, state.masks
+    if stage.cut is not None:
+        kept = admm.masks(params, stage.cut)
+        params = admm.apply_masks(params, kept)
+        # Between rounds of ADMM, cut weights may grow back.
+        masks = masks if stage.iteration else kept
+    if stage.iteration is None:
+        dual = dual._replace(rho=jax.tree.map(np.zeros_like, dual.rho))
+    elif stage.iteration.number == 1:
+        dual = admm.init_dual(params, stage.iteration.keep, stage.iteration.rho)
+    else:
+        dual = admm.set_rho(dual, stage.iteration.rho)
+    opt_state = steps.optimizer(config).init(params) if stage.restart else state.opt_state
+    return steps.State({**state.variables, "params": params}, opt_state, dual, masks, np.float32(0))
+
+
+def _end(
+    run: Run,
+    progress: Progress,
+    plan: list[Stage],
+    config: Config,
+    validate: Callable[[Variables], float],
+) -> Run:
+    """Takes the Z- and U-steps if they are due, logs the stage, and moves to the next."""
+    stage, variables = plan[progress.stage], run.state.variables
+    progress.stage, progress.offset = progress.stage + 1, 0
+    line: dict[str, Any] = {"phase": stage.phase, "step": progress.step}
+    if len(stage.rates):
+        line["loss"] = float(run.state.loss_sum) / len(stage.rates)
+    evaluate = stage.evaluate
+    if stage.phase == "dense":
+        run = run._replace(dense=variables)
+    if iteration := stage.iteration:
+        dual, residuals = admm.update_dual(run.state.dual, variables["params"], iteration.keep)
+        run = run._replace(state=run.state._replace(dual=dual), uncut=variables)
+        epsilon = budgets.per_leaf(config, "epsilon", variables["params"], iteration.keep)
+        progress.converged = bool(admm.converged(residuals, epsilon))
+        if progress.converged:
+            progress.stage += config.admm_iterations - iteration.number
+            evaluate = True
+        line |= {
+            "round": iteration.round,
+            "iteration": iteration.number,
+            "rho": max(iteration.rho.values()),
+            "primal_residual": {paths.layer_of(i): float(r) for i, r in residuals.primal.items()},
+            "change_residual": {paths.layer_of(i): float(r) for i, r in residuals.change.items()},
+            "converged": progress.converged,
+        }
+        if evaluate:
+            line["cut_validation_accuracy"] = validate(cut(variables, iteration.keep))
+    if evaluate:
+        line["validation_accuracy"] = validate(variables)
+    if evaluate or iteration:
+        progress.history.append(line)
+    return run
+
+
+def _check_finite(state: steps.State, stage: Stage, progress: Progress) -> None:
+    # The loss lags the weights by a step, so look at both.
+    if not _all_finite((state.loss_sum, state.variables)):
+        raise UserError(
+            f"The loss or the weights became non-finite by step {progress.step} ({stage.phase} "
+            "phase). Lower the learning rate or rho."
+        )
+
+
+@jax.jit
+def _all_finite(tree: Any) -> jax.Array:
+    return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()

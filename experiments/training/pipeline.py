@@ -1,0 +1,140 @@
+"""One run from a config to its files: checks, resume, training, results."""
+
+import contextlib
+import dataclasses
+import functools
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import flax.linen as nn
+import jax
+
+from experiments import budgets
+from experiments.config import Config, Experiment, Job
+from experiments.data import sources
+from experiments.data.dataset import Dataset, fingerprint, hold_out
+from experiments.errors import Interrupted, UserError
+from experiments.models import variables
+from experiments.models.variables import Variables
+from experiments.reporting import log, plots, results
+from experiments.training import checkpoint, cluster, feed, loop, plan, signals, steps, workdir
+
+
+def run(experiment: Experiment, config: Config, job: Job) -> dict[str, Any]:
+    """Trains and prunes, or continues the run in the workdir. Returns its results."""
+    started = time.perf_counter()
+    cluster.connect(job)
+    if config.batch_size % jax.device_count():
+        raise UserError(f"--batch_size must be a multiple of the {jax.device_count()} devices.")
+    data = sources.load(config.dataset, job.data_dir)
+    if config.batch_size > max(len(data.train.labels), 4096):
+        raise UserError(f"--batch_size is larger than the {len(data.train.labels)} examples.")
+    if config.shift >= min(data.image_shape[:2]):
+        raise UserError(f"--shift={config.shift} would move images out of their frame.")
+    model = experiment.model(data.classes)
+    shapes = variables.shapes(model, data.image_shape)
+    stages = plan.stages(config, shapes["params"])
+    dense = variables.load(config.init_from, shapes) if config.init_from else None
+    settings = workdir.settings(experiment.name, config, fingerprint(data))
+    folder = Path(job.workdir).expanduser() if job.workdir else workdir.default(settings)
+
+    with contextlib.ExitStack() as stack:
+
+        def open_workdir() -> dict[str, Any] | None:
+            stack.enter_context(workdir.claim(folder, settings))
+            finished = folder / "results.json"
+            return workdir.read_json(finished) if finished.exists() else None
+
+        if cluster.on_leader(open_workdir):
+            log.say(f"The run in {folder} has finished already.")
+        else:
+            log.say(f"{experiment.name} on {data.name}, method {config.method}, in {folder}")
+            start = dense or variables.initialize(model, data.image_shape, config.seed)
+            # The final table reports emptied layers; on the way there, they may fill again.
+            stack.enter_context(warnings.catch_warnings())
+            warnings.filterwarnings("ignore", "The budget leaves no weight")
+            _train(experiment.name, model, data, start, stages, config, job, folder, started)
+        outcome = cluster.on_leader(lambda: workdir.read_json(folder / "results.json"))
+    log.say(results.describe(outcome))
+    return outcome
+
+
+def _train(
+    name: str,
+    model: nn.Module,
+    data: Dataset,
+    start: Variables,
+    stages: list[plan.Stage],
+    config: Config,
+    job: Job,
+    folder: Path,
+    started: float,
+) -> None:
+    keep = budgets.final(config, start["params"])
+    fresh = loop.Run(steps.initial_state(config, start, keep), dense=start, uncut=start)
+    run, progress = _resume(folder / "checkpoints", jax.device_get(fresh))
+    started -= progress.seconds["total"]
+    train_split, validation = hold_out(data.train, config.validation_size)
+    accuracy = feed.make_accuracy(model)
+    validate = functools.partial(accuracy, split=validation)
+
+    def phase() -> str | None:
+        return stages[progress.stage].phase if progress.stage < len(stages) else None
+
+    def save() -> None:
+        now = time.perf_counter()
+        progress.seconds["total"] = now - started
+        if phase() != "dense":
+            variables.save(folder / "dense.npz", run.dense)
+        checkpoint.save(folder / "checkpoints", progress.step, run, dataclasses.asdict(progress))
+        progress.seconds["checkpoint"] += time.perf_counter() - now
+
+    total_steps = sum(len(stage.rates) for stage in stages)
+    saved_phase, saved_at = phase(), time.perf_counter()
+    with signals.deferred() as received, log.training(folder, total_steps, job.tensorboard) as show:
+        show(progress.history, progress.step)
+        for run in loop.advance(run, progress, stages, model, config, job, train_split, validate):  # noqa: B007, B020
+            show(progress.history, progress.step)
+            due = time.perf_counter() - saved_at >= job.checkpoint_seconds or phase() != saved_phase
+            stop, save_due = cluster.largest(max(received, default=0), due)
+            if stop or save_due:
+                cluster.on_leader(save)
+                saved_phase, saved_at = phase(), time.perf_counter()
+            if stop:
+                log.say(f"Saved at step {progress.step}. Run the same command to continue.")
+                raise Interrupted(stop)
+
+    models = {"dense": run.dense, "pruned": run.state.variables}
+    if config.method == "admm":
+        models |= {"admm": run.uncut, "cut": loop.cut(run.uncut, keep)}
+    accuracies = {
+        which: {"validation_accuracy": validate(v), "test_accuracy": accuracy(v, data.test)}
+        for which, v in models.items()
+    }
+
+    def write_outputs() -> None:
+        host = jax.device_get(models)
+        variables.save(folder / "dense.npz", host["dense"])
+        variables.save(folder / "pruned.npz", host["pruned"])
+        plots.draw_run(folder, progress.history, {key: v["params"] for key, v in host.items()})
+        progress.seconds["total"] = time.perf_counter() - started
+        outcome = results.collect(name, model, data, config, progress, host["pruned"], accuracies)
+        workdir.write_json(
+            folder / "results.json", outcome
+        )  # Last, since it marks the run finished.
+
+    cluster.on_leader(write_outputs)
+
+
+def _resume(folder: Path, run: loop.Run) -> tuple[loop.Run, loop.Progress]:
+    def restore() -> dict[str, Any]:
+        nonlocal run
+        run, record = checkpoint.restore(folder, run) or (run, {})
+        return record
+
+    progress = loop.Progress(**cluster.on_leader(restore))
+    if progress.step:
+        log.say(f"Resuming from step {progress.step}.")
+    return cluster.place(cluster.from_leader(run)), progress

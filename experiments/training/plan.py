@@ -1,0 +1,112 @@
+"""A run as a list of stages. The pruning methods differ only here."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+import admm
+from admm.budget import Keep
+from admm.paths import Tree
+from experiments import budgets
+from experiments.config import Config
+
+# Training phases are logged in ten parts, unless the parts would be shorter than this.
+_SHORTEST_PART = 200
+# Gradual pruning cuts this often, as in Zhu and Gupta (2017).
+_GRADUAL_INTERVAL = 100
+# The most ADMM iterations after which the model is evaluated.
+_MOST_EVALUATIONS = 30
+
+
+class Iteration(NamedTuple):
+    """One iteration of ADMM toward `keep`."""
+
+    round: int
+    number: int  # From 1, within the round.
+    keep: Keep
+    rho: dict[str, float]
+
+
+class Stage(NamedTuple):
+    """Steps that end in one line of the log."""
+
+    phase: str  # "dense", "admm" or "retrain". The baselines only ever retrain.
+    rates: np.ndarray  # The learning rate of each step.
+    cut: Keep | None = None  # Before the steps, prune to this budget.
+    restart: bool = False  # Before the steps, reset the optimizer.
+    iteration: Iteration | None = None
+    evaluate: bool = True
+
+
+def stages(config: Config, params: Tree) -> list[Stage]:
+    """Plans the run. `params` need only have shapes."""
+    keep = budgets.final(config, params)
+    dense_steps = 0 if config.init_from else config.dense_steps
+    dense = _parts("dense", _cosine(config.learning_rate, dense_steps))
+    retrain = _cosine(config.retrain_learning_rate, config.retrain_steps)
+    if config.method == "oneshot":
+        steps = config.prune_steps + config.retrain_steps
+        return [*dense, *_parts("retrain", _cosine(config.prune_learning_rate, steps), keep)]
+    if config.method == "dense":
+        pruning = _parts("retrain", _pruning_rates(config))
+        return [*dense, *pruning, *_parts("retrain", retrain)]
+    method = {"admm": _admm, "iterative": _iterative, "gradual": _gradual}[config.method]
+    return [*dense, *method(config, params, keep), *_parts("retrain", retrain, keep)]
+
+
+def _admm(config: Config, params: Tree, keep: Keep) -> Iterator[Stage]:
+    first, last = (budgets.per_leaf(config, flag, params, keep) for flag in ("rho", "rho_final"))
+    count = config.admm_iterations
+    rates = _pruning_rates(config).reshape(config.rounds, count, -1)
+    evaluate_every = -(-config.rounds * count // _MOST_EVALUATIONS)
+    previous = None
+    for r in range(config.rounds):
+        factor = 2 ** (config.rounds - 1 - r)
+        target = budgets.loosen(keep, params, lambda _, kept, factor=factor: kept * factor)
+        for k in range(count):
+            rho = {i: float(admm.rho_at(k, count, first[i], last[i])) for i in first}
+            yield Stage(
+                "admm",
+                rates[r, k],
+                cut=previous if k == 0 else None,
+                restart=k == 0,
+                iteration=Iteration(r + 1, k + 1, target, rho),
+                evaluate=(count - 1 - k) % evaluate_every == 0,
+            )
+        previous = target
+
+
+def _iterative(config: Config, params: Tree, keep: Keep) -> Iterator[Stage]:
+    """Han et al. (2015): prune the same share of what is left, retrain, and repeat."""
+    for r, steps in enumerate(
+        np.array_split(np.arange(config.prune_steps), config.iterative_rounds)
+    ):
+        t = (r + 1) / config.iterative_rounds
+        target = budgets.loosen(keep, params, lambda size, kept, t=t: size ** (1 - t) * kept**t)
+        rates = _cosine(config.prune_learning_rate, len(steps))
+        yield Stage("retrain", rates, cut=target, restart=True)
+
+
+def _gradual(config: Config, params: Tree, keep: Keep) -> Iterator[Stage]:
+    """Zhu and Gupta (2017): the weights still to be pruned fall with the cube of the time left."""
+    cuts = max(config.prune_steps // _GRADUAL_INTERVAL, min(config.prune_steps, 10))
+    for k, rates in enumerate(np.array_split(_pruning_rates(config), cuts)):
+        left = (1 - (k + 1) / cuts) ** 3
+        target = budgets.loosen(keep, params, lambda size, kept, x=left: kept + (size - kept) * x)
+        evaluate = (cuts - 1 - k) % max(cuts // 10, 1) == 0
+        yield Stage("retrain", rates, cut=target, restart=k == 0, evaluate=evaluate)
+
+
+def _parts(phase: str, rates: np.ndarray, cut: Keep | None = None) -> list[Stage]:
+    first, *rest = np.array_split(rates, np.clip(len(rates) // _SHORTEST_PART, 1, 10))
+    return [Stage(phase, first, cut, restart=True), *(Stage(phase, part) for part in rest)]
+
+
+def _cosine(peak: float, steps: int) -> np.ndarray:
+    return peak * (1 + np.cos(np.linspace(0, np.pi, steps, endpoint=False))) / 2
+
+
+def _pruning_rates(config: Config) -> np.ndarray:
+    decay = np.geomspace(1, config.prune_rate_decay, config.prune_steps // config.rounds)
+    return np.tile(config.prune_learning_rate * decay, config.rounds)

@@ -1,0 +1,148 @@
+"""The jitted steps: runs of training steps, and evaluation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+import admm
+from admm import paths
+from admm.budget import Keep, budgeted
+from admm.dual import idle_dual
+from admm.paths import Named, Tree
+from experiments.config import Config
+from experiments.data import batches
+from experiments.models.variables import Variables
+
+_TEMPERATURE = 3.0
+# Under Adam, L2 alone drives an unused weight through the slow subnormal floats to zero.
+_SMALLEST_DECAYED_WEIGHT = 1e-6
+
+
+class State(NamedTuple):
+    """Everything on the devices that changes during a run."""
+
+    variables: Variables
+    opt_state: optax.OptState
+    dual: admm.Dual
+    masks: Named
+    loss_sum: Array  # Since the stage began.
+
+
+class Chunk(NamedTuple):
+    """The inputs of `count` steps, padded to a fixed length so that they compile once."""
+
+    images: Array
+    labels: Array
+    indices: Array  # [step, batch], into the two above.
+    rates: Array
+    first_step: Array
+    count: Array
+
+
+def optimizer(config: Config) -> optax.GradientTransformation:
+    """Returns the descent direction; the plan supplies the learning rate."""
+    return optax.scale_by_adam() if config.optimizer == "adam" else optax.trace(decay=0.9)
+
+
+def initial_state(config: Config, variables: Variables, keep: Keep) -> State:
+    params = variables["params"]
+    masks = {path: jnp.ones(w.shape, bool) for path, w in budgeted(params, keep).items()}
+    dual = idle_dual(params, keep)
+    return State(variables, optimizer(config).init(params), dual, masks, jnp.float32(0))
+
+
+def make_train(model: nn.Module, config: Config) -> Callable[..., State]:
+    """Returns the jitted `train(state, chunk, teacher)`. `teacher` is None or dense variables."""
+
+    def forward(variables: Variables, images: Array, **kwargs: Any) -> Any:
+        params = jax.tree.map(lambda w: w.astype(config.dtype), variables["params"])
+        x = (images / 255).astype(config.dtype)
+        return model.apply({**variables, "params": params}, x, **kwargs)
+
+    def loss(
+        params: Tree, state: State, images: Array, labels: Array, key: Array, teacher: Tree
+    ) -> tuple[Array, Variables]:
+        logits, statistics = forward(
+            {**state.variables, "params": params},
+            images,
+            train=True,
+            mutable=["batch_stats"],
+            rngs={"dropout": key},
+        )
+        logits = logits.astype(jnp.float32)
+        targets = optax.smooth_labels(
+            jax.nn.one_hot(labels, logits.shape[1]), config.label_smoothing
+        )
+        value = optax.softmax_cross_entropy(logits, targets).mean()
+        if teacher is not None:
+            soft = jax.nn.softmax(forward(teacher, images).astype(jnp.float32) / _TEMPERATURE)
+            gap = optax.kl_divergence(jax.nn.log_softmax(logits / _TEMPERATURE), soft).mean()
+            value += config.distillation * (_TEMPERATURE**2 * gap - value)
+        return value, statistics
+
+    def add_l2(gradients: Tree, params: Tree) -> Tree:
+        w = {i: leaf for i, leaf in paths.named(params).items() if paths.is_prunable(i, leaf)}
+        decayed = {i: jnp.where(abs(w[i]) > _SMALLEST_DECAYED_WEIGHT, w[i], 0) for i in w}
+        return paths.map_at(w, lambda i, gradient: gradient + config.l2 * decayed[i], gradients)
+
+    def step(i: Array, state: State, chunk: Chunk, teacher: Tree) -> State:
+        key = jax.random.fold_in(jax.random.key(config.seed), chunk.first_step + i)
+        augment_key, dropout_key = jax.random.split(key)
+        images, labels = chunk.images[chunk.indices[i]], chunk.labels[chunk.indices[i]]
+        images = batches.augment(
+            augment_key, images, config.shift, config.shift_probability, config.flip
+        )
+
+        params = state.variables["params"]
+        (value, statistics), gradients = jax.value_and_grad(loss, has_aux=True)(
+            params, state, images, labels, dropout_key, teacher
+        )
+        descent = optax.chain(optimizer(config), optax.scale(-chunk.rates[i]))
+        updates, (opt_state, _) = admm.w_step(descent, state.dual, state.masks).update(
+            add_l2(gradients, params), (state.opt_state, optax.EmptyState()), params
+        )
+        return state._replace(
+            variables={
+                **state.variables,
+                **statistics,
+                "params": optax.apply_updates(params, updates),
+            },
+            opt_state=opt_state,
+            loss_sum=state.loss_sum + value,
+        )
+
+    def train(state: State, chunk: Chunk, teacher: Tree) -> State:
+        return lax.fori_loop(
+            0, chunk.count, functools.partial(step, chunk=chunk, teacher=teacher), state
+        )
+
+    return jax.jit(train, compiler_options=_compiler_options())
+
+
+def make_count_correct(model: nn.Module) -> Callable[..., Array]:
+    """Returns the jitted `count_correct(variables, images, labels)`. Label −1 is padding."""
+
+    def count_correct(variables: Variables, images: Array, labels: Array) -> Array:
+        logits = jnp.asarray(model.apply(variables, images / 255))
+        return jnp.sum(logits.argmax(axis=1) == labels)
+
+    return jax.jit(count_correct, compiler_options=_compiler_options())
+
+
+@functools.cache
+def _compiler_options() -> dict[str, str]:
+    """On CPU, keeps YNNPACK to matrix products: its other fusions can double a step's time."""
+    options = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(jnp.negative, compiler_options=options).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:  # The option is experimental, and may go away.
+        return {}
+    return options

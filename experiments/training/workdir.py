@@ -1,0 +1,93 @@
+"""A workdir belongs to one set of settings, and to one live process."""
+
+import contextlib
+import dataclasses
+import hashlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from admm import files
+from experiments.config import Config
+from experiments.errors import UserError
+
+FORMAT_VERSION = 1  # Of settings.json and results.json.
+_OUTPUTS = ("results.json", "dense.npz", "pruned.npz", "metrics.jsonl", "checkpoints")
+
+
+def settings(model: str, config: Config, data_fingerprint: str) -> dict[str, Any]:
+    """Identifies a run. Input files count by their content, so they may move."""
+    start = (
+        config.init_from and hashlib.sha256(Path(config.init_from).read_bytes()).hexdigest()[:16]
+    )
+    inputs = {"dataset": f"data {data_fingerprint}", "init_from": start and f"weights {start}"}
+    return {"model": model, **dataclasses.asdict(config), **inputs}
+
+
+def default(settings: dict[str, Any]) -> Path:
+    """Gives the same command the same folder, and any other command another."""
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:8]
+    return (
+        Path("runs") / f"{settings['model']}-{settings['method']}-seed{settings['seed']}-{digest}"
+    )
+
+
+@contextlib.contextmanager
+def claim(folder: Path, settings: dict[str, Any]) -> Iterator[None]:
+    """Locks `folder`, and refuses it if it holds another run. The lock dies with the process."""
+    lock = filelock.FileLock(folder / ".lock", blocking=False)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise UserError(f"Another process is running in {folder}.") from None
+    except OSError as error:
+        raise UserError(f"Cannot write to the workdir {folder}: {error.strerror}.") from error
+    try:
+        _check_or_record(folder, settings)
+        yield
+    finally:
+        lock.release()
+
+
+def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    # A setting that is newer than the stored ones had its default then.
+    before = {field.name: field.default for field in dataclasses.fields(Config)} | stored
+    return [
+        f"{name} was {before.get(name)!r} and is now {value!r}"
+        for name, value in wanted.items()
+        if before.get(name) != value
+    ]
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    with files.atomic_write(path) as file:
+        text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2)
+        file.write(f"{text}\n".encode())
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+        version = int(content["format_version"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise UserError(f"{path} is damaged, or was not written by this program.") from error
+    if version > FORMAT_VERSION:
+        raise UserError(f"{path} has format version {version}, which needs a newer release.")
+    return content
+
+
+def _check_or_record(folder: Path, settings: dict[str, Any]) -> None:
+    record = folder / "settings.json"
+    if not record.exists():
+        if found := [name for name in _OUTPUTS if (folder / name).exists()]:
+            raise UserError(f"{folder} already holds {found[0]}; choose another --workdir.")
+        write_json(record, settings)
+        return
+    if changed := differences(read_json(record), settings):
+        raise UserError(
+            f"{folder} holds another run: {'; '.join(changed)}. Choose another --workdir."
+        )

@@ -1,0 +1,57 @@
+#!/usr/bin/env bash
+# Sets up a virtual environment, then runs an experiment or the tests.
+#
+#   ./run.sh [flags]         python -m experiments.lenet5 [flags]
+#   ./run.sh NAME [flags]    python -m experiments.NAME [flags]
+#   ./run.sh test [args]     pytest [args]
+#   ./run.sh setup           set up, and stop
+#
+# EXTRAS=cuda, tpu, onnx, tensorflow, torch or lint (comma-separated) installs more.
+# PYTHON chooses the interpreter, and VENV the environment's folder (.venv).
+set -euo pipefail
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
+venv=${VENV:-$root/.venv}
+python=$venv/bin/python
+extras=${EXTRAS:-}
+
+fail() { echo "Error: $*" >&2; exit 1; }
+
+name=lenet5
+if [[ $# -gt 0 && $1 != -* ]]; then name=$1; shift; fi
+case $name in
+  test | export | benchmark) extras+=,onnx ;;
+  setup) ;;
+  *) [[ -f $root/experiments/$name.py ]] ||
+       fail "no command '$name'; try lenet5, lenet300, resnet20, sweep, evaluate, export, benchmark or test." ;;
+esac
+
+# Each stamp marks a finished install, so later runs need no network and a broken one is redone.
+version=$({ echo "$root"; cat "$root/requirements.txt" "$root/pyproject.toml"; } | cksum | cut -d' ' -f1)
+stamps=()
+for extra in base ${extras//,/ }; do
+  [[ $extra == base ]] || grep -q "^$extra = \[\"" "$root/pyproject.toml" || fail "no extra '$extra'."
+  stamps+=("$venv/.installed-$version-$extra")
+done
+
+mkdir -p "$venv"
+(
+  if command -v flock >/dev/null; then flock 9 || true; fi  # Jobs of an array start together.
+  if ! ls "${stamps[@]}" "$python" >/dev/null 2>&1; then
+    if [[ ! -x $venv/bin/pip ]]; then
+      "${PYTHON:-python3}" -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
+        fail "Python 3.11 or later is needed; choose one with PYTHON=python3.11."
+      "${PYTHON:-python3}" -m venv "$venv"
+    fi
+    echo "Installing into $venv" >&2
+    extras=${extras#,}
+    "$python" -m pip install --quiet --editable "$root${extras:+[$extras]}" >&2
+    touch "${stamps[@]}"
+  fi
+) 9>>"$venv/.lock"
+
+case $name in
+  setup) ;;
+  test) cd "$root" && exec "$python" -m pytest "$@" ;;
+  *) exec "$python" -m "experiments.$name" "$@" ;;
+esac
