@@ -76,6 +76,8 @@ def resolve(params: Tree, keep: Keep) -> list[Group]:
     groups: dict[str, tuple[str, Group]] = {}
     for key, budget in keep.items():
         for path in _select(str(key), leaves, prunable):
+            if not paths.is_floating(leaves[path]):
+                raise ValueError(f"{path} is not a floating-point array, so it cannot be pruned.")
             layout, count = _leaf_budget(path, leaves[path].shape, budget)
             group = Group(((path, layout),), count)
             first_key, first = groups.setdefault(path, (key, group))
@@ -113,9 +115,6 @@ def per_leaf(name: str, setting: Any, leaves: Named) -> Named:
 
 def _select(key: str, leaves: Named, prunable: list[str]) -> list[str]:
     exact = [path for path in leaves if paths.names_exactly(key, path)]
-    for path in exact:
-        if not paths.is_floating(leaves[path]):
-            raise ValueError(f"{path} is not a floating-point array, so it cannot be pruned.")
     selected = exact or [path for path in prunable if paths.matches(key, path)]
     if not selected:
         known = ", ".join(map(paths.layer_of, prunable)) or "none"

@@ -12,7 +12,7 @@ Tree = Any
 Named = dict[str, Any]  # Leaves by path.
 
 _WEIGHT_NAMES = {"kernel", "weight", "w"}
-_OTHER_NAMES = {"b", "beta", "gamma", "offset", "mean", "var"}
+_OTHER_NAMES = {"beta", "gamma", "offset", "mean", "var"}
 
 
 def _is_flax_box(node: Any) -> bool:

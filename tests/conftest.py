@@ -1,0 +1,26 @@
+import jax
+import numpy as np
+import pytest
+
+from tests.helpers import keras_arrays
+
+jax.config.update("jax_platforms", "cpu")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def tiny_data(tmp_path_factory):
+    path = tmp_path_factory.mktemp("data") / "blobs.npz"
+    np.savez(path, **keras_arrays())
+    return path
+
+
+@pytest.fixture(scope="session")
+def real_mnist():
+    from experiments.data import sources
+
+    return sources.load("mnist")

@@ -1,0 +1,177 @@
+import dataclasses
+import json
+
+import jax
+import numpy as np
+import pytest
+
+import admm
+from experiments import budgets, cli, lenet5, lenet300, resnet20
+from experiments.config import METHODS
+from experiments.data.dataset import Split
+from experiments.errors import UserError
+from experiments.models import variables
+from experiments.training import feed, pipeline, plan, steps
+from tests.helpers import TINY, assert_trees_close, blobs, finish, metrics, start
+
+
+@pytest.fixture(scope="module")
+def run(tiny_data):
+    def run(workdir, *flags, experiment=lenet300.EXPERIMENT):
+        arguments = [*TINY, f"--dataset={tiny_data}", f"--workdir={workdir}", *flags]
+        return pipeline.run(experiment, *cli.read_settings(experiment, arguments))
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def first(run, tmp_path_factory):
+    workdir = tmp_path_factory.mktemp("first")
+    run(workdir, "--tensorboard")
+    return workdir
+
+
+def same_weights(a, b):
+    return (a / "pruned.npz").read_bytes() == (b / "pruned.npz").read_bytes()
+
+
+def test_quick_lenet5_on_real_mnist(real_mnist, tmp_path):
+    output = finish(start("-m", "experiments.lenet5", "--preset=quick", f"--workdir={tmp_path}"))
+    results = json.loads((tmp_path / "results.json").read_text())
+    assert "40.2×" in output and "209,950" in output and "\r" not in output
+    assert results["pruned"]["test_accuracy"] > 0.96
+    with np.load(tmp_path / "pruned.npz") as archive:
+        kernels = [archive[f"{name}/kernel"] for name in ("conv1", "conv2", "fc1", "fc2")]
+    assert [np.count_nonzero(w) for w in kernels] == [100, 2250, 8000, 350]
+    assert not any(np.signbit(w[w == 0]).any() for w in kernels)
+
+
+def test_files_of_a_run(first):
+    results = json.loads((first / "results.json").read_text())
+    assert results["steps"] == {"dense": 40, "admm": 40, "retrain": 20}
+    assert sum(layer["kept"] for layer in results["layers"].values()) == (76800 + 30000 + 300) // 10
+    assert [line.get("iteration") for line in metrics(first)] == [None, 1, 2, 3, 4, None]
+    assert {path.stem for path in first.glob("*.png")} == {"accuracy", "residuals", "weights"}
+    assert b"primal_residual/fc1" in next(first.glob("tensorboard/*tfevents*")).read_bytes()
+
+
+def test_a_finished_run_prints_again_and_other_settings_are_refused(run, first, capsys):
+    before = (first / "results.json").read_bytes()
+    run(first)
+    output = capsys.readouterr().out
+    assert "finished already" in output and "did not converge" in output and "10.0×" in output
+    with pytest.raises(UserError, match="seed was 0 and is now 1"):
+        run(first, "--seed=1")
+    assert (first / "results.json").read_bytes() == before
+
+
+def test_init_from_and_streaming_change_nothing(run, first, tmp_path):
+    results = run(tmp_path, f"--init_from={first / 'dense.npz'}", "--device_data_mb=0")
+    assert results["steps"]["dense"] == 0 and same_weights(first, tmp_path)
+
+
+def test_the_stopping_rule_ends_each_round(run, tmp_path):
+    results = run(tmp_path, "--epsilon=100", "--rounds=2", "--distillation=0.5", "--dtype=bfloat16")
+    assert (results["admm"]["iterations"], results["admm"]["converged"]) == (2, True)
+    assert results["compression"] == 10 and results["pruned"]["test_accuracy"] > 0.9
+
+
+@pytest.mark.parametrize("method", ["iterative", "gradual"])
+def test_baselines_share_the_dense_model_and_the_budget(run, first, tmp_path, method):
+    assert run(tmp_path, f"--method={method}")["compression"] == 10
+    assert (tmp_path / "dense.npz").read_bytes() == (first / "dense.npz").read_bytes()
+
+
+def test_plans():
+    params = {"fc": {"kernel": np.ones((100, 100), np.float32)}}
+    config = dataclasses.replace(
+        lenet5.PAPER,
+        keep="100",
+        rounds=2,
+        admm_iterations=5,
+        steps_per_iteration=100,
+        iterative_rounds=2,
+    )
+    plans = {
+        method: plan.stages(dataclasses.replace(config, method=method), params)
+        for method in METHODS
+    }
+    total = config.dense_steps + 1000 + config.retrain_steps
+    assert {sum(len(stage.rates) for stage in stages) for stages in plans.values()} == {total}
+    assert {
+        method: [stage.cut for stage in stages if stage.cut] for method, stages in plans.items()
+    } == {
+        "admm": [200, 100],
+        "oneshot": [100],
+        "iterative": [1000, 100, 100],
+        "gradual": [round(100 + 9900 * (1 - k / 10) ** 3) for k in range(1, 11)] + [100],
+        "dense": [],
+    }
+    fixed = plan.stages(dataclasses.replace(config, rho="0.5", rho_final="0.5"), params)
+    assert {stage.iteration.rho["fc/kernel"] for stage in fixed if stage.iteration} == {0.5}
+
+
+def test_a_non_finite_loss_stops_the_run(run, tmp_path):
+    with pytest.raises(UserError, match="non-finite"):
+        run(tmp_path, "--learning_rate=1e30")
+    assert not (tmp_path / "results.json").exists()
+
+
+def test_bad_workdirs_and_inputs(run, first, tmp_path):
+    (tmp_path / "pruned.npz").write_text("precious")
+    with pytest.raises(UserError, match="already holds pruned.npz"):
+        run(tmp_path)
+    with pytest.raises(UserError, match="Cannot write to the workdir"):
+        run(tmp_path / "pruned.npz/below")
+    with pytest.raises(UserError, match="does not fit the model"):
+        run(tmp_path / "new", f"--init_from={first / 'dense.npz'}", experiment=lenet5.EXPERIMENT)
+    assert not (tmp_path / "new").exists()
+
+
+def test_evaluation_counts_every_example():
+    model, (images, labels) = lenet300.EXPERIMENT.model(3), blobs(131)
+    weights = variables.initialize(model, (16, 16, 1), 0)
+    labels = np.array(model.apply(weights, images / 255).argmax(axis=1))
+    labels[[0, 130]] += 1
+    assert feed.make_accuracy(model)(weights, Split(images, labels)) == 129 / 131
+
+
+def test_resnet_statistics_are_saved_with_its_weights(tmp_path):
+    weights = variables.shapes(resnet20.EXPERIMENT.model(10), (32, 32, 3))
+    weights = jax.tree.map(lambda leaf: np.full(leaf.shape, 2, np.float32), weights)
+    assert admm.summary(weights["params"]).total.weights == 268_336
+    variables.save(tmp_path / "w.npz", weights)
+    assert {"conv0/kernel", "batch_stats/norm0/mean"} <= set(np.load(tmp_path / "w.npz"))
+    assert_trees_close(variables.load(tmp_path / "w.npz", weights), weights)
+
+
+@pytest.mark.parametrize(
+    "experiment", [lenet5.EXPERIMENT, lenet300.EXPERIMENT, resnet20.EXPERIMENT]
+)
+def test_every_jitted_step_lowers_for_tpu_and_cuda(experiment):
+    dtype = "bfloat16" if experiment is resnet20.EXPERIMENT else "float32"
+    config = dataclasses.replace(experiment.presets["paper"], distillation=0.5, dtype=dtype)
+    model, (images, labels) = experiment.model(10), blobs(128, (28, 28, 1))
+    weights = variables.shapes(model, (28, 28, 1))
+    keep = budgets.final(config, weights["params"])
+    state = jax.eval_shape(lambda weights: steps.initial_state(config, weights, keep), weights)
+    chunk = feed.make_chunks(Split(images, labels), config, 1)(0, np.ones(2))
+    params = weights["params"]
+
+    def between_steps(dual, params):
+        dual, residuals = admm.update_dual(admm.set_rho(dual, 0.1), params, keep)
+        return dual, admm.converged(residuals, 0.1), admm.project(params, keep)
+
+    for function, arguments in [
+        (steps.make_train(model, config), (state, chunk, weights)),
+        (steps.make_count_correct(model), (weights, images, labels)),
+        (between_steps, (state.dual, params)),
+    ]:
+        flat, structure = jax.tree.flatten(arguments)
+        function = getattr(function, "__wrapped__", function)  # Without the CPU's compiler options.
+        call = jax.jit(
+            lambda *flat, f=function, s=structure: jax.tree.leaves(f(*s.unflatten(flat)))
+        )
+        module = jax.export.export(call, platforms=("tpu", "cuda"))(*flat).mlir_module()
+        convolves = experiment is not lenet300.EXPERIMENT and function is not between_steps
+        assert ("stablehlo.convolution" in module) == convolves

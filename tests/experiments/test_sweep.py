@@ -1,0 +1,80 @@
+import csv
+import json
+from pathlib import Path
+
+import pytest
+
+from experiments import grid, lenet300, sweep
+from experiments.errors import UserError
+from experiments.reporting import comparison
+from tests.helpers import ROOT, TINY
+
+
+def points(*axes, common=(), share_dense=False):
+    return grid.points(lenet300.EXPERIMENT, list(axes), list(common), Path("/sweep"), share_dense)
+
+
+def test_a_sweep_survives_a_failure_and_skips_what_is_done(
+    tiny_data, tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    own = [
+        "--experiment=lenet300",
+        "--grid=method=oneshot,=cmd()",
+        "--grid=seed=0,1",
+        f"--workdir={tmp_path}",
+    ]
+    common = ["--", *TINY, f"--dataset={tiny_data}"]
+    sweep.main([*own, "--index=1", *common])
+    assert [path.parent.name for path in tmp_path.glob("*/results.json")] == [
+        "method=oneshot,seed=1"
+    ]
+
+    with pytest.raises(UserError, match="2 of 4 points failed"):
+        sweep.main([*own, "--workers=2", *common])
+    output = capsys.readouterr().out
+    assert "skipped  method=oneshot,seed=1" in output and "--method must be one of" in output
+    assert "±" in output and (tmp_path / "sweep.png").read_bytes().startswith(b"\x89PNG")
+    rows = list(csv.DictReader((tmp_path / "sweep.csv").read_text().splitlines()))
+    assert [(row["method"], row["status"]) for row in rows[1:3]] == [
+        ("oneshot", "finished"),
+        ("'=cmd()", "failed"),
+    ]
+    results = json.loads((tmp_path / "method=oneshot,seed=0/results.json").read_text())
+    assert float(rows[0]["pruned_test_accuracy"]) == results["pruned"]["test_accuracy"]
+
+    with pytest.raises(UserError, match="1 of 1 points failed"):
+        sweep.main([*own, "--index=1", *common, "--retrain_steps=1"])
+    assert "retrain_steps was 20 and is now 1" in capsys.readouterr().out
+
+
+def test_values_with_commas_and_slashes_get_folders_of_their_own():
+    found = points("keep=fc1:9,fc2:9;fc*:9%", "dataset=../a/b,.._a_b")
+    assert [point.config.keep for point in found[::2]] == ["fc1:9,fc2:9", "fc*:9%"]
+    assert len({point.workdir for point in found}) == 4
+    assert {point.workdir.parent for point in found} == {Path("/sweep")}
+
+
+def test_share_dense_borrows_only_across_pruning_flags():
+    found = points("rho=1,2", "seed=0,1", share_dense=True)
+    borrowed = [f"/sweep/rho=1,seed={seed}/dense.npz" for seed in (0, 1)]
+    assert [point.config.init_from for point in found] == ["", "", *borrowed]
+
+
+@pytest.mark.parametrize(
+    ("axes", "message"),
+    [
+        (["rhoo=1"], "not a flag"),
+        (["rho"], "distinct values"),
+        (["rho=1", "rho=2"], "once"),
+        (["keep=fc1:9,fc2:9"], "ambiguous"),
+        ([f"{flag}={','.join(map(str, range(200)))}" for flag in ("seed", "shift")], "at most"),
+    ],
+)
+def test_bad_grids(axes, message):
+    with pytest.raises(UserError, match=message):
+        points(*axes)
+
+
+def test_spread_is_the_sample_standard_deviation():
+    assert comparison.spread([0.90, 0.92, 0.94]) == "92.00 ± 2.00"
