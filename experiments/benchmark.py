@@ -2,7 +2,7 @@
 
   python -m experiments.benchmark [--only=step,inference]
 
-Run it on an idle machine. All of it takes a few minutes and up to 5 GB of memory.
+Run it on an idle machine. All of it takes about 10 minutes and up to 5 GB of memory.
 """
 
 import json
@@ -12,7 +12,7 @@ import jax
 from absl import flags
 
 from experiments import cli
-from experiments.benchmarks import inference, overhead, projection, step
+from experiments.benchmarks import default_rho, inference, overhead, projection, step
 from experiments.errors import UserError
 from experiments.reporting import markdown
 
@@ -22,6 +22,7 @@ BENCHMARKS = {
     "scaling": projection.measure_scaling,
     "compilation": projection.measure_compilation,
     "overhead": overhead.measure,
+    "default_rho": default_rho.measure,
     "inference": inference.measure,
     "footprint": inference.measure_footprint,
 }

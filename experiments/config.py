@@ -69,7 +69,8 @@ class Config(Settings):
     )
     rho: str = _setting("1e-3", "Penalty in the first iteration: a number, or PATTERN:NUMBER,...")
     rho_final: str = _setting(
-        "0.1", "Penalty in the last iteration, written as --rho is. Equal to --rho, it fixes rho."
+        "0.1",
+        "Penalty in the last iteration, written as --rho is. At or below --rho, rho is fixed.",
     )
     epsilon: str = _setting(
         "1e-3",
@@ -95,16 +96,9 @@ class Config(Settings):
     )
     retrain_learning_rate: float = _setting(1e-3, "Peak of the cosine in retraining.", above=0)
     l2: float = _setting(5e-5, "L2 penalty on the prunable weights.", least=0)
-    label_smoothing: float = _setting(0.0, "Share of each label spread evenly.", least=0, most=1)
-    distillation: float = _setting(
-        0.0,
-        "Share of the loss, after dense training, that imitates the dense model.",
-        least=0,
-        most=1,
-    )
     shift: int = _setting(0, "Augmentation: the largest random translation, in pixels.", least=0)
-    shift_probability: float = _setting(
-        1.0, "Share of the images that are shifted.", above=0, most=1
+    retrain_shift_share: float = _setting(
+        1.0, "Share of the images that are shifted in the final retraining.", least=0, most=1
     )
     flip: bool = _setting(False, "Augmentation: random left-right flips.")
     dtype: str = _setting(
@@ -133,7 +127,7 @@ class Config(Settings):
 PRUNING_FIELDS = frozenset(
     "method keep compression rho rho_final epsilon rounds iterative_rounds admm_iterations "
     "steps_per_iteration retrain_steps prune_learning_rate prune_rate_decay retrain_learning_rate "
-    "distillation".split()
+    "retrain_shift_share".split()
 )
 
 

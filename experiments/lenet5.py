@@ -26,8 +26,24 @@ QUICK = replace(
     rho_final="1",
     validation_size=1000,
 )
+RECORD = Config(
+    compression=500.0,
+    shift=1,
+    retrain_shift_share=0.4,
+    dense_steps=3000,
+    rounds=2,
+    admm_iterations=85,
+    steps_per_iteration=125,
+    retrain_steps=3500,
+    rho="3e-4",
+    rho_final="0.07",
+    epsilon="3e-3",
+    prune_learning_rate=3e-3,
+    prune_rate_decay=0.5,
+    retrain_learning_rate=4e-3,
+)
 
-EXPERIMENT = Experiment("lenet5", lenet.lenet5, {"paper": PAPER, "quick": QUICK})
+EXPERIMENT = Experiment("lenet5", lenet.lenet5, {"paper": PAPER, "quick": QUICK, "record": RECORD})
 
 if __name__ == "__main__":
     cli.run_experiment(EXPERIMENT)

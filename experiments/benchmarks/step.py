@@ -64,7 +64,7 @@ def measure() -> Rows:
 def _ours(state: steps.State, data: Split) -> Callable[[], object]:
     train, placed = steps.make_train(EXPERIMENT.model(10), PAPER), cluster.place(state)
     chunk_at = feed.make_chunks(data, PAPER, Job().device_data_mb)
-    return lambda: train(placed, chunk_at(0, np.full(_STEPS, _RATE)), None)
+    return lambda: train(placed, chunk_at(0, np.full(_STEPS, _RATE)))
 
 
 def _stock(state: steps.State, images: np.ndarray, labels: np.ndarray) -> Callable[[], object]:

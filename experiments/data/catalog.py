@@ -15,7 +15,7 @@ import tensorflow_datasets as tfds
 from experiments.data import mnist
 from experiments.errors import UserError
 
-_NEEDS_TENSORFLOW = 'needs TensorFlow to prepare; in the checkout, run: pip install ".[tensorflow]"'
+_NEEDS_TENSORFLOW = 'needs TensorFlow; in the checkout, run: pip install ".[tensorflow]"'
 
 
 class AdmmMnist(tfds.core.GeneratorBasedBuilder):
@@ -59,11 +59,13 @@ def read(name: str, data_dir: str) -> dict[str, np.ndarray]:
     )
     if "train" not in builder.info.splits or held_out is None:
         raise UserError(f"{name} needs a train split, and a test or validation split.")
+    if _needs_tensorflow_to_read(builder) and not _has_tensorflow():
+        raise UserError(f"The TFRecord copy in {builder.data_dir} {_NEEDS_TENSORFLOW}")
     damaged = f"The prepared copy in {builder.data_dir} is damaged; delete that folder"
     arrays = {}
     for split in ("train", held_out):
         try:
-            columns = _columns(builder.as_data_source(split), keys)
+            columns = _columns(builder, split, keys)
         except Exception as error:  # TFDS, ArrayRecord and protobuf share no error type.
             raise UserError(f"{damaged} ({_first_line(error)}).") from error
         for key, column in zip(keys, columns, strict=True):
@@ -108,7 +110,9 @@ def _builder(name: str, root: Path) -> Any:
                 return AdmmMnist(data_dir=root, file_format="array_record")
             return tfds.builder(name, data_dir=root)
     except tfds.core.DatasetNotFoundError as error:
-        raise UserError(f"--dataset={name} is not a file, a folder or a TFDS name.") from error
+        raise UserError(
+            f"--dataset={name} is not an .npz, an IDX folder or a TFDS name."
+        ) from error
     except Exception as error:
         if isinstance(error, ImportError) and "tensorflow" in str(error):
             raise UserError(f"{name} {_NEEDS_TENSORFLOW}") from error
@@ -126,8 +130,20 @@ def _image_and_label_keys(name: str, info: tfds.core.DatasetInfo) -> tuple[str, 
     return image, label
 
 
-def _columns(source: Any, keys: tuple[str, str]) -> list[list[np.ndarray]]:
-    examples = source.__getitems__(range(len(source)))
+def _needs_tensorflow_to_read(builder: Any) -> bool:
+    """Tells a copy in TFDS's older TFRecord format."""
+    return builder.info.file_format not in tfds.core.FileFormat.with_random_access()
+
+
+def _columns(builder: Any, split: str, keys: tuple[str, str]) -> list[list[np.ndarray]]:
+    if _needs_tensorflow_to_read(builder):
+        import tensorflow
+
+        tensorflow.config.set_visible_devices([], "GPU")  # Their memory belongs to JAX.
+        examples = list(tfds.as_numpy(builder.as_dataset(split)))
+    else:
+        source = builder.as_data_source(split)
+        examples = source.__getitems__(range(len(source)))
     return [[np.asarray(example[key]) for example in examples] for key in keys]
 
 

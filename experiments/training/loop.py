@@ -73,9 +73,9 @@ def advance(
         stage, started = plan[progress.stage], time.perf_counter()
         state = run.state if progress.offset else cluster.place(_begin(run.state, stage, config))
         if progress.offset < len(stage.rates):
-            chunk = chunk_at(skipped + progress.step, stage.rates[progress.offset :][:length])
-            teacher = run.dense if config.distillation and stage.phase != "dense" else None
-            state = train(state, chunk, teacher)
+            rates = stage.rates[progress.offset :][:length]
+            chunk = chunk_at(skipped + progress.step, rates, stage.shift_share)
+            state = train(state, chunk)
             progress.offset += int(chunk.count)
             progress.steps[stage.phase] += int(chunk.count)
             _check_finite(state, stage, progress)

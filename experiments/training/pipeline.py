@@ -86,7 +86,7 @@ def _train(
     def save() -> None:
         now = time.perf_counter()
         progress.seconds["total"] = now - started
-        if phase() != "dense":
+        if phase() != "dense" and not (folder / "dense.npz").exists():
             variables.save(folder / "dense.npz", run.dense)
         checkpoint.save(folder / "checkpoints", progress.step, run, dataclasses.asdict(progress))
         progress.seconds["checkpoint"] += time.perf_counter() - now
@@ -116,7 +116,6 @@ def _train(
 
     def write_outputs() -> None:
         host = jax.device_get(models)
-        variables.save(folder / "dense.npz", host["dense"])
         variables.save(folder / "pruned.npz", host["pruned"])
         plots.draw_run(folder, progress.history, {key: v["params"] for key, v in host.items()})
         progress.seconds["total"] = time.perf_counter() - started

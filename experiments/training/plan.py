@@ -37,6 +37,7 @@ class Stage(NamedTuple):
     restart: bool = False  # Before the steps, reset the optimizer.
     iteration: Iteration | None = None
     evaluate: bool = True
+    shift_share: float = 1.0  # Of the images, if --shift is on.
 
 
 def stages(config: Config, params: Tree) -> list[Stage]:
@@ -44,15 +45,24 @@ def stages(config: Config, params: Tree) -> list[Stage]:
     keep = budgets.final(config, params)
     dense_steps = 0 if config.init_from else config.dense_steps
     dense = _parts("dense", _cosine(config.learning_rate, dense_steps))
-    retrain = _cosine(config.retrain_learning_rate, config.retrain_steps)
     if config.method == "oneshot":
-        steps = config.prune_steps + config.retrain_steps
-        return [*dense, *_parts("retrain", _cosine(config.prune_learning_rate, steps), keep)]
-    if config.method == "dense":
-        pruning = _parts("retrain", _pruning_rates(config))
-        return [*dense, *pruning, *_parts("retrain", retrain)]
-    method = {"admm": _admm, "iterative": _iterative, "gradual": _gradual}[config.method]
-    return [*dense, *method(config, params, keep), *_parts("retrain", retrain, keep)]
+        rates = _cosine(config.prune_learning_rate, config.prune_steps + config.retrain_steps)
+        pruning = _parts("retrain", rates[: config.prune_steps], keep)
+        final = [
+            stage._replace(restart=False)
+            for stage in _parts("retrain", rates[config.prune_steps :])
+        ]
+    else:
+        method = {"admm": _admm, "iterative": _iterative, "gradual": _gradual, "dense": _dense}
+        pruning = list(method[config.method](config, params, keep))
+        rates = _cosine(config.retrain_learning_rate, config.retrain_steps)
+        final = _parts("retrain", rates, None if config.method == "dense" else keep)
+    final = [stage._replace(shift_share=config.retrain_shift_share) for stage in final]
+    return [*dense, *pruning, *final]
+
+
+def _dense(config: Config, params: Tree, keep: Keep) -> Iterator[Stage]:
+    yield from _parts("retrain", _pruning_rates(config))
 
 
 def _admm(config: Config, params: Tree, keep: Keep) -> Iterator[Stage]:
@@ -65,7 +75,7 @@ def _admm(config: Config, params: Tree, keep: Keep) -> Iterator[Stage]:
         factor = 2 ** (config.rounds - 1 - r)
         target = budgets.loosen(keep, params, lambda _, kept, factor=factor: kept * factor)
         for k in range(count):
-            rho = {i: float(admm.rho_at(k, count, first[i], last[i])) for i in first}
+            rho = {i: float(admm.rho_at(k, count, first[i], max(first[i], last[i]))) for i in first}
             yield Stage(
                 "admm",
                 rates[r, k],

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax
@@ -19,7 +19,6 @@ from experiments.config import Config
 from experiments.data import batches
 from experiments.models.variables import Variables
 
-_TEMPERATURE = 3.0
 # Under Adam, L2 alone drives an unused weight through the slow subnormal floats to zero.
 _SMALLEST_DECAYED_WEIGHT = 1e-6
 
@@ -41,6 +40,7 @@ class Chunk(NamedTuple):
     labels: Array
     indices: Array  # [step, batch], into the two above.
     rates: Array
+    shift_share: Array
     first_step: Array
     count: Array
 
@@ -58,50 +58,35 @@ def initial_state(config: Config, variables: Variables, keep: Keep) -> State:
 
 
 def make_train(model: nn.Module, config: Config) -> Callable[..., State]:
-    """Returns the jitted `train(state, chunk, teacher)`. `teacher` is None or dense variables."""
-
-    def forward(variables: Variables, images: Array, **kwargs: Any) -> Any:
-        params = jax.tree.map(lambda w: w.astype(config.dtype), variables["params"])
-        x = (images / 255).astype(config.dtype)
-        return model.apply({**variables, "params": params}, x, **kwargs)
+    """Returns the jitted `train(state, chunk)`, which serves every phase."""
 
     def loss(
-        params: Tree, state: State, images: Array, labels: Array, key: Array, teacher: Tree
+        params: Tree, variables: Variables, images: Array, labels: Array, key: Array
     ) -> tuple[Array, Variables]:
-        logits, statistics = forward(
-            {**state.variables, "params": params},
-            images,
+        logits, statistics = model.apply(
+            {**variables, "params": jax.tree.map(lambda w: w.astype(config.dtype), params)},
+            (images / 255).astype(config.dtype),
             train=True,
             mutable=["batch_stats"],
             rngs={"dropout": key},
         )
-        logits = logits.astype(jnp.float32)
-        targets = optax.smooth_labels(
-            jax.nn.one_hot(labels, logits.shape[1]), config.label_smoothing
-        )
-        value = optax.softmax_cross_entropy(logits, targets).mean()
-        if teacher is not None:
-            soft = jax.nn.softmax(forward(teacher, images).astype(jnp.float32) / _TEMPERATURE)
-            gap = optax.kl_divergence(jax.nn.log_softmax(logits / _TEMPERATURE), soft).mean()
-            value += config.distillation * (_TEMPERATURE**2 * gap - value)
-        return value, statistics
+        targets = jax.nn.one_hot(labels, logits.shape[1])
+        return optax.softmax_cross_entropy(logits.astype(jnp.float32), targets).mean(), statistics
 
     def add_l2(gradients: Tree, params: Tree) -> Tree:
         w = {i: leaf for i, leaf in paths.named(params).items() if paths.is_prunable(i, leaf)}
         decayed = {i: jnp.where(abs(w[i]) > _SMALLEST_DECAYED_WEIGHT, w[i], 0) for i in w}
         return paths.map_at(w, lambda i, gradient: gradient + config.l2 * decayed[i], gradients)
 
-    def step(i: Array, state: State, chunk: Chunk, teacher: Tree) -> State:
+    def step(i: Array, state: State, chunk: Chunk) -> State:
         key = jax.random.fold_in(jax.random.key(config.seed), chunk.first_step + i)
         augment_key, dropout_key = jax.random.split(key)
         images, labels = chunk.images[chunk.indices[i]], chunk.labels[chunk.indices[i]]
-        images = batches.augment(
-            augment_key, images, config.shift, config.shift_probability, config.flip
-        )
+        images = batches.augment(augment_key, images, config.shift, chunk.shift_share, config.flip)
 
         params = state.variables["params"]
         (value, statistics), gradients = jax.value_and_grad(loss, has_aux=True)(
-            params, state, images, labels, dropout_key, teacher
+            params, state.variables, images, labels, dropout_key
         )
         descent = optax.chain(optimizer(config), optax.scale(-chunk.rates[i]))
         updates, (opt_state, _) = admm.w_step(descent, state.dual, state.masks).update(
@@ -117,10 +102,8 @@ def make_train(model: nn.Module, config: Config) -> Callable[..., State]:
             loss_sum=state.loss_sum + value,
         )
 
-    def train(state: State, chunk: Chunk, teacher: Tree) -> State:
-        return lax.fori_loop(
-            0, chunk.count, functools.partial(step, chunk=chunk, teacher=teacher), state
-        )
+    def train(state: State, chunk: Chunk) -> State:
+        return lax.fori_loop(0, chunk.count, functools.partial(step, chunk=chunk), state)
 
     return jax.jit(train, compiler_options=_compiler_options())
 

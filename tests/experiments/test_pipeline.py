@@ -71,7 +71,7 @@ def test_init_from_and_streaming_change_nothing(run, first, tmp_path):
 
 
 def test_the_stopping_rule_ends_each_round(run, tmp_path):
-    results = run(tmp_path, "--epsilon=100", "--rounds=2", "--distillation=0.5", "--dtype=bfloat16")
+    results = run(tmp_path, "--epsilon=100", "--rounds=2", "--dtype=bfloat16")
     assert (results["admm"]["iterations"], results["admm"]["converged"]) == (2, True)
     assert results["compression"] == 10 and results["pruned"]["test_accuracy"] > 0.9
 
@@ -150,7 +150,7 @@ def test_resnet_statistics_are_saved_with_its_weights(tmp_path):
 )
 def test_every_jitted_step_lowers_for_tpu_and_cuda(experiment):
     dtype = "bfloat16" if experiment is resnet20.EXPERIMENT else "float32"
-    config = dataclasses.replace(experiment.presets["paper"], distillation=0.5, dtype=dtype)
+    config = dataclasses.replace(experiment.presets["paper"], dtype=dtype)
     model, (images, labels) = experiment.model(10), blobs(128, (28, 28, 1))
     weights = variables.shapes(model, (28, 28, 1))
     keep = budgets.final(config, weights["params"])
@@ -163,7 +163,7 @@ def test_every_jitted_step_lowers_for_tpu_and_cuda(experiment):
         return dual, admm.converged(residuals, 0.1), admm.project(params, keep)
 
     for function, arguments in [
-        (steps.make_train(model, config), (state, chunk, weights)),
+        (steps.make_train(model, config), (state, chunk)),
         (steps.make_count_correct(model), (weights, images, labels)),
         (between_steps, (state.dual, params)),
     ]:

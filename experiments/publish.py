@@ -1,0 +1,151 @@
+"""Records a study's results in docs/results, and redraws the docs' tables and plot from them.
+
+  python -m experiments.publish [--study=NAME --workdir=DIR]
+
+Run it in the checkout. A table stands between <!-- STUDY: Column, Column --> and <!-- end -->.
+A benchmark's table stands between <!-- NAME --> and <!-- end -->.
+"""
+
+import json
+import re
+import statistics
+from collections.abc import Callable
+from pathlib import Path
+
+from absl import flags
+from matplotlib.figure import Figure
+
+from experiments import cli
+from experiments.config import METHODS
+from experiments.errors import UserError
+from experiments.reporting import comparison, markdown, plots
+from experiments.reporting.comparison import Results, spread
+from experiments.training import workdir
+
+Runs = list[Results]  # One setting, by seed.
+
+
+def _accuracy(which: str, split: str = "test") -> Callable[[Runs], str]:
+    def column(runs: Runs) -> str:
+        values = [run.get(which, {}).get(f"{split}_accuracy") for run in runs]
+        return "" if None in values else spread(values)
+
+    return column
+
+
+def _span(values: list[int]) -> str:
+    return f"{min(values):,}" + (f" to {max(values):,}" if len(set(values)) > 1 else "")
+
+
+def _gap(runs: Runs) -> str:
+    gaps = [run["pruned"]["test_accuracy"] - run["dense"]["test_accuracy"] for run in runs]
+    return f"{100 * statistics.mean(gaps):+.2f}"
+
+
+COLUMNS: dict[str, Callable[[Runs], object]] = {
+    "Model": lambda runs: runs[0]["model"],
+    "Method": lambda runs: runs[0]["method"],
+    "Compression": lambda runs: f"{min(run['compression'] for run in runs):.1f}×",
+    "Augmentation": lambda runs: "shift" if runs[0]["config"]["shift"] else "none",
+    "ρ": lambda runs: "{rho} to {rho_final}".format(**runs[0]["config"]),
+    "Seeds": len,
+    "Iterations": lambda runs: _span([run["admm"]["iterations"] for run in runs]),
+    "Converged": lambda runs: f"{sum(run['admm']['converged'] for run in runs)} of {len(runs)}",
+    "Steps": lambda runs: _span([run["steps"]["admm"] + run["steps"]["retrain"] for run in runs]),
+    "Dense": _accuracy("dense"),
+    "After ADMM": _accuracy("admm"),
+    "After the cut": _accuracy("cut"),
+    "Final": _accuracy("pruned"),
+    "Validation": _accuracy("pruned", "validation"),
+    "Final − dense": _gap,
+    "Each seed": lambda runs: ", ".join(spread([run["pruned"]["test_accuracy"]]) for run in runs),
+}
+
+
+def render(page: str, results: Path) -> str:
+    """Returns `page` with each marked table filled in from the folder `results`."""
+
+    def fill(match: re.Match[str]) -> str:
+        name, _, columns = match[1].partition(": ")
+        if columns:
+            settings = _settings(results / f"{name}.jsonl")
+            rows = [
+                {column: COLUMNS[column](runs) for column in columns.split(", ")}
+                for runs in settings
+            ]
+        else:
+            rows = json.loads((results / f"{name}.json").read_bytes())
+        return f"<!-- {match[1]} -->\n{markdown.table(rows)}\n<!-- end -->"
+
+    return re.sub(
+        r"^<!-- ([^\n]+) -->$.*?^<!-- end -->", fill, page, flags=re.DOTALL | re.MULTILINE
+    )
+
+
+def pages(root: Path) -> list[Path]:
+    return [root / "README.md", *sorted(root.glob("docs/*.md"))]
+
+
+def main(arguments: list[str]) -> None:
+    values = flags.FlagValues()
+    flags.DEFINE_string("study", "", "The study whose record to replace.", values)
+    flags.DEFINE_multi_string(
+        "workdir", [], "A folder with that study's runs anywhere below it.", values
+    )
+    cli.parse(values, arguments, __doc__)
+    results = Path("docs/results")
+    if not results.is_dir():
+        raise UserError("Run this from the top of the checkout.")
+    if values.study:
+        _record(results / f"{values.study}.jsonl", values.workdir)
+    for page in pages(Path()):
+        page.write_text(render(page.read_text("utf-8"), results), "utf-8")
+    plots.save(_curves(_settings(results / "curves.jsonl")), Path("docs/curves.png"))
+
+
+def _record(path: Path, folders: list[str]) -> None:
+    runs = [
+        workdir.read_json(file) for f in folders for file in sorted(Path(f).rglob("results.json"))
+    ]
+    if not runs:
+        raise UserError("There is no results.json below --workdir.")
+    for run in runs:
+        run["config"]["init_from"] = Path(run["config"]["init_from"]).name
+    path.write_text("".join(json.dumps(run) + "\n" for run in runs))
+
+
+def _settings(path: Path) -> list[Runs]:
+    """Groups a study's runs by everything but the seed."""
+
+    def order(run: Results) -> tuple[object, ...]:
+        config = run["config"]
+        size = config["compression"], config["steps_per_iteration"]
+        return (
+            run["model"] != "lenet5",
+            -config["shift"],
+            *size,
+            METHODS.index(run["method"]),
+            run["seed"],
+        )
+
+    groups: dict[str, Runs] = {}
+    for run in sorted(map(json.loads, path.read_text().splitlines()), key=order):
+        setting = run["model"], run["config"] | {"seed": None, "init_from": None}
+        groups.setdefault(repr(setting), []).append(run)
+    return list(groups.values())
+
+
+def _curves(settings: list[Runs]) -> Figure:
+    figure = Figure((11, 4.5), layout="constrained")
+    for plot, model in zip(figure.subplots(1, 2), ("lenet5", "lenet300"), strict=True):
+        groups: comparison.Groups = {
+            (runs[0]["method"], str(runs[0]["config"]["compression"])): runs
+            for runs in settings
+            if runs[0]["model"] == model
+        }
+        comparison.draw(plot, ["method", "compression"], groups)
+    return figure
+
+
+if __name__ == "__main__":
+    cli.run(main)
