@@ -52,10 +52,10 @@ class Layout(NamedTuple):
 
 
 class Group(NamedTuple):
-    """Leaves that share a budget of `count` units."""
+    """Leaves that share a budget of `kept` units."""
 
     layouts: tuple[tuple[str, Layout], ...]
-    count: int  # type: ignore[assignment]
+    kept: int
 
 
 def resolve(params: Tree, keep: Keep) -> list[Group]:

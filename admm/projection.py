@@ -48,7 +48,7 @@ def support(leaves: Named, groups: list[budget.Group]) -> Named:
         leaf.dtype == np.float64 for leaf in leaves.values()
     )
     with jax.enable_x64(wide or jax.config.jax_enable_x64):  # type: ignore[attr-defined]
-        return _support(leaves, layouts, np.array([group.count for group in groups]))
+        return _support(leaves, layouts, np.array([group.kept for group in groups]))
 
 
 def warn_if_emptied(kept: Named) -> list[str]:

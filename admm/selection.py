@@ -45,7 +45,7 @@ def top_k(scores: Named, groups: Sequence[Sequence[str]], counts: Array) -> Name
             return jnp.where(key > threshold, ~integer.type(0) >> 1, tied)
 
         ranks = [
-            jax.vmap(rank)(key, threshold[owner], np.array([remaining[path] for path in stack]))
+            jax.vmap(rank)(key, threshold[owner], jnp.array([remaining[path] for path in stack]))
             for key, owner, stack in zip(keys, owners, stacks, strict=True)
         ]
         return _search(ranks, owners, counts)[0]

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import admm
@@ -20,10 +20,10 @@ def final(config: Config, params: Tree) -> Keep:
     if config.keep:
         keep = _parse("keep", config.keep, _budget)
     else:
-        weights = budget.resolve(params, 1.0)[0].count
+        weights = budget.resolve(params, 1.0)[0].kept
         keep = math.floor(weights / config.compression)
     with blame_user():
-        if not any(group.count for group in budget.resolve(params, keep)):
+        if not any(group.kept for group in budget.resolve(params, keep)):
             raise UserError("The budget keeps no weight at all.")
         for flag in ("rho", "rho_final", "epsilon"):
             per_leaf(config, flag, params, keep)
@@ -39,9 +39,9 @@ def per_leaf(config: Config, flag: str, params: Tree, keep: Keep) -> dict[str, f
 def loosen(keep: Keep, params: Tree, count: Callable[[int, int], float]) -> Keep:
     """Replaces each budget by `count(all units, units kept in the end)`, in the same structure."""
 
-    def loosened(rule: Any, group: budget.Group) -> Budget:
+    def loosened(rule: Any, group: budget.Group) -> Any:
         units = sum(_units(layout) for _, layout in group.layouts)
-        kept = min(units, round(count(units, group.count)))
+        kept = min(units, round(count(units, group.kept)))
         if isinstance(rule, admm.NM):
             return dataclasses.replace(rule, n=kept)
         structured = isinstance(rule, admm.Blocks | admm.Channels)
@@ -49,9 +49,10 @@ def loosen(keep: Keep, params: Tree, count: Callable[[int, int], float]) -> Keep
 
     if budget.is_shared(keep):
         return loosened(keep, *budget.resolve(params, keep))
+    rules: dict[str, Any] = dict(keep) if isinstance(keep, Mapping) else {"*": keep}
     return {
         group.layouts[0][0]: loosened(rule, group)
-        for key, rule in (keep if isinstance(keep, dict) else {"*": keep}).items()
+        for key, rule in rules.items()
         for group in budget.resolve(params, {key: rule})
     }
 

@@ -32,7 +32,7 @@ class Transformer(nn.Module):
 
 def measure() -> Rows:
     rng = np.random.default_rng(0)
-    cases = {
+    cases: dict[str, tuple[nn.Module, np.ndarray]] = {
         "LeNet-5, batch 128": (lenet.lenet5(10), rng.random((128, 28, 28, 1), np.float32)),
         "Transformer, 16 × 64 tokens": (Transformer(), rng.integers(0, 256, (16, 64))),
     }

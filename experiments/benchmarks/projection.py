@@ -19,7 +19,7 @@ def measure() -> Rows:
     w, rows = _weights(25), []
     for share in (0.02, 0.5):
         k = round(share * w.size)
-        tasks = {"admm.project": functools.partial(_project, w, k)}
+        tasks: dict[str, Callable[[], object]] = {"admm.project": functools.partial(_project, w, k)}
         if importlib.util.find_spec("torch"):
             tasks["torch.topk, indices only"] = _torch_top_k(w, k)
         seconds = compare(tasks, repeats=3)

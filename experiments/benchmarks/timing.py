@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 
 import jax
 
-Rows = list[dict[str, str | float]]
+Rows = list[dict[str, object]]
 
 
 def compare(

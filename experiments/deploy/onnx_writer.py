@@ -1,5 +1,6 @@
 """Writes a network as an ONNX model."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from experiments.models.chain import Conv, Dense, Pool
 
 # Old enough for most runtimes.
 _OPSET, _IR_VERSION = 13, 7
+# From 8 input channels up, ONNX Runtime's fast CPU convolution needs a multiple of 4.
+_BLOCKED_CHANNELS, _CHANNEL_MULTIPLE = 8, 4
 
 
 def serialize(network: Network) -> bytes:
@@ -18,6 +21,7 @@ def serialize(network: Network) -> bytes:
         import onnx
     except ImportError:
         raise UserError('ONNX export needs the onnx extra: pip install ".[onnx]"') from None
+    network = _aligned(network)
     nodes: list[onnx.NodeProto] = []
     constants: list[onnx.TensorProto] = []
 
@@ -69,3 +73,22 @@ def serialize(network: Network) -> bytes:
     )
     onnx.checker.check_model(model, full_check=True)
     return model.SerializeToString()
+
+
+def _aligned(network: Network) -> Network:
+    """Adds up to three idle filters to a convolution that feeds another."""
+    params = {name: dict(arrays) for name, arrays in network.params.items()}
+    convolutions = [layer for layer in network.layers if isinstance(layer, Conv)]
+    widened = {}
+    for layer, reader in itertools.pairwise(convolutions):
+        idle = -layer.features % _CHANNEL_MULTIPLE if layer.features > _BLOCKED_CHANNELS else 0
+        for name, key, axis in (
+            (layer.name, "kernel", 3),
+            (layer.name, "bias", 0),
+            (reader.name, "kernel", 2),
+        ):
+            array = params[name][key]
+            params[name][key] = np.pad(array, [(0, idle * (i == axis)) for i in range(array.ndim)])
+        widened[layer] = layer._replace(features=layer.features + idle)
+    layers = tuple(widened.get(x, x) if isinstance(x, Conv) else x for x in network.layers)
+    return Network(network.image_shape, layers, params)

@@ -44,7 +44,7 @@ def _remove_units(
     outgoing = reader["kernel"].reshape(-1, units, outputs)  # [position, unit, output]
 
     # A unit with no inputs emits a constant, and pooling leaves a constant as it is.
-    constant = ~layer["kernel"].reshape(-1, units).any(axis=0)
+    constant = np.count_nonzero(layer["kernel"].reshape(-1, units), axis=0) == 0
     value = np.maximum(layer["bias"], 0) if rectified else layer["bias"]
     if padded:  # Next to the padding's zeros, only zero is constant.
         constant &= value == 0
@@ -52,7 +52,7 @@ def _remove_units(
     reader["bias"] = (reader["bias"] + folded).astype(np.float32)
     outgoing = np.where(constant[:, None], np.float32(0), outgoing)
 
-    live = outgoing.any(axis=(0, 2))
+    live = np.count_nonzero(outgoing, axis=(0, 2)) > 0
     if not live.any():
         live[0], layer["kernel"] = True, np.zeros_like(layer["kernel"])
     layer["kernel"], layer["bias"] = layer["kernel"][..., live], layer["bias"][live]

@@ -39,12 +39,14 @@ def make_chunks(train: Split, config: Config, device_data_mb: float) -> Callable
         scalars = cluster.place(
             (padded_rates, np.float32(shift_share), np.int32(first_step), np.int32(count))
         )
-        return steps.Chunk(*examples, cluster.place(indices, batch_axis=1), *scalars)
+        return steps.Chunk(
+            examples.images, examples.labels, cluster.place(indices, batch_axis=1), *scalars
+        )
 
     return chunk
 
 
-def make_accuracy(model: nn.Module) -> Callable[[Variables, Split], float]:
+def make_accuracy(model: nn.Module) -> Callable[..., float]:
     """Returns `accuracy(variables, split)`, which counts every example once."""
     count_correct = steps.make_count_correct(model)
     size = _EVALUATION_BATCH * jax.device_count()

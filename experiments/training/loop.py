@@ -76,10 +76,10 @@ def advance(
             rates = stage.rates[progress.offset :][:length]
             chunk = chunk_at(skipped + progress.step, rates, stage.shift_share)
             state = train(state, chunk)
-            progress.offset += int(chunk.count)
-            progress.steps[stage.phase] += int(chunk.count)
+            progress.offset += int(chunk.steps)
+            progress.steps[stage.phase] += int(chunk.steps)
             _check_finite(state, stage, progress)
-            fitting = int(chunk.count) * _CHUNK_SECONDS / (time.perf_counter() - started)
+            fitting = int(chunk.steps) * _CHUNK_SECONDS / (time.perf_counter() - started)
             [length] = cluster.largest(math.ceil(fitting))
         run = run._replace(state=state)
         if progress.offset == len(stage.rates):
@@ -106,7 +106,9 @@ def _begin(state: steps.State, stage: Stage, config: Config) -> steps.State:
     else:
         dual = admm.set_rho(dual, stage.iteration.rho)
     opt_state = steps.optimizer(config).init(params) if stage.restart else state.opt_state
-    return steps.State({**state.variables, "params": params}, opt_state, dual, masks, np.float32(0))
+    return steps.State(
+        {**state.variables, "params": params}, opt_state, dual, masks, jnp.float32(0)
+    )
 
 
 def _end(

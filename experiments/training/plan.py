@@ -1,6 +1,7 @@
 """A run as a list of stages. The pruning methods differ only here."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -73,7 +74,7 @@ def _admm(config: Config, params: Tree, keep: Keep) -> Iterator[Stage]:
     previous = None
     for r in range(config.rounds):
         factor = 2 ** (config.rounds - 1 - r)
-        target = budgets.loosen(keep, params, lambda _, kept, factor=factor: kept * factor)
+        target = budgets.loosen(keep, params, partial(_multiple, factor))
         for k in range(count):
             rho = {i: float(admm.rho_at(k, count, first[i], max(first[i], last[i]))) for i in first}
             yield Stage(
@@ -93,7 +94,7 @@ def _iterative(config: Config, params: Tree, keep: Keep) -> Iterator[Stage]:
         np.array_split(np.arange(config.prune_steps), config.iterative_rounds)
     ):
         t = (r + 1) / config.iterative_rounds
-        target = budgets.loosen(keep, params, lambda size, kept, t=t: size ** (1 - t) * kept**t)
+        target = budgets.loosen(keep, params, partial(_geometric, t))
         rates = _cosine(config.prune_learning_rate, len(steps))
         yield Stage("retrain", rates, cut=target, restart=True)
 
@@ -102,10 +103,21 @@ def _gradual(config: Config, params: Tree, keep: Keep) -> Iterator[Stage]:
     """Zhu and Gupta (2017): the weights still to be pruned fall with the cube of the time left."""
     cuts = max(config.prune_steps // _GRADUAL_INTERVAL, min(config.prune_steps, 10))
     for k, rates in enumerate(np.array_split(_pruning_rates(config), cuts)):
-        left = (1 - (k + 1) / cuts) ** 3
-        target = budgets.loosen(keep, params, lambda size, kept, x=left: kept + (size - kept) * x)
+        target = budgets.loosen(keep, params, partial(_cubic, (k + 1) / cuts))
         evaluate = (cuts - 1 - k) % max(cuts // 10, 1) == 0
         yield Stage("retrain", rates, cut=target, restart=k == 0, evaluate=evaluate)
+
+
+def _multiple(factor: int, size: int, kept: int) -> float:
+    return factor * kept
+
+
+def _geometric(t: float, size: int, kept: int) -> float:
+    return size ** (1 - t) * kept**t
+
+
+def _cubic(t: float, size: int, kept: int) -> float:
+    return kept + (size - kept) * (1 - t) ** 3
 
 
 def _parts(phase: str, rates: np.ndarray, cut: Keep | None = None) -> list[Stage]:

@@ -34,7 +34,7 @@ class State(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """The inputs of `count` steps, padded to a fixed length so that they compile once."""
+    """The inputs of several steps, padded to a fixed length so that they compile once."""
 
     images: Array
     labels: Array
@@ -42,7 +42,7 @@ class Chunk(NamedTuple):
     rates: Array
     shift_share: Array
     first_step: Array
-    count: Array
+    steps: Array
 
 
 def optimizer(config: Config) -> optax.GradientTransformation:
@@ -62,7 +62,7 @@ def make_train(model: nn.Module, config: Config) -> Callable[..., State]:
 
     def loss(
         params: Tree, variables: Variables, images: Array, labels: Array, key: Array
-    ) -> tuple[Array, Variables]:
+    ) -> tuple[Array, Tree]:
         logits, statistics = model.apply(
             {**variables, "params": jax.tree.map(lambda w: w.astype(config.dtype), params)},
             (images / 255).astype(config.dtype),
@@ -103,7 +103,7 @@ def make_train(model: nn.Module, config: Config) -> Callable[..., State]:
         )
 
     def train(state: State, chunk: Chunk) -> State:
-        return lax.fori_loop(0, chunk.count, functools.partial(step, chunk=chunk), state)
+        return lax.fori_loop(0, chunk.steps, functools.partial(step, chunk=chunk), state)
 
     return jax.jit(train, compiler_options=_compiler_options())
 

@@ -19,7 +19,7 @@ CHAINS = {
     "lenet": (
         (20, 23, 3),
         (
-            Conv("a", 5, 5),
+            Conv("a", 13, 5),
             Relu(),
             Pool(),
             Conv("b", 6, 3),
@@ -114,7 +114,7 @@ def test_removal_cascades_in_both_directions():
 @pytest.mark.parametrize(("name", "emptied"), [*((name, None) for name in CHAINS), ("lenet", "b")])
 def test_onnx_and_c_agree_with_jax(rng, tmp_path, name, emptied):
     network = random_network(rng, *CHAINS[name], 0.4, emptied)
-    small, x = shrink(network), rng.random((5, *network.image_shape), np.float32)
+    small, x = shrink(network), rng.random((11, *network.image_shape), np.float32)
     expected = jax.jit(Chain(network.layers).apply)({"params": network.params}, x)
     predictors = [runtimes.onnx_predictor(onnx_writer.serialize(small))]
     for i, options in enumerate(
