@@ -73,7 +73,7 @@ def prune(
 
     def rho_in(iteration: int | Array, leaves: Named) -> Named:
         first = budget.per_leaf("rho", rho, leaves)
-        default = {i: max(first[i], _DEFAULT_RHO_FINAL) for i in first}
+        default = {i: jnp.maximum(first[i], _DEFAULT_RHO_FINAL) for i in first}
         last = default if rho_final is None else budget.per_leaf("rho_final", rho_final, leaves)
         return {i: rho_at(iteration, iterations, first[i], last[i]) for i in leaves}
 

@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import NamedSharding
 
 from admm import budget, paths, selection
 from admm.budget import Keep, Layout
 from admm.masking import apply_masks
 from admm.paths import Named, Tree
+
+Layouts = tuple[tuple[tuple[str, Layout], ...], ...]  # Of each leaf of each group.
 
 
 def project(params: Tree, keep: Keep) -> Tree:
@@ -63,9 +66,18 @@ def warn_if_emptied(kept: Named) -> list[str]:
 
 
 @functools.partial(jax.jit, static_argnames="groups")
-def _support(
-    leaves: Named, groups: tuple[tuple[tuple[str, Layout], ...], ...], counts: Array
-) -> Named:
+def _support(leaves: Named, groups: Layouts, counts: Array) -> Named:
+    select = functools.partial(_select, groups)
+    shardings = {path: jax.typeof(leaf).sharding for path, leaf in leaves.items()}
+    if mesh := next((s.mesh for s in shardings.values() if any(s.spec)), None):
+        # Explicit axes would refuse to reshape or stack. Let the compiler place the steps between.
+        result = {path: NamedSharding(mesh, sharding.spec) for path, sharding in shardings.items()}
+        with jax.sharding.use_abstract_mesh(mesh):
+            return jax.sharding.auto_axes(select, out_sharding=result)(leaves, counts)
+    return select(leaves, counts)
+
+
+def _select(groups: Layouts, leaves: Named, counts: Array) -> Named:
     layouts = {path: layout for group in groups for path, layout in group}
     scores = {path: _unit_scores(leaves[path], layout) for path, layout in layouts.items()}
     kept, ranked = {}, []

@@ -122,12 +122,13 @@ def test_vmap_equals_separate_runs():
 
 def test_orbax_restore_in_mid_run(tmp_path):
     tx = prune(optax.adam(0.01))
-    saved = train(tx, weights(), 5)
+    start = {"params": {"fc": weights()}}
+    saved = train(tx, start, 5)
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "5", saved)
         checkpointer.wait_until_finished()
-        params, state = checkpointer.restore(tmp_path / "5", (weights(), tx.init(weights())))
-    assert_trees_close(train(tx, params, 5, state)[0], train(tx, weights(), 10)[0])
+        params, state = checkpointer.restore(tmp_path / "5", (start, tx.init(start)))
+    assert_trees_close(train(tx, params, 5, state)[0], train(tx, start, 10)[0])
 
 
 def test_linen_prunes_kernels_alone():

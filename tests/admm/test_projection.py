@@ -118,10 +118,10 @@ def test_an_emptied_layer_is_reported():
 SHARDED = """
 import re, sys
 import jax, numpy as np, optax, admm
-from jax.sharding import Mesh, NamedSharding, PartitionSpec as P
+from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
 
 assert not {"tensorflow_datasets", "matplotlib", "experiments"} & set(sys.modules)
-mesh = Mesh(np.array(jax.devices()).reshape(2, 4), ("x", "y"))
+mesh = jax.make_mesh((2, 4), ("x", "y"), (AxisType[sys.argv[1]],) * 2)
 specs = {"a": P("x", "y"), "b": P(None, ("x", "y")), "c": P("y")}
 rng = np.random.default_rng(0)
 host = {name: rng.integers(-9, 9, (64, 96)).astype("f") for name in specs}
@@ -143,5 +143,6 @@ print("sharded alike")
 """
 
 
-def test_sharded_leaves_stay_sharded():
-    assert "sharded alike" in finish(start("-c", SHARDED, devices=8))
+@pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
+def test_sharded_leaves_stay_sharded(axis_type):
+    assert "sharded alike" in finish(start("-c", SHARDED, axis_type, devices=8))
