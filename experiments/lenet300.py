@@ -26,8 +26,24 @@ QUICK = replace(
     rho="3e-3",
     rho_final="1",
 )
+RECORD = Config(
+    compression=150.0,
+    shift=1,
+    dense_steps=6000,
+    admm_iterations=240,
+    steps_per_iteration=200,
+    retrain_steps=6000,
+    rho="1e-4",
+    rho_final="0.03",
+    prune_learning_rate=4e-3,
+    prune_rate_decay=0.4,
+    retrain_learning_rate=5e-3,
+    l2=1e-5,
+)
 
-EXPERIMENT = Experiment("lenet300", lenet.lenet300, {"paper": PAPER, "quick": QUICK})
+EXPERIMENT = Experiment(
+    "lenet300", lenet.lenet300, {"paper": PAPER, "quick": QUICK, "record": RECORD}
+)
 
 if __name__ == "__main__":
     cli.run_experiment(EXPERIMENT)

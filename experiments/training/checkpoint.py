@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from admm.paths import Tree
 from experiments.errors import UserError
 
 FORMAT_VERSION = 1
+_METADATA_BYTES = 100_000
 
 
 def save(folder: Path, step: int, arrays: Tree, progress: dict[str, Any]) -> None:
@@ -24,11 +26,12 @@ def save(folder: Path, step: int, arrays: Tree, progress: dict[str, Any]) -> Non
     record = json.dumps({"format_version": FORMAT_VERSION, **progress}).encode()
     tree = {**_flat(jax.device_get(arrays)), "progress": np.frombuffer(record, np.uint8)}
     try:
+        _check_room(folder, sum(np.asarray(leaf).nbytes for leaf in tree.values()))
         _checkpointer().save(target, tree)
     except Exception as error:  # TensorStore reports a full disk as a ValueError.
         for partial in target.parent.glob(f"{step}.*"):
             shutil.rmtree(partial, ignore_errors=True)
-        reason = str(error).partition(" [")[0].partition("\n")[0]
+        reason = str(error).partition("\n")[0][:200]
         raise UserError(
             f"Could not save {target}; the last checkpoint is whole. {reason}"
         ) from error
@@ -55,6 +58,13 @@ def restore(folder: Path, like: Tree) -> tuple[Tree, dict[str, Any]] | None:
     except Exception as error:
         raise UserError(f"{newest} is damaged; delete it to start the run again.") from error
     return jax.tree.unflatten(jax.tree.structure(like), leaves), progress
+
+
+def _check_room(folder: Path, size: int) -> None:
+    """Fails cleanly on a full disk or quota, where TensorStore's threads would print tracebacks."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryFile(dir=folder) as file:
+        file.write(bytes(size + _METADATA_BYTES))
 
 
 def _flat(arrays: Tree) -> dict[str, Any]:
