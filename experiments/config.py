@@ -97,8 +97,8 @@ class Config(Settings):
     retrain_learning_rate: float = _setting(1e-3, "Peak of the cosine in retraining.", above=0)
     l2: float = _setting(5e-5, "L2 penalty on the prunable weights.", least=0)
     shift: int = _setting(0, "Augmentation: the largest random translation, in pixels.", least=0)
-    retrain_shift_share: float = _setting(
-        1.0, "Share of the images that are shifted in the final retraining.", least=0, most=1
+    shift_probability: float = _setting(
+        1.0, "Share of the images that are shifted.", above=0, most=1
     )
     flip: bool = _setting(False, "Augmentation: random left-right flips.")
     dtype: str = _setting(
@@ -126,8 +126,8 @@ class Config(Settings):
 # The fields that have no effect on the dense model.
 PRUNING_FIELDS = frozenset(
     "method keep compression rho rho_final epsilon rounds iterative_rounds admm_iterations "
-    "steps_per_iteration retrain_steps prune_learning_rate prune_rate_decay retrain_learning_rate "
-    "retrain_shift_share".split()
+    "steps_per_iteration retrain_steps prune_learning_rate prune_rate_decay "
+    "retrain_learning_rate".split()
 )
 
 

@@ -29,18 +29,17 @@ QUICK = replace(
 RECORD = Config(
     compression=500.0,
     shift=1,
-    retrain_shift_share=0.4,
+    shift_probability=0.5,
     dense_steps=3000,
     rounds=2,
-    admm_iterations=85,
+    admm_iterations=70,
     steps_per_iteration=125,
-    retrain_steps=3500,
+    retrain_steps=3000,
     rho="3e-4",
-    rho_final="0.07",
-    epsilon="3e-3",
+    rho_final="0.1",
     prune_learning_rate=3e-3,
     prune_rate_decay=0.5,
-    retrain_learning_rate=4e-3,
+    retrain_learning_rate=5e-3,
 )
 
 EXPERIMENT = Experiment("lenet5", lenet.lenet5, {"paper": PAPER, "quick": QUICK, "record": RECORD})

@@ -18,7 +18,7 @@ def indices(seed: int, examples: int, batch_size: int, steps: range) -> np.ndarr
     return np.concatenate(pieces).reshape(len(steps), batch_size)
 
 
-def augment(key: Array, images: Array, shift: int, share: Array | float, flip: bool) -> Array:
+def augment(key: Array, images: Array, shift: int, share: float, flip: bool) -> Array:
     """Moves a share of the images by up to `shift` pixels, and mirrors half of all."""
     shift_key, choice_key, flip_key = jax.random.split(key, 3)
     if shift:

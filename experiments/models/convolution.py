@@ -1,17 +1,19 @@
-"""Convolutions: native on GPU and TPU, matrix products on CPU.
+"""Convolutions: native on GPU and TPU, rewritten for CPU.
 
 XLA's CPU convolution has gradients that are many times slower inside a compiled loop than outside
-one. Matrix products have no such trap. `lax.platform_dependent` chooses when the step is lowered,
-so one traced function serves every platform.
+one. The forms here avoid that trap. `lax.platform_dependent` chooses when the step is lowered, so
+one traced function serves every platform.
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+_LAYOUT = ("NHWC", "HWIO", "NHWC")
 # Below this many input channels, Fourier transforms cost more than the products that they save.
 _FOURIER_MIN_CHANNELS = 8
 
@@ -21,7 +23,7 @@ def conv(images: Array, kernel: Array, stride: int, padding: str) -> Array:
     return lax.platform_dependent(
         images,
         kernel,
-        cpu=functools.partial(_patch_conv, stride=stride, padding=padding),
+        cpu=functools.partial(_cpu_conv, stride=stride, padding=padding),
         default=functools.partial(_native_conv, stride=stride, padding=padding),
     )
 
@@ -42,8 +44,7 @@ def flatten(images: Array) -> Array:
 
 
 def _native_conv(images: Array, kernel: Array, stride: int, padding: str) -> Array:
-    layout = ("NHWC", "HWIO", "NHWC")
-    return lax.conv_general_dilated(images, kernel, (stride, stride), padding, None, None, layout)
+    return lax.conv_general_dilated(images, kernel, (stride, stride), padding, None, None, _LAYOUT)
 
 
 def _native_block(images: Array, kernel: Array, bias: Array) -> Array:
@@ -52,21 +53,31 @@ def _native_block(images: Array, kernel: Array, bias: Array) -> Array:
     return lax.reduce_window(features, -np.inf, lax.max, window, window, "VALID")
 
 
-def _patch_conv(images: Array, kernel: Array, stride: int, padding: str) -> Array:
-    rows, columns = kernel.shape[:2]
-    pads = lax.padtype_to_pads(images.shape[1:3], (rows, columns), (stride, stride), padding)
-    padded = jnp.pad(images, [(0, 0), *pads, (0, 0)])
-    count, height, width, channels = padded.shape
-    patches = [
-        lax.slice(
-            padded,
-            (0, i, j, 0),
-            (count, height - rows + i + 1, width - columns + j + 1, channels),
-            (1, stride, stride, 1),
+def _cpu_conv(images: Array, kernel: Array, stride: int, padding: str) -> Array:
+    """Writes both gradients as NHWC × HWIO convolutions, the one layout that is fast in a loop."""
+    sizes, window, strides = images.shape[1:3], kernel.shape[:2], (stride, stride)
+    pads = lax.padtype_to_pads(sizes, window, strides, padding)
+
+    def convolve(x: Array, w: Array, pads: list[tuple[int, int]], **dilation: Any) -> Array:
+        x, w = lax.optimization_barrier((x, w))  # Or XLA folds the transposes back into the layout.
+        return lax.conv_general_dilated(x, w, (1, 1), pads, dimension_numbers=_LAYOUT, **dilation)
+
+    def backward(saved: tuple[Array, Array], gradient: Array) -> tuple[Array, Array]:
+        x, w = saved
+        for_x, for_w = [], []
+        for size, k, (before, _), n in zip(sizes, window, pads, gradient.shape[1:3], strict=True):
+            unreached = size + before - ((n - 1) * stride + k)  # Negative where there is padding.
+            for_x.append((k - 1 - before, k - 1 + unreached))
+            for_w.append((before, -unreached))
+        dx = convolve(gradient, w[::-1, ::-1].swapaxes(2, 3), for_x, lhs_dilation=strides)
+        dw = convolve(
+            x.transpose(3, 1, 2, 0), gradient.transpose(1, 2, 0, 3), for_w, rhs_dilation=strides
         )
-        for i, j in np.ndindex(rows, columns)
-    ]
-    return jnp.concatenate(patches, axis=-1) @ kernel.reshape(-1, kernel.shape[-1])
+        return dx, dw.transpose(1, 2, 0, 3)
+
+    forward = jax.custom_vjp(lambda x, w: _native_conv(x, w, stride, padding))
+    forward.defvjp(lambda x, w: (forward(x, w), (x, w)), backward)
+    return forward(images, kernel)
 
 
 def _cpu_block(images: Array, kernel: Array, bias: Array) -> Array:

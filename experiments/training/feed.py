@@ -17,7 +17,9 @@ _STREAMED_CHUNK_BYTES = 32_000_000
 _EVALUATION_BATCH = 128  # For each device.
 
 
-def make_chunks(train: Split, config: Config, device_data_mb: float) -> Callable[..., steps.Chunk]:
+def make_chunks(
+    train: Split, config: Config, device_data_mb: float
+) -> Callable[[int, np.ndarray], steps.Chunk]:
     """Returns `chunk(first_step, rates)`, which covers as many of the rates as one chunk holds."""
     streamed = train.images.nbytes > device_data_mb * 1e6
     resident = None if streamed else cluster.place(train)
@@ -26,7 +28,7 @@ def make_chunks(train: Split, config: Config, device_data_mb: float) -> Callable
         batch_bytes = train.images[0].nbytes * config.batch_size
         length = int(np.clip(_STREAMED_CHUNK_BYTES // batch_bytes, 1, length))
 
-    def chunk(first_step: int, rates: np.ndarray, shift_share: float = 1.0) -> steps.Chunk:
+    def chunk(first_step: int, rates: np.ndarray) -> steps.Chunk:
         count = min(len(rates), length)
         covered = range(first_step, first_step + count)
         indices = batches.indices(config.seed, len(train.labels), config.batch_size, covered)
@@ -36,9 +38,7 @@ def make_chunks(train: Split, config: Config, device_data_mb: float) -> Callable
             examples = cluster.place(Split(*(array[indices.ravel()] for array in train)))
             indices = np.arange(indices.size, dtype=np.int32).reshape(indices.shape)
         padded_rates = np.resize(rates, length).astype(np.float32)
-        scalars = cluster.place(
-            (padded_rates, np.float32(shift_share), np.int32(first_step), np.int32(count))
-        )
+        scalars = cluster.place((padded_rates, np.int32(first_step), np.int32(count)))
         return steps.Chunk(
             examples.images, examples.labels, cluster.place(indices, batch_axis=1), *scalars
         )

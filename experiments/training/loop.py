@@ -74,7 +74,7 @@ def advance(
         state = run.state if progress.offset else cluster.place(_begin(run.state, stage, config))
         if progress.offset < len(stage.rates):
             rates = stage.rates[progress.offset :][:length]
-            chunk = chunk_at(skipped + progress.step, rates, stage.shift_share)
+            chunk = chunk_at(skipped + progress.step, rates)
             state = train(state, chunk)
             progress.offset += int(chunk.steps)
             progress.steps[stage.phase] += int(chunk.steps)

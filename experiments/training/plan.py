@@ -38,7 +38,6 @@ class Stage(NamedTuple):
     restart: bool = False  # Before the steps, reset the optimizer.
     iteration: Iteration | None = None
     evaluate: bool = True
-    shift_share: float = 1.0  # Of the images, if --shift is on.
 
 
 def stages(config: Config, params: Tree) -> list[Stage]:
@@ -48,18 +47,11 @@ def stages(config: Config, params: Tree) -> list[Stage]:
     dense = _parts("dense", _cosine(config.learning_rate, dense_steps))
     if config.method == "oneshot":
         rates = _cosine(config.prune_learning_rate, config.prune_steps + config.retrain_steps)
-        pruning = _parts("retrain", rates[: config.prune_steps], keep)
-        final = [
-            stage._replace(restart=False)
-            for stage in _parts("retrain", rates[config.prune_steps :])
-        ]
-    else:
-        method = {"admm": _admm, "iterative": _iterative, "gradual": _gradual, "dense": _dense}
-        pruning = list(method[config.method](config, params, keep))
-        rates = _cosine(config.retrain_learning_rate, config.retrain_steps)
-        final = _parts("retrain", rates, None if config.method == "dense" else keep)
-    final = [stage._replace(shift_share=config.retrain_shift_share) for stage in final]
-    return [*dense, *pruning, *final]
+        return [*dense, *_parts("retrain", rates, keep)]
+    method = {"admm": _admm, "iterative": _iterative, "gradual": _gradual, "dense": _dense}
+    rates = _cosine(config.retrain_learning_rate, config.retrain_steps)
+    retrain = _parts("retrain", rates, None if config.method == "dense" else keep)
+    return [*dense, *method[config.method](config, params, keep), *retrain]
 
 
 def _dense(config: Config, params: Tree, keep: Keep) -> Iterator[Stage]:

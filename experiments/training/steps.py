@@ -40,7 +40,6 @@ class Chunk(NamedTuple):
     labels: Array
     indices: Array  # [step, batch], into the two above.
     rates: Array
-    shift_share: Array
     first_step: Array
     steps: Array
 
@@ -82,7 +81,9 @@ def make_train(model: nn.Module, config: Config) -> Callable[..., State]:
         key = jax.random.fold_in(jax.random.key(config.seed), chunk.first_step + i)
         augment_key, dropout_key = jax.random.split(key)
         images, labels = chunk.images[chunk.indices[i]], chunk.labels[chunk.indices[i]]
-        images = batches.augment(augment_key, images, config.shift, chunk.shift_share, config.flip)
+        images = batches.augment(
+            augment_key, images, config.shift, config.shift_probability, config.flip
+        )
 
         params = state.variables["params"]
         (value, statistics), gradients = jax.value_and_grad(loss, has_aux=True)(
