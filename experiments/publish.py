@@ -6,6 +6,7 @@ Run it in the checkout. A table stands between <!-- STUDY: Column, Column --> an
 A benchmark's table stands between <!-- NAME --> and <!-- end -->.
 """
 
+import dataclasses
 import json
 import re
 import statistics
@@ -42,12 +43,26 @@ def _gap(runs: Runs) -> str:
     return f"{100 * statistics.mean(gaps):+.2f}"
 
 
+def _flags(runs: Runs) -> str:
+    """Returns the shortest flags that give these runs' settings, apart from the method."""
+    config, commands = runs[0]["config"], []
+    for name, preset in cli.find_experiment(runs[0]["model"]).presets.items():
+        changes = [
+            f"--{key}={config[key]}"
+            for key, value in dataclasses.asdict(preset).items()
+            if key not in ("method", "seed", "init_from") and config.get(key, value) != value
+        ]
+        commands.append([f"--preset={name}", *changes])
+    return f"`{' '.join(min(commands, key=len))}`"
+
+
 COLUMNS: dict[str, Callable[[Runs], object]] = {
     "Model": lambda runs: runs[0]["model"],
     "Method": lambda runs: runs[0]["method"],
     "Compression": lambda runs: f"{min(run['compression'] for run in runs):.1f}×",
     "Augmentation": lambda runs: "shift" if runs[0]["config"]["shift"] else "none",
     "ρ": lambda runs: "{rho} to {rho_final}".format(**runs[0]["config"]),
+    "Flags": _flags,
     "Seeds": len,
     "Iterations": lambda runs: _span([run["admm"]["iterations"] for run in runs]),
     "Converged": lambda runs: f"{sum(run['admm']['converged'] for run in runs)} of {len(runs)}",
@@ -119,11 +134,11 @@ def _settings(path: Path) -> list[Runs]:
 
     def order(run: Results) -> tuple[object, ...]:
         config = run["config"]
-        size = config["compression"], config["steps_per_iteration"]
         return (
             run["model"] != "lenet5",
             -config["shift"],
-            *size,
+            config["compression"],
+            config["steps_per_iteration"],
             METHODS.index(run["method"]),
             run["seed"],
         )

@@ -49,7 +49,7 @@ def measure() -> Rows:
             batches = np.split(images, _IMAGES // batch)
             return lambda: len([predict(x) for x in batches])
 
-        return compare({name: task(predict) for name, predict in predictors.items()}, repeats=15)
+        return compare({name: task(predict) for name, predict in predictors.items()}, repeats=9)
 
     # Each runtime gets the batch size that suits it best.
     by_batch = [times(batch) for batch in _BATCHES]
