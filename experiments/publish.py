@@ -3,7 +3,7 @@
   python -m experiments.publish [--study=NAME --workdir=DIR]
 
 Run it in the checkout. A table stands between <!-- STUDY: Column, Column --> and <!-- end -->.
-A benchmark's table stands between <!-- NAME --> and <!-- end -->.
+<!-- STUDY METHOD: ... --> shows one method alone, and <!-- NAME --> a benchmark.
 """
 
 import dataclasses
@@ -43,14 +43,21 @@ def _gap(runs: Runs) -> str:
     return f"{100 * statistics.mean(gaps):+.2f}"
 
 
+def _rho(runs: Runs) -> str:
+    first, last = runs[0]["config"]["rho"], runs[0]["config"]["rho_final"]
+    return f"fixed at {first}" if first == last else f"{first} to {last}"
+
+
 def _flags(runs: Runs) -> str:
     """Returns the shortest flags that give these runs' settings, apart from the method."""
     config, commands = runs[0]["config"], []
+    unused = ("rho", "rho_final", "epsilon") if config["method"] != "admm" else ()
     for name, preset in cli.find_experiment(runs[0]["model"]).presets.items():
         changes = [
             f"--{key}={config[key]}"
             for key, value in dataclasses.asdict(preset).items()
-            if key not in ("method", "seed", "init_from") and config.get(key, value) != value
+            if key not in ("method", "seed", "init_from", *unused)
+            and config.get(key, value) != value
         ]
         commands.append([f"--preset={name}", *changes])
     return f"`{' '.join(min(commands, key=len))}`"
@@ -61,7 +68,7 @@ COLUMNS: dict[str, Callable[[Runs], object]] = {
     "Method": lambda runs: runs[0]["method"],
     "Compression": lambda runs: f"{min(run['compression'] for run in runs):.1f}×",
     "Augmentation": lambda runs: "shift" if runs[0]["config"]["shift"] else "none",
-    "ρ": lambda runs: "{rho} to {rho_final}".format(**runs[0]["config"]),
+    "ρ": _rho,
     "Flags": _flags,
     "Seeds": len,
     "Iterations": lambda runs: _span([run["admm"]["iterations"] for run in runs]),
@@ -81,12 +88,13 @@ def render(page: str, results: Path) -> str:
     """Returns `page` with each marked table filled in from the folder `results`."""
 
     def fill(match: re.Match[str]) -> str:
-        name, _, columns = match[1].partition(": ")
+        source, _, columns = match[1].partition(": ")
+        name, _, method = source.partition(" ")
         if columns:
-            settings = _settings(results / f"{name}.jsonl")
             rows = [
                 {column: COLUMNS[column](runs) for column in columns.split(", ")}
-                for runs in settings
+                for runs in _settings(results / f"{name}.jsonl")
+                if method in ("", runs[0]["method"])
             ]
         else:
             rows = json.loads((results / f"{name}.json").read_bytes())

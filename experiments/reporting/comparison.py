@@ -80,6 +80,8 @@ def draw(plot: Axes, axes: list[str], groups: Groups) -> None:
     plot.axhline(dense, color="black", linestyle="--", linewidth=1, label="dense, mean")
     if numeric and 0 < 5 * min(xs) <= max(xs):
         plot.set_xscale("log")
+        plot.set_xticks(xs, [f"{x:g}" for x in xs])
+        plot.minorticks_off()
     if "compression" in axes and runs[0]["dataset"] == "mnist":
         _mark_published(plot, PUBLISHED.get(runs[0]["model"], {}))
     seeds = len({run["seed"] for run in runs})
