@@ -59,7 +59,9 @@ def set_rho(dual: Dual, rho: PerLayer) -> Dual:
     return Dual(dual.z, {i: dual.u[i] * (dual.rho[i] / new[i]) for i in new}, new)
 
 
-def rho_at(iteration: int | Array, iterations: int, rho: float, rho_final: float) -> float | Array:
+def rho_at(
+    iteration: int | Array, iterations: int, rho: float | Array, rho_final: float | Array
+) -> float | Array:
     """Rises geometrically from `rho` in iteration 0 to `rho_final` in the last."""
     return rho * (rho_final / rho) ** (iteration / max(iterations - 1, 1))
 

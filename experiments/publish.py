@@ -60,7 +60,8 @@ def _flags(runs: Runs) -> str:
             and config.get(key, value) != value
         ]
         commands.append([f"--preset={name}", *changes])
-    return f"`{' '.join(min(commands, key=len))}`"
+    shortest = min(commands, key=len)
+    return f"`{' '.join(shortest)}`"
 
 
 COLUMNS: dict[str, Callable[[Runs], object]] = {
