@@ -18,14 +18,14 @@ def indices(seed: int, examples: int, batch_size: int, steps: range) -> np.ndarr
     return np.concatenate(pieces).reshape(len(steps), batch_size)
 
 
-def augment(key: Array, images: Array, shift: int, share: float, flip: bool) -> Array:
-    """Moves a share of the images by up to `shift` pixels, and mirrors half of all."""
+def augment(key: Array, images: Array, shift: int, probability: float, flip: bool) -> Array:
+    """Moves some images by up to `shift` pixels, filling with zeros, and mirrors half of all."""
     shift_key, choice_key, flip_key = jax.random.split(key, 3)
     if shift:
         padded = jnp.pad(images, [(0, 0), (shift, shift), (shift, shift), (0, 0)])
         corners = jax.random.randint(shift_key, (len(images), 2), 0, 2 * shift + 1)
         corners = jnp.where(
-            jax.random.bernoulli(choice_key, share, (len(images), 1)), corners, shift
+            jax.random.bernoulli(choice_key, probability, (len(images), 1)), corners, shift
         )
         shape = images.shape[1:]
         images = jax.vmap(lambda x, at: lax.dynamic_slice(x, (*at, 0), shape))(padded, corners)

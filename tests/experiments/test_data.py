@@ -143,7 +143,7 @@ def test_tfds_errors_say_what_to_do(tmp_path, monkeypatch):
     monkeypatch.setattr("experiments.data.catalog._has_tensorflow", lambda: False)
     with pytest.raises(UserError, match=r"\[tensorflow\]"):
         sources.load("cifar10", str(tmp_path))
-    with pytest.raises(UserError, match="or a TFDS name"):
+    with pytest.raises(UserError, match="not an .npz, an IDX folder or a TFDS name"):
         sources.load("no_such_set", str(tmp_path))
 
 
@@ -165,7 +165,7 @@ def test_augmentation_reaches_every_shift_and_mirror():
     }
 
 
-def test_a_shift_share_leaves_the_other_images_alone():
+def test_shift_probability_leaves_the_other_images_alone():
     images = np.tile(np.arange(25, dtype=np.uint8).reshape(5, 5, 1), (2000, 1, 1, 1))
     moved = (batches.augment(jax.random.key(0), images, 1, 0.45, False) != images).any((1, 2, 3))
     assert moved.mean() == pytest.approx(0.45 * 8 / 9, abs=0.04)
