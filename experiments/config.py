@@ -95,6 +95,9 @@ class Config(Settings):
     first_round_iterations: int = setting(
         0, "Length of the first of several rounds, if not --admm_iterations.", least=0
     )
+    narrow_steps: int = setting(
+        0, "Also look for dead units this often within a round. 0: only after it.", least=0
+    )
     iterative_rounds: int = setting(5, "Cuts in a round of --method=iterative.", least=1, most=1000)
 
     dense_steps: int = setting(4000, "Steps of dense training.", least=0)
@@ -118,6 +121,9 @@ class Config(Settings):
     )
     retrain_learning_rate: float = setting(1e-3, "Peak of the cosine in retraining.", above=0)
     l2: float = setting(5e-5, "L2 penalty on the prunable weights.", least=0)
+    weight_noise: float = setting(
+        0.0, "Standard deviation of a random factor on each weight in each step.", least=0, most=0.5
+    )
     shift: int = setting(0, "Augmentation: the largest random translation, in pixels.", least=0)
     rotation: float = setting(
         0.0, "Augmentation: the largest random rotation, in degrees.", least=0, most=180
@@ -178,7 +184,7 @@ PRUNING_FIELDS = frozenset(
     "method keep exclude compression rho rho_final epsilon rounds iterative_rounds "
     "admm_iterations steps_per_iteration retrain_steps prune_learning_rate prune_rate_decay "
     "retrain_learning_rate bits quantize_steps quantize_learning_rate half_biases continue_from "
-    "round_factor first_round_iterations distill temperature".split()
+    "round_factor first_round_iterations narrow_steps distill temperature".split()
 )
 
 

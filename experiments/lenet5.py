@@ -41,7 +41,7 @@ RECORD_V1 = Config(
     prune_rate_decay=0.5,
     retrain_learning_rate=5e-3,
 )
-RECORD = Config(
+RECORD_V2 = Config(
     compression=500.0,
     shift=1,
     rotation=10.0,
@@ -62,8 +62,24 @@ RECORD = Config(
     prune_rate_decay=0.4,
     retrain_learning_rate=2e-3,
 )
+RECORD = RECORD_V2
+PLAIN = replace(
+    RECORD_V2,
+    compression=350.0,
+    shift=0,
+    rotation=0.0,
+    zoom=0.0,
+    shift_probability=1.0,
+    distill=0.0,
+    weight_noise=0.25,
+    dense_steps=10000,
+    first_round_iterations=15,
+    admm_iterations=320,
+    narrow_steps=2000,
+    rho_final="0.03",
+)
 FAST = replace(
-    RECORD,
+    RECORD_V2,
     keep="macs:28000",
     compression=0.0,
     round_factor=1.5,
@@ -74,15 +90,17 @@ FAST = replace(
     rho_final="conv1:1,conv2:0.1,fc1:0.03,fc2:0.03",
     retrain_learning_rate=3e-3,
 )
-TINY = replace(RECORD, bits=4, half_biases=True, quantize_steps=6000)
+TINY = replace(RECORD_V2, bits=4, half_biases=True, quantize_steps=6000)
 
 PRESETS = {
     "paper": PAPER,
     "quick": QUICK,
     "record": RECORD,
+    "plain": PLAIN,
     "fast": FAST,
     "tiny": TINY,
     "record_v1": RECORD_V1,
+    "record_v2": RECORD_V2,
 }
 EXPERIMENT = Experiment("lenet5", lenet.lenet5, PRESETS)
 

@@ -55,6 +55,12 @@ def _augmentation(runs: Runs) -> str:
     return ", ".join(filter(used.get, used)) or "none"
 
 
+def _aids(runs: Runs) -> str:
+    names = {"distill": "distillation", "weight_noise": "weight noise"}
+    used = [_augmentation(runs), *(names[key] for key in names if runs[0]["config"].get(key))]
+    return ", ".join(aid for aid in used if aid != "none") or "none"
+
+
 def _total(count: str) -> Callable[[Runs], str]:
     return lambda runs: _span([sum(row[count] for row in run["layers"].values()) for run in runs])
 
@@ -70,6 +76,7 @@ COLUMNS: dict[str, Callable[[Runs], object]] = {
     ),
     "Augmentation": _augmentation,
     "Distillation": lambda runs: "yes" if runs[0]["config"].get("distill") else "no",
+    "Weight noise": lambda runs: runs[0]["config"].get("weight_noise") or "none",
     "ρ": _rho,
     "Preset": _preset,
     "Seeds": len,
@@ -133,12 +140,11 @@ def _headlines(results: Path) -> list[dict[str, object]]:
             result = f"{speed[f'{preset}, C']['Speed-up, batches']:.0f}× as fast, in C"
         else:
             result = f"{COLUMNS['Compression'](runs)} fewer weights"
-        aids = [_augmentation(runs), *["distillation"] * bool(runs[0]["config"].get("distill"))]
         rows.append(
             {
                 "`./run.sh`": f"`{model}{f' --preset={preset}' * (preset != 'paper')}`",
                 "Result": result,
-                "Aids": ", ".join(aids),
+                "Aids": _aids(runs),
                 "Dense": COLUMNS["Dense"](runs),
                 "ADMM": COLUMNS["Final"](runs),
                 "Baseline": COLUMNS["Final"](rival) if rival else "",

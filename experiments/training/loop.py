@@ -1,7 +1,6 @@
 """Takes a run through its stages, from any point at which it was saved."""
 
 import dataclasses
-import functools
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -70,7 +69,6 @@ def advance(
     """Trains to the end of `plan`, and updates `progress`. Yields where it can be saved."""
     trainer = _trainers(model, config, scope)
     chunks: dict[bool, Callable[..., steps.Chunk]] = {}
-    narrowed = functools.partial(narrowing.narrowed, model, train_split.images, scope.layers)
 
     def chunk_at(step: int, rates: np.ndarray, taught: bool) -> steps.Chunk:
         if taught not in chunks:
@@ -88,7 +86,7 @@ def advance(
         progress.seconds.setdefault(stage.phase, 0.0)
         state = run.state
         if not progress.offset:
-            state = cluster.place(_begin(state, stage, config, scope, narrowed))
+            state = cluster.place(_begin(state, stage, config, scope, model, train_split.images))
         if progress.offset < len(stage.rates):
             rates = stage.rates[progress.offset :][:length]
             chunk = chunk_at(
@@ -154,7 +152,12 @@ def rounded(variables: Variables, bits: int, scope: Scope) -> Variables:
 
 
 def _begin(
-    state: steps.State, stage: Stage, config: Config, scope: Scope, narrowed: Callable[..., Any]
+    state: steps.State,
+    stage: Stage,
+    config: Config,
+    scope: Scope,
+    model: nn.Module,
+    images: np.ndarray,
 ) -> steps.State:
     params, dual, masks, units = state.variables["params"], state.dual, state.masks, state.units
     if stage.cut is not None:
@@ -164,11 +167,20 @@ def _begin(
             kept = admm.masks(params, stage.cut, *scope)
         params = admm.apply_masks(params, kept)
         if stage.narrow:
-            params, units = narrowed(
-                {**state.variables, "params": params}, kept, units, stage.clear
+            variables = {**state.variables, "params": params}
+            params, units = narrowing.narrowed(
+                model, images, scope.layers, variables, kept, units, stage.clear
             )
         # Between rounds of ADMM, the cut weights of live units may grow back.
         masks = masks if stage.iteration else kept
+    if stage.shed:
+        variables = {**state.variables, "params": params}
+        params, units = narrowing.shed(model, images, scope.layers, variables, units)
+        # What is left of U in a dead unit could win a place in Z.
+        alive = narrowing.boxes(jax.device_get(units))
+        dual = dual._replace(
+            u=admm.apply_masks(dual.u, {i: alive[i] for i in dual.u if i in alive})
+        )
     if stage.iteration is None:
         dual = dual._replace(rho=jax.tree.map(np.zeros_like, dual.rho))
     elif stage.iteration.number == 1:

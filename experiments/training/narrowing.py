@@ -19,6 +19,11 @@ from experiments.models.variables import Variables
 Units = dict[str, list[np.ndarray]]  # By path in `params`: what is left along each axis.
 Index = tuple[np.ndarray, ...]
 
+# Of its layer's largest weight. Below this, Adam only jitters a weight that the loss has let go.
+_FADED = 0.01
+# A narrower model is compiled anew, which a smaller gain would not repay.
+_MOST_LEFT = 0.8
+
 
 def narrowed(
     model: nn.Module,
@@ -40,6 +45,19 @@ def narrowed(
         return variables["params"], before
     alive = {path: box for path, box in boxes(units).items() if clear or box.ndim == 1}
     return admm.apply_masks(variables["params"], alive), units
+
+
+def shed(
+    model: nn.Module, images: np.ndarray, layers: Layers | None, variables: Variables, units: Units
+) -> tuple[Tree, Units]:
+    """As `narrowed`, without a cut: a weight counts as gone once it has faded."""
+    assert layers
+    leaves, before = jax.device_get((paths.named(variables["params"]), units))
+    sizes = {path: abs(leaves[path]) for path in before if leaves[path].ndim > 1}
+    masks = {path: size > _FADED * size.max() for path, size in sizes.items()}
+    if _entries(find(masks, layers, before)) > _MOST_LEFT * _entries(before):
+        return variables["params"], units
+    return narrowed(model, images, layers, variables, masks, units, clear=True)
 
 
 def whole(layers: Layers) -> Units:
@@ -141,6 +159,10 @@ def is_exact(model: nn.Module, variables: Variables, images: np.ndarray, units: 
     return narrow.shape == full.shape and np.allclose(
         narrow, full, atol=1e-3 * math.sqrt(np.square(full).mean())
     )
+
+
+def _entries(units: Units) -> int:
+    return sum(math.prod(int(axis.sum()) for axis in axes) for axes in units.values())
 
 
 def _indices_in(tree: Tree, units: Units) -> dict[str, Index]:

@@ -118,7 +118,7 @@ def _fresh(
         start["params"], budgets.final(config, start["params"], scope), *scope
     )
     state = steps.initial_state(config, start, resolved, scope.layers)
-    if scope.layers and (sparse or any(stage.narrow for stage in stages)):
+    if scope.layers and (sparse or any(stage.narrow or stage.shed for stage in stages)):
         params, units = start["params"], narrowing.whole(scope.layers)
         if sparse:
             masks = {path: w != 0 for path, w in paths.named(params).items()}

@@ -46,6 +46,7 @@ class Stage(NamedTuple):
     evaluate: bool = True
     narrow: bool = False  # After the cut, give up the dead units for good.
     clear: bool = False  # Also zero their weights, so that later cuts spend nothing on them.
+    shed: bool = False  # Within a round: narrow and clear, if enough units have faded away.
 
 
 class _Round(NamedTuple):
@@ -81,12 +82,12 @@ def stages(config: Config, params: Tree, scope: Scope) -> list[Stage]:
             if previous:
                 cut = previous.keep if first.cut is None else first.cut
                 first = first._replace(cut=cut, narrow=bool(scope.layers), clear=True)
-            planned += [first, *rest]
+            planned += _shedding([first, *rest], config.narrow_steps if scope.layers else 0)
 
     first, *rest = _parts("retrain", rates, None if config.method == "dense" else keep)
     whole_channels = budget.resolve(params, keep, *scope).channels.pools
     worthwhile = whole_channels or config.rounds > 1 or len(rates) >= _WORTH_NARROWING
-    narrow = bool(worthwhile and scope.layers and first.cut is not None)
+    narrow = bool((worthwhile or config.narrow_steps) and scope.layers and first.cut is not None)
     planned += [first._replace(narrow=narrow), *rest]
     if config.bits:
         planned += _parts("quantize", _cosine(config.quantize_learning_rate, config.quantize_steps))
@@ -106,6 +107,14 @@ def _rounds(config: Config, params: Tree, keep: Keep, scope: Scope) -> Iterator[
         decay = np.geomspace(1, config.prune_rate_decay, iterations * config.steps_per_iteration)
         rates = config.prune_learning_rate * decay.reshape(iterations, config.steps_per_iteration)
         yield _Round(r, rates, between(r, lambda _, end: end), partial(between, r))
+
+
+def _shedding(stages: list[Stage], interval: int) -> Iterator[Stage]:
+    since = 0
+    for stage in stages:
+        due = 0 < interval <= since
+        yield stage._replace(shed=due)
+        since = len(stage.rates) + (0 if due else since)
 
 
 def _admm(params: Tree, scope: Scope, config: Config, this: _Round) -> Iterator[Stage]:

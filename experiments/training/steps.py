@@ -85,6 +85,10 @@ def make_train(
     traced = layers.reading.leaves.items() if layers else ()
     weights = [i.removeprefix("params/") for i, leaf in traced if leaf.role == "matrix"]
 
+    def matrices(params: Tree) -> Named:
+        leaves = paths.named(params)
+        return {i: leaves[i] for i in weights or budget.prunable(leaves, None)}
+
     def loss(
         params: Tree,
         variables: Variables,
@@ -93,6 +97,9 @@ def make_train(
         teacher: Array | None,
         key: Array,
     ) -> tuple[Array, Tree]:
+        if config.weight_noise:
+            key, own = jax.random.split(key)
+            params = _noisy(own, params, matrices(params), config.weight_noise)
         logits, statistics = apply(
             {**variables, "params": jax.tree.map(lambda w: w.astype(config.dtype), params)},
             batches.model_inputs(images).astype(config.dtype),
@@ -109,8 +116,7 @@ def make_train(
         return value.mean(), statistics
 
     def add_l2(gradients: Tree, params: Tree) -> Tree:
-        leaves = paths.named(params)
-        w = {i: leaves[i] for i in weights or budget.prunable(leaves, None)}
+        w = matrices(params)
         decayed = {i: jnp.where(abs(w[i]) > _SMALLEST_DECAYED_WEIGHT, w[i], 0) for i in w}
         return paths.map_at(w, lambda i, gradient: gradient + config.l2 * decayed[i], gradients)
 
@@ -161,6 +167,16 @@ def make_logits(model: nn.Module) -> Callable[..., Array]:
         return jnp.asarray(model.apply(variables, batches.model_inputs(images)), jnp.float32)
 
     return jax.jit(logits, out_shardings=cluster.everywhere(), compiler_options=_compiler_options())
+
+
+def _noisy(key: Array, params: Tree, weights: Named, deviation: float) -> Tree:
+    """Multiplies each weight by its own uniform factor, whose mean is 1."""
+    keys = dict(zip(weights, jax.random.split(key, len(weights)), strict=True))
+
+    def noisy(path: str, w: Array) -> Array:
+        return w * (1 + deviation * 3**0.5 * jax.random.uniform(keys[path], w.shape, minval=-1))
+
+    return paths.map_at(weights, noisy, params)
 
 
 def _augmented(key: Array, images: Array, config: Config) -> Array:

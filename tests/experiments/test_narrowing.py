@@ -95,3 +95,28 @@ def test_a_model_with_a_fixed_width_stays_whole():
     params, units = narrowing.narrowed(Fixed(), images, scope.layers, weights, masks, whole, True)
     assert widths(units) == [16, 3]
     assert_trees_close(params, weights["params"])
+
+
+@pytest.mark.parametrize("faded, left", [(150, 150), (30, 300)])
+def test_faded_units_are_shed_once_there_are_enough(faded, left):
+    model, images = lenet300.EXPERIMENT.model(3), blobs(8, (8, 8, 1))[0]
+    weights, _, scope = cut(model, (8, 8, 1), 1.0)
+    reader = weights["params"]["fc2"]
+    reader["kernel"] = reader["kernel"].at[:faded].multiply(1e-5)
+    whole = narrowing.whole(scope.layers)
+    params, units = narrowing.shed(model, images, scope.layers, weights, whole)
+    alive = np.arange(300) >= 300 - left
+    assert (units["fc1/bias"][0] == alive).all()
+    assert (np.any(params["fc1"]["kernel"], 0) == alive).all()
+
+
+def test_small_weights_that_matter_are_not_shed():
+    model, images = lenet300.EXPERIMENT.model(3), blobs(8, (8, 8, 1))[0]
+    weights, _, scope = cut(model, (8, 8, 1), 1.0)
+    writer, reader = weights["params"]["fc1"], weights["params"]["fc2"]
+    writer["kernel"] = writer["kernel"].at[:, :150].multiply(1e5)
+    reader["kernel"] = reader["kernel"].at[:150].multiply(1e-5)
+    whole = narrowing.whole(scope.layers)
+    params, units = narrowing.shed(model, images, scope.layers, weights, whole)
+    assert widths(units) == [300, 100, 3]
+    assert_trees_close(params, weights["params"])

@@ -1,6 +1,7 @@
 import dataclasses
 import json
 
+import flax.linen as nn
 import jax
 import numpy as np
 import pytest
@@ -133,7 +134,12 @@ def test_every_method_goes_by_the_same_rounds():
     params = variables.shapes(model, (16, 16, 1))["params"]
     scope = budgets.Scope(variables.trace(model, (16, 16, 1)))
     config = dataclasses.replace(
-        lenet5.PAPER, keep="100", rounds=2, round_factor=5.0, first_round_iterations=4
+        lenet5.PAPER,
+        keep="100",
+        rounds=2,
+        round_factor=5.0,
+        first_round_iterations=4,
+        narrow_steps=3000,
     )
     for method in ("admm", "iterative", "gradual"):
         stages = plan.stages(dataclasses.replace(config, method=method), params, scope)
@@ -142,6 +148,7 @@ def test_every_method_goes_by_the_same_rounds():
         assert starts[narrowing].tolist() == [1000, 8500] and starts[-1] == 10_500
         cuts = [stage.cut for stage in stages[: narrowing[0] + 1] if stage.cut]
         assert 500 in cuts[-2:] and stages[narrowing[1]].cut == 100
+        assert [starts[i] for i, stage in enumerate(stages) if stage.shed] == [4000, 7000]
 
 
 @pytest.mark.parametrize(
@@ -176,6 +183,31 @@ def test_distillation_is_its_formula():
     assert feed.scores(logits, labels)["loss"] == pytest.approx(hard, rel=1e-4)
 
 
+def test_weight_noise_gives_the_expected_loss_and_leaves_the_weights():
+    class Linear(nn.Module):
+        @nn.compact
+        def __call__(self, x, train=False):
+            return nn.Dense(2, name="fc")(x.reshape(len(x), -1))
+
+    # The first logit is 20 (factor - 1), and the label is the second.
+    weights = {"params": {"fc": {"kernel": np.float32([[20, 0]]), "bias": np.float32([-20, 0])}}}
+    split = Split(np.full((4, 1, 1, 1), 255, np.uint8), np.ones(4, np.int32))
+    config = dataclasses.replace(lenet300.PAPER, batch_size=4, weight_noise=0.3)
+    state = steps.initial_state(config, weights, budget.resolve(weights["params"], 1.0))
+    train, chunk, done = (
+        steps.make_train(Linear(), config, None),
+        feed.make_chunks(split, config, 1),
+        0,
+    )
+    while done < 5000:
+        part = chunk(done, np.zeros(5000 - done))
+        state, done = train(state, part), done + int(part.steps)
+    even = np.linspace(-1, 1, 10_001)
+    expected = np.logaddexp(0, 20 * 0.3 * even / even.std()).mean()
+    assert float(state.loss_sum) / done == pytest.approx(expected, rel=0.05)
+    assert_trees_close(state.variables, weights)
+
+
 def test_a_run_begun_under_an_earlier_preset_keeps_it(tiny_data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     old = dataclasses.replace(lenet300.QUICK, l2=1e-3)
@@ -200,6 +232,11 @@ def test_a_run_begun_under_an_earlier_preset_keeps_it(tiny_data, tmp_path, monke
 def test_the_first_record_preset_still_names_its_folder():
     settings = workdir.settings("lenet5", lenet5.EXPERIMENT.presets["record_v1"], "0")
     assert workdir.default(settings).name == "lenet5-admm-seed0-4b233969"
+
+
+def test_the_second_record_preset_is_the_one_that_was_released():
+    settings = workdir.settings("lenet5", lenet5.EXPERIMENT.presets["record_v2"], "0")
+    assert workdir.default(settings).name == "lenet5-admm-seed0-df3be400"
 
 
 def test_a_non_finite_loss_stops_the_run(run, tmp_path):

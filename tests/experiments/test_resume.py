@@ -111,6 +111,7 @@ def test_quantizing_resumes_exactly(launch, tmp_path):
 def test_a_narrowed_run_resumes_exactly(tiny_data, tmp_path, monkeypatch, method):
     flags = [*TINY, f"--dataset={tiny_data}", f"--method={method}", "--compression=300"]
     flags += ["--rounds=2", "--first_round_iterations=2", "--distill=0.5", "--rotation=5"]
+    flags += ["--narrow_steps=10", "--weight_noise=0.1"]
     config, job = cli.read_settings(lenet300.EXPERIMENT, [*flags, "--checkpoint_seconds=0"])
     save, trainers, narrowest = checkpoint.save, steps.make_train, []
 
