@@ -62,7 +62,7 @@ RECORD_V2 = Config(
     prune_rate_decay=0.4,
     retrain_learning_rate=2e-3,
 )
-RECORD = replace(RECORD_V2, admm_iterations=1000, narrow_steps=2000)
+RECORD = replace(RECORD_V2, admm_iterations=800, narrow_steps=2000)
 PLAIN = replace(
     RECORD_V2,
     compression=350.0,
