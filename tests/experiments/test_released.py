@@ -17,6 +17,7 @@ from tests.helpers import ROOT
 BUDGETS = {
     "lenet5-paper": 10_700,
     "lenet5-record": 861,
+    "lenet5-plain": 1230,
     "lenet5-fast": 4750,
     "lenet5-tiny": 858,
     "lenet300-paper": 11_628,
