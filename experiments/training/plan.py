@@ -64,6 +64,7 @@ def stages(config: Config, params: Tree, scope: Scope) -> list[Stage]:
     planned = _parts("dense", _cosine(config.learning_rate, dense_steps))
     rates = _cosine(config.retrain_learning_rate, config.retrain_steps)
     rounds = list(_rounds(config, params, keep, scope))
+    shed = partial(_shedding, interval=config.narrow_steps if scope.layers else 0)
     if config.method != "admm" and not scope.layers:  # Untraced workdirs expect one long round.
         joined = np.concatenate([r.rates for r in rounds])
         rounds = [_Round(1, joined, keep, partial(budgets.loosen, keep, params, scope))]
@@ -82,13 +83,15 @@ def stages(config: Config, params: Tree, scope: Scope) -> list[Stage]:
             if previous:
                 cut = previous.keep if first.cut is None else first.cut
                 first = first._replace(cut=cut, narrow=bool(scope.layers), clear=True)
-            planned += _shedding([first, *rest], config.narrow_steps if scope.layers else 0)
+            planned += shed([first, *rest])
 
     first, *rest = _parts("retrain", rates, None if config.method == "dense" else keep)
     whole_channels = budget.resolve(params, keep, *scope).channels.pools
     worthwhile = whole_channels or config.rounds > 1 or len(rates) >= _WORTH_NARROWING
     narrow = bool((worthwhile or config.narrow_steps) and scope.layers and first.cut is not None)
-    planned += [first._replace(narrow=narrow), *rest]
+    retraining = [first._replace(narrow=narrow), *rest]
+    # For one-shot pruning, this is the only round.
+    planned += shed(retraining) if config.method == "oneshot" else retraining
     if config.bits:
         planned += _parts("quantize", _cosine(config.quantize_learning_rate, config.quantize_steps))
     return planned
@@ -111,10 +114,22 @@ def _rounds(config: Config, params: Tree, keep: Keep, scope: Scope) -> Iterator[
 
 def _shedding(stages: list[Stage], interval: int) -> Iterator[Stage]:
     since = 0
-    for stage in stages:
+    for stage in (piece for whole in stages for piece in _pieces(whole, interval)):
         due = 0 < interval <= since
         yield stage._replace(shed=due)
         since = len(stage.rates) + (0 if due else since)
+
+
+def _pieces(stage: Stage, longest: int) -> list[Stage]:
+    """Splits a long stage, unless it is an iteration of ADMM."""
+    if stage.iteration or not 0 < longest < len(stage.rates):
+        return [stage]
+    first, *middle, last = np.split(stage.rates, range(longest, len(stage.rates), longest))
+    return [
+        stage._replace(rates=first, evaluate=False),
+        *(Stage(stage.phase, rates, evaluate=False) for rates in middle),
+        Stage(stage.phase, last, evaluate=stage.evaluate),
+    ]
 
 
 def _admm(params: Tree, scope: Scope, config: Config, this: _Round) -> Iterator[Stage]:

@@ -151,6 +151,28 @@ def test_every_method_goes_by_the_same_rounds():
         assert [starts[i] for i, stage in enumerate(stages) if stage.shed] == [4000, 7000]
 
 
+@pytest.mark.parametrize("method", ["oneshot", "iterative"])
+def test_long_stages_shed_too_and_keep_their_rates_and_cuts(method):
+    model = lenet300.EXPERIMENT.model(3)
+    params = variables.shapes(model, (16, 16, 1))["params"]
+    scope = budgets.Scope(variables.trace(model, (16, 16, 1)))
+    config = dataclasses.replace(lenet5.PAPER, keep="100", method=method, retrain_steps=1500)
+    whole, split = (
+        plan.stages(dataclasses.replace(config, narrow_steps=n), params, scope) for n in (0, 300)
+    )
+
+    def at(stages, field):
+        starts = np.cumsum([0, *(len(stage.rates) for stage in stages)]) - config.dense_steps
+        return [
+            starts[i + (field == "evaluate")] for i, s in enumerate(stages) if getattr(s, field)
+        ]
+
+    assert at(split, "shed") == list(range(300, 9000 if method == "oneshot" else 7500, 300))
+    for field in ("cut", "restart", "evaluate"):
+        assert at(split, field) == at(whole, field)
+    np.testing.assert_array_equal(*(np.concatenate([s.rates for s in x]) for x in (whole, split)))
+
+
 @pytest.mark.parametrize(
     "converged, uncut, cut, message",
     [
