@@ -76,7 +76,7 @@ COLUMNS: dict[str, Callable[[Runs], object]] = {
     ),
     "Augmentation": _augmentation,
     "Distillation": lambda runs: "yes" if runs[0]["config"].get("distill") else "no",
-    "Weight noise": lambda runs: runs[0]["config"].get("weight_noise") or "none",
+    "Weight noise": lambda runs: str(runs[0]["config"].get("weight_noise") or "none"),
     "ρ": _rho,
     "Preset": _preset,
     "Seeds": len,
