@@ -167,6 +167,7 @@ def _begin(
             kept = admm.masks(params, stage.cut, *scope)
         params = admm.apply_masks(params, kept)
         if stage.narrow:
+            assert units is not None
             variables = {**state.variables, "params": params}
             params, units = narrowing.narrowed(
                 model, images, scope.layers, variables, kept, units, stage.clear
@@ -174,6 +175,7 @@ def _begin(
         # Between rounds of ADMM, the cut weights of live units may grow back.
         masks = masks if stage.iteration else kept
     if stage.shed:
+        assert units is not None
         variables = {**state.variables, "params": params}
         params, units = narrowing.shed(model, images, scope.layers, variables, units)
         # What is left of U in a dead unit could win a place in Z.
