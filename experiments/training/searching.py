@@ -1,6 +1,7 @@
 """The search for a budget. Each trial is an ordinary run, so replaying a search resumes it."""
 
 import contextlib
+import itertools
 import math
 from dataclasses import replace
 from pathlib import Path
@@ -97,6 +98,8 @@ def run(
 
 def next_compression(tried: list[Trial], first: float, highest: float) -> float | None:
     """Takes growing strides until the limit is bracketed, and then halves the bracket."""
+    # What failed from the dense model may pass from a pruned one, so it sets no limit for those.
+    tried = list(itertools.dropwhile(lambda trial: not trial.accepted, tried)) or tried
     low = max((trial.compression for trial in tried if trial.accepted), default=1.0)
     high = min((trial.compression for trial in tried if not trial.accepted), default=math.inf)
     if not tried:

@@ -27,6 +27,14 @@ def test_the_bracket_closes_on_any_limit(limit):
     assert len({trial.compression for trial in tried}) == len(tried)
 
 
+def test_a_failure_from_the_dense_model_does_not_cap_the_trials_that_continue():
+    tried = []
+    while target := searching.next_compression(tried, 22.9, 3000):
+        limit = 60 if any(trial.accepted for trial in tried) else 15
+        tried.append(Trial(target, 0, target <= limit))
+    assert 57 < max(trial.compression for trial in tried if trial.accepted) <= 60
+
+
 @pytest.mark.parametrize("config", [lenet5.PAPER, lenet5.RECORD, lenet300.PAPER])
 def test_the_trials_cost_at_most_five_runs(config):
     trial, count = config.prune_steps + config.retrain_steps, searching.affordable_trials(config)
