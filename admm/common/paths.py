@@ -6,7 +6,7 @@ call its layer "conv1". The layers of a stack are "blocks[0]", "blocks[1]" and s
 
 import itertools
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -75,6 +75,18 @@ def listed(names: Collection[str], most: int = 8) -> str:
 
 def is_array(leaf: Any) -> bool:
     return hasattr(leaf, "shape") and hasattr(leaf, "dtype")
+
+
+def with_arrays(tree: Tree) -> Callable[[Iterable[Any]], Tree]:
+    """Returns a function that gives a tree like this one other arrays. It holds none itself."""
+    leaves, structure = jax.tree.flatten(tree)
+    others = [None if is_array(x) else x for x in leaves]
+
+    def fill(arrays: Iterable[Any]) -> Tree:
+        given = iter(arrays)
+        return jax.tree.unflatten(structure, [next(given) if x is None else x for x in others])
+
+    return fill
 
 
 def is_floating(leaf: Any) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from admm.common import paths
 from admm.common.paths import Tree
 from admm.deploy import ports
 from admm.graph.flatten import flatten
@@ -54,7 +55,7 @@ def _mixing_operation(apply: Callable[..., Any], params: Tree, inputs: list[Any]
 
 def _depends_on_place(apply: Callable[..., Any], params: Tree, inputs: list[Any]) -> bool:
     """Catches what shapes do not show, by running an example second in a batch and then alone."""
-    rng, fill = np.random.default_rng(0), batches.with_arrays(params)
+    rng, fill = np.random.default_rng(0), paths.with_arrays(params)
     two = [rng.uniform(0, 2, x.shape).astype(x.dtype) for x in ports.with_batch(inputs, 2)]
     with jax.default_matmul_precision("highest"):
         run = jax.jit(lambda weights, *xs: batches.arrays(apply(fill(weights), *xs)))

@@ -28,7 +28,7 @@ def on_arrays(
         )
     if paths.is_array(example):
         return apply, inputs
-    fill = batches.with_arrays(example)
+    fill = paths.with_arrays(example)
     convention, _ = batches.find_convention(apply, params, fill(inputs))
     return lambda params, *arrays: convention(apply, params, fill(arrays)), inputs
 
@@ -68,7 +68,7 @@ def trace_with_batch(call: Callable[..., Any], params: Tree, inputs: Sequence[An
 def with_shapes(
     example: Any, inputs: Sequence[Any], shapes: Any, constraints: Sequence[str]
 ) -> list[Any]:
-    tree = batches.with_arrays(batches.as_arrays(example))(inputs)
+    tree = paths.with_arrays(batches.as_arrays(example))(inputs)
     constraints = [constraints] if isinstance(constraints, str) else constraints
     try:
         specs = batches.arrays(jax.export.symbolic_args_specs(tree, shapes, constraints))

@@ -5,7 +5,6 @@ they are. Those in `_RULES` are rewritten, so that no other module has to know t
 becomes two slices, and a `scan` over three stacked layers becomes three copies of its body.
 """
 
-import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -43,20 +42,17 @@ def flatten(
     `loops`, a runnable program keeps such a loop whole. With `calls`, it keeps what its derivatives
     need.
     """
-    leaves, structure = jax.tree.flatten((params, tuple(inputs)))
-    results: list[Any] = []  # The structure of the model's result, and its leaves but the arrays.
+    given = params, tuple(inputs)
+    program, fill = Program(runnable, loops, {} if calls else None), paths.with_arrays(given)
 
     def on_arrays(*arrays: Any) -> list[Any]:
-        given = iter(arrays)
-        filled = [next(given) if is_array(x) else x for x in leaves]
-        tree, arguments = jax.tree.unflatten(structure, filled)
-        found, result_structure = jax.tree.flatten(apply(tree, *arguments))
-        results[:] = result_structure, [None if is_array(y) else y for y in found]
-        return list(filter(is_array, found))
+        tree, arguments = fill(arrays)
+        result = apply(tree, *arguments)
+        program.as_result = paths.with_arrays(result)
+        return list(filter(is_array, jax.tree.leaves(result)))
 
-    jaxpr = jax.make_jaxpr(on_arrays)(*(_abstract(x) for x in leaves if is_array(x)))
-    program = Program(runnable, loops, {} if calls else None)
-    program.output_types, program.as_result = jaxpr.out_avals, functools.partial(_as_tree, *results)
+    jaxpr = jax.make_jaxpr(on_arrays)(*map(_abstract, filter(is_array, jax.tree.leaves(given))))
+    program.output_types = jaxpr.out_avals
     values = [_value_like(program, variable) for variable in jaxpr.jaxpr.invars]
     names = [path for path, leaf in paths.named(params).items() if is_array(leaf)]
     program.leaves, program.inputs = dict(zip(names, values, strict=False)), values[len(names) :]
@@ -64,11 +60,6 @@ def flatten(
     program.from_data.update(program.inputs)
     program.outputs = _inline(program, jaxpr, values, repeats=1, caller=None)
     return program
-
-
-def _as_tree(structure: Any, others: list[Any], arrays: Sequence[Any]) -> Tree:
-    given = iter(arrays)
-    return jax.tree.unflatten(structure, [next(given) if x is None else x for x in others])
 
 
 def forget_shardings(program: Program) -> Program:

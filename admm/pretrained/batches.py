@@ -57,18 +57,6 @@ def arrays(tree: Tree) -> list[Any]:
     return list(filter(is_array, jax.tree.leaves(tree)))
 
 
-def with_arrays(batch: Tree) -> Callable[[Iterable[Any]], Tree]:
-    """Returns a function that gives a batch like this one other arrays. It holds none itself."""
-    leaves, structure = jax.tree.flatten(batch)
-    others = [None if is_array(x) else x for x in leaves]
-
-    def fill(arrays: Iterable[Any]) -> Tree:
-        given = iter(arrays)
-        return jax.tree.unflatten(structure, [next(given) if x is None else x for x in others])
-
-    return fill
-
-
 def examples(batch: Tree) -> int:
     return next((len(array) for array in arrays(batch) if array.ndim), 1)
 

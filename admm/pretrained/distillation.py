@@ -46,6 +46,7 @@ def distill(
     teacher: Callable[..., Any],
     steps: int = 400,
     *,
+    rate: float = 1.0,
     optimizer: optax.GradientTransformation | None = None,
     held_out: Iterable[Any] | None = None,
     report: Callable[[str], object] | None = _print,
@@ -62,6 +63,7 @@ def distill(
       batches: as in `prune_pretrained`. They are read as needed, and again for each epoch.
       teacher: called as `teacher(*inputs)`, and returns arrays of the same shapes as `apply`.
       steps: the number of updates.
+      rate: multiplies the default optimizer's rates. About 0.3 suits a pretrained transformer.
       optimizer: an optax transformation. The default is Adam with a rate for each leaf, from the
         size of its weights. It starts again at lower rates for as long as it does no good, and it
         leaves embedding tables alone. Running variances never change.
@@ -81,6 +83,8 @@ def distill(
     """
     if not is_whole_number(steps) or steps < 0:
         raise ValueError(f"steps must be a whole number, 0 or more, not {steps!r}.")
+    if not 0 < rate < math.inf or (rate != 1 and optimizer is not None):
+        raise ValueError(f"rate must be above 0, and is for the default optimizer; got {rate!r}.")
     for path, leaf in paths.named(params).items():
         loading.check_finite(path, leaf)
     stream, apart = lessons.split(batches, held_out)
@@ -95,7 +99,7 @@ def distill(
     learning = _learning(reading, params, tables=optimizer is not None)
     student = Student(functools.partial(convention, apply), params, learning, targets)
     weights = student.start()
-    tx = optax.with_extra_args_support(optimizer or _adam(reading, weights, steps))
+    tx = optax.with_extra_args_support(optimizer or _adam(reading, weights, steps, rate))
     step, state = student.stepper(tx), tx.init(weights)
 
     def error_of(weights: Tree) -> float:
@@ -151,7 +155,9 @@ def _learning(reading: roles.Reading, params: Tree, tables: bool) -> set[str]:
     return found if tables else without_tables or found
 
 
-def _adam(reading: roles.Reading, weights: Tree, steps: int) -> optax.GradientTransformation:
+def _adam(
+    reading: roles.Reading, weights: Tree, steps: int, rate: float
+) -> optax.GradientTransformation:
     """Adam moves all weights of an output at once, so a layer with more inputs must go slower."""
     rates = {}
     for path, w in paths.named(weights).items():
@@ -168,7 +174,7 @@ def _adam(reading: roles.Reading, weights: Tree, steps: int) -> optax.GradientTr
         optax.scale_by_adam(b2=0.99, eps=1e-12),
         optax.stateless(lambda updates, _: paths.map_at(rates, lambda i, x: rates[i] * x, updates)),
         optax.scale_by_learning_rate(schedule),
-        optax.inject_hyperparams(optax.scale)(step_size=1.0),
+        optax.inject_hyperparams(optax.scale)(step_size=float(rate)),
     )
 
 

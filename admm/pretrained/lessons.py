@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from admm.common import paths
 from admm.common.paths import Tree, is_array
 from admm.pretrained import batches as loading
 
@@ -75,7 +76,7 @@ def compiled_teacher(teacher: Callable[[Tree], Any]) -> Callable[[Tree], list[An
     """
 
     def make(batch: Tree) -> Callable[[list[Any]], list[Any]]:
-        fill = loading.with_arrays(batch)
+        fill = paths.with_arrays(batch)
 
         def call(arrays: list[Any]) -> list[Any]:
             return loading.arrays(loading.as_arrays(teacher(fill(arrays))))

@@ -107,7 +107,7 @@ class Student:
 def _jitted_for_each_shape(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Makes `function(fill, arrays, ...)`, where `fill(arrays)` is a batch, an `f(batch, ...)`."""
     return lessons.for_each_shape(
-        lambda batch: jax.jit(functools.partial(function, loading.with_arrays(batch)), **options)
+        lambda batch: jax.jit(functools.partial(function, paths.with_arrays(batch)), **options)
     )
 
 

@@ -1,6 +1,8 @@
 """Refusing a job that cannot fit, before the system kills it."""
 
 import contextlib
+import ctypes
+import gc
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,6 +18,13 @@ def require(size: float, what: str, advice: str = "") -> None:
             f"{what} needs {size / 1e9:.1f} GB of memory, but {room / 1e9:.1f} GB is available. "
             f"{advice}".strip()
         )
+
+
+def release() -> None:
+    """Gives unused memory back to the system. glibc would keep it, in pieces too small to reuse."""
+    gc.collect()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def available() -> int:

@@ -14,6 +14,7 @@ import safetensors.numpy
 from admm import extend
 from admm.extend import Named
 from experiments.host.errors import UserError
+from experiments.reporting import log
 from experiments.runs import records, workdir
 
 
@@ -40,7 +41,7 @@ def perform(
     request: Any, settings: dict[str, Any], folder: Path, work: Callable[[], dict[str, Any]]
 ) -> dict[str, Any]:
     """Returns the results of `work`, or those that the folder holds already."""
-    with workdir.claim(folder, settings):
+    with workdir.claim(folder, settings), log.plain_warnings():
         if (folder / "results.json").exists():
             print(f"The run in {folder} has finished already.")
             return records.read(folder / "results.json")

@@ -6,7 +6,7 @@ from experiments.config import Settings, setting
 
 METHODS = ("admm", "osscar", "sparsegpt", "wanda", "magnitude")
 _TEXT = (
-    "Prose, JSON Lines, JSON, CSV, TSV or Parquet; or wikipedia, news, speeches, "
+    "Prose, JSON Lines, JSON, CSV, TSV or Parquet; or mixed, wikipedia, news, speeches, "
     "rotten_tomatoes or imdb."
 )
 
@@ -33,7 +33,7 @@ class LlamaRequest(_Shared):
         "",
         "An id on the Hugging Face hub, a folder or a GGUF file. Default: SmolLM2-135M-Instruct.",
     )
-    text: str = setting("", f"{_TEXT} Default: wikipedia.")
+    text: str = setting("", f"{_TEXT} Default: mixed.")
     eval_text: str = setting(
         "",
         "More texts to score, with commas between. Default: speeches,news if there is no --text.",
@@ -85,11 +85,12 @@ class HubRequest(_Shared):
     calibration_tokens: int = setting(10000, "Tokens whose activations guide the pruning.", least=1)
     calibration_images: int = setting(128, "The same, for images.", least=2)
     distill_steps: int = setting(
-        200, "Updates that train the pruned model to match the dense one.", least=0
+        100, "Updates that train the pruned model to match the dense one.", least=0
     )
+    distill_rate: float = setting(0.3, "The `rate` of admm.distill.", least=1e-6)
     scored_examples: int = setting(
         2000,
-        "The most examples that are scored. Of --eval_text and of images, a fifth as many.",
-        least=5,
+        "The most examples that are scored. Of --eval_text and of images, a tenth as many.",
+        least=10,
     )
     int8: bool = setting(False, "Also quantize both models with ONNX Runtime, and score those.")

@@ -4,7 +4,6 @@ Each node's result is [channel, row, column], and one channel's rows and columns
 500 outputs of a dense layer are 500 planes of one number. Nodes name their inputs by position.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,23 +14,8 @@ from admm.graph.axes import Shape
 Pads = tuple[tuple[int, int], ...]
 
 LARGEST = float(np.finfo(np.float32).max)  # It stands in for infinity.
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "affine": lambda x, scale, shift: x * scale + shift,
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "div": np.divide,
-    "max": np.maximum,
-    "min": np.minimum,
-    "abs": np.abs,
-    "exp": np.exp,
-    "log": np.log,
-    "tanh": np.tanh,
-    "logistic": lambda x: 1 / (1 + np.exp(-x)),
-    "erf": np.vectorize(math.erf),
-    "sqrt": np.sqrt,
-    "if_less": lambda a, b, then, otherwise: np.where(a < b, then, otherwise),
-}
+# "affine" takes x, a scale and a shift. "if_less" takes a, b, then and otherwise.
+FUNCTIONS = "affine add sub mul div max min abs exp log tanh logistic erf sqrt if_less".split()
 
 
 class Conv(NamedTuple):

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import onnx_ir
 import onnxruntime
 import torch
 
@@ -30,25 +31,34 @@ def write_onnx(model: Model, output_name: str, example: Batch, path: Path) -> No
         torch.from_numpy(np.concatenate([example[name][:1]] * 2)) for name in model.names
     )
     axes = {0: "batch"} if model.names == ["pixel_values"] else {0: "batch", 1: "tokens"}
-    options: dict[str, Any] = {
-        "input_names": model.names,
-        "output_names": [output_name],
-        "external_data": False,
-    }
     try:
         with _quietly():
-            torch.onnx.export(
+            program = torch.onnx.export(
                 model.eval(),
                 inputs,
-                path,
+                input_names=model.names,
+                output_names=[output_name],
                 dynamic_shapes=((axes,) * len(inputs),),
                 verbose=False,
-                **options,
             )
     except torch.onnx.OnnxExporterError as error:
         raise UserError(
             f"PyTorch cannot export this model: {str(error.__cause__ or error)[:300]}"
         ) from error
+    assert program
+    _keep_norms_apart(program.model.graph)
+    onnx_ir.save(program.model, path)
+
+
+def _keep_norms_apart(graph: onnx_ir.Graph) -> None:
+    """ONNX Runtime fuses Add and LayerNormalization into a kernel that is slower on a CPU.
+
+    Sum computes the same as Add, and is not fused.
+    """
+    for node in graph:
+        if node.op_type == "LayerNormalization" and (x := node.inputs[0]):
+            if (maker := x.producer()) and maker.op_type == "Add":
+                maker.op_type = "Sum"
 
 
 def write_int8(source: Path, path: Path) -> None:

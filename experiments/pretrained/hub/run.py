@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import functools
-import gc
 import itertools
 import time
 from collections.abc import Callable, Iterator
@@ -30,15 +29,15 @@ _TEXT, _OTHER_TEXT = "rotten_tomatoes", "imdb"
 _GUARD_BATCHES = 4  # They choose among the steps of distillation.
 _PREFIX = "model."  # Of the weights' names in a `Model`. Budgets and files do without it.
 
+_Scored = dict[str, tuple[Examples, np.ndarray]]  # By name, with the numbers of the examples.
+
 
 class _Job(NamedTuple):
     request: HubRequest
     task: Task
     dense: Model
     data: Examples
-    batches: list[
-        tuple[np.ndarray, int]
-    ]  # For calibration and distillation, as `encode` takes them.
+    batches: list[tuple[np.ndarray, int]]  # To learn from, as `encode` takes them.
     folder: Path
 
     def inputs(self, batch: Batch) -> tuple[np.ndarray, ...]:
@@ -76,33 +75,21 @@ def prune_and_score(request: HubRequest) -> dict[str, Any]:
     settings, folder = run.identify("hub", request, **contents)
 
     # The other texts, and pictures, and the windows of a language model, take longer to score.
-    few = request.scored_examples // 5
-    parts = data.split(
-        few
-        if task.kind in (tasks.IMAGE_CLASSIFIER, tasks.LANGUAGE_MODEL)
-        else request.scored_examples
-    )
-    scored = [parts[request.split], *(own.split(few, share=2)[request.split] for own in others)]
-    job = _Job(
-        request,
-        task,
-        tasks.load(task),
-        data,
-        data.shuffled_batches(parts["rest"], request.seed),
-        folder,
-    )
+    few = request.scored_examples // 10
+    is_slow = task.kind in (tasks.IMAGE_CLASSIFIER, tasks.LANGUAGE_MODEL)
+    parts = data.split(few if is_slow else request.scored_examples)
+    scored = {
+        name: (own, (parts if own is data else own.split(few, share=2))[request.split])
+        for name, own in sets.items()
+    }
+    batches = data.shuffled_batches(parts["rest"], request.seed)
+    job = _Job(request, task, tasks.load(task), data, batches, folder)
     prune = _checked(job, keep)
 
     def work() -> dict[str, Any]:
         name = sources.title(request.model, source)
         print(f"{name}, {task.kind}, method {request.method}, in {folder}", flush=True)
-        return {
-            "model": name,
-            "task": task.kind,
-            **_work(
-                job, prune, dict(zip(sets, zip(sets.values(), scored, strict=True), strict=True))
-            ),
-        }
+        return {"model": name, "task": task.kind, **_work(job, prune, scored)}
 
     return run.perform(request, settings, folder, work)
 
@@ -167,31 +154,18 @@ def _checked(job: _Job, keep: Keep) -> Callable[[], Named]:
             request.method, keep, extend.resolve(shapes, keep, layers, exclude, needs_axes=True)
         )
 
+    is_tuned = is_whole or request.method == "admm"  # Ours chooses its damping for each layer.
+    damping = None if is_tuned else methods.SOLVERS[request.method][1]
+    solve = functools.partial(methods.prune, request.method, exclude=exclude, damping=damping)
+
     def prune() -> Named:
-        params = _in_jax(job.dense, as_target=True)[1]
-        damping = (
-            None if is_whole or request.method == "admm" else methods.SOLVERS[request.method][1]
-        )
-        sparse = methods.prune(
-            request.method,
-            apply,
-            params,
-            _calibration(job),
-            keep,
-            layers,
-            exclude=exclude,
-            damping=damping,
-        )
+        sparse = solve(apply, _in_jax(job.dense)[1], _calibration(job), keep, layers)
         if not is_whole:
             return sparse
-        small = _in_torch(job.dense, admm.shrink(apply, sparse, *example)[1], example)
-        _check(
-            "The resized module",
-            files.torch_predictor(small),
-            job,
-            _in_jax(job.dense)[0],
-            sparse,
-        )
+        _free_memory()
+        shrunk = admm.shrink(apply, sparse, *example)[1]
+        small = _in_torch(job.dense, shrunk, example)
+        _check("The resized module", files.torch_predictor(small), job, job.dense, sparse)
         return _in_jax(small)[1]
 
     return prune
@@ -206,10 +180,8 @@ def _calibration(job: _Job) -> list[tuple[np.ndarray, ...]]:
 
 def _distilled(job: _Job, pruned: Model) -> Named:
     dense_apply, dense = _in_jax(job.dense, as_target=True)
-    teacher, (apply, params) = (
-        functools.partial(dense_apply, dense),
-        _in_jax(pruned, as_target=True),
-    )
+    dense = jax.device_put(dense)  # Or else each shape of batch would get a copy.
+    apply, params = _in_jax(pruned, as_target=True)
     count = min(_GUARD_BATCHES, max(len(job.batches) // 5, 1))
     # The batches that calibration has not seen come first.
     guard, stream = job.batches[-count:], itertools.cycle(job.batches[:-count][::-1])
@@ -218,21 +190,21 @@ def _distilled(job: _Job, pruned: Model) -> Named:
             apply,
             params,
             job.encoded(stream),
-            teacher,
+            functools.partial(dense_apply, dense),
             job.request.distill_steps,
+            rate=job.request.distill_rate,
             held_out=list(job.encoded(guard)),
         )
 
 
-def _check(
-    what: str, predict: scores.Predictor, job: _Job, apply: Callable[..., Any], params: Named
-) -> None:
+def _check(what: str, predict: scores.Predictor, job: _Job, model: Model, params: Named) -> None:
     """Compares with JAX, in another shape than the one that was traced, and with padding."""
     numbers = np.concatenate([own for own, _ in job.batches[-3:]])[-3:]
     batch = job.data.encode(numbers, int(job.data.lengths[numbers].max()))
     if "attention_mask" in batch and batch["input_ids"].shape[1] > 3:
         batch = {name: x[:, :-1].copy() for name, x in batch.items()}
         batch["attention_mask"][0, -1] = 0
+    apply, _ = _in_jax(model)
     with jax.default_matmul_precision("highest"):
         expected = np.asarray(jax.jit(apply)(params, *job.inputs(batch)))
     error = np.abs(predict(batch) - expected).max() / np.abs(expected).max()
@@ -243,63 +215,63 @@ def _check(
         )
 
 
-def _work(
-    job: _Job, prune: Callable[[], Named], scored: dict[str, tuple[Examples, np.ndarray]]
-) -> dict[str, Any]:
+def _work(job: _Job, prune: Callable[[], Named], scored: _Scored) -> dict[str, Any]:
     request, folder, example = job.request, job.folder, job.data.encode(*job.batches[0])
     models, seconds = {"dense": job.dense}, {}
     # The dense model goes first, so that one which cannot be exported is refused at once.
-    onnx = {"dense": folder / "checkpoints" / "dense.onnx"}
+    onnx = {"dense": folder / "checkpoints/dense.onnx"}
     if not onnx["dense"].exists():
-        run.write_output(
-            folder,
-            "checkpoints/dense.onnx",
-            functools.partial(files.write_onnx, job.dense, job.task.output_name, example),
-        )
+        write = functools.partial(files.write_onnx, job.dense, job.task.output_name, example)
+        run.write_output(folder, "checkpoints/dense.onnx", write)
+        _free_memory()
+
     params, seconds["pruning"] = run.stage(folder, "pruning", prune)
     pruned = _in_torch(job.dense, params, job.inputs(example))
     if request.distill_steps:
         models["undistilled"] = pruned
         del params
         _free_memory()
-        params, seconds["distillation"] = run.stage(
-            folder, "distillation", lambda: _distilled(job, pruned)
-        )
+        distill = functools.partial(_distilled, job, pruned)
+        params, seconds["distillation"] = run.stage(folder, "distillation", distill)
         pruned = _in_torch(pruned, params, ())
     models["pruned"], started = pruned, time.perf_counter()
     _free_memory()
 
     def write_checked(path: Path) -> None:
         files.write_onnx(pruned, job.task.output_name, example, path)
-        _check("The ONNX model", files.onnx_predictor(path), job, _in_jax(pruned)[0], params)
+        _check("The ONNX model", files.onnx_predictor(path), job, pruned, params)
 
     onnx["pruned"] = run.write_output(folder, "pruned.onnx", write_checked)
     written = ["pruned.onnx", *_write_the_rest(job, pruned, params)]
-    for name, file in (
-        {"dense": "checkpoints/dense.int8.onnx", "pruned": "pruned.int8.onnx"}.items()
-        if request.int8
-        else ()
-    ):
-        onnx[f"{name}, int8"] = run.write_output(
-            folder, file, functools.partial(files.write_int8, onnx[name])
-        )
-        models[f"{name}, int8"] = models[name]
+    if request.int8:
+        written.append("pruned.int8.onnx")
+        for name, file in {"dense": "checkpoints/dense.int8.onnx", "pruned": written[-1]}.items():
+            write = functools.partial(files.write_int8, onnx[name])
+            onnx[f"{name}, int8"] = run.write_output(folder, file, write)
+            models[f"{name}, int8"] = models[name]
+    _free_memory()
+    return {
+        "outputs": written,
+        "models": {name: _sizes(own, onnx.get(name)) for name, own in models.items()},
+        "scores": _scores(job.task, models, onnx, scored),
+        "seconds": seconds | {"export and scores": round(time.perf_counter() - started, 1)},
+    }
+
+
+def _scores(
+    task: Task, models: dict[str, Model], onnx: dict[str, Path], scored: _Scored
+) -> dict[str, Any]:
     print("Scoring.", flush=True)
     predictors = {
         name: files.onnx_predictor(onnx[name]) if name in onnx else files.torch_predictor(own)
         for name, own in models.items()
     }
     return {
-        "outputs": written + ["pruned.int8.onnx"] * request.int8,
-        "models": {name: _sizes(own, onnx.get(name)) for name, own in models.items()},
-        "scores": {
-            name: {
-                "examples": len(numbers),
-                "models": scores.compare(job.task.kind, predictors, data, numbers),
-            }
-            for name, (data, numbers) in scored.items()
-        },
-        "seconds": seconds | {"export and scores": round(time.perf_counter() - started, 1)},
+        name: {
+            "examples": len(numbers),
+            "models": scores.compare(task.kind, predictors, data, numbers),
+        }
+        for name, (data, numbers) in scored.items()
     }
 
 
@@ -326,4 +298,4 @@ def _sizes(model: Model, file: Path | None) -> dict[str, int]:
 
 def _free_memory() -> None:
     jax.clear_caches()
-    gc.collect()
+    memory.release()

@@ -21,7 +21,7 @@ def compare(
     kind: str, predictors: Mapping[str, Predictor], examples: Examples, numbers: np.ndarray
 ) -> dict[str, dict[str, float]]:
     """The first model is the dense one. All take turns on each batch, so their times are fair."""
-    seconds: collections.Counter[str] = collections.Counter()
+    seconds = dict.fromkeys(predictors, 0.0)
     found: dict[str, list[dict[str, np.ndarray]]] = collections.defaultdict(list)
     for chosen, batch in examples.sorted_batches(numbers):
         outputs = {}
@@ -30,11 +30,9 @@ def compare(
                 predict(batch)
             started = time.perf_counter()
             outputs[name] = predict(batch)
-            seconds[name] += time.perf_counter() - started  # type: ignore[assignment]
-        dense, labels = (
-            next(iter(outputs.values())),
-            None if examples.labels is None else examples.labels[chosen],
-        )
+            seconds[name] += time.perf_counter() - started
+        dense = next(iter(outputs.values()))
+        labels = None if examples.labels is None else examples.labels[chosen]
         for name, own in outputs.items():
             found[name].append(_by_example(kind, own, dense, labels, batch))
     joined = {

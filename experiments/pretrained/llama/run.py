@@ -25,7 +25,7 @@ from experiments.pretrained.llama.checkpoint import Checkpoint
 from experiments.pretrained.settings import LlamaRequest
 from experiments.runs import legacy, workdir
 
-_MODEL, _TEXT, _OTHER_TEXTS = "HuggingFaceTB/SmolLM2-135M-Instruct", "wikipedia", "speeches,news"
+_MODEL, _TEXT, _OTHER_TEXTS = "HuggingFaceTB/SmolLM2-135M-Instruct", "mixed", "speeches,news"
 _CALIBRATION_TOKENS, _OF_DEFAULT_TEXT = 8192, 32768
 _BATCH_TOKENS = 1024
 
@@ -152,7 +152,7 @@ def _work(
     dense = {
         name: _dense_perplexity(of, params, own, weights, name) for name, own in scored.items()
     }
-    count = max(_BATCH_TOKENS // request.window, 1)
+    count = _per_batch(request.window)
     batches = np.split(windows["calibration"], range(count, len(windows["calibration"]), count))
     started, kept_channels, errors = time.perf_counter(), {}, {}  # type: ignore[var-annotated]
     if budget.hidden:
@@ -209,6 +209,10 @@ def _work(
     }
 
 
+def _per_batch(window: int) -> int:
+    return max(_BATCH_TOKENS // window, 1)
+
+
 def _apply(of: Architecture, params: Tree, tokens: jax.Array) -> Any:
     return Llama(of).apply({"params": params}, tokens)
 
@@ -223,7 +227,9 @@ def perplexity(of: Architecture, params: Tree, windows: np.ndarray) -> float:
     params = jax.tree.map(
         lambda w: jax.numpy.asarray(w, np.float32 if w.dtype == np.float16 else None), params
     )
-    mean = np.mean([float(_loss(of, params, window[None])) for window in windows])
+    count = math.gcd(len(windows), _per_batch(windows.shape[1]))  # So that it compiles once.
+    batches = windows.reshape(-1, count, windows.shape[1])
+    mean = np.mean([float(_loss(of, params, batch)) for batch in batches])
     if not mean < 700:
         raise UserError("The model's loss is not finite; its weights may be damaged.")
     return math.exp(mean)
@@ -280,9 +286,7 @@ def _bytes_needed(request: LlamaRequest, model: Checkpoint, budget: _Budget) -> 
     copies = 2 if budget.hidden else 1  # The dense model runs beside a narrow one.
     activations = copies * request.calibration_tokens * (3 * of.hidden + 3 * of.width)
     solver = copies**2 * 6 * of.hidden**2 + 16 * of.hidden * of.width
-    passing = (
-        3 * batch * request.window * of.heads + (3 * request.window + of.width) * of.vocabulary
-    )
+    passing = 3 * batch * request.window * of.heads + (2 * batch + of.width) * of.vocabulary
     return 3 * model.bytes + 4 * (activations + solver + passing)
 
 

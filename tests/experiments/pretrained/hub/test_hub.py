@@ -101,7 +101,7 @@ def test_a_classifier_resumes_after_a_kill_and_can_be_rebuilt(
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(run, "_distilled", lambda *_: exec("raise KeyboardInterrupt"))
         command(source, *flags)
-    monkeypatch.delattr(methods, "prune")
+    monkeypatch.setattr(methods, "prune", lambda *_, **__: pytest.fail("It pruned again."))
     results, printed = command(source, *flags), capsys.readouterr().out
     assert "Resuming after the pruning" in printed and "Accuracy, 60 of text.csv" in printed
     assert list(results["scores"]) == ["text.csv", "other.txt"]
