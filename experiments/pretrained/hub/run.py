@@ -216,56 +216,55 @@ def _check(what: str, predict: scores.Predictor, job: _Job, model: Model, params
 
 
 def _work(job: _Job, prune: Callable[[], Named], scored: _Scored) -> dict[str, Any]:
+    """Every model is scored as ONNX. PyTorch's threads would spin on, and slow the next in turn."""
     request, folder, example = job.request, job.folder, job.data.encode(*job.batches[0])
-    models, seconds = {"dense": job.dense}, {}
-    # The dense model goes first, so that one which cannot be exported is refused at once.
-    onnx = {"dense": folder / "checkpoints/dense.onnx"}
-    if not onnx["dense"].exists():
-        write = functools.partial(files.write_onnx, job.dense, job.task.output_name, example)
-        run.write_output(folder, "checkpoints/dense.onnx", write)
+    onnx, counts, seconds = {}, {}, {}
+
+    def export(name: str, model: Model, file: str, params: Named | None = None) -> None:
+        def write(path: Path) -> None:
+            files.write_onnx(model, job.task.output_name, example, path)
+            if params is not None:
+                _check("The ONNX model", files.onnx_predictor(path), job, model, params)
+
+        onnx[name], counts[name] = folder / file, _counts(model)
+        if params is not None or not onnx[name].exists():
+            run.write_output(folder, file, write)
         _free_memory()
 
+    # The dense model goes first, so that one which cannot be exported is refused at once.
+    export("dense", job.dense, "checkpoints/dense.onnx")
     params, seconds["pruning"] = run.stage(folder, "pruning", prune)
     pruned = _in_torch(job.dense, params, job.inputs(example))
     if request.distill_steps:
-        models["undistilled"] = pruned
         del params
-        _free_memory()
+        export("undistilled", pruned, "checkpoints/undistilled.onnx")
         distill = functools.partial(_distilled, job, pruned)
         params, seconds["distillation"] = run.stage(folder, "distillation", distill)
         pruned = _in_torch(pruned, params, ())
-    models["pruned"], started = pruned, time.perf_counter()
+    started = time.perf_counter()
     _free_memory()
 
-    def write_checked(path: Path) -> None:
-        files.write_onnx(pruned, job.task.output_name, example, path)
-        _check("The ONNX model", files.onnx_predictor(path), job, pruned, params)
-
-    onnx["pruned"] = run.write_output(folder, "pruned.onnx", write_checked)
+    export("pruned", pruned, "pruned.onnx", params)
     written = ["pruned.onnx", *_write_the_rest(job, pruned, params)]
+    del pruned, params
     if request.int8:
         written.append("pruned.int8.onnx")
         for name, file in {"dense": "checkpoints/dense.int8.onnx", "pruned": written[-1]}.items():
             write = functools.partial(files.write_int8, onnx[name])
             onnx[f"{name}, int8"] = run.write_output(folder, file, write)
-            models[f"{name}, int8"] = models[name]
+            counts[f"{name}, int8"] = counts[name]
     _free_memory()
     return {
         "outputs": written,
-        "models": {name: _sizes(own, onnx.get(name)) for name, own in models.items()},
-        "scores": _scores(job.task, models, onnx, scored),
+        "models": {name: counts[name] | {"bytes": onnx[name].stat().st_size} for name in onnx},
+        "scores": _scores(job.task, onnx, scored),
         "seconds": seconds | {"export and scores": round(time.perf_counter() - started, 1)},
     }
 
 
-def _scores(
-    task: Task, models: dict[str, Model], onnx: dict[str, Path], scored: _Scored
-) -> dict[str, Any]:
+def _scores(task: Task, onnx: dict[str, Path], scored: _Scored) -> dict[str, Any]:
     print("Scoring.", flush=True)
-    predictors = {
-        name: files.onnx_predictor(onnx[name]) if name in onnx else files.torch_predictor(own)
-        for name, own in models.items()
-    }
+    predictors = {name: files.onnx_predictor(path) for name, path in onnx.items()}
     return {
         name: {
             "examples": len(numbers),
@@ -287,13 +286,12 @@ def _write_the_rest(job: _Job, pruned: Model, params: Named) -> list[str]:
     return ["pruned.npz", "pruned"]
 
 
-def _sizes(model: Model, file: Path | None) -> dict[str, int]:
+def _counts(model: Model) -> dict[str, int]:
     weights = list(model.parameters())
-    counts = {
+    return {
         "parameters": sum(w.numel() for w in weights),
         "nonzero": sum(int(torch.count_nonzero(w)) for w in weights),
     }
-    return counts | ({"bytes": file.stat().st_size} if file else {})
 
 
 def _free_memory() -> None:

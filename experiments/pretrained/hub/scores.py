@@ -92,20 +92,17 @@ def table(results: dict[str, Any]) -> str:
     """Has a column for each model. The times are those of the first text."""
     models, [first, *_] = results["models"], results["scores"].values()
 
-    def row(title: str, cell: Callable[[str], str], timed: bool = False) -> list[str]:
-        return [
-            title,
-            *(cell(name) if "bytes" in models[name] or not timed else "" for name in models),
-        ]
+    def row(title: str, cell: Callable[[str], str]) -> list[str]:
+        return [title, *map(cell, models)]
 
     times = {name: own["ms"] for name, own in first["models"].items()}
     rows = [
         row("", str),
         row("Parameters", lambda name: f"{models[name]['parameters']:,}"),
         row("Non-zero", lambda name: f"{models[name]['nonzero']:,}"),
-        row("ONNX file, MB", lambda name: f"{models[name]['bytes'] / 1e6:.1f}", timed=True),
-        row("ONNX Runtime, ms an example", lambda name: f"{times[name]:.3g}", timed=True),
-        row("Speed-up", lambda name: f"{times['dense'] / times[name]:.2f}×", timed=True),
+        row("ONNX file, MB", lambda name: f"{models[name]['bytes'] / 1e6:.1f}"),
+        row("ONNX Runtime, ms an example", lambda name: f"{times[name]:.3g}"),
+        row("Speed-up", lambda name: f"{times['dense'] / times[name]:.2f}×"),
     ]
     for text, own in results["scores"].items():
         for key in (key for key in own["models"]["dense"] if key != "ms"):

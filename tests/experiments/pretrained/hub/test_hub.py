@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
 import torch
@@ -112,6 +113,7 @@ def test_a_classifier_resumes_after_a_kill_and_can_be_rebuilt(
         == (tmp_path / "run/pruned.onnx").stat().st_size
         < sizes["dense"]["bytes"]
     )
+    assert scores["undistilled"]["ms"] > 0 and "bytes" in sizes["undistilled"]
 
     found, inputs = in_onnx(tmp_path / "run", SAMPLE)
     dense = transformers.AutoModelForSequenceClassification.from_pretrained(source)
@@ -206,6 +208,17 @@ def test_an_onnx_file_that_disagrees_is_not_written(command, tmp_path, monkeypat
             "--method=magnitude",
         )
     assert not (tmp_path / "run/pruned.onnx").exists()
+
+
+def test_onnx_runtime_does_not_fuse_a_norm_with_its_sum(tmp_path):
+    source = saved(tmp_path / "bert", transformers.BertForSequenceClassification, BERT)
+    model, ones = tasks.load(tasks.open_task(source)), np.ones((2, 5), np.int64)
+    files.write_onnx(model, "logits", dict.fromkeys(model.names, ones), tmp_path / "model.onnx")
+    options = onnxruntime.SessionOptions()
+    options.optimized_model_filepath = str(tmp_path / "optimized.onnx")
+    onnxruntime.InferenceSession(tmp_path / "model.onnx", options)
+    kinds = [node.op_type for node in onnx.load(tmp_path / "optimized.onnx").graph.node]
+    assert kinds.count("LayerNormalization") == 3
 
 
 def test_bad_input_is_refused_before_any_work(command, tmp_path):
