@@ -18,6 +18,7 @@ from experiments.benchmarks import (
     encoder,
     inference,
     large,
+    llama_cpp,
     optimizers,
     overhead,
     packing,
@@ -46,6 +47,7 @@ BENCHMARKS: dict[str, Callable[..., Rows]] = {
     "structured": structured.measure,
     "shrink": structured.measure_speed,
     "encoder": encoder.measure,
+    "llama_cpp": llama_cpp.measure,
     "packing": packing.measure,
     "compiler": packing.measure_compiler,
     "inference": inference.measure,
@@ -60,6 +62,7 @@ def main(arguments: list[str]) -> None:
     flags.DEFINE_list("only", list(BENCHMARKS), "The benchmarks to run.", values)
     flags.DEFINE_string("output", "", "A folder that gets NAME.json for each benchmark.", values)
     flags.DEFINE_string("data_dir", "", "A folder with Fashion-MNIST, for `structured`.", values)
+    flags.DEFINE_list("gguf", [], "Language models in 16 bits, for `llama_cpp`.", values)
     parsing.parse(values, arguments, __doc__)
     if unknown := set(values.only) - set(BENCHMARKS):
         raise UserError(f"No benchmark {min(unknown)!r}; there are {', '.join(BENCHMARKS)}.")
@@ -67,10 +70,11 @@ def main(arguments: list[str]) -> None:
         Path(values.output).mkdir(parents=True, exist_ok=True)
 
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
+    inputs = {"structured": [values.data_dir], "llama_cpp": [values.gguf]}
     for name in values.only:
         print(f"\n{name}", flush=True)
         try:
-            rows = BENCHMARKS[name](*[values.data_dir] if name == "structured" else [])
+            rows = BENCHMARKS[name](*inputs.get(name, []))
         except UserError as reason:
             print(f"Skipped: {reason}")
             continue

@@ -14,6 +14,7 @@ from experiments import cli
 from experiments.flags import parsing
 from experiments.host.errors import missing_extra
 from experiments.pretrained.settings import HubRequest
+from experiments.reporting.pretrained import describe_hub
 
 _NEEDED = ("onnxruntime", "onnxscript", "torch", "torchax", "transformers")
 
@@ -25,10 +26,10 @@ def main(arguments: list[str]) -> dict[str, Any]:
     request = HubRequest(**values.flag_values_dict())
     if not all(map(importlib.util.find_spec, _NEEDED)):
         raise missing_extra("A model from the hub", "hub")
-    from experiments.pretrained.hub import run, scores
+    from experiments.pretrained.hub import run
 
     results = run.prune_and_score(request)
-    print(f"\nThe workdir holds {', '.join(results['outputs'])}.\n\n{scores.table(results)}")
+    print(f"\nThe workdir holds {', '.join(results['outputs'])}.\n\n{describe_hub(results)}")
     return results
 
 

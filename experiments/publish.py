@@ -49,7 +49,7 @@ def _record(path: Path, folders: list[str]) -> None:
         raise UserError("There is no results.json below --workdir.")
     for run in runs:
         config = run["config"]
-        for key in config.keys() & {"init_from", "continue_from", "weights", "workdir"}:
+        for key in config.keys() & {"init_from", "continue_from", "weights", "images", "workdir"}:
             config[key] = Path(config[key]).name
         if "scored_tokens" in run:
             del run["layers"]  # Hundreds, which no table shows.

@@ -107,9 +107,15 @@ def _first_output(results: Path) -> str:
     return "\n".join(["```text", *printed[:-1], "```"])
 
 
+def _hub_output(results: Path) -> str:
+    first = pretrained.by_setting(results / "hub.jsonl", "text classifier")[0][0]
+    return f"```text\n{pretrained.describe_hub(first)}\n```"
+
+
 _TEXTS: dict[str, Callable[[Path], str]] = {
     "api": lambda _: reference.markdown(),
     "output": _first_output,
+    "hub_output": _hub_output,
 }
 
 
@@ -183,8 +189,9 @@ def _headlines(results: Path) -> list[dict[str, object]]:
                 "Baseline": COLUMNS["Final"](rival) if rival else "",
             }
         )
-    language = pretrained.headlines(results / "language.jsonl")
-    return [*rows, *(dict(zip(rows[0], cells, strict=True)) for cells in language)]
+    others = pretrained.hub_headlines(results / "hub.jsonl")
+    others += pretrained.language_headlines(results / "language.jsonl")
+    return [*rows, *(dict(zip(rows[0], cells, strict=True)) for cells in others)]
 
 
 def settings(path: Path) -> list[Runs]:

@@ -1,4 +1,4 @@
-"""How each model does beside the dense one on held-out examples, and the table of that."""
+"""How each model does beside the dense one on held-out examples."""
 
 import collections
 import time
@@ -8,13 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from admm import extend
 from experiments.pretrained.hub import tasks
 from experiments.pretrained.hub.examples import Batch, Examples
 
 Predictor = Callable[[Batch], np.ndarray]
 _NEIGHBOURS = 10
-_FORMATS = {"accuracy": ".2%", "agreement": ".2%", "neighbours": ".1%", "perplexity": ".2f"}
 
 
 def compare(
@@ -86,26 +84,3 @@ def _nearest(vectors: np.ndarray) -> list[np.ndarray]:
         np.argsort(np.where(itself == i, np.inf, -vectors @ own))[:count].copy()
         for i, own in enumerate(vectors)
     ]
-
-
-def table(results: dict[str, Any]) -> str:
-    """Has a column for each model. The times are those of the first text."""
-    models, [first, *_] = results["models"], results["scores"].values()
-
-    def row(title: str, cell: Callable[[str], str]) -> list[str]:
-        return [title, *map(cell, models)]
-
-    times = {name: own["ms"] for name, own in first["models"].items()}
-    rows = [
-        row("", str),
-        row("Parameters", lambda name: f"{models[name]['parameters']:,}"),
-        row("Non-zero", lambda name: f"{models[name]['nonzero']:,}"),
-        row("ONNX file, MB", lambda name: f"{models[name]['bytes'] / 1e6:.1f}"),
-        row("ONNX Runtime, ms an example", lambda name: f"{times[name]:.3g}"),
-        row("Speed-up", lambda name: f"{times['dense'] / times[name]:.2f}×"),
-    ]
-    for text, own in results["scores"].items():
-        for key in (key for key in own["models"]["dense"] if key != "ms"):
-            cells = (format(own["models"][name][key], _FORMATS.get(key, ".3f")) for name in models)
-            rows.append([f"{key[0].upper()}{key[1:]}, {own['examples']:,} of {text}", *cells])
-    return extend.format_table(rows, right=range(1, len(models) + 1))

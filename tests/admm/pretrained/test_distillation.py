@@ -122,6 +122,20 @@ def test_the_default_rates_fall_until_they_do_good():
     assert np.abs(found["w"] - dense["w"]).max() < 3e-4
 
 
+def test_the_rate_multiplies_the_first_update():
+    start, dense = draw(3, w=(6, 2)), draw(4, w=(6, 2))
+    teacher = functools.partial(linear, dense)
+    full, slow = (
+        distill(linear, start, BATCHES, teacher, 1, rate=rate)["w"] - start["w"]
+        for rate in (1, 0.25)
+    )
+    assert np.abs(full).min() > 1e-3
+    np.testing.assert_allclose(slow, full / 4, rtol=1e-3)
+    for options in ({"rate": 0}, {"rate": np.nan}, {"rate": 2, "optimizer": optax.sgd(0.1)}):
+        with pytest.raises(ValueError, match="rate must be above 0"):
+            distill(linear, start, BATCHES, teacher, **options)
+
+
 def test_held_out_batches_are_never_trained_on_and_the_stream_is_read_as_needed():
     seen, numbers, start = [], itertools.count(), draw(3, w=(6, 2))
 
