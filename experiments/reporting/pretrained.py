@@ -4,7 +4,7 @@ import collections
 import json
 import math
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -103,7 +103,7 @@ def hub(path: Path, task: str, measures: list[str]) -> Rows:
     return rows
 
 
-def hub_headlines(path: Path) -> list[list[str]]:
+def hub_headlines(path: Path) -> list[Sequence[object]]:
     """Gives the README the default run's accuracies: dense, ours and OSSCAR's."""
     ours, theirs, *_ = by_setting(path, "text classifier")
     speed_up = statistics.mean(_speed_up(run, "pruned") for run in ours)
@@ -148,7 +148,7 @@ def language(path: Path) -> Rows:
     return list(map(row, by_setting(path)))
 
 
-def language_headlines(path: Path) -> list[list[str]]:
+def language_headlines(path: Path) -> list[Sequence[object]]:
     """Gives the README the default run's perplexities: dense, ours and SparseGPT's."""
     ours, theirs = (_by_text(runs[0]) for runs in by_setting(path)[:2])
     return [

@@ -85,11 +85,8 @@ def of_texts(name: str, found: Texts, task: Task, max_tokens: int) -> Examples:
     )
     is_prose = len(texts) == 1
     texts = [line.strip() for line in texts[0].splitlines() if line.strip()] if is_prose else texts
-    classes = (
-        _classes(name, labels, task)
-        if labels and task.kind == tasks.CLASSIFIER and not is_prose
-        else None
-    )
+    has_classes = task.kind == tasks.CLASSIFIER and not is_prose
+    classes = _classes(name, labels, task) if labels and has_classes else None
     digest = run.digest_of_text(repr((texts, None if classes is None else classes.tolist())))
     # A repeated text could be both trained on and scored.
     chosen = sorted({text: i for i, text in reversed(list(enumerate(texts)))}.values())
@@ -98,12 +95,9 @@ def of_texts(name: str, found: Texts, task: Task, max_tokens: int) -> Examples:
     if task.kind == tasks.LANGUAGE_MODEL:
         rows = _windows(tokenizer, texts, limit)
     else:
-        pieces = (
-            list(dict.fromkeys(piece for text in texts for piece in _pieces(text, limit)))
-            if is_prose
-            else texts
-        )
-        rows = tokenizer(pieces[:_MOST], truncation=True, max_length=limit)["input_ids"]
+        if is_prose:
+            texts = list(dict.fromkeys(piece for text in texts for piece in _pieces(text, limit)))
+        rows = tokenizer(texts[:_MOST], truncation=True, max_length=limit)["input_ids"]
     if len(rows) < _FEWEST:
         raise UserError(
             f"{name} gives {len(rows)} different examples, and at least {_FEWEST} are needed."
@@ -115,10 +109,8 @@ def of_texts(name: str, found: Texts, task: Task, max_tokens: int) -> Examples:
     )
 
     def encode(numbers: np.ndarray, length: int) -> Batch:
-        ids, mask = (
-            np.full((len(numbers), length), padding, np.int64),
-            np.zeros((len(numbers), length), np.int64),
-        )
+        ids = np.full((len(numbers), length), padding, np.int64)
+        mask = np.zeros_like(ids)
         for place, row in enumerate(rows[i] or [padding] for i in numbers):
             ids[place, : len(row)], mask[place, : len(row)] = row, 1
         return {"input_ids": ids, "attention_mask": mask, "token_type_ids": np.zeros_like(ids)}
@@ -144,9 +136,8 @@ def _pieces(line: str, tokens: int) -> list[str]:
 
 def _windows(tokenizer: Any, texts: list[str], length: int) -> list[list[int]]:
     start = [token for token in tokenizer("a")["input_ids"][:1] if token == tokenizer.bos_token_id]
-    tokens = tokenizer("\n".join(texts)[: 100 * _MOST], add_special_tokens=False, verbose=False)[
-        "input_ids"
-    ]
+    prose = "\n".join(texts)[: 100 * _MOST]
+    tokens = tokenizer(prose, add_special_tokens=False, verbose=False)["input_ids"]
     step = length - len(start)
     return [start + tokens[i : i + step] for i in range(0, len(tokens) - step + 1, step)]
 
@@ -165,24 +156,16 @@ def _plain(label: Any) -> str:
 
 def _classes(name: str, labels: Sequence[Any], task: Task) -> np.ndarray | None:
     """A label is one of the model's names for its classes, or else a class's number."""
-    count, words = (
-        task.config.num_labels,
-        [_plain(int(x) if isinstance(x, bool) else x).removesuffix(".0") for x in labels],
-    )
-    if count == 1 or set(words) <= {
-        "",
-        "-1",
-        "none",
-    }:  # A score, or a test set whose labels are hidden.
+    count = task.config.num_labels
+    words = [_plain(int(x) if isinstance(x, bool) else x).removesuffix(".0") for x in labels]
+    are_hidden = set(words) <= {"", "-1", "none"}  # As in many public test sets.
+    if count == 1 or are_hidden:  # A single output is a score, not a class.
         return None
-    by_name = _numbers_by_name(task)
-    for known in (by_name, {str(number): number for number in range(count)}):
+    by_name, by_number = _numbers_by_name(task), {str(number): number for number in range(count)}
+    for known in (by_name, by_number):
         if set(words) <= set(known):
             return np.array([known[word] for word in words])
-    odd = next(
-        word
-        for word in [*(own for own in words if own not in by_name and own not in known), *words]
-    )
+    odd = min(set(words) - {*by_name, *by_number}, default=words[0])
     names = ", ".join(list(task.config.id2label.values())[:8])
     print(
         f"Note: {name} has the label {odd!r}, and the model's are {names}, or 0 to {count - 1}. "

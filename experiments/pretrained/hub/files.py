@@ -107,9 +107,8 @@ def stock_config(model: Any, task: Task) -> Any:
     }
     if not widths:
         return task.config
-    for key in (
-        (key for key in _MLP_WIDTHS if hasattr(task.config, key)) if len(widths) == 1 else ()
-    ):
+    keys = [key for key in _MLP_WIDTHS if hasattr(task.config, key)]
+    for key in keys if len(widths) == 1 else []:
         config = copy.deepcopy(task.config)
         setattr(config, key, min(widths))
         if shapes_from(config) == shapes:
@@ -122,14 +121,9 @@ def write_folder(model: Any, config: Any, task: Task, path: Path) -> None:
     config.dtype = torch.float32
     config.save_pretrained(path)
     task.processor.save_pretrained(path)
-    for source in task.files:  # Those of sentence-transformers.
+    for source in task.files:  # Those of sentence-transformers are copied.
         name = source.relative_to(task.folder)
-        if (
-            len(name.parts) > 1
-            or source.name == "modules.json"
-            or "sentence_" in source.name
-            and source.suffix == ".json"
-        ):
+        if len(name.parts) > 1 or name.match("modules.json") or name.match("*sentence_*.json"):
             (path / name).parent.mkdir(exist_ok=True)
             shutil.copyfile(source, path / name)
 

@@ -80,9 +80,8 @@ def open_task(folder: Path) -> Task:
     processor = _loaded(
         folder, transformers.AutoImageProcessor if is_visual else transformers.AutoTokenizer
     )
-    if not is_visual and len(processor) <= len(
-        processor.all_special_ids
-    ):  # transformers makes up an empty one.
+    # transformers makes up an empty tokenizer if the folder has none.
+    if not is_visual and len(processor) <= len(processor.all_special_ids):
         raise UserError(f"{folder} has no tokenizer.")
     return Task(kinds[0], folder, config, processor)
 

@@ -16,6 +16,7 @@ from experiments.models.llama import Llama
 from experiments.pretrained import baselines, downloads, methods
 from experiments.pretrained import run as shared
 from experiments.pretrained.llama import gguf_file, hub_folder, run, text
+from experiments.pretrained.llama.scores import perplexity
 from experiments.runs import legacy
 from tests.experiments.pretrained.llama import tiny
 
@@ -71,7 +72,7 @@ def test_a_quantised_gguf_comes_back_with_exact_zeros(command, tmp_path):
     scored = text.windows(tiny.TEXT.strip(), model.tokenizer, 32, 300, 128, 0)["test"]
     assert (scored[:, 0] == len(tiny.TOKENS) - 1).all()
     assert results["pruned"]["perplexity"] == pytest.approx(
-        run.perplexity(model.architecture, run._load(model), scored), 1e-5
+        perplexity(model.architecture, run._load(model), scored), 1e-5
     )
     dense = gguf_file.open_model(source)
     losses = [-jax.nn.log_softmax(logits(dense, w))[np.arange(31), w[1:]] for w in scored]
