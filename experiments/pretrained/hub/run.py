@@ -27,6 +27,7 @@ from experiments.pretrained.settings import HubRequest
 
 _TEXT, _OTHER_TEXT = "rotten_tomatoes", "imdb"
 _GUARD_BATCHES = 4  # They choose among the steps of distillation.
+_MANY_CLASSES = 100
 _PREFIX = "model."  # Of the weights' names in a `Model`. Budgets and files do without it.
 
 _Scored = dict[str, tuple[Examples, np.ndarray]]  # By name, with the numbers of the examples.
@@ -107,10 +108,10 @@ def _read_texts(request: HubRequest, stack: contextlib.ExitStack) -> dict[str, d
     return {"--text" if name in others else name: first, **others}
 
 
-def _in_jax(model: Model, as_target: bool = False) -> tuple[Callable[..., Any], Named]:
+def _in_jax(model: Model, as_roots: bool = False) -> tuple[Callable[..., Any], Named]:
     """Returns `apply` and `params`, under the names that the model of transformers has."""
     view = copy.copy(model)
-    view.as_target = as_target
+    view.as_roots = as_roots
     apply, params = admm.from_torch(view)
 
     def renamed(params: Named, *inputs: Any) -> Any:
@@ -130,7 +131,8 @@ def _checked(job: _Job, keep: Keep) -> Callable[[], Named]:
     if size > files.LARGEST_ONNX:
         raise UserError("The model is larger than the 2 GB that an ONNX file holds.")
     memory.require(10 * size, f"Pruning {request.model}")
-    apply, shapes = _in_jax(job.dense, as_target=True)
+    # A classifier is pruned for all of its logits, since calibration may show few of its classes.
+    apply, shapes = _in_jax(job.dense, as_roots=job.task.kind == tasks.LANGUAGE_MODEL)
     shapes, example = jax.eval_shape(lambda x: x, shapes), next(job.encoded(job.batches))
     try:
         layers = admm.trace(apply, shapes, *example)
@@ -179,9 +181,11 @@ def _calibration(job: _Job) -> list[tuple[np.ndarray, ...]]:
 
 
 def _distilled(job: _Job, pruned: Model) -> Named:
-    dense_apply, dense = _in_jax(job.dense, as_target=True)
+    has_many = job.task.kind != tasks.EMBEDDER and job.task.config.num_labels >= _MANY_CLASSES
+    as_roots = has_many or job.task.kind == tasks.LANGUAGE_MODEL
+    dense_apply, dense = _in_jax(job.dense, as_roots)
     dense = jax.device_put(dense)  # Or else each shape of batch would get a copy.
-    apply, params = _in_jax(pruned, as_target=True)
+    apply, params = _in_jax(pruned, as_roots)
     count = min(_GUARD_BATCHES, max(len(job.batches) // 5, 1))
     # The batches that calibration has not seen come first.
     guard, stream = job.batches[-count:], itertools.cycle(job.batches[:-count][::-1])

@@ -121,24 +121,25 @@ def load(task: Task) -> "Model":
 
 
 class Model(torch.nn.Module):
-    """With `as_target`, it returns what pruning and distillation are to keep.
+    """With `as_roots`, it returns the roots of the probabilities in place of the logits.
 
-    For a language model that is the roots of the probabilities, whose squared error is about half
-    of the KL divergence. Most of its logits belong to tokens that never come.
+    Their squared error is about half of the KL divergence. That of many logits mostly comes from
+    answers that are never given.
     """
 
     def __init__(self, model: Any, kind: str, names: list[str], head: Any) -> None:
         super().__init__()
         self.model, self.kind, self.names, self.head = model, kind, names, head
-        self.as_target = False
+        self.as_roots = False
 
     def forward(self, *arrays: Any) -> Any:
         inputs = dict(zip(self.names, arrays, strict=True))
         result = self.model(**inputs)
         mask = inputs["attention_mask"][..., None].float() if "attention_mask" in inputs else 1.0
         y = self.head(result.last_hidden_state, mask) if self.head else result.logits
-        if self.as_target and self.kind == LANGUAGE_MODEL:
-            return torch.exp(torch.log_softmax(y, -1) / 2) * mask
+        if self.as_roots:
+            y = torch.exp(torch.log_softmax(y, -1) / 2)
+            return y * mask if self.kind == LANGUAGE_MODEL else y
         return y
 
 
