@@ -90,7 +90,8 @@ class HubRequest(_Shared):
     distill_rate: float = setting(0.3, "The `rate` of admm.distill.", least=1e-6)
     scored_examples: int = setting(
         2000,
-        "The most examples that are scored. Of --eval_text and of images, a tenth as many.",
+        "The most examples that are scored. Of --eval_text, of images and of a language model's "
+        "windows, a tenth as many.",
         least=10,
     )
     int8: bool = setting(False, "Also quantize both models with ONNX Runtime, and score those.")

@@ -199,6 +199,26 @@ def test_an_image_classifier_takes_labels_from_its_folders(command, tmp_path, rn
     assert "accuracy" in results["scores"]["the images"]["models"]["pruned"]
 
 
+def test_a_classifier_of_many_classes_is_distilled_towards_its_probabilities(
+    command, tmp_path, monkeypatch
+):
+    config = transformers.BertConfig(vocab_size=45, num_labels=100, **SIZES)
+    source = saved(tmp_path / "bert", transformers.BertForSequenceClassification, config)
+    (tmp_path / "plain.txt").write_text("\n".join(f"{a} {b}" for a in WORDS for b in WORDS[:3]))
+
+    def distill(apply, params, batches, teacher, *_, **__):
+        inputs = next(batches)
+        for roots in (teacher(*inputs), apply(params, *inputs)):
+            np.testing.assert_allclose(np.square(roots).sum(-1), 1, atol=1e-5)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(admm, "distill", distill)
+    with pytest.raises(KeyboardInterrupt):
+        command(
+            source, f"--text={tmp_path / 'plain.txt'}", "--method=magnitude", "--distill_steps=1"
+        )
+
+
 def test_an_onnx_file_that_disagrees_is_not_written(command, tmp_path, monkeypatch):
     monkeypatch.setattr(files, "write_onnx", lambda *arguments: arguments[-1].touch())
     monkeypatch.setattr(files, "onnx_predictor", lambda _: lambda batch: np.zeros((3, 2)))
