@@ -3,13 +3,13 @@
 from admm.bridge import from_torch, to_torch
 from admm.budgets.kinds import NM, Blocks, Channels, Heads, MACs, Structured
 from admm.deploy import export
+from admm.distillation import distill
 from admm.dual import Dual, Residuals, converged, init_dual, rho_at, set_rho, update_dual
 from admm.graph.layers import Layers, trace
 from admm.masking import apply_masks, hold_zeros
 from admm.optimizer import prune
 from admm.penalty import proximal_penalty, w_step
 from admm.pretrained import prune_pretrained
-from admm.pretrained.distillation import distill
 from admm.pretrained.layerwise import Report
 from admm.projection import masks, project
 from admm.quantization.optimizer import quantize

@@ -37,6 +37,7 @@ def test_library_examples(tmp_path, monkeypatch):
     namespace = run_examples("docs/library.md", {})  # They assert their own results.
     assert hasattr(run_examples("docs/deployment.md", namespace)["tx"], "update")
     run_examples("docs/pretrained.md", {})
+    run_examples("docs/pytorch.md", {})
     run_examples("docs/shrinking.md", {})
     run_examples("docs/architecture.md", {})
 

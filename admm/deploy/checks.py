@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from admm.calibration import batches
 from admm.common import paths
 from admm.common.paths import Tree
 from admm.deploy import ports
 from admm.graph.flatten import flatten
 from admm.graph.program import Op
-from admm.pretrained import batches
 
 
 class Unsupported(Exception):

@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from admm.calibration import batches
 from admm.common import paths
 from admm.common.paths import Tree
 from admm.graph.flatten import flatten
 from admm.graph.program import Program
-from admm.pretrained import batches
 
 NAMES = ("inputs", "outputs")
 

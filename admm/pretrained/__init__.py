@@ -7,10 +7,10 @@ from admm.budgets import kinds
 from admm.budgets.kinds import Keep
 from admm.budgets.patterns import Patterns
 from admm.budgets.plan import resolve
+from admm.calibration import batches as loading
+from admm.calibration.calibration import Calibration
 from admm.common.paths import Tree
-from admm.pretrained import batches as loading
 from admm.pretrained import exact, groupwise, layerwise, quotas
-from admm.pretrained.calibration import Calibration
 from admm.pretrained.layerwise import Report
 
 

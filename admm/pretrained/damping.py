@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from admm.calibration.calibration import Hessians
 from admm.common.paths import Named
 from admm.pretrained import exact
-from admm.pretrained.calibration import Hessians
 
 
 class Damping(NamedTuple):

@@ -20,11 +20,11 @@ from admm.budgets import pools as pooling
 from admm.budgets.kinds import Keep
 from admm.budgets.patterns import Patterns
 from admm.budgets.plan import Plan, resolve
+from admm.calibration.batches import check_finite
+from admm.calibration.calibration import Calibration
 from admm.common import meshes, paths
 from admm.common.paths import Tree
 from admm.pretrained import doubts, readers, regression, selection
-from admm.pretrained.batches import check_finite
-from admm.pretrained.calibration import Calibration
 from admm.pretrained.elimination import Quadratic, eliminate
 from admm.pretrained.layerwise import Report, print_report, read
 from admm.pretrained.readers import Fitter, Reader

@@ -17,11 +17,11 @@ from admm.budgets.groups import Layer
 from admm.budgets.kinds import Keep
 from admm.budgets.patterns import Patterns
 from admm.budgets.plan import Quota
+from admm.calibration.batches import check_finite
+from admm.calibration.calibration import Calibration, Hessians, Rows
 from admm.common import meshes, paths
 from admm.common.paths import Named, Tree
 from admm.pretrained import doubts, quotas
-from admm.pretrained.batches import check_finite
-from admm.pretrained.calibration import Calibration, Hessians, Rows
 from admm.pretrained.damping import best_trial
 
 # From the Hessian, the layers that share it as [window, input, output], their quotas and a damping.

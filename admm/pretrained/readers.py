@@ -13,12 +13,13 @@ import numpy as np
 
 from admm.budgets.groups import Layer
 from admm.budgets.plan import Plan
+from admm.calibration import hessians
+from admm.calibration.calibration import Calibration, Rows, Use
 from admm.common import paths
 from admm.graph import affine, labels, operands
 from admm.graph.layers import Layers, slice_names
 from admm.graph.products import Product
-from admm.pretrained import hessians, regression
-from admm.pretrained.calibration import Calibration, Rows, Use
+from admm.pretrained import regression
 from admm.pretrained.layerwise import read, write
 from admm.pretrained.regression import Moments, Regression
 

@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from admm.pretrained import hessians
+from admm.calibration import hessians
+from admm.calibration.hessians import Term
 from admm.pretrained.elimination import Quadratic
-from admm.pretrained.hessians import Term
 
 DAMPING = 0.01
 _LADDER = (DAMPING, 0.1, 1.0, 10.0, 1000.0)  # The last all but keeps the old weights.

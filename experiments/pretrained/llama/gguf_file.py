@@ -105,7 +105,7 @@ def _checked(path: Path, reader: gguf.GGUFReader) -> Checkpoint:
         if others := sorted(kind.name for kind in kinds if not _can_write(kind)):
             print(
                 f"Note: the refitted matrices in {', '.join(others)} become F16. "
-                "docs/pretrained.md says how to quantise them again."
+                "docs/llama.md says how to quantise them again."
             )
 
     size = sum(

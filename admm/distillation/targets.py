@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from admm.calibration import batches as loading
 from admm.common import paths
 from admm.common.paths import Tree, is_array
-from admm.pretrained import batches as loading
 
 _HELD_OUT = range(0, 20, 5)  # The numbers of those batches.
 

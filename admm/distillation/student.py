@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from admm.calibration import batches as loading
 from admm.common import meshes, paths
 from admm.common.paths import Named, Tree
-from admm.pretrained import batches as loading
-from admm.pretrained import lessons
+from admm.distillation import targets as lessons
 
 _MASKED = 1e8  # A larger output, such as a logit of −∞, is a mask and no target.
 

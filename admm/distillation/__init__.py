@@ -14,13 +14,13 @@ import numpy as np
 import optax
 
 from admm.budgets.kinds import is_whole_number
+from admm.calibration import batches as loading
 from admm.common import paths
 from admm.common.paths import Tree
+from admm.distillation import targets as lessons
+from admm.distillation.student import Student
 from admm.graph import roles
 from admm.graph.program import Program
-from admm.pretrained import batches as loading
-from admm.pretrained import lessons
-from admm.pretrained.student import Student
 from admm.quantization.optimizer import QuantizeState
 from admm.state import RETRAIN, PruneState
 

@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from admm.calibration.pieces import Piece, Pieces, evaluate
 from admm.graph.program import Op
-from admm.pretrained.pieces import Piece, Pieces, evaluate
 
 
 def gradients(

@@ -16,15 +16,15 @@ import numpy as np
 from jax import Array
 
 from admm.budgets.groups import Layer
+from admm.calibration import batches as loading
+from admm.calibration import hessians, sensitivity
+from admm.calibration.hessians import Term
+from admm.calibration.pieces import Pieces, Runner
 from admm.common import meshes, paths
 from admm.common.paths import Named, Tree
 from admm.graph import roles
 from admm.graph.flatten import flatten, forget_shardings
 from admm.graph.layers import Layers
-from admm.pretrained import batches as loading
-from admm.pretrained import hessians, sensitivity
-from admm.pretrained.hessians import Term
-from admm.pretrained.pieces import Pieces, Runner
 
 _HELD_OUT = 5  # One in this many.
 _MOST_SHAPES = 5

@@ -1,0 +1,1 @@
+"""Running a model on unlabelled examples, to pose a regression problem for each of its layers."""
