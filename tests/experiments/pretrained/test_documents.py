@@ -74,7 +74,7 @@ def test_parquet_chats_and_bare_quotes(tmp_path):
     [
         ("a.txt", "café".encode("cp1252"), "save it as UTF-8"),
         ("a.txt", "text".encode("utf-16-le"), "save it as UTF-8"),
-        ("a.jsonl.gz", gzip.compress(b"{}"), "is gzip"),
+        ("a.jsonl.gz", gzip.compress(b"{}", mtime=0), "is gzip"),
         ("a.jsonl", b'{"text": "a"}\n{"body": "b"}', "line 2, has no 'text', but body"),
         ("a.jsonl", b'{"text": "a"}\n{"text": "b', "not whole JSON.*line 2"),
         ("a.jsonl", b'{"text": 5}', "not text or a chat"),
