@@ -14,23 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from admm.interop.torch.tensors import is_tensor, to_numpy
+
 # What attention layers call their heads, or the channels of all their heads.
 _HEAD_COUNTS = (
     "all_head_size inner_dim n_head n_heads num_attention_heads num_heads num_key_value_heads "
     "split_size"
 ).split()
-
-
-def is_tensor(value: Any) -> bool:
-    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
-
-
-def to_numpy(tensor: Any) -> np.ndarray:
-    """The result may share the tensor's memory."""
-    tensor = tensor.detach().cpu()
-    if tensor.dtype == sys.modules["torch"].bfloat16:  # PyTorch gives NumPy no such array.
-        return tensor.float().numpy().astype(jnp.bfloat16)
-    return tensor.numpy()
 
 
 @functools.cache
