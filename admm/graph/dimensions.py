@@ -14,14 +14,13 @@ that operation. So are those of the model's inputs and outputs.
 
 import collections
 import itertools
-import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from admm.graph import operands, symbols
-from admm.graph.axes import Shape
+from admm.graph.axes import Shape, runs
 from admm.graph.labels import Sources
 from admm.graph.program import ELEMENTWISE, Op, Program
 
@@ -264,19 +263,6 @@ def _reshape(graph: _Graph, index: int, inputs: list[Dims], result: Dims) -> Non
             graph.join(*before, *after)
         else:
             graph.relations.append(Reshape(before, after))
-
-
-def runs(before: Sequence[int], after: Sequence[int]) -> Iterator[tuple[list[int], list[int]]]:
-    """Yields the runs of axes that a reshape turns into each other, without those of length 1.
-
-    From (2, 3, 4) to (1, 2, 12), they are ([0], [1]) and ([1, 2], [2]).
-    """
-    old, new = ([axis for axis, n in enumerate(shape) if n != 1] for shape in (before, after))
-    while old and new:
-        own, other = [old.pop(0)], [new.pop(0)]
-        while gap := math.prod(before[a] for a in own) - math.prod(after[a] for a in other):
-            (other if gap > 0 else own).append((new if gap > 0 else old).pop(0))
-        yield own, other
 
 
 def _slice(graph: _Graph, index: int, inputs: list[Dims], result: Dims) -> None:

@@ -6,7 +6,7 @@ zeros follow.
 """
 
 import collections
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +15,14 @@ from admm.common.paths import Named
 from admm.graph import roles
 from admm.graph.layers import Layers
 from admm.graph.removable import FIXED, Removable, find_removable
+from admm.structure.kept import Index
 
 
 class Gap(NamedTuple):
     """The channels of one pool, of which some are missing."""
 
     channels: list[int]
-    kept: int
+    missing: list[int]
     layers: list[str]
 
 
@@ -34,8 +35,8 @@ class Padding(NamedTuple):
     def padded(self, filled: Collection[int], last: bool = False) -> Named:
         """Fills the gaps with these numbers. With `last`, the zeros come before the channels."""
         has_weights, is_present = np.ones((2, self.removable.total), bool)
-        for number, (channels, kept, _) in enumerate(self.gaps):
-            missing = channels[:-kept] if last else channels[kept:]
+        for number, (channels, missing, _) in enumerate(self.gaps):
+            missing = channels[: len(missing)] if last else missing
             has_weights[missing], is_present[missing] = False, number in filled
         leaves = dict(self.small)
         for path, axes in _axes(self.removable).items():
@@ -48,7 +49,7 @@ class Padding(NamedTuple):
         return leaves
 
 
-def find(layers: Layers, small: Named) -> Padding | None:
+def find(layers: Layers, small: Named, kept: Mapping[str, Index] | None = None) -> Padding | None:
     """Returns None if the shapes are not those of the traced model less whole channels or heads."""
     removable = find_removable(layers.reading, layers.dimensions, ())
     axes = [
@@ -72,17 +73,30 @@ def find(layers: Layers, small: Named) -> Padding | None:
         per_channel[rows, column] = counts
     lost = np.array([len(channels) - small[path].shape[axis] for path, axis, channels in axes])
     losses = np.linalg.lstsq(per_channel, lost, rcond=None)[0].round().astype(int)
+    missing = [
+        channels[len(channels) - loss :]
+        for channels, loss in zip(pools.values(), losses, strict=True)
+    ]
+    if kept is not None:
+        gone = set()
+        for path, axis, channels in axes:
+            if path in kept:
+                gone.update(np.delete(channels, kept[path][axis].ravel()).tolist())
+        missing = [sorted(gone.intersection(channels)) for channels in pools.values()]
+        losses = np.array([len(channels) for channels in missing], int)
     gaps = [
         Gap(
             channels,
-            len(channels) - loss,
+            absent,
             [path for path, *_ in (axes[row] for row, _ in own) if small[path].ndim > 1],
         )
-        for (own, channels), loss in zip(pools.items(), losses, strict=True)
-        if loss
+        for (own, channels), absent in zip(pools.items(), missing, strict=True)
+        if absent
     ]
-    fits = (per_channel @ losses == lost).all() and all(
-        0 < own.kept < len(own.channels) for own in gaps
+    fits = (
+        (per_channel @ losses == lost).all()
+        and (losses >= 0).all()
+        and all(len(own.missing) < len(own.channels) for own in gaps)
     )
     return Padding(small, removable, roles.statistics(layers.reading), gaps) if fits else None
 

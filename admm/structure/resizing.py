@@ -5,7 +5,7 @@ operations then work as they are. The few that have sizes among their parameters
 get new ones. Nothing is gathered or scattered, but for constants.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -23,9 +23,8 @@ from admm.graph.dimensions import Dimensions
 from admm.graph.flatten import forget_shardings
 from admm.graph.program import ELEMENTWISE, Call, Op, Program
 from admm.graph.solver import Masks, Solver
+from admm.structure.kept import Kept
 
-# By path, for each axis of a leaf: the indices that stay, as [slice of a stack, index].
-Kept = Mapping[str, Sequence[np.ndarray]]
 Box = Sequence[np.ndarray]  # A mask for each axis of a value.
 
 

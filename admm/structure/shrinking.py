@@ -6,7 +6,7 @@ and `resizing` runs the model's own operations on the narrower arrays.
 """
 
 import sys
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -22,9 +22,8 @@ from admm.graph.program import Program
 from admm.graph.solver import Masks, box
 from admm.structure import constants, liveness, widths
 from admm.structure.constants import Sum
-from admm.structure.resizing import Kept, Resized
-
-_MOST_TRACES = 64  # That are remembered, each for one shape of the inputs.
+from admm.structure.kept import Kept, index_of
+from admm.structure.narrow_apply import NarrowApply
 
 
 def _print(table: str) -> None:
@@ -36,7 +35,7 @@ def shrink(
     params: Tree,
     *example_inputs: Tree,
     report: Callable[[str], object] | None = _print,
-) -> tuple[Callable[..., Any], Tree]:
+) -> tuple[NarrowApply, Tree]:
     """Removes the channels and heads that cannot affect the outputs, and keeps the function.
 
     A channel goes if no layer reads it, or if it is zero for all inputs. One that is another
@@ -51,7 +50,9 @@ def shrink(
 
     Returns:
       A function like `apply`, for inputs of any size that `apply` takes, and the same tree with
-      smaller leaves, for that function.
+      smaller leaves, for that function. The function's attribute `kept` says which indices stayed.
+      It has a NumPy index for the path of each leaf that got smaller, with an array for each axis,
+      so that `leaf[kept[path]]` has the entries that are left.
 
     Example:
       >>> params = {"a": jnp.ones((2, 3)), "b": jnp.array([[1.0], [0.0], [2.0]])}
@@ -59,6 +60,9 @@ def shrink(
       >>> small_apply, small = admm.shrink(apply, params, jnp.ones((1, 2)), report=None)
       >>> small["a"].shape, small_apply(small, jnp.ones((2, 2))).tolist()
       ((2, 2), [[6.0], [6.0]])
+      >>> rows, columns = small_apply.kept["a"]
+      >>> columns.ravel().tolist()
+      [0, 2]
     """
     shrunk = analyze(apply, params, example_inputs)
     if report:
@@ -101,7 +105,7 @@ def analyze(
 
     def smaller(path: str, old: Any) -> Any:
         leaf = folded[path] if path in folded else leaves[path]
-        return meshes.placed_like(_cut(leaf, kept[path]) if path in kept else leaf, old)
+        return meshes.placed_like(leaf[index_of(kept[path])] if path in kept else leaf, old)
 
     small = paths.map_at({*kept, *folded}, smaller, params)
     return Shrunk(kept, small, widths.compare(program, dimensions, masks, leaves))
@@ -119,52 +123,12 @@ def kept_if_nonzero(apply: Callable[..., Any], masks: Tree, *example_inputs: Tre
     )
 
 
-def narrowed(
-    apply: Callable[..., Any], kept: Kept, fixed_outputs: bool = True
-) -> Callable[..., Any]:
+def narrowed(apply: Callable[..., Any], kept: Kept, fixed_outputs: bool = True) -> NarrowApply:
     """Returns `apply` for leaves that have only the indices `kept`.
 
-    It traces `apply` at its full widths, from shapes alone, for each new shape of the inputs.
     Unless the outputs are fixed they may get narrower too, as BatchNorm's new statistics do.
     """
-    traces: dict[Hashable, Resized] = {}
-
-    def trace(params: Tree, arguments: Tree) -> Resized:
-        def full_size(path: str, leaf: Any) -> jax.ShapeDtypeStruct:
-            if leaf.shape != (expected := _shape(kept[path], np.count_nonzero)):
-                raise ValueError(
-                    f"{path} has shape {leaf.shape}, not {expected}. Give this function the tree "
-                    "that `shrink` returned with it."
-                )
-            return meshes.shaped_like(_shape(kept[path], len), leaf)
-
-        def call(params: Tree, arguments: Tree) -> Any:
-            return apply(params, *arguments[0], **arguments[1])
-
-        full = paths.map_at(kept, full_size, params)
-        program = flatten(call, full, [arguments], runnable=True, loops=True, calls=True)
-        return Resized(program, kept, fixed_outputs)
-
-    def small_apply(params: Tree, *inputs: Tree, **keywords: Tree) -> Any:
-        arguments = inputs, keywords
-        if (resized := traces.get(key := _signature((params, arguments)))) is None:
-            resized = trace(params, arguments)
-            # What `apply` takes from an enclosing `jit` is gone once that is traced.
-            if not any(isinstance(x, jax.core.Tracer) for x in resized.program.constants.values()):
-                if len(traces) == _MOST_TRACES:
-                    traces.clear()
-                traces[key] = resized
-        leaves = {path: leaf for path, leaf in paths.named(params).items() if is_array(leaf)}
-        arrays = list(filter(is_array, jax.tree.leaves(arguments)))
-        results = meshes.sharded_like(resized.program.output_types, resized, leaves, arrays)
-        return resized.program.as_result(results)
-
-    return small_apply
-
-
-def _signature(tree: Tree) -> Any:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(jax.typeof(x) if is_array(x) else (type(x), x) for x in leaves)
+    return NarrowApply(apply, kept, fixed_outputs)
 
 
 def _on_host(params: Tree) -> Named:
@@ -220,13 +184,3 @@ def _fold(sums: list[Sum], masks: Masks, leaves: Named) -> Named:
                 folded[own.bias.path] = np.array(leaves[own.bias.path], order="C")
             own.bias.add(folded[own.bias.path], labels.arranged(shifts, own.sources))
     return folded
-
-
-def _cut(leaf: np.ndarray, axes: Any) -> np.ndarray:
-    if all(len(masks) == 1 for masks in axes):
-        return leaf[np.ix_(*(masks[0] for masks in axes))]
-    return np.stack([own[np.ix_(*(masks[i] for masks in axes[1:]))] for i, own in enumerate(leaf)])
-
-
-def _shape(axes: Any, count: Callable[[np.ndarray], int]) -> tuple[int, ...]:
-    return tuple(int(count(masks[0])) for masks in axes)

@@ -34,6 +34,13 @@ def shrunk(apply, sparse, *inputs):
     tables = []
     small_apply, small = admm.shrink(apply, sparse, *inputs, report=tables.append)
     assert jax.tree.structure(small) == jax.tree.structure(sparse)
+    before, after = paths.named(sparse), paths.named(small)
+    smaller = {path for path in before if np.shape(before[path]) != np.shape(after[path])}
+    assert set(small_apply.kept) == smaller
+    for path, index in small_apply.kept.items():
+        assert before[path][index].shape == after[path].shape
+        if np.squeeze(after[path]).ndim > 1 and "bias" not in path:  # A bias may take constants.
+            np.testing.assert_array_equal(before[path][index], after[path])
 
     def both(f, p):
         def with_gradient(x):
@@ -232,3 +239,18 @@ def test_zeros_that_were_padded_in_need_no_reader():
         return jnp.pad(x @ p["a"], [(0, 0), (0, 3)]) @ p["b"]
 
     assert shrunk(apply, params, np.ones((2, 3), "f"))[1]["b"].shape == (2, 2)
+
+
+def test_the_function_follows_the_precision_of_each_call():
+    params, x = {"a": np.ones((4, 4), "f"), "b": np.eye(4, 2, dtype="f")}, np.ones((1, 4), "f")
+    small_apply, small = admm.shrink(lambda p, x: x @ p["a"] @ p["b"], params, x, report=None)
+
+    def exact_products():
+        program = jax.jit(lambda: small_apply(small, x)).lower().as_text()
+        return program.count("[HIGHEST, HIGHEST]")
+
+    with jax.default_matmul_precision("bfloat16"):
+        assert exact_products() == 0
+        with jax.default_matmul_precision("highest"):
+            assert exact_products() == 2
+        assert exact_products() == 0
