@@ -1,20 +1,18 @@
 """Texts or pictures as a model's inputs: their splits, labels and batches."""
 
 import functools
-import hashlib
-import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from experiments.data import folders
 from experiments.host.errors import UserError
 from experiments.pretrained import run
 from experiments.pretrained.documents import Texts
 from experiments.pretrained.hub import tasks
 from experiments.pretrained.hub.tasks import Task
+from experiments.pretrained.reading import labels, pictures, prose
 
 _FEWEST, _MOST = 10, 50_000  # Examples. Of more, a random sample is read.
 _BATCH_TOKENS, _BATCH_IMAGES = 512, 8
@@ -77,16 +75,16 @@ def _bounds(lengths: np.ndarray) -> list[int]:
 
 def of_texts(name: str, found: Texts, task: Task, max_tokens: int) -> Examples:
     """A record is one example, and so is each line of prose. A language model gets windows."""
-    tokenizer, (texts, labels) = task.processor, found
+    tokenizer, texts = task.processor, found.texts
     limit = min(
         max_tokens,
         tokenizer.model_max_length,
         getattr(task.config, "max_position_embeddings", max_tokens),
     )
-    is_prose = len(texts) == 1
-    texts = [line.strip() for line in texts[0].splitlines() if line.strip()] if is_prose else texts
+    is_prose = found.is_prose
+    texts = prose.lines(texts[0]) if is_prose else texts
     has_classes = task.kind == tasks.CLASSIFIER and not is_prose
-    classes = _classes(name, labels, task) if labels and has_classes else None
+    classes = labels.classes(name, found.labels, task.config.id2label) if has_classes else None
     digest = run.digest_of_text(repr((texts, None if classes is None else classes.tolist())))
     # A repeated text could be both trained on and scored.
     chosen = sorted({text: i for i, text in reversed(list(enumerate(texts)))}.values())
@@ -96,8 +94,10 @@ def of_texts(name: str, found: Texts, task: Task, max_tokens: int) -> Examples:
         rows = _windows(tokenizer, texts, limit)
     else:
         if is_prose:
-            texts = list(dict.fromkeys(piece for text in texts for piece in _pieces(text, limit)))
-        rows = tokenizer(texts[:_MOST], truncation=True, max_length=limit)["input_ids"]
+            pieces = (piece for text in texts for piece in prose.pieces(text, limit))
+            texts = list(dict.fromkeys(pieces))
+        texts = [prose.clipped(text, limit, tokenizer.truncation_side) for text in texts[:_MOST]]
+        rows = tokenizer(texts, truncation=True, max_length=limit)["input_ids"]
     if len(rows) < _FEWEST:
         raise UserError(
             f"{name} gives {len(rows)} different examples, and at least {_FEWEST} are needed."
@@ -121,73 +121,25 @@ def of_texts(name: str, found: Texts, task: Task, max_tokens: int) -> Examples:
     )
 
 
-def _pieces(line: str, tokens: int) -> list[str]:
-    """Cuts a long line into its sentences, and a long sentence between words."""
-    step = max(3 * tokens // 4, 1)
-    sentences = (
-        re.split(r"(?<=[a-z\d][.!?])\s+(?=[A-Z\"“])", line) if len(line.split()) > step else [line]
-    )
-    return [
-        " ".join(words[i : i + step])
-        for words in map(str.split, sentences)
-        for i in range(0, len(words), step)
-    ]
-
-
 def _windows(tokenizer: Any, texts: list[str], length: int) -> list[list[int]]:
     start = [token for token in tokenizer("a")["input_ids"][:1] if token == tokenizer.bos_token_id]
-    prose = "\n".join(texts)[: 100 * _MOST]
-    tokens = tokenizer(prose, add_special_tokens=False, verbose=False)["input_ids"]
+    joined = "\n".join(texts)[: 100 * _MOST]
+    tokens = tokenizer(joined, add_special_tokens=False, verbose=False)["input_ids"]
     step = length - len(start)
     return [start + tokens[i : i + step] for i in range(0, len(tokens) - step + 1, step)]
 
 
-def _numbers_by_name(task: Task) -> dict[str, int]:
-    """ImageNet's classes have several names each, with commas between. Shared ones are left out."""
-    whole = {_plain(name): number for number, name in task.config.id2label.items()}
-    parts = [(part.strip(), number) for name, number in whole.items() for part in name.split(",")]
-    names = [name for name, _ in parts]
-    return {name: number for name, number in parts if names.count(name) == 1} | whole
-
-
-def _plain(label: Any) -> str:
-    return str(label).strip().casefold().replace("_", " ")
-
-
-def _classes(name: str, labels: Sequence[Any], task: Task) -> np.ndarray | None:
-    """A label is one of the model's names for its classes, or else a class's number."""
-    count = task.config.num_labels
-    words = [_plain(int(x) if isinstance(x, bool) else x).removesuffix(".0") for x in labels]
-    are_hidden = set(words) <= {"", "-1", "none"}  # As in many public test sets.
-    if count == 1 or are_hidden:  # A single output is a score, not a class.
-        return None
-    by_name, by_number = _numbers_by_name(task), {str(number): number for number in range(count)}
-    for known in (by_name, by_number):
-        if set(words) <= set(known):
-            return np.array([known[word] for word in words])
-    odd = min(set(words) - {*by_name, *by_number}, default=words[0])
-    names = ", ".join(list(task.config.id2label.values())[:8])
-    print(
-        f"Note: {name} has the label {odd!r}, and the model's are {names}, or 0 to {count - 1}. "
-        "So no accuracy is given."
-    )
-    return None
-
-
 def of_images(folder: Path, task: Task) -> Examples:
-    paths = folders.pictures_below(folder)
-    contents = [hashlib.sha256(path.read_bytes()).digest() for path in paths]
-    paths = sorted(dict(zip(contents[::-1], paths[::-1], strict=True)).values())
+    paths, folder_names, contents = pictures.read(folder)
     if len(paths) < _FEWEST:
         raise UserError(
             f"{folder} holds {len(paths)} different pictures, and at least {_FEWEST} are needed."
         )
-    is_flat = all(path.parent == folder for path in paths)
-    labels = None if is_flat else _classes(str(folder), [path.parent.name for path in paths], task)
+    classes = labels.classes(str(folder), folder_names, task.config.id2label)
 
     @functools.lru_cache(256)
     def pixels(number: int) -> np.ndarray:
-        picture = folders.pixels(paths[number], channels=3)
+        picture = pictures.pixels(paths[number])
         return np.asarray(
             task.processor(picture, input_data_format="channels_last")["pixel_values"][0],
             np.float32,
@@ -196,5 +148,5 @@ def of_images(folder: Path, task: Task) -> Examples:
     def encode(numbers: np.ndarray, _: int) -> Batch:
         return {"pixel_values": np.stack([pixels(int(number)) for number in numbers])}
 
-    digest = run.digest_of_text(repr((contents, None if labels is None else labels.tolist())))
-    return Examples(np.ones(len(paths), int), labels, encode, _BATCH_IMAGES, digest)
+    digest = run.digest_of_text(repr((contents, None if classes is None else classes.tolist())))
+    return Examples(np.ones(len(paths), int), classes, encode, _BATCH_IMAGES, digest)
