@@ -9,19 +9,29 @@ import optax
 import pytest
 
 import admm
+from experiments import benchmark
 
-# As in f336371, which only added to 5b62f30. A default follows "=", and "*" marks a keyword.
+# As in a4fe244, which only added to the releases before it. A default follows "=", "*" marks a
+# keyword, and "..." or "**" an argument that takes all the rest.
 ARGUMENTS = {
     "NM": "n m axis=None",
     "Blocks": "shape keep",
     "Channels": "keep",
     "Dual": "z u rho",
+    "Heads": "keep",
     "MACs": "keep",
+    "Report": "name error done total weights",
     "Residuals": "primal change",
+    "Status": "phase step iteration primal_residual change_residual emptied",
+    "Structured": "keep multiple_of=8",
+    "Summary": "layers notes=()",
     "apply_masks": "params masks",
     "converged": "residuals epsilon",
+    "distill": "apply params batches teacher steps=400 *rate=1.0 *optimizer=None *held_out=None "
+    "*report=",
     "equalize": "params layers",
-    "export": "apply params example path",
+    "export": "apply params example path *shapes=None *constraints=()",
+    "from_torch": "module",
     "hold_zeros": "masks",
     "init_dual": "params keep rho layers=None exclude=()",
     "load": "path like=None",
@@ -35,19 +45,25 @@ ARGUMENTS = {
     "rho_at": "iteration iterations rho rho_final",
     "save": "path params",
     "set_rho": "dual rho",
+    "shrink": "apply params ...example_inputs *report=",
     "status": "opt_state",
     "summary": "params uses=None layers=None",
-    "trace": "apply params example_inputs",
-    "tree_map_params": "optimizer f state rest *transform_non_params=None *is_leaf=None",
+    "to_torch": "module params ...example_inputs **keywords",
+    "trace": "apply params ...example_inputs",
+    "tree_map_params": "optimizer f state ...rest *transform_non_params=None *is_leaf=None",
     "update_dual": "dual params keep layers=None exclude=()",
     "w_step": "optimizer dual masks",
 }
 IMPORTS = {
+    "admm.extend": "masks_for prune_layerwise",
     "experiments.cli": "run_experiment",
     "experiments.config": "Config Experiment",
     "experiments.models.chain": "Chain Conv Convolution Dense Pool Relu",
 }
-COMMANDS = "benchmark emulate evaluate export lenet300 lenet5 llama publish resnet20 resnet20_thin"
+BENCHMARKS = (
+    "step projection scaling compilation overhead trace gpt2 optimizers default_rho pretrained "
+    "growth structured shrink encoder llama_cpp packing compiler inference resnet layers footprint"
+)
 
 
 @pytest.mark.parametrize("name", ARGUMENTS)
@@ -56,8 +72,10 @@ def test_released_arguments_keep_their_places_and_new_ones_are_optional(name):
     found = dict(inspect.signature(getattr(admm, name)).parameters)
     order = list(found)
     for place, released in enumerate(ARGUMENTS[name].split()):
-        argument, optional, default = released.removeprefix("*").partition("=")
+        argument, optional, default = released.lstrip("*.").partition("=")
         parameter = found.pop(argument)
+        assert (parameter.kind == parameter.VAR_POSITIONAL) == released.startswith("...")
+        assert (parameter.kind == parameter.VAR_KEYWORD) == released.startswith("**")
         if not released.startswith("*"):
             assert order[place] == argument and parameter.kind != parameter.KEYWORD_ONLY
         assert not optional or parameter.default is not parameter.empty
@@ -81,8 +99,27 @@ def test_what_is_returned_keeps_its_fields():
     assert reports[0]._fields == ("name", "error", "done", "total", "weights")
 
 
-def test_documented_imports_and_commands_are_there():
+def test_results_have_the_public_types():
+    params = {"a": jnp.ones((2, 3)), "b": jnp.array([[1.0], [0.0], [2.0]])}
+    x, reports = np.random.default_rng(0).normal(size=(64, 2)).astype("f"), []
+
+    def apply(params, x):
+        return jnp.tanh(x @ params["a"]) @ params["b"]
+
+    assert isinstance(admm.trace(apply, params, x), admm.Layers)
+    assert isinstance(admm.summary(params), admm.Summary)
+    assert isinstance(admm.status(admm.prune(optax.sgd(1), 4).init(params)), admm.Status)
+    admm.prune_pretrained(apply, params, [x], {"a": 4}, report=reports.append)
+    assert [type(report) for report in reports] == [admm.Report]
+
+    tables = []
+    small_apply, small = admm.shrink(apply, params, x, report=tables.append)  # A pair, no more.
+    assert small["a"].shape == (2, 2) and len(tables) == 1 and isinstance(tables[0], str)
+    np.testing.assert_allclose(small_apply(small, x), apply(params, x), atol=1e-6)
+
+
+def test_documented_imports_and_benchmarks_are_there():
+    """test_a4fe244.py has the commands and their flags."""
     for module, names in IMPORTS.items():
         assert set(names.split()) <= set(vars(importlib.import_module(module)))
-    for command in (*COMMANDS.split(), "search", "sweep"):
-        assert "__main__" in inspect.getsource(importlib.import_module(f"experiments.{command}"))
+    assert set(BENCHMARKS.split()) <= set(benchmark.BENCHMARKS)
