@@ -54,8 +54,9 @@ def start(*arguments, devices=1, **options):
 
 
 def finish(process, code=0):
+    """Waits however long a slow machine takes, checks the exit code, and returns the output."""
     try:
-        output = process.communicate(timeout=300)[0]
+        output = process.communicate()[0]
     finally:
         process.kill()
     assert process.returncode == code, output

@@ -20,12 +20,15 @@ _MOST_PROGRAM_BYTES = 30_000_000  # For one experiment on one kind of machine.
 
 
 def folder() -> Path:
-    shared = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "admm-pruning")
-    return Path(os.path.expanduser(os.environ.get("ADMM_CACHE_DIR") or shared))
+    """Returns $ADMM_CACHE_DIR, or else our folder in the user's cache."""
+    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "admm-pruning")
+    return Path(os.path.expanduser(os.environ.get("ADMM_CACHE_DIR") or default))
 
 
 def path(kind: str, *key: object) -> Path:
-    return folder() / f"{kind}-{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.zip"
+    """Names an entry: a zip file that is found again by the `repr` of its key."""
+    digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+    return folder() / f"{kind}-{digest}.zip"
 
 
 def read(entry: Path) -> dict[str, bytes]:
@@ -43,7 +46,7 @@ def write(entry: Path, members: Mapping[str, bytes]) -> None:
         entry.parent.mkdir(parents=True, exist_ok=True)
         with extend.atomic_write(entry) as file, zipfile.ZipFile(file, "w") as archive:
             for name, content in members.items():
-                archive.writestr(name, content)
+                archive.writestr(zipfile.ZipInfo(name), content)  # It records no time.
 
 
 @contextlib.contextmanager
@@ -64,34 +67,44 @@ def workspace() -> Iterator[Path]:
 def compiled_programs(*key: object) -> Iterator[None]:
     """Reuses what earlier runs with this key compiled.
 
-    JAX writes its cache in place and never repairs it, so it gets a private copy of one entry.
+    JAX writes its cache in place and never repairs it. So we unpack one checked entry into a
+    private folder, let JAX use that, and afterwards add the new programs to the entry.
     """
-    settings = jax.config.values
     # Hosts that disagree on what to compile would wait for each other.
-    if settings["jax_compilation_cache_dir"] or jax.process_count() > 1:
+    if jax.config.values["jax_compilation_cache_dir"] or jax.process_count() > 1:
         yield
         return
     entry = path("programs", key, jax.__version__, jax.devices()[0].device_kind, _processor())
-    known = {name: code for name, code in read(entry).items() if Path(name).name == name}
+    known = read(entry)
     with tempfile.TemporaryDirectory() as private:
-        for name, code in known.items():
-            Path(private, name).write_bytes(code)
-        changes = {
-            "jax_compilation_cache_dir": private,
-            "jax_compilation_cache_max_size": -1,
-            "jax_persistent_cache_min_compile_time_secs": 0,
-            "jax_persistent_cache_enable_xla_caches": "none",  # They would put the path in the key.
-        }
-        before = {name: settings[name] for name in changes}
-        _configure(changes)
-        try:
+        for name, program in known.items():
+            if Path(name).name == name:  # A name with folders could lead out of ours.
+                Path(private, name).write_bytes(program)
+        with _compiling_into(private):
             yield
-        finally:
-            _configure(before)
-        new = {p.name: p.read_bytes() for p in Path(private).iterdir() if p.name not in known}
+        new_files = [file for file in Path(private).iterdir() if file.name not in known]
+        new = {file.name: file.read_bytes() for file in new_files}
     if new:
         merged = read(entry) | new  # Another worker may have added to it meanwhile.
-        write(entry, merged if sum(map(len, merged.values())) < _MOST_PROGRAM_BYTES else new)
+        fits = sum(map(len, merged.values())) < _MOST_PROGRAM_BYTES
+        write(entry, merged if fits else new)
+
+
+@contextlib.contextmanager
+def _compiling_into(directory: str) -> Iterator[None]:
+    """Has JAX keep every program that it compiles in `directory`."""
+    changes = {
+        "jax_compilation_cache_dir": directory,
+        "jax_compilation_cache_max_size": -1,
+        "jax_persistent_cache_min_compile_time_secs": 0,
+        "jax_persistent_cache_enable_xla_caches": "none",  # They would put the path in the key.
+    }
+    before = {name: jax.config.values[name] for name in changes}
+    _configure(changes)
+    try:
+        yield
+    finally:
+        _configure(before)
 
 
 def _configure(settings: Mapping[str, object]) -> None:
@@ -101,9 +114,10 @@ def _configure(settings: Mapping[str, object]) -> None:
 
 
 def _processor() -> str:
-    """Machine code suits one instruction set, and the nodes that share a home folder differ."""
+    """Describes the CPU. Machines that share a home folder may differ in their instruction sets."""
     try:
         text = Path("/proc/cpuinfo").read_text()
     except OSError:
         return f"{platform.node()} {platform.machine()}"
-    return str(sorted(set(re.findall(r"^(?:flags|Features|model name|CPU part).*", text, re.M))))
+    lines = re.findall(r"^(?:flags|Features|model name|CPU part).*", text, re.MULTILINE)
+    return str(sorted(set(lines)))

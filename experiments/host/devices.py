@@ -1,6 +1,7 @@
 """This machine's accelerators and cores, and how independent runs divide them."""
 
 import importlib.util
+import math
 import os
 import subprocess
 import sys
@@ -16,13 +17,16 @@ from experiments.host.errors import UserError
 T = TypeVar("T")
 
 # Google's network cards have the same vendor as its TPUs, so the device's number counts too.
-_TPU_VENDOR, _TPU_DEVICES = 0x1AE0, (0x27, 0x56, 0x5E, 0x62, 0x63, 0x6F, 0x76)
+_TPU_VENDOR = 0x1AE0
+_TPU_DEVICES = (0x27, 0x56, 0x5E, 0x62, 0x63, 0x6F, 0x76)
 _TPU_PORT = 8476
 _GPU_MEMORY_FRACTION = 0.75  # What JAX preallocates.
 _MOST_RUNS_ON_A_GPU = 8  # Each also takes memory for its CUDA context, outside its fraction.
 
 
 class Machine(NamedTuple):
+    """The numbers of the cores and accelerators that this process may use."""
+
     cores: Sequence[int]
     gpus: Sequence[str] = ()
     tpu_chips: Sequence[str] = ()
@@ -32,49 +36,56 @@ class Share(NamedTuple):
     """The part of a machine that one run may use."""
 
     cores: Sequence[int]
-    env: dict[str, str]
+    env: dict[str, str]  # The variables that confine a process to its accelerators.
 
 
 def shares(machine: Machine, runs: int, env: Mapping[str, str]) -> list[Share]:
-    """Divides the machine. On CPU there are no more shares than cores."""
+    """Divides the machine among `runs` runs. On CPU there are no more shares than cores."""
     if runs == 1:
         return [Share(machine.cores, {})]
     if machine.tpu_chips:
-        settings = _tpu_settings(machine.tpu_chips, runs)
+        envs = _tpu_envs(machine.tpu_chips, runs)
     elif machine.gpus:
-        settings = _gpu_settings(machine.gpus, runs, env)
+        envs = _gpu_envs(machine.gpus, runs, env)
     else:
-        settings = [{}] * min(runs, len(machine.cores))
-    return [Share(part(machine.cores, i, len(settings)), s) for i, s in enumerate(settings)]
+        envs = [{}] * min(runs, len(machine.cores))
+    return [Share(part(machine.cores, run, len(envs)), envs[run]) for run in range(len(envs))]
 
 
 def part(items: Sequence[T], index: int, parts: int) -> Sequence[T]:
     """Returns one of `parts` equal parts. With too few items, parts take one each, in turn."""
     size = len(items) // parts
-    return items[index * size : (index + 1) * size] or [items[index % len(items)]]
+    if size == 0:
+        return [items[index % len(items)]]
+    return items[index * size : (index + 1) * size]
 
 
 def this_machine() -> Machine:
-    """Looks without opening an accelerator, which would keep it from the runs."""
-    affinity = getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count() or 1))
-    return Machine(sorted(affinity(0)), _gpus(), tpu_chips())
+    """Finds the hardware without opening an accelerator, which would keep it from the runs."""
+    if hasattr(os, "sched_getaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+    else:
+        cores = list(range(os.cpu_count() or 1))
+    return Machine(cores, _gpus(), tpu_chips())
 
 
 def tpu_chips() -> list[str]:
-    """Looks at this machine alone: JAX's own detection may query a metadata server."""
+    """Lists the TPU chips on the PCI bus. JAX's own detection may query a metadata server."""
     if not (_allowed("tpu") and importlib.util.find_spec("libtpu")):
         return []
     if visible := os.environ.get("TPU_VISIBLE_CHIPS"):
         return visible.split(",")
-    count = sum(
-        int(vendor.read_text(), 16) == _TPU_VENDOR
-        and int(vendor.with_name("device").read_text(), 16) in _TPU_DEVICES
-        for vendor in Path("/sys/bus/pci/devices").glob("*/vendor")
-    )
-    return list(map(str, range(count)))
+    count = 0
+    for vendor_file in Path("/sys/bus/pci/devices").glob("*/vendor"):
+        if int(vendor_file.read_text(), 16) != _TPU_VENDOR:
+            continue
+        if int(vendor_file.with_name("device").read_text(), 16) in _TPU_DEVICES:
+            count += 1
+    return [str(chip) for chip in range(count)]
 
 
 def _allowed(*platforms: str) -> bool:
+    """Tells whether JAX_PLATFORMS lets JAX choose one of these."""
     chosen = jax.config.values["jax_platforms"]
     return not chosen or chosen.split(",")[0] in platforms
 
@@ -84,34 +95,46 @@ def _gpus() -> list[str]:
         return []
     if visible := slurm.visible_gpus(os.environ):
         return visible
+    # Another process counts them, so that this one never holds a GPU.
     probe = subprocess.run(
         [sys.executable, "-c", "import jax; print(jax.local_device_count('gpu'))"],
         env=os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"},
         capture_output=True,
     )
-    return [] if probe.returncode else list(map(str, range(int(probe.stdout.split()[-1]))))
+    if probe.returncode:
+        return []
+    count = int(probe.stdout.split()[-1])
+    return [str(gpu) for gpu in range(count)]
 
 
-def _gpu_settings(gpus: Sequence[str], runs: int, env: Mapping[str, str]) -> list[dict[str, str]]:
-    crowd = -(-runs // len(gpus))
-    if crowd > _MOST_RUNS_ON_A_GPU:
+def _gpu_envs(gpus: Sequence[str], runs: int, env: Mapping[str, str]) -> list[dict[str, str]]:
+    """Gives each run its own GPUs or, if there are too few, a fraction of one GPU's memory."""
+    runs_on_a_gpu = math.ceil(runs / len(gpus))
+    if runs_on_a_gpu > _MOST_RUNS_ON_A_GPU:
         raise UserError(
-            f"{runs} runs at once would put {crowd} on one GPU; at most {_MOST_RUNS_ON_A_GPU} fit. "
-            "Lower --workers."
+            f"{runs} runs at once would put {runs_on_a_gpu} on one GPU; at most "
+            f"{_MOST_RUNS_ON_A_GPU} fit. Lower --workers."
         )
-    memory = {}
-    if crowd > 1:
+    memory_env = {}
+    if runs_on_a_gpu > 1:
         # JAX reads either name, and refuses both at once.
         name = "XLA_CLIENT_MEM_FRACTION"
-        name = name if name in env else "XLA_PYTHON_CLIENT_MEM_FRACTION"
-        memory = {name: f"{float(env.get(name, _GPU_MEMORY_FRACTION)) / crowd:.3f}"}
-    variable = "ROCR_VISIBLE_DEVICES"
-    variable = variable if variable in env else "CUDA_VISIBLE_DEVICES"
-    each = 1 << max(len(gpus) // runs, 1).bit_length() - 1  # Batch sizes are powers of two.
-    return [{variable: ",".join(part(gpus[: each * runs], i, runs)), **memory} for i in range(runs)]
+        if name not in env:
+            name = "XLA_PYTHON_CLIENT_MEM_FRACTION"
+        fraction = float(env.get(name, _GPU_MEMORY_FRACTION)) / runs_on_a_gpu
+        memory_env[name] = f"{fraction:.3f}"
+
+    # A run gets 1, 2, 4, ... GPUs, since their number must divide the batch size.
+    gpus_per_run = 1
+    while 2 * gpus_per_run * runs <= len(gpus):
+        gpus_per_run *= 2
+    used = gpus[: gpus_per_run * runs]
+    visible = "ROCR_VISIBLE_DEVICES" if "ROCR_VISIBLE_DEVICES" in env else "CUDA_VISIBLE_DEVICES"
+    return [{visible: ",".join(part(used, run, runs)), **memory_env} for run in range(runs)]
 
 
-def _tpu_settings(chips: Sequence[str], runs: int) -> list[dict[str, str]]:
+def _tpu_envs(chips: Sequence[str], runs: int) -> list[dict[str, str]]:
+    """Gives each run one chip, which it sees as a whole TPU."""
     if runs > len(chips):
         raise UserError(
             f"A TPU chip serves one process, and this host has {len(chips)} for {runs} runs at "

@@ -13,6 +13,7 @@ class Interrupted(Exception):
 
 
 def missing_extra(what: str, extra: str) -> UserError:
+    """Returns the error that says how to install an optional group of dependencies."""
     return UserError(
         f"{what} needs the {extra} extra. In the checkout, run: EXTRAS={extra} ./run.sh setup "
         f'(or, in an environment of your own: pip install ".[{extra}]")'

@@ -1,4 +1,9 @@
-"""Waits for all processes of a run. JAX would abort without saying which one is missing."""
+"""Waits for all processes of a run. JAX would abort without saying which one is missing.
+
+Process 0 listens at the coordinator's address. Each other process connects and sends a greeting:
+one line with its number, the count of processes, and its settings. Process 0 answers all of them
+with one verdict: "present", or what is wrong.
+"""
 
 import contextlib
 import socket
@@ -10,37 +15,51 @@ _ALL_PRESENT = "present"
 _GREETING_SECONDS = 5
 
 
-def attend(address: str, processes: int, own: int, settings: str, seconds: float) -> None:
-    """Returns once every process has started with the same `settings`, a word."""
+def attend(address: str, processes: int, process_id: int, settings: str, seconds: float) -> None:
+    """Returns once every process has started with the same settings.
+
+    Args:
+      address: HOST:PORT of process 0.
+      processes: how many the run has.
+      process_id: the number of this one.
+      settings: one word that identifies the run, such as a hash of its flags.
+      seconds: how long to wait for the others.
+    """
     host, _, port = address.rpartition(":")
-    place, deadline = (host.strip("[]"), int(port)), time.monotonic() + seconds
-    if own == 0:
+    place = (host.strip("[]"), int(port))
+    deadline = time.monotonic() + seconds
+    if process_id == 0:
         verdict = _call(place, processes, settings, deadline)
     else:
-        verdict = _answer(place, f"{own} {processes} {settings}", deadline, seconds)
+        verdict = _answer(place, f"{process_id} {processes} {settings}", deadline, seconds)
     if verdict != _ALL_PRESENT:
         raise UserError(f"The run at {address} cannot start: {verdict}.")
 
 
 def _call(place: tuple[str, int], processes: int, settings: str, deadline: float) -> str:
-    missing, verdict, peers = set(range(1, processes)), _ALL_PRESENT, []
+    """Process 0's part: collects the greetings, sends everyone the verdict, and returns it."""
+    missing = set(range(1, processes))
+    verdict = _ALL_PRESENT
+    peers = []
     with _listen(*place) as server:
-        while missing and verdict == _ALL_PRESENT and (left := deadline - time.monotonic()) > 0:
-            server.settimeout(left)
-            with contextlib.suppress(OSError, ValueError):  # Time is up, or a stranger called.
-                peer = server.accept()[0]
+        while missing and verdict == _ALL_PRESENT:
+            seconds_left = deadline - time.monotonic()
+            if seconds_left <= 0:
+                numbers = ", ".join(map(str, sorted(missing)))
+                verdict = f"process {numbers} of {processes} did not join within --join_seconds"
+                break
+            server.settimeout(seconds_left)
+            try:
+                peer, _ = server.accept()
                 peers.append(peer)
-                peer.settimeout(_GREETING_SECONDS)
-                with peer.makefile() as stream:
-                    number, count, theirs = stream.readline(200).split()
-                if (count, theirs) != (str(processes), settings):
-                    verdict = f"process {int(number)} has other flags than process 0"
-                elif int(number) not in missing:
-                    verdict = f"two processes have the number {number}"
-                missing.discard(int(number))
-    if missing and verdict == _ALL_PRESENT:
-        numbers = ", ".join(map(str, sorted(missing)))
-        verdict = f"process {numbers} of {processes} did not join within --join_seconds"
+                number, their_count, their_settings = _read_greeting(peer)
+            except (OSError, ValueError):  # Time is up, or a stranger called.
+                continue
+            if (their_count, their_settings) != (str(processes), settings):
+                verdict = f"process {number} has other flags than process 0"
+            elif number not in missing:
+                verdict = f"two processes have the number {number}"
+            missing.discard(number)
     # The port is free by now, for JAX's coordinator.
     for peer in peers:
         with peer, contextlib.suppress(OSError):
@@ -48,7 +67,15 @@ def _call(place: tuple[str, int], processes: int, settings: str, deadline: float
     return verdict
 
 
+def _read_greeting(peer: socket.socket) -> tuple[int, str, str]:
+    peer.settimeout(_GREETING_SECONDS)
+    with peer.makefile() as stream:
+        number, count, settings = stream.readline(200).split()
+    return int(number), count, settings
+
+
 def _answer(place: tuple[str, int], greeting: str, deadline: float, seconds: float) -> str:
+    """The others' part: greets process 0 once it is there, and returns its verdict."""
     reason = "no reply"
     while time.monotonic() < deadline:
         try:

@@ -10,11 +10,12 @@ from collections.abc import Iterator
 def deferred() -> Iterator[list[int]]:
     """Collects SIGTERM and Ctrl-C in a list, for the caller to act on when it is ready."""
     received: list[int] = []
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGTERM, signal.SIGINT) if in_main_thread else ()
-    before = {n: signal.signal(n, lambda number, _: received.append(number)) for n in numbers}
+    old_handlers = {}
+    if threading.current_thread() is threading.main_thread():  # No other may set a handler.
+        for number in (signal.SIGTERM, signal.SIGINT):
+            old_handlers[number] = signal.signal(number, lambda caught, _: received.append(caught))
     try:
         yield received
     finally:
-        for number, handler in before.items():
+        for number, handler in old_handlers.items():
             signal.signal(number, handler)

@@ -3,6 +3,8 @@
 import concurrent.futures
 import os
 import socket
+import time
+import types
 
 import jax
 import pytest
@@ -93,11 +95,22 @@ def test_workers_get_their_own_cores_gpus_or_chips():
     ("present", "message"),
     [
         ([(0, "a"), (2, "a")], "process 1 of 3 did not join"),
-        ([(1, "a")], "process 0 did not answer"),
         ([(0, "a"), (1, "b")], "process 1 has other flags"),
     ],
 )
-def test_the_roll_call_tells_everyone_who_is_missing(present, message):
+def test_the_roll_call_tells_everyone_who_is_missing(present, message, monkeypatch):
+    # The clock stands still until process 0 has read the one greeting. Then time is up.
+    clock = types.SimpleNamespace(now=0, monotonic=lambda: clock.now, sleep=time.sleep)
+    read_greeting = roll_call._read_greeting
+
+    def read_and_run_out_of_time(peer):
+        greeting = read_greeting(peer)
+        clock.now = 2
+        return greeting
+
+    monkeypatch.setattr(roll_call, "time", clock)
+    monkeypatch.setattr(roll_call, "_read_greeting", read_and_run_out_of_time)
+    monkeypatch.setattr(roll_call, "_GREETING_SECONDS", 86_400)
     address = free_address()
     with concurrent.futures.ThreadPoolExecutor() as pool:
         for call in [pool.submit(roll_call.attend, address, 3, *who, 1) for who in present]:
@@ -105,9 +118,48 @@ def test_the_roll_call_tells_everyone_who_is_missing(present, message):
                 call.result()
 
 
+def test_the_roll_call_names_a_missing_leader():
+    with pytest.raises(UserError, match="process 0 did not answer"):
+        roll_call.attend(free_address(), 3, 1, "a", 0.1)
+
+
 def test_a_missing_peer_is_an_ordinary_error():
     flags = f"--coordinator_address={free_address()}", "--num_processes=2", "--join_seconds=0.5"
     assert "process 1 of 2" in finish(start("-m", "experiments.lenet5", *flags), code=1)
+
+
+def pretend_memory(monkeypatch, host, platform, statistics):
+    device = types.SimpleNamespace(
+        platform=platform, device_kind="Mock 100", memory_stats=lambda: statistics
+    )
+    monkeypatch.setattr(jax, "local_devices", lambda: [device])
+    monkeypatch.setattr(memory, "available", lambda: host)
+
+
+def test_arrays_must_fit_on_an_accelerator_and_the_rest_on_the_host(monkeypatch):
+    pretend_memory(monkeypatch, 4e9, "gpu", {"bytes_limit": 12e9, "bytes_in_use": 2e9})
+    memory.require(4e9, "It", on_device=10e9)
+    with pytest.raises(UserError, match="11.0 GB of memory on the Mock 100, but 10.0 GB.* Less"):
+        memory.require(1e9, "It", "Less.", on_device=11e9)
+    with pytest.raises(UserError, match="5.0 GB of memory, but 4.0 GB"):
+        memory.require(5e9, "It", on_device=1e9)
+
+
+@pytest.mark.parametrize(
+    ("platform", "statistics"),
+    [("cpu", None), ("cpu", {"bytes_limit": 99e9}), ("gpu", None), ("gpu", {"bytes_in_use": 1})],
+)
+def test_without_a_limit_of_the_device_all_must_fit_on_the_host(monkeypatch, platform, statistics):
+    pretend_memory(monkeypatch, 4e9, platform, statistics)
+    memory.require(2e9, "It", on_device=2e9)
+    with pytest.raises(UserError, match="5.0 GB of memory, but 4.0 GB"):
+        memory.require(2e9, "It", on_device=3e9)
+
+
+def test_the_real_cpu_has_no_limit_and_a_check_of_the_host_opens_no_device(monkeypatch):
+    assert memory.available_on_device() is None
+    monkeypatch.setattr(jax, "local_devices", lambda: pytest.fail("It opened a device."))
+    memory.require(1, "It")
 
 
 def test_limits_of_both_cgroup_versions(tmp_path):
