@@ -21,7 +21,7 @@ _KINDS: dict[str, Callable[[Any], Keep]] = {
 
 
 class Scope(NamedTuple):
-    """The last two arguments of the library's functions."""
+    """What a budget applies to: the arguments `layers` and `exclude` of the library's functions."""
 
     layers: Layers | None = None
     exclude: tuple[str, ...] = ()
@@ -32,10 +32,13 @@ def scope(config: Config, layers: Layers | None) -> Scope:
 
 
 def read_patterns(text: str) -> tuple[str, ...]:
-    return tuple(filter(None, re.sub(r"\s", "", text).split(",")))
+    """Reads "fc1, conv*" as ("fc1", "conv*")."""
+    patterns = re.sub(r"\s", "", text).split(",")
+    return tuple(pattern for pattern in patterns if pattern)
 
 
 def read_keep(text: str) -> Keep:
+    """Reads --keep: "2:4" is `NM(2, 4)`, and "fc1:3,fc2:25%" is `{"fc1": 3, "fc2": 0.25}`."""
     return _parse("keep", text, _budget)
 
 
@@ -46,13 +49,7 @@ def final(config: Config, params: Tree, within: Scope) -> Keep:
         if config.keep:
             keep = read_keep(config.keep)
         else:
-            # Excluded layers count too, since the compression is that of the whole model.
-            weights = extend.resolve(params, 1.0, within.layers).quotas[0].total
-            dense = weights - extend.resolve(params, 1.0, *within).quotas[0].total
-            if (keep := math.floor(weights / config.compression) - dense) < 0:
-                raise UserError(
-                    f"The excluded layers alone exceed --compression={config.compression}."
-                )
+            keep = _count_for_compression(config.compression, params, within)
         plan = extend.resolve(params, keep, *within)
         if not any(quota.kept for quota in plan.quotas):
             raise UserError("The budget keeps no weight at all.")
@@ -61,8 +58,23 @@ def final(config: Config, params: Tree, within: Scope) -> Keep:
     return keep
 
 
+def _count_for_compression(compression: float, params: Tree, within: Scope) -> int:
+    """Returns how many weights the pruned layers may keep.
+
+    The compression is that of the whole model. So at 10×, a model of 1,000 weights of which 30 are
+    excluded may keep 100 - 30 of the others.
+    """
+    all_weights = extend.resolve(params, 1.0, within.layers).quotas[0].total
+    prunable = extend.resolve(params, 1.0, *within).quotas[0].total
+    excluded = all_weights - prunable
+    count = math.floor(all_weights / compression) - excluded
+    if count < 0:
+        raise UserError(f"The excluded layers alone exceed --compression={compression}.")
+    return count
+
+
 def per_leaf(config: Config, flag: str, plan: extend.Plan) -> dict[str, float]:
-    """Reads --rho, --rho_final or --epsilon."""
+    """Reads --rho, --rho_final or --epsilon, and returns its value for each pruned leaf."""
     return plan.per_leaf(f"--{flag}", _parse(flag, getattr(config, flag), float))
 
 
@@ -70,7 +82,8 @@ def loosen(keep: Keep, params: Tree, within: Scope, count: Callable[[int, int], 
     """Replaces each budget by `count(all groups, groups kept in the end)`, of the same kind."""
 
     def loosened(quota: extend.Quota) -> Any:
-        kept = min(quota.total, round(count(quota.total, quota.kept) / quota.step) * quota.step)
+        wanted = count(quota.total, quota.kept)
+        kept = min(round(wanted / quota.step) * quota.step, quota.total)
         if isinstance(quota.budget, admm.NM):
             return dataclasses.replace(quota.budget, n=kept)
         if dataclasses.is_dataclass(quota.budget):
@@ -84,12 +97,12 @@ def loosen(keep: Keep, params: Tree, within: Scope, count: Callable[[int, int], 
 
 
 def _parse(flag: str, text: str, read: Callable[[str], Any]) -> Any:
-    """Reads one value, or PATTERN:VALUE,..."""
+    """Returns one value or, for PATTERN:VALUE,..., a dict. `read` converts a single value."""
     text = re.sub(r"\s", "", text)
     try:
         return read(text)
     except ValueError:
-        pass
+        pass  # It is not a single value, so it must be a list.
     values = {}
     for item in text.removesuffix(",").split(","):
         pattern, _, value = item.partition(":")
@@ -116,6 +129,7 @@ def _budget(text: str) -> Keep:
 
 
 def _amount(text: str) -> int | float:
+    """Reads a count such as "100", or a share such as "9%" or "0.09"."""
     if text.endswith("%"):
         return float(text[:-1]) / 100
     return int(text) if text.isdigit() else float(text)

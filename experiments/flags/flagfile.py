@@ -8,11 +8,19 @@ from pathlib import Path
 from experiments.host.errors import UserError
 
 _LARGEST_FILE = 1_000_000
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+# Removes byte-order marks, zero-width spaces, and the mark with which DOS ends a file.
+_WITHOUT_INVISIBLE = str.maketrans("", "", "\ufeff\u200b\x1a")
+# A word may hold spaces inside quotes. The spaces between words are matches too.
+_WORD_OR_SPACES = re.compile(r"""(?:"[^"]*"|'[^']*'|\S)+|\s+""")
 
 
 def expand(arguments: Sequence[str], parents: tuple[Path, ...] = ()) -> list[str]:
-    """Replaces each --flagfile by the flags in it. Whatever follows a bare `--` stays as it is."""
+    """Replaces each --flagfile by the flags in it. Whatever follows a bare `--` stays as it is.
+
+    Args:
+      arguments: a command line, or the flags of a file.
+      parents: the flag files that led to these arguments, from the outermost.
+    """
     expanded: list[str] = []
     rest = iter(arguments)
     for argument in rest:
@@ -22,7 +30,8 @@ def expand(arguments: Sequence[str], parents: tuple[Path, ...] = ()) -> list[str
         if name not in ("--flagfile", "-flagfile"):
             expanded.append(argument)
             continue
-        value = value if equals else next(rest, "")
+        if not equals:
+            value = next(rest, "")
         if not value:
             raise UserError("--flagfile needs a path.")
         path = Path(value).expanduser()
@@ -35,23 +44,40 @@ def expand(arguments: Sequence[str], parents: tuple[Path, ...] = ()) -> list[str
 
 
 def _flags_in(path: Path) -> Iterator[str]:
-    for number, line in enumerate(_text(path).translate(_INVISIBLE).splitlines(), 1):
+    """Yields the file's flags, each as --name or --name=value."""
+    lines = _text(path).translate(_WITHOUT_INVISIBLE).splitlines()
+    for number, line in enumerate(lines, 1):
         line = line.strip()
         if not line or line.startswith(("#", "//")):
             continue
         if not line.startswith("-"):
             raise UserError(f"{path}, line {number}: {line[:60]!r} is not a flag such as --seed=1.")
-        # Quotes protect spaces and #. A final backslash is left over from a shell command.
-        words = re.findall(r"""(?:"[^"]*"|'[^']*'|\S)+|\s+""", line)
-        comment = next((i for i, word in enumerate(words) if word.startswith("#")), None)
-        flags: list[str] = []
-        for word in words[:comment]:
-            if not flags or word.startswith("--"):
-                flags.append("")
+        for flag in _split_into_flags(line):
+            yield _with_equals_sign(flag)
+
+
+def _split_into_flags(line: str) -> list[str]:
+    """Splits "--flip --l2 = 0  # Why" into "--flip " and "--l2 = 0  "."""
+    flags: list[str] = []
+    for word in _WORD_OR_SPACES.findall(line):
+        if word.startswith("#"):
+            break
+        if not flags or word.startswith("--"):
+            flags.append(word)
+        else:
             flags[-1] += word
-        for flag in flags:
-            name, *value = re.split(r"\s*=\s*|\s+", re.sub(r"\s+\\$", "", flag.strip()), maxsplit=1)
-            yield "=".join([name, *(re.sub(r"""^(["'])(.*)\1$""", r"\2", v) for v in value)])
+    return flags
+
+
+def _with_equals_sign(flag: str) -> str:
+    """Spells `--rho 0.5`, `--rho = 0.5` and `--rho="0.5"` as `--rho=0.5`."""
+    flag = re.sub(r"\s+\\$", "", flag.strip())  # A final backslash is left from a shell command.
+    parts = re.split(r"\s*=\s*|\s+", flag, maxsplit=1)
+    if len(parts) == 1:
+        return flag
+    name, value = parts
+    unquoted = re.sub(r"""^(["'])(.*)\1$""", r"\2", value)
+    return f"{name}={unquoted}"
 
 
 def _text(path: Path) -> str:

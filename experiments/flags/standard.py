@@ -15,12 +15,13 @@ HELP = "absl's logging flags, such as --verbosity, and JAX's, such as --jax_debu
 def apply(arguments: Sequence[str]) -> list[str]:
     """Puts the standard flags among `arguments` into effect, and returns the other arguments."""
     if any("jax_" in argument for argument in arguments) and "jax_debug_nans" not in flags.FLAGS:
-        jax.config.config_with_absl()
+        jax.config.config_with_absl()  # Defines JAX's flags, and may be called only once.
     for_logging, for_jax = _flags()
     values = flags.FlagValues()
     for flag in (*for_logging, *for_jax):
-        values[flag.name], flag.present = flag, 0
-    others = values(["", *arguments], known_only=True)[1:]
+        flag.present = 0  # These flags are global, and an earlier call may have counted them.
+        values[flag.name] = flag
+    _, *others = values(["", *arguments], known_only=True)
 
     for flag in for_jax:
         if flag.present:
@@ -37,9 +38,11 @@ def apply(arguments: Sequence[str]) -> list[str]:
 
 def given() -> list[str]:
     """Spells out the flags that the last `apply` found, to pass them on to another process."""
-    return [flag.serialize() for group in _flags() for flag in group if flag.present]
+    for_logging, for_jax = _flags()
+    return [flag.serialize() for flag in (*for_logging, *for_jax) if flag.present]
 
 
 def _flags() -> tuple[list[flags.Flag], list[flags.Flag]]:
+    """Returns absl's logging flags, and those of JAX that are defined."""
     for_jax = [flags.FLAGS[name] for name in jax.config.values if name in flags.FLAGS]
     return flags.FLAGS.get_flags_for_module(absl.logging), for_jax
