@@ -11,12 +11,19 @@ from jax import Array, lax
 
 
 def indices(seed: int, examples: int, batch_size: int, steps: range) -> np.ndarray:
-    """Returns the examples of each step, from one shuffled epoch after another."""
-    start, stop = steps.start * batch_size, steps.stop * batch_size
-    pieces = [
-        _epoch(seed, epoch, examples)[max(start - epoch * examples, 0) : stop - epoch * examples]
-        for epoch in range(start // examples, -(-stop // examples))
-    ]
+    """Returns the examples of each step, as [step, batch].
+
+    Shuffled epochs follow each other in one endless stream, and each step takes the next batch of
+    it. With 10 examples and batches of 4, step 2 gets the last two of epoch 0 and the first two of
+    epoch 1.
+    """
+    start = steps.start * batch_size
+    stop = steps.stop * batch_size
+    pieces = []
+    for epoch in range(start // examples, math.ceil(stop / examples)):
+        epoch_start = epoch * examples
+        order = _shuffled(seed, epoch, examples)
+        pieces.append(order[max(start - epoch_start, 0) : stop - epoch_start])
     return np.concatenate(pieces).reshape(len(steps), batch_size)
 
 
@@ -30,12 +37,16 @@ def augment(key: Array, images: Array, shift: int, probability: float, flip: boo
     shift_key, choice_key, flip_key = jax.random.split(key, 3)
     if shift:
         padded = jnp.pad(images, [(0, 0), (shift, shift), (shift, shift), (0, 0)])
+        # Each image is cropped from its padded copy. The corner (shift, shift) gives it back.
         corners = jax.random.randint(shift_key, (len(images), 2), 0, 2 * shift + 1)
-        corners = jnp.where(
-            jax.random.bernoulli(choice_key, probability, (len(images), 1)), corners, shift
-        )
-        shape = images.shape[1:]
-        images = jax.vmap(lambda x, at: lax.dynamic_slice(x, (*at, 0), shape))(padded, corners)
+        is_moved = jax.random.bernoulli(choice_key, probability, (len(images), 1))
+        corners = jnp.where(is_moved, corners, shift)
+        image_shape = images.shape[1:]
+
+        def crop(image: Array, corner: Array) -> Array:
+            return lax.dynamic_slice(image, (*corner, 0), image_shape)
+
+        images = jax.vmap(crop)(padded, corners)
     if flip:
         mirrored = jax.random.bernoulli(flip_key, shape=(len(images), 1, 1, 1))
         images = jnp.where(mirrored, images[:, :, ::-1], images)
@@ -54,32 +65,48 @@ def distort(
 
 
 def warp(image: Array, down: Array, right: Array, angle: Array, growth: Array) -> Array:
-    """Samples one HWC image bilinearly, with zeros outside its frame."""
+    """Moves, turns and scales one image, by bilinear sampling with zeros outside its frame.
+
+    Args:
+      image: [height, width, channels].
+      down: the vertical shift, in pixels.
+      right: the horizontal shift, in pixels.
+      angle: the rotation about the centre, in radians.
+      growth: the change of scale. 0.1 enlarges the image by a tenth.
+    """
     height, width, channels = image.shape
+
+    # Undo the movement, to find the point that each pixel of the result comes from.
     rows, columns = np.indices((height, width), np.float32).reshape(2, -1, 1)
-    y: Any = rows - (height - 1) / 2 - down
-    x: Any = columns - (width - 1) / 2 - right
-    cos, sin = jnp.cos(angle) / (1 + growth), jnp.sin(angle) / (1 + growth)
-    # In the padded image, where every point beyond the frame lands on zeros.
-    y, x = (
-        jnp.clip(cos * y - sin * x + (height + 1) / 2, 0, height + 1),
-        jnp.clip(sin * y + cos * x + (width + 1) / 2, 0, width + 1),
-    )
-    padded = jnp.pad(image, [(1, 2), (1, 2), (0, 0)]).reshape(-1, channels)
-    top, left = jnp.floor(y), jnp.floor(x)
-    corner = (top * (width + 3) + left).astype(int)[:, 0]
+    centred_y: Any = rows - (height - 1) / 2 - down
+    centred_x: Any = columns - (width - 1) / 2 - right
+    cos = jnp.cos(angle) / (1 + growth)
+    sin = jnp.sin(angle) / (1 + growth)
 
-    def row(start: Array) -> Array:
-        a, b = (
-            padded.at[start + i].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            for i in (0, 1)
-        )
-        return a + (x - left) * (b - a)
+    # The points are clipped to a border of zeros around the image. A second border, below and to
+    # the right, gives the points on the first one all four neighbours.
+    y = jnp.clip(cos * centred_y - sin * centred_x + (height + 1) / 2, 0, height + 1)
+    x = jnp.clip(sin * centred_y + cos * centred_x + (width + 1) / 2, 0, width + 1)
+    padded_pixels = jnp.pad(image, [(1, 2), (1, 2), (0, 0)]).reshape(-1, channels)
+    padded_width = width + 3
 
-    upper, lower = row(corner), row(corner + width + 3)
+    top = jnp.floor(y)
+    left = jnp.floor(x)
+    top_left = (top * padded_width + left).astype(int)[:, 0]
+
+    def pixels_at(index: Array) -> Array:
+        return padded_pixels.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def blend_with_right_neighbour(index: Array) -> Array:
+        on_left = pixels_at(index)
+        on_right = pixels_at(index + 1)
+        return on_left + (x - left) * (on_right - on_left)
+
+    upper = blend_with_right_neighbour(top_left)
+    lower = blend_with_right_neighbour(top_left + padded_width)
     return (upper + (y - top) * (lower - upper)).reshape(image.shape)
 
 
 @functools.lru_cache(maxsize=2)
-def _epoch(seed: int, epoch: int, examples: int) -> np.ndarray:
+def _shuffled(seed: int, epoch: int, examples: int) -> np.ndarray:
     return np.random.default_rng((seed, epoch)).permutation(examples).astype(np.int32)

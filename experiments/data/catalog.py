@@ -23,7 +23,7 @@ from experiments.data.pictures import Size
 from experiments.host import cache, memory
 from experiments.host.errors import UserError, missing_extra
 
-_OWN_MNIST = "admm_mnist"
+_RAW_MNIST = "admm_mnist"
 
 
 class AdmmMnist(tfds.core.GeneratorBasedBuilder):
@@ -57,7 +57,7 @@ class AdmmMnist(tfds.core.GeneratorBasedBuilder):
 
 
 def load(name: str, data_dir: str, size: Size | None) -> Dataset:
-    """Reads the user's copy of a set, or else ours, or else prepares one."""
+    """Reads the user's copy of a set, or else the one in our cache, or else prepares one."""
     root = Path(data_dir or os.environ.get("TFDS_DATA_DIR") or "~/tensorflow_datasets").expanduser()
     tfds.disable_progress_bar()
     if builder := _existing(name, root):
@@ -69,11 +69,12 @@ def load(name: str, data_dir: str, size: Size | None) -> Dataset:
     # Of the jobs that start together, one prepares the data and the others find it done.
     with cache.workspace() as workspace:
         if name == "mnist":
-            return _own_copy(name, _OWN_MNIST, workspace, size)
+            return _cached_copy(name, _RAW_MNIST, workspace, size)
         builder = _builder(name, root)
         _check_before_download(name, builder, size)
-        if not type(builder).__module__.startswith("tensorflow_datasets."):
-            return _own_copy(name, name, workspace, size)
+        is_stock_set = type(builder).__module__.startswith("tensorflow_datasets.")
+        if not is_stock_set:
+            return _cached_copy(name, name, workspace, size)
         if not _has_tensorflow():
             raise missing_extra(f"Preparing {name}", "tensorflow")
         _prepare(name, builder)
@@ -81,32 +82,51 @@ def load(name: str, data_dir: str, size: Size | None) -> Dataset:
 
 
 class _Damaged(UserError):
-    pass
+    """A prepared copy cannot be read."""
+
+
+@contextlib.contextmanager
+def _silent_attempt() -> Iterator[None]:
+    """TFDS raises errors of any type, and prints advice, when it finds no set."""
+    with contextlib.suppress(Exception), contextlib.redirect_stdout(io.StringIO()):
+        yield
 
 
 def _existing(name: str, root: Path) -> Any:
-    """Finds a prepared copy. `root` may also be the folder of the set, or of one version."""
-    places = [root, *sorted(root.glob("[0-9]*.*.*"), reverse=True)]
-    builders = []
-    with contextlib.suppress(Exception), contextlib.redirect_stdout(io.StringIO()):
-        for place in places:
-            if (place / "dataset_info.json").exists():
-                builders.append(tfds.builder_from_directory(place))
-    if builders and name not in (builders[0].name, root.resolve().name):
-        raise UserError(f"{root} holds {builders[0].name}, not {name}.")
-    for spelling in (_OWN_MNIST, name) if name == "mnist" else (name,):
-        with contextlib.suppress(Exception), contextlib.redirect_stdout(io.StringIO()):
-            builders.append(tfds.core.read_only_builder.builder_from_files(spelling, data_dir=root))
-    return next(iter(builders), None)
+    """Returns the builder of a prepared copy, or None.
+
+    `root` is TFDS's data folder, or the folder of the set, or that of one version of it.
+    """
+    builder = None
+    versions = sorted(root.glob("[0-9]*.*.*"), reverse=True)
+    with _silent_attempt():
+        for folder in (root, *versions):
+            if (folder / "dataset_info.json").exists():
+                builder = tfds.builder_from_directory(folder)
+                break
+    if builder is not None:
+        if name not in (builder.name, root.resolve().name):
+            raise UserError(f"{root} holds {builder.name}, not {name}.")
+        return builder
+
+    tfds_names = [_RAW_MNIST, name] if name == "mnist" else [name]
+    for tfds_name in tfds_names:
+        with _silent_attempt():
+            return tfds.core.read_only_builder.builder_from_files(tfds_name, data_dir=root)
+    return None
 
 
-def _own_copy(name: str, spelling: str, workspace: Path, size: Size | None) -> Dataset:
+def _cached_copy(name: str, tfds_name: str, workspace: Path, size: Size | None) -> Dataset:
+    """Reads the copy in our cache. One that is absent or damaged is prepared anew."""
+
     def prepare_and_read() -> Dataset:
-        builder = _builder(spelling, workspace / "tfds", file_format="parquet")
+        builder = _builder(tfds_name, workspace / "tfds", file_format="parquet")
         _prepare(name, builder)
         return _read(name, builder, size)
 
-    if (copy := workspace / "tfds" / spelling.split("/")[0].split(":")[0]).exists():
+    set_name = tfds_name.split("/")[0].split(":")[0]  # Of NAME/CONFIG:VERSION.
+    copy = workspace / "tfds" / set_name
+    if copy.exists():
         with contextlib.suppress(UserError):
             return prepare_and_read()
         shutil.rmtree(copy)
@@ -137,10 +157,14 @@ def _check_before_download(name: str, builder: Any, size: Size | None) -> None:
 
 def _prepare(name: str, builder: Any) -> None:
     adapter = tfds.core.file_adapters.ParquetFileAdapter
-    write = adapter.write_examples
+    write_examples = adapter.write_examples
+
+    # Given an iterator and not a list, TFDS 4.9.10 leaves most examples out of a Parquet file.
+    def write_all_examples(path: Any, examples: Iterator[Any]) -> Any:
+        return write_examples(path, list(examples))
+
     try:
-        # Given an iterator and not a list, TFDS 4.9.10 leaves most examples out of a Parquet file.
-        with mock.patch.object(adapter, "write_examples", lambda p, rows: write(p, list(rows))):
+        with mock.patch.object(adapter, "write_examples", write_all_examples):
             builder.download_and_prepare()
     except UserError:
         raise
@@ -167,50 +191,72 @@ def _image_and_label_keys(name: str, info: tfds.core.DatasetInfo) -> tuple[str, 
 def _read(name: str, builder: Any, size: Size | None) -> Dataset:
     """Decodes a prepared copy, unless the cache has these very files decoded."""
     folder = Path(builder.data_dir).resolve()
-    stamps = [(p.name, p.stat().st_size, p.stat().st_mtime_ns) for p in sorted(folder.iterdir())]
-    entry = cache.path("data", name, folder, stamps, size)
-    if original := name == "mnist" and not size:
+    is_original_mnist = name == "mnist" and not size
+    if is_original_mnist:
         entry = cache.path("data", mnist.HASHES)
+    else:
+        entry = cache.path("data", name, folder, _file_stamps(folder), size)
     if data := stored.read(entry):
         return data
-    keys = _image_and_label_keys(name, builder.info)
+
+    image_key, label_key = _image_and_label_keys(name, builder.info)
     arrays: dict[str, np.ndarray] = {}
     for split in _splits(name, builder):
-        if len(arrays) < 4:
-            images, labels = _columns(name, builder, split, keys, size)
-            if original:
-                images, labels = _in_original_order(builder, split, images, labels)
-            if labels.max() >= 0 or not arrays:  # Some test splits keep their labels secret.
-                arrays |= {f"{name} {split} {keys[0]}": images, f"{name} {split} {keys[1]}": labels}
-    if original and not all(mnist.are_original(arrays.values())):
+        images, labels = _decode(name, builder, split, size)
+        if is_original_mnist:
+            images, labels = _in_original_order(builder, split, images, labels)
+        if arrays and labels.max() < 0:  # Some test splits keep their labels secret.
+            continue
+        arrays[f"{name} {split} {image_key}"] = images
+        arrays[f"{name} {split} {label_key}"] = labels
+        if len(arrays) == 4:  # There is a split to train on, and one for the test.
+            break
+    if is_original_mnist and not all(mnist.are_original(arrays.values())):
         raise _Damaged(f"The prepared copy in {folder} is damaged (wrong hash); delete it.")
-    names = builder.info.features[keys[1]].names
-    numbered = names == list(map(str, range(len(names))))
-    data = from_arrays(name, arrays, () if numbered else names)
+
+    class_names = builder.info.features[label_key].names
+    if class_names == [str(label) for label in range(len(class_names))]:
+        class_names = []  # TFDS has made them up.
+    data = from_arrays(name, arrays, class_names)
     stored.write(entry, data)
     return data
+
+
+def _file_stamps(folder: Path) -> list[tuple[str, int, int]]:
+    """Returns what changes when any file in the folder does."""
+    stamps = []
+    for path in sorted(folder.iterdir()):
+        status = path.stat()
+        stamps.append((path.name, status.st_size, status.st_mtime_ns))
+    return stamps
 
 
 def _splits(name: str, builder: Any) -> list[str]:
     """Returns the split to train on, and then those that could serve for the test."""
     held_out = [split for split in ("test", "validation") if split in builder.info.splits]
-    others = sorted(set(builder.info.splits) - set(held_out), key=lambda s: (s != "train", s))
+    others = sorted(set(builder.info.splits) - set(held_out))
     if not others and not held_out:
         raise _Damaged(f"The prepared copy in {builder.data_dir} is damaged; delete it.")
-    if "train" not in others:
-        print(f"Note: {name} has no train split, so {(others or held_out)[0]} serves as one.")
-    return others[:1] + held_out
+    if "train" in others:
+        return ["train", *held_out]
+    splits = others[:1] + held_out
+    print(f"Note: {name} has no train split, so {splits[0]} serves as one.")
+    return splits
 
 
-def _columns(
-    name: str, builder: Any, split: str, keys: tuple[str, str], size: Size | None
+def _decode(
+    name: str, builder: Any, split: str, size: Size | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    count, images, labels = builder.info.splits[split].num_examples, [], []
+    """Returns the images and the labels of one split."""
+    image_key, label_key = _image_and_label_keys(name, builder.info)
+    count = builder.info.splits[split].num_examples
+    images = []
+    labels = []
     try:
         for example in records.examples(builder, split):
-            image = np.asarray(example[keys[0]])
+            image = np.asarray(example[image_key])
             images.append(pictures.fit(image, size) if size else image)
-            labels.append(example[keys[1]])
+            labels.append(example[label_key])
             if len(images) == 1:
                 memory.require(3 * count * images[0].nbytes, name, "Pass a smaller --image_size.")
             elif images[-1].shape != images[0].shape:
@@ -234,7 +280,8 @@ def _in_original_order(
     order = np.arange(len(labels))
     if not builder.info.disable_shuffling:
         hasher = tfds.core.hashing.Hasher(salt=split)
-        order = np.argsort(sorted(range(len(labels)), key=hasher.hash_key))
+        original_indices = sorted(range(len(labels)), key=hasher.hash_key)
+        order = np.argsort(original_indices)
     return images[order].reshape(images.shape[:3]), labels[order]
 
 

@@ -13,8 +13,8 @@ MOST_CLASSES = 100_000
 
 
 class Split(NamedTuple):
-    images: np.ndarray
-    labels: np.ndarray
+    images: np.ndarray  # [count, height, width, channels], as uint8 pixels or float32 inputs.
+    labels: np.ndarray  # [count], as int32.
 
 
 class Dataset(NamedTuple):
@@ -33,40 +33,54 @@ class Dataset(NamedTuple):
 def from_arrays(
     name: str, arrays: Mapping[str, np.ndarray], class_names: Sequence[str] = ()
 ) -> Dataset:
-    """Checks the images and then the labels of training, and of test and validation if given.
+    """Checks a data set, and brings it to our form.
 
-    The keys say where each array came from, for error messages.
+    Args:
+      name: what the results call it.
+      arrays: the training images, the training labels, and then any such pairs for the test and
+        for validation, in that order. Each key says where its array came from, for messages.
+      class_names: by label. Labels that are text give the names themselves.
     """
-    sources, values = list(arrays), list(arrays.values())
-    if values[1].dtype.kind in "SU":
-        class_names = in_order(_texts(values[1]))
+    keys = list(arrays)
+    pairs = list(zip(keys[0::2], keys[1::2], strict=True))
+    train_images_key, train_labels_key = pairs[0]
+    has_text_labels = _is_text(arrays[train_labels_key])
+    if has_text_labels:
+        class_names = in_order(_texts(arrays[train_labels_key]))
+
     splits: list[Split] = []
-    for i in range(0, len(values), 2):
-        images, labels = _images(sources[i], values[i]), values[i + 1]
-        if labels.dtype.kind in "SU":
-            labels = _numbered(sources[i + 1], labels, class_names)
-        elif values[1].dtype.kind in "SU":
-            raise UserError(f"{sources[1]} holds text, but {sources[i + 1]} holds numbers.")
-        splits.append(Split(images, _labels(sources[i + 1], labels)))
+    for images_key, labels_key in pairs:
+        images = _images(images_key, arrays[images_key])
+        labels = arrays[labels_key]
+        if _is_text(labels):
+            labels = _numbered(labels_key, labels, class_names)
+        elif has_text_labels:
+            raise UserError(f"{train_labels_key} holds text, but {labels_key} holds numbers.")
+        labels = _labels(labels_key, labels)
         if len(images) != len(labels):
             raise UserError(
-                f"{sources[i]} has {len(images)} images, but {sources[i + 1]} has {len(labels)} "
-                "labels."
+                f"{images_key} has {len(images)} images, but {labels_key} has {len(labels)} labels."
             )
-        if _form(images) != _form(splits[0].images):
+        if splits and _form(images) != _form(splits[0].images):
             raise UserError(
-                f"{sources[0]} has {_form(splits[0].images)}, but {sources[i]} has {_form(images)}."
+                f"{train_images_key} has {_form(splits[0].images)}, but {images_key} has "
+                f"{_form(images)}."
             )
-    if splits[0].labels.min() == splits[0].labels.max():
-        raise UserError(f"{sources[1]} holds only one class.")
+        splits.append(Split(images, labels))
+
+    train = splits[0]
+    if train.labels.min() == train.labels.max():
+        raise UserError(f"{train_labels_key} holds only one class.")
     classes = max(int(split.labels.max()) for split in splits) + 1
     if 0 < len(class_names) < classes:
         raise UserError(f"{name} has {len(class_names)} class names for {classes} classes.")
     if len(splits) == 1:
         print(f"Note: {name} has no test split, so a fixed tenth of it is held out.")
-        splits = list(hold_out(splits[0], len(splits[0].labels)))
-    train, test, *validation = splits
-    return Dataset(name, train, test, classes, tuple(class_names[:classes]) or None, *validation)
+        train, test = hold_out(train, len(train.labels))
+    else:
+        test = splits[1]
+    validation = splits[2] if len(splits) > 2 else None
+    return Dataset(name, train, test, classes, tuple(class_names[:classes]) or None, validation)
 
 
 def in_order(names: Iterable[str]) -> list[str]:
@@ -76,16 +90,23 @@ def in_order(names: Iterable[str]) -> list[str]:
 
 
 def training_and_validation(dataset: Dataset, size: int) -> tuple[Split, Split]:
+    """Uses the data's own validation split, or else holds out at most `size` training examples."""
     if dataset.validation is None:
         return hold_out(dataset.train, size)
     return dataset.train, dataset.validation
 
 
 def hold_out(train: Split, size: int) -> tuple[Split, Split]:
-    """Splits off a validation set: a random one, but the same for every seed."""
+    """Splits off `size` examples, but at most a tenth. Returns the rest, and those.
+
+    The choice is random, but the same for every seed of a run.
+    """
     order = np.random.default_rng(0).permutation(len(train.labels))
     size = max(1, min(size, len(order) // 10))
-    rest, held = (Split(train.images[i], train.labels[i]) for i in (order[size:], order[:size]))
+    held_indices = order[:size]
+    rest_indices = order[size:]
+    rest = Split(train.images[rest_indices], train.labels[rest_indices])
+    held = Split(train.images[held_indices], train.labels[held_indices])
     return rest, held
 
 
@@ -103,6 +124,12 @@ def _form(images: np.ndarray) -> str:
 
 
 def _images(name: str, array: np.ndarray) -> np.ndarray:
+    array = _channels_last(name, array)
+    return _with_known_scale(name, array)
+
+
+def _channels_last(name: str, array: np.ndarray) -> np.ndarray:
+    """Returns [count, height, width, channels], from flat rows, grey images or either order."""
     if array.ndim == 2 and array.size:
         side = round(array.shape[1] ** 0.5)
         if side**2 != array.shape[1]:
@@ -113,15 +140,21 @@ def _images(name: str, array: np.ndarray) -> np.ndarray:
         array = array.reshape(-1, side, side)
     if array.ndim not in (3, 4) or not array.size:
         raise UserError(f"{name} has shape {array.shape}, not (count, height, width[, channels]).")
-    if array.dtype.kind not in "biuf":
-        raise UserError(f"{name} holds {array.dtype} values, not pixels.")
     if array.ndim == 3:
-        array = array[..., None]
-    elif array.shape[1] in (1, 3) and min(array.shape[2:]) > 4:  # PyTorch's channels-first order.
-        array = array.transpose(0, 2, 3, 1)
+        return array[..., None]
+    if array.shape[1] in (1, 3) and min(array.shape[2:]) > 4:  # PyTorch's channels-first order.
+        return array.transpose(0, 2, 3, 1)
+    return array
+
+
+def _with_known_scale(name: str, array: np.ndarray) -> np.ndarray:
+    """Returns bytes from 0 to 255, or floats for the model to take as they are."""
+    if array.dtype.kind not in "biuf":  # Boolean, signed, unsigned or floating-point.
+        raise UserError(f"{name} holds {array.dtype} values, not pixels.")
     if array.dtype == np.uint8:
         return np.ascontiguousarray(array)
-    low, high = float(array.min()), float(array.max())
+    low = float(array.min())
+    high = float(array.max())
     if array.dtype.kind in "fb" and 0 <= low and high <= 1:
         return np.ascontiguousarray(np.rint(array * np.float32(255)), np.uint8)
     if 0 <= low and high <= 255 and _whole(array):
@@ -136,13 +169,23 @@ def _images(name: str, array: np.ndarray) -> np.ndarray:
     )
 
 
+def _is_text(labels: np.ndarray) -> bool:
+    return labels.dtype.kind in "SU"
+
+
 def _texts(labels: np.ndarray) -> list[str]:
-    texts = (t.decode(errors="replace") if isinstance(t, bytes) else t for t in labels.flat)
-    return [unicodedata.normalize("NFC", text).strip() for text in texts]
+    """Returns text labels in one spelling: decoded, stripped, and with composed accents."""
+    texts = []
+    for label in labels.flat:
+        text = label.decode(errors="replace") if isinstance(label, bytes) else label
+        texts.append(unicodedata.normalize("NFC", text).strip())
+    return texts
 
 
 def _numbered(name: str, labels: np.ndarray, class_names: Sequence[str]) -> np.ndarray:
-    numbers, texts = {text: i for i, text in enumerate(class_names)}, _texts(labels)
+    """Replaces each text label by its place in `class_names`."""
+    numbers = {text: number for number, text in enumerate(class_names)}
+    texts = _texts(labels)
     if "" in texts:
         raise UserError(f"{name} has an empty label, for image {texts.index('')}.")
     if unknown := set(texts) - set(numbers):
@@ -151,9 +194,10 @@ def _numbered(name: str, labels: np.ndarray, class_names: Sequence[str]) -> np.n
 
 
 def _labels(name: str, array: np.ndarray) -> np.ndarray:
+    """Returns int32 labels, from whole numbers, a column of them, or one-hot rows."""
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
-    elif array.ndim == 2 and np.isin(array, (0, 1)).all() and (array.sum(axis=1) == 1).all():
+    elif array.ndim == 2 and _is_one_hot(array):
         array = array.argmax(axis=1)
     if array.ndim != 1 or not array.size:
         raise UserError(f"{name} has shape {array.shape}, and is neither labels nor one-hot rows.")
@@ -162,5 +206,12 @@ def _labels(name: str, array: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(array, np.int32)
 
 
+def _is_one_hot(rows: np.ndarray) -> bool:
+    return bool(np.isin(rows, (0, 1)).all() and (rows.sum(axis=1) == 1).all())
+
+
 def _whole(array: np.ndarray) -> bool:
-    return array.dtype.kind in "biu" or (array.dtype.kind == "f" and not np.any(array % 1))
+    """Tells whether all values are whole numbers."""
+    if array.dtype.kind == "f":
+        return not np.any(array % 1)
+    return array.dtype.kind in "biu"

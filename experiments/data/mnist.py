@@ -56,8 +56,9 @@ def _from_wheel() -> list[np.ndarray]:
     content = gzip.decompress(wheel.read("mnist/data/mnist.pkl.gz"))
     # The hash above vouches for this pickle.
     train, validation, test = pickle.loads(content, encoding="latin1")
+    # It holds the training images in two parts, and pixels as floats that were divided by 256.
     arrays = []
-    for parts in ((train, validation), (test,)):
+    for parts in ([train, validation], [test]):
         images = np.concatenate([(images * 256).astype(np.uint8) for images, _ in parts])
         labels = np.concatenate([labels.astype(np.uint8) for _, labels in parts])
         arrays += [images.reshape(-1, 28, 28), labels]

@@ -12,6 +12,7 @@ Size = tuple[int, int]  # Height and width.
 
 
 def parse_size(text: str) -> Size | None:
+    """Reads --image_size."""
     if not text:
         return None
     if match := re.fullmatch(r"([1-9]\d{0,4})(?:[x×,]([1-9]\d{0,4}))?", text.replace(" ", "")):
@@ -34,5 +35,9 @@ def fit(image: np.ndarray, size: Size) -> np.ndarray:
     """Scales an HWC image until it covers `size`, and keeps the centre."""
     if image.shape[:2] == size:
         return image
-    planes = (Image.fromarray(plane) for plane in np.moveaxis(np.atleast_3d(image), 2, 0))
-    return np.dstack([np.asarray(ImageOps.fit(plane, size[::-1])) for plane in planes])
+    height, width = size
+    fitted_channels = []  # One by one, since Pillow takes only some numbers of channels at once.
+    for channel in np.moveaxis(np.atleast_3d(image), 2, 0):
+        fitted = ImageOps.fit(Image.fromarray(channel), (width, height))
+        fitted_channels.append(np.asarray(fitted))
+    return np.dstack(fitted_channels)

@@ -10,20 +10,25 @@ from experiments.host import cache
 
 
 def write(entry: Path, data: Dataset) -> None:
+    """Stores the four arrays as raw bytes, named "0" to "3", and all else as JSON."""
     arrays = [*data.train, *data.test]
     layouts = [(array.dtype.str, array.shape) for array in arrays]
-    about = json.dumps([data.name, data.classes, data.class_names, layouts]).encode()
-    cache.write(entry, {"about": about} | {str(i): a.tobytes() for i, a in enumerate(arrays)})
+    members = {"about": json.dumps([data.name, data.classes, data.class_names, layouts]).encode()}
+    for number, array in enumerate(arrays):
+        members[str(number)] = array.tobytes()
+    cache.write(entry, members)
 
 
 def read(entry: Path) -> Dataset | None:
+    """Returns what `write` stored, or None if the entry is absent or damaged."""
     members = cache.read(entry)
+    arrays = []
     try:
-        name, classes, names, layouts = json.loads(members["about"])
-        arrays = [
-            np.frombuffer(members[str(i)], dtype).reshape(shape)
-            for i, (dtype, shape) in enumerate(layouts)
-        ]
+        name, classes, class_names, layouts = json.loads(members["about"])
+        for number, (dtype, shape) in enumerate(layouts):
+            arrays.append(np.frombuffer(members[str(number)], dtype).reshape(shape))
     except KeyError:
         return None
-    return Dataset(name, Split(*arrays[:2]), Split(*arrays[2:]), classes, names and tuple(names))
+    train = Split(*arrays[:2])
+    test = Split(*arrays[2:])
+    return Dataset(name, train, test, classes, tuple(class_names) if class_names else None)

@@ -59,6 +59,35 @@ def test_images_look_as_they_do_in_a_viewer(tmp_path):
     np.testing.assert_array_equal(sources.load(str(tmp_path)).test.images[..., 0], [picture] * 5)
 
 
+# How a camera stores an upright picture under each orientation, by the EXIF standard.
+STORED_AS = {
+    1: lambda x: x,
+    2: np.fliplr,
+    3: lambda x: np.rot90(x, 2),
+    4: np.flipud,
+    5: lambda x: x.swapaxes(0, 1),
+    6: np.rot90,
+    7: lambda x: np.rot90(x, 2).swapaxes(0, 1),
+    8: lambda x: np.rot90(x, -1),
+}
+
+
+@pytest.mark.parametrize("suffix", ["jpg", "png", "tif"])
+@pytest.mark.parametrize("mode", ["L", "RGB"])
+@pytest.mark.parametrize("orientation", STORED_AS)
+def test_every_orientation_is_read_upright(tmp_path, suffix, mode, orientation):
+    upright = np.kron([[0, 50, 100], [150, 200, 250]], np.ones((8, 8))).astype(np.uint8)
+    exif = Image.Exif()
+    exif[0x0112] = orientation
+    stored = Image.fromarray(STORED_AS[orientation](upright)).convert(mode)
+    for folder in ("train/a", "train/b", "test/a"):
+        (tmp_path / folder).mkdir(parents=True)
+        stored.save(tmp_path / folder / f"picture.{suffix}", exif=exif)
+    [found] = sources.load(str(tmp_path)).test.images
+    assert found.shape == (16, 24, len(mode))
+    np.testing.assert_allclose(found[..., 0].astype(int), upright, atol=2 * (suffix == "jpg"))
+
+
 @pytest.mark.parametrize(
     ("mistake", "message"),
     [
