@@ -11,6 +11,7 @@ from admm import projection
 from admm.budgets.kinds import Keep
 from admm.budgets.patterns import Patterns, PerLayer, per_leaf
 from admm.budgets.plan import Plan, resolve
+from admm.common import tensors
 from admm.common.paths import Named, Tree
 from admm.graph.layers import Layers
 from admm.masking import apply_masks
@@ -72,18 +73,18 @@ def init_dual(
       >>> admm.init_dual({"w": jnp.array([[1.0, 2.0]])}, keep=1, rho=1e-3).z["w"].tolist()
       [[0.0, 2.0]]
     """
+    params, rho = tensors.as_arrays((params, rho))
     plan = resolve(params, keep, layers, exclude)
-    w = _weights(plan)
+    w = at_least_float32(plan.leaves)
     z = apply_masks(w, projection.z_support(w, w, plan))
-    return Dual(z, {i: w[i] - w[i] for i in w}, _scalars(rho, w, plan.companions))
+    return Dual(z, zeros_like(w), _scalars(rho, w, plan.companions))
 
 
 def idle_dual(plan: Plan) -> Dual:
     """Returns a dual with ρ = 0, for the steps before ADMM."""
-    w = _weights(plan)
-    # Under `jit`, zeros_like(w) would not inherit the sharding of w.
-    z, u = ({i: w[i] - w[i] for i in w} for _ in "zu")
-    return Dual(z, u, {i: jnp.zeros((), w[i].dtype) for i in w})
+    w = at_least_float32(plan.leaves)
+    rho = {path: jnp.zeros((), w[path].dtype) for path in w}
+    return Dual(zeros_like(w), zeros_like(w), rho)
 
 
 def update_dual(
@@ -107,38 +108,51 @@ def update_dual(
       >>> dual.z["w"].tolist(), dual.u["w"].tolist()
       ([[0.0, 3.0]], [[1.0, 0.0]])
     """
+    dual, params = tensors.as_arrays((dual, params))
     plan = resolve(params, keep, layers, exclude)
-    w = _weights(plan)
-    new = z_and_u_steps(dual, w, lambda v: apply_masks(v, projection.z_support(v, w, plan)))
+    w = at_least_float32(plan.leaves)
+
+    def project(v: Named) -> Named:
+        return apply_masks(v, projection.z_support(v, w, plan))
+
+    new = z_and_u_steps(dual, w, project)
     return new, relative(squared_norms(w, new.z, dual.z), w)
 
 
 def z_and_u_steps(dual: Dual, w: Named, project: Callable[[Named], Named]) -> Dual:
-    """The two steps, for any set that `project` projects onto."""
-    v = {i: w[i] + dual.u[i] for i in w}
+    """Z = project(W + U), then U = W + U − Z, for any set that `project` projects onto."""
+    v = {path: w[path] + dual.u[path] for path in w}
     z = project(v)
-    return Dual(z, {i: v[i] - z[i] for i in w}, dual.rho)
+    u = {path: v[path] - z[path] for path in w}
+    return Dual(z, u, dual.rho)
 
 
 @jax.jit
 def squared_norms(w: Named, z: Named, previous_z: Named) -> Named:
-    """Returns ‖W − Z‖², ‖Z − Z_previous‖² and ‖W‖² of each leaf."""
-    terms = {i: (w[i] - z[i], z[i] - previous_z[i], w[i]) for i in w}
-    return {i: jnp.stack([jnp.sum(x**2) for x in terms[i]]) for i in w}
+    """Returns [‖W − Z‖², ‖Z − Z_previous‖², ‖W‖²] for each leaf."""
+    norms = {}
+    for path in w:
+        terms = (w[path] - z[path], z[path] - previous_z[path], w[path])
+        norms[path] = jnp.stack([jnp.sum(term**2) for term in terms])
+    return norms
 
 
 @jax.jit
 def relative(norms: Named, w: Named) -> Residuals:
-    """Divides the first two of `squared_norms` by the third."""
-    primal, change, size = ({i: norms[i][k] for i in w} for k in range(3))
+    """Divides the first two of `squared_norms` by the third, ‖W‖²."""
+    sizes = {path: norms[path][2] for path in w}
     # A bias may be all but zero, so it is measured together with the smallest matrix.
-    floor = jnp.array([size[i] for i in w if w[i].ndim > 1] or [0]).min()
-    size = {i: size[i] + (floor if w[i].ndim < 2 else 0) for i in w}
-    size = {i: jnp.maximum(size[i], jnp.finfo(size[i].dtype).tiny) for i in w}
-    return Residuals(
-        primal={i: (primal[i] / size[i]).astype(primal[i].dtype) for i in w},
-        change={i: (change[i] / size[i]).astype(change[i].dtype) for i in w},
-    )
+    matrix_sizes = [sizes[path] for path in w if w[path].ndim > 1]
+    smallest_matrix = jnp.array(matrix_sizes or [0]).min()
+
+    primal, change = {}, {}
+    for path, size in sizes.items():
+        if w[path].ndim < 2:
+            size = size + smallest_matrix
+        size = jnp.maximum(size, jnp.finfo(size.dtype).tiny)
+        primal[path] = (norms[path][0] / size).astype(norms[path].dtype)
+        change[path] = (norms[path][1] / size).astype(norms[path].dtype)
+    return Residuals(primal, change)
 
 
 def set_rho(dual: Dual, rho: PerLayer) -> Dual:
@@ -156,8 +170,10 @@ def set_rho(dual: Dual, rho: PerLayer) -> Dual:
       >>> admm.set_rho(dual, 2.0).u["w"].tolist()
       [0.25]
     """
-    new = _scalars(rho, dual.u)
-    return Dual(dual.z, {i: dual.u[i] * (dual.rho[i] / new[i]) for i in new}, new)
+    dual, rho = tensors.as_arrays((dual, rho))
+    new_rho = _scalars(rho, dual.u)
+    u = {path: dual.u[path] * (dual.rho[path] / new_rho[path]) for path in new_rho}
+    return Dual(dual.z, u, new_rho)
 
 
 def rho_at(
@@ -178,6 +194,7 @@ def rho_at(
       >>> [admm.rho_at(k, 3, rho=0.25, rho_final=4.0) for k in range(3)]
       [0.25, 1.0, 4.0]
     """
+    iteration, rho, rho_final = tensors.as_arrays((iteration, rho, rho_final))
     return rho * (rho_final / rho) ** (iteration / max(iterations - 1, 1))
 
 
@@ -195,17 +212,24 @@ def converged(residuals: Residuals, epsilon: PerLayer) -> Array:
       >>> bool(admm.converged(admm.Residuals({"w": 1e-4}, {"w": 1e-2}), epsilon=1e-3))
       False
     """
-    primal, change = residuals
-    limit = per_leaf("epsilon", epsilon, primal)
-    return jnp.all(jnp.array([jnp.maximum(primal[i], change[i]) <= limit[i] for i in limit]))
+    primal, change = tensors.as_arrays(residuals)
+    bounds = per_leaf("epsilon", epsilon, primal)
+    within = [jnp.maximum(primal[path], change[path]) <= bounds[path] for path in bounds]
+    return jnp.all(jnp.array(within))
 
 
-def _weights(plan: Plan) -> Named:
-    # U sums many small differences, which half precision would round away.
-    leaves = jax.tree.map(jnp.asarray, plan.leaves)
-    return {i: w.astype(jnp.promote_types(w.dtype, jnp.float32)) for i, w in leaves.items()}
+def zeros_like(w: Named) -> Named:
+    """Returns zeros with the sharding of W, which `jnp.zeros_like` would lose under `jit`."""
+    return {path: w[path] - w[path] for path in w}
+
+
+def at_least_float32(leaves: Named) -> Named:
+    """Widens half precision, which would round away the many small differences that U sums."""
+    arrays = jax.tree.map(jnp.asarray, leaves)
+    return {path: w.astype(jnp.promote_types(w.dtype, jnp.float32)) for path, w in arrays.items()}
 
 
 def _scalars(rho: PerLayer, leaves: Named, optional: Iterable[str] = ()) -> Named:
+    """Returns each leaf's ρ in that leaf's dtype. The `optional` leaves need no pattern."""
     values = per_leaf("rho", rho, leaves, optional)
-    return {i: jnp.asarray(values[i], leaves[i].dtype) for i in leaves}
+    return {path: jnp.asarray(values[path], leaves[path].dtype) for path in leaves}

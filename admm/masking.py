@@ -8,7 +8,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from admm.common import paths
+from admm.common import paths, tensors
 from admm.common.paths import Named, Tree
 
 
@@ -27,13 +27,16 @@ def apply_masks(params: Tree, masks: Tree) -> Tree:
       >>> admm.apply_masks({"w": jnp.ones(2)}, {"w": jnp.array([True, False])})["w"].tolist()
       [1.0, 0.0]
     """
-    masks = paths.named(masks)
+    params = tensors.as_arrays(params)
+    masks = paths.named(tensors.as_arrays(masks))
 
     def cut(path: str, w: Any) -> Any:
+        mask = masks[path]
         # NumPy's float64 would not survive a trip through JAX.
-        wide = isinstance(w, np.ndarray) and w.dtype == np.float64
-        xp: Any = np if wide and not isinstance(masks[path], jax.core.Tracer) else jnp
-        return xp.where(xp.asarray(masks[path]) | xp.isnan(w), w, 0)
+        is_numpy_float64 = isinstance(w, np.ndarray) and w.dtype == np.float64
+        if is_numpy_float64 and not isinstance(mask, jax.core.Tracer):
+            return np.where(np.asarray(mask) | np.isnan(w), w, 0)
+        return jnp.where(jnp.asarray(mask) | jnp.isnan(w), w, 0)
 
     return paths.map_at(masks, cut, params)
 
@@ -56,9 +59,10 @@ def hold_zeros(masks: Tree) -> optax.GradientTransformation:
       >>> optax.apply_updates(w, updates)["w"].tolist()
       [0.5, 0.0]
     """
-    masks = paths.named(masks)
+    masks = paths.named(tensors.as_arrays(masks))
 
     def update(updates: Tree, params: Tree) -> Tree:
+        updates, params = tensors.as_arrays((updates, params))
         w = required(params, masks)
 
         def cancel(path: str, update: Array) -> Array:
@@ -70,7 +74,7 @@ def hold_zeros(masks: Tree) -> optax.GradientTransformation:
 
 
 def required(params: Tree, pruned: Named) -> Named:
-    """Returns the parameters by path, or says that the caller left them out."""
+    """Returns `params` by path. If they are None, the error names one of the `pruned` leaves."""
     if params is None:
         leaf = next(iter(pruned), "a leaf")
         raise ValueError(f"Pruning {leaf} needs `params`: call tx.update(grads, state, params).")

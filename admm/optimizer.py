@@ -21,10 +21,10 @@ from jax import Array
 
 from admm import masking, penalty, projection, schedule
 from admm.budgets import patterns
-from admm.budgets.kinds import Blocks, Keep, takes_whole_channels
+from admm.budgets.kinds import Keep
 from admm.budgets.patterns import Patterns, PerLayer
 from admm.budgets.plan import Plan, resolve
-from admm.common import paths
+from admm.common import paths, tensors
 from admm.common.in_place import when
 from admm.common.paths import Named, Tree
 from admm.dual import (
@@ -55,7 +55,6 @@ from admm.state import (
 )
 
 _DEFAULT_RHO_FINAL = 0.3
-_HIGHEST_STEERED_RHO = 3.0  # Above this, the penalty drowns the loss and costs accuracy.
 _LARGE_LEAF = 1 << 18  # Larger leaves are updated one by one, to save memory.
 
 
@@ -74,21 +73,18 @@ class _Settings(NamedTuple):
         return resolve(params, self.keep, self.layers, self.exclude)
 
     def steered(self, plan: Plan) -> set[str]:
-        """The leaves whose ρ follows their residuals: those that lose whole channels or blocks."""
-        if self.rho_final is not None:
-            return set()
-        coarse = (
-            q for q in plan.quotas if takes_whole_channels(q.budget) or isinstance(q.budget, Blocks)
-        )
-        return {own.layer.path for quota in coarse for own in quota.groupings} | plan.companions
+        """Returns the leaves whose ρ follows the residuals. A given `rho_final` turns that off."""
+        return schedule.steered_leaves(plan) if self.rho_final is None else set()
 
     def rho_in(self, iteration: int | Array, plan: Plan) -> Named:
+        """Returns each leaf's ρ in an iteration, counted from 0, if it is not steered."""
         first = plan.per_leaf("rho", self.rho)
         if self.rho_final is None:
-            last = {i: jnp.maximum(first[i], _DEFAULT_RHO_FINAL) for i in first}
+            last = {path: jnp.maximum(first[path], _DEFAULT_RHO_FINAL) for path in first}
         else:
             last = plan.per_leaf("rho_final", self.rho_final)
-        return {i: rho_at(iteration, self.schedule.iterations, first[i], last[i]) for i in first}
+        iterations = self.schedule.iterations
+        return {path: rho_at(iteration, iterations, first[path], last[path]) for path in first}
 
 
 def prune(
@@ -151,6 +147,7 @@ def prune(
     after_step = jax.jit(functools.partial(_after_step, settings))
 
     def init(params: Tree) -> Any:
+        params = tensors.as_arrays(params)
         inner_state = optimizer.init(params)
         if is_probe(params):
             return UseAdmmTreeMapParams(inner_state)
@@ -159,15 +156,22 @@ def prune(
     def update(
         updates: Tree, state: PruneState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, PruneState]:
+        updates, params = tensors.as_arrays((updates, params))
         masking.required(params, state.masks)
-        notes, inner_state = notes_of(state), state.inner_state
+        # The steps below build plain dicts, and `when` must get back the structure that it was
+        # given. So the notes are taken off, and the optimizer's state need not go through at all.
+        notes = notes_of(state)
+        inner_state = state.inner_state
         state = with_notes(state._replace(inner_state=()), Notes())
+
         state = before_step(state, params)
         w_step = penalty.w_step(optimizer, state.dual, state.masks)
         updates, inner_state = w_step.update(updates, inner_state, params, **extra_args)
-        state = after_step(state._replace(step=optax.safe_increment(state.step)), params, updates)
-        # The update that ends the last iteration also makes the cut.
+        state = state._replace(step=optax.safe_increment(state.step))
+        state = after_step(state, params, updates)
+        # The update that ends the last iteration also makes the cut, so the masks may be new.
         updates, _ = masking.hold_zeros(state.masks).update(updates, optax.EmptyState(), params)
+
         return updates, with_notes(state._replace(inner_state=inner_state), notes)
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -181,21 +185,22 @@ def _initial_state(settings: _Settings, params: Tree, inner_state: optax.OptStat
     settings.rho_in(0, plan)  # Bad settings fail here, not at the first update.
     if settings.epsilon is not None:
         plan.per_leaf("epsilon", settings.epsilon)
-    w, dual = plan.leaves, idle_dual(plan)
+    dual = idle_dual(plan)
 
-    def unknown() -> Named:
-        return {i: jnp.full((), jnp.inf, dual.z[i].dtype) for i in w}
+    def unknown_residuals() -> Named:
+        return {path: jnp.full((), jnp.inf, z.dtype) for path, z in dual.z.items()}
 
     state = PruneState(
         step=jnp.int32(0),
         phase=jnp.int32(DENSE),
         iteration=jnp.int32(0),
         dual=dual,
-        residuals=Residuals(primal=unknown(), change=unknown()),
-        masks={i: jnp.equal(w[i], w[i]) for i in w},  # All true, with the sharding of w.
+        residuals=Residuals(primal=unknown_residuals(), change=unknown_residuals()),
+        # These are all true. Unlike `ones`, they have the sharding of their weights.
+        masks={path: jnp.equal(w, w) for path, w in plan.leaves.items()},
         inner_state=inner_state,
     )
-    return with_notes(state, notes_on(params, w, settings.layers))
+    return with_notes(state, notes_on(params, plan.leaves, settings.layers))
 
 
 def _before_step(settings: _Settings, state: PruneState, params: Tree) -> PruneState:
@@ -211,16 +216,20 @@ def _before_step(settings: _Settings, state: PruneState, params: Tree) -> PruneS
 
 
 def _after_step(settings: _Settings, state: PruneState, params: Tree, updates: Tree) -> PruneState:
-    """Ends an iteration when it is due, and makes the cut after the last one."""
-    length, iterations, start = settings.schedule
-    due = (state.phase == ADMM) & ((state.step - start) % length == 0)
+    """Ends an iteration when it is due, and makes the cut after the last one.
+
+    The user has yet to apply `updates`, so here and below W is `params + updates`.
+    """
+    steps_per_iteration, iterations, start_step = settings.schedule
+    due = (state.phase == ADMM) & ((state.step - start_step) % steps_per_iteration == 0)
     state = when(due, functools.partial(_find_support, settings), state, params, updates)
     state = when(due, lambda state: _end_iteration(settings, state, params, updates, due), state)
-    done = state.iteration == iterations
+
+    was_last = state.iteration == iterations
     if settings.epsilon is not None:
         epsilon = settings.plan(params).per_leaf("epsilon", settings.epsilon)
-        done |= converged(state.residuals, epsilon)
-    return when(due & done, functools.partial(_cut, settings), state, params, updates)
+        was_last |= converged(state.residuals, epsilon)
+    return when(due & was_last, functools.partial(_cut, settings), state, params, updates)
 
 
 def _find_support(
@@ -228,7 +237,7 @@ def _find_support(
 ) -> PruneState:
     """Finds the support of Z. The masks, which ADMM has no other use for, hold it for a moment."""
     plan = settings.plan(optax.apply_updates(params, updates))
-    v = {i: w + state.dual.u[i] for i, w in plan.leaves.items()}
+    v = {path: w + state.dual.u[path] for path, w in plan.leaves.items()}
     return state._replace(masks=projection.z_support(v, plan.leaves, plan))
 
 
@@ -237,76 +246,90 @@ def _end_iteration(
 ) -> PruneState:
     """Takes the Z- and U-steps on the support in the masks, and moves ρ on.
 
-    Each large leaf has a `when` of its own, so that XLA frees its scratch before the next begins.
+    `due` is true here, but XLA does not know that. So each `when` below stays a loop of its own,
+    and XLA frees the scratch memory of one large leaf before it begins the next.
     """
     plan = settings.plan(params)
-    arguments = plan.leaves, paths.named(updates), state.masks
-    steered = settings.steered(plan)  # Their ρ must wait for the residuals.
+    steered = settings.steered(plan)
+    # A steered ρ must wait for the residuals, so it stays as it is until they are known.
     next_rho = settings.rho_in(state.iteration + 1, plan) | _only(steered, state.dual.rho)
-    small = [i for i, w in plan.leaves.items() if w.size <= _LARGE_LEAF]
-    large = [[i] for i in plan.leaves if i not in small]
+    inputs = (plan.leaves, paths.named(updates), state.masks, next_rho)
 
-    z, u, rho, norms = {}, {}, {}, {}  # type: ignore[var-annotated]
-    for names in (small, *large):
-        dual = Dual(*(_only(names, part) for part in state.dual))
-        own_norms = {i: jnp.zeros(3, dual.z[i].dtype) for i in names}
-        own_arguments = (_only(names, x) for x in (*arguments, next_rho))
-        dual, own_norms = when(due, _update_leaves, (dual, own_norms), *own_arguments)
-        z, u, rho, norms = z | dual.z, u | dual.u, rho | dual.rho, norms | own_norms
-    dual, residuals = Dual(z, u, rho), relative(norms, plan.leaves)
-    if steered:
-        dual = _steer(
-            dual, _only(steered, residuals.primal), state.iteration + 1, settings.schedule
+    dual = Dual(z={}, u={}, rho={})
+    norms: Named = {}
+    for group in _groups_of_leaves(plan.leaves):
+        group_dual = Dual(*(_only(group, field) for field in state.dual))
+        group_norms = {path: jnp.zeros(3, group_dual.z[path].dtype) for path in group}
+        group_inputs = [_only(group, arrays) for arrays in inputs]
+        group_dual, group_norms = when(
+            due, _update_leaves, (group_dual, group_norms), *group_inputs
         )
+        dual = Dual(dual.z | group_dual.z, dual.u | group_dual.u, dual.rho | group_dual.rho)
+        norms |= group_norms
+
+    residuals = relative(norms, plan.leaves)
+    finished = state.iteration + 1
     return state._replace(
-        iteration=state.iteration + 1,
-        dual=dual,
+        iteration=finished,
+        dual=schedule.steer_rho(dual, residuals, steered, finished, settings.schedule.iterations),
         residuals=residuals,
-        masks={i: mask | True for i, mask in state.masks.items()},
+        masks={path: mask | True for path, mask in state.masks.items()},  # Full again.
     )
 
 
-def _steer(dual: Dual, primal: Named, finished: Array, steps: Schedule) -> Dual:
-    """Raises ρ in the leaves of `primal`, and shrinks their U as `set_rho` would.
-
-    U goes on shrinking once ρ is at its limit. Adam moves a weight no faster for a larger ρ, and
-    meanwhile U would grow until it brought a pruned channel back.
-    """
-    worst = jnp.max(jnp.array([primal[i] for i in sorted(primal)]))
-    factor = schedule.steering_factor(worst, finished, steps.iterations)
-    z, u, rho = dual
-    raised = {i: jnp.clip(_HIGHEST_STEERED_RHO, rho[i], rho[i] * factor) for i in primal}
-    return Dual(
-        z,
-        u | {i: u[i] / factor.astype(u[i].dtype) for i in primal},
-        rho | {i: raised[i].astype(rho[i].dtype) for i in primal},
-    )
+def _groups_of_leaves(leaves: Named) -> list[list[str]]:
+    """Returns the paths of all small leaves as one group, and each large leaf as another."""
+    small = [path for path, w in leaves.items() if w.size <= _LARGE_LEAF]
+    large = [path for path, w in leaves.items() if w.size > _LARGE_LEAF]
+    return [small] + [[path] for path in large]
 
 
 def _update_leaves(
     carry: tuple[Dual, Named], params: Named, updates: Named, support: Named, rho: Named
 ) -> tuple[Dual, Named]:
-    """Does what `update_dual` and `set_rho` do, for some leaves, once the support is known."""
-    old, moved = carry[0], paths.named(optax.apply_updates(params, updates))
-    w = {i: moved[i].astype(old.z[i].dtype) for i in old.z}
+    """Does what `update_dual` and `set_rho` do, for some leaves, once the support is known.
+
+    Args:
+      carry: the dual of these leaves, and placeholders for their `squared_norms`.
+      params: their weights before this step.
+      updates: what this step adds to them.
+      support: the masks of the new Z.
+      rho: the penalty of the next iteration.
+
+    Returns:
+      The new dual, and the `squared_norms`.
+    """
+    old, _ = carry
+    updated = paths.named(optax.apply_updates(params, updates))
+    w = {path: updated[path].astype(z.dtype) for path, z in old.z.items()}
     new = z_and_u_steps(old, w, lambda v: masking.apply_masks(v, support))
     return set_rho(new, rho), squared_norms(w, new.z, old.z)
 
 
 def _cut(settings: _Settings, state: PruneState, params: Tree, updates: Tree) -> PruneState:
+    """Ends ADMM: sets the masks for good, and ρ to 0."""
     plan = settings.plan(optax.apply_updates(params, updates))
     z, u, rho = state.dual
-    # U has no further use, so it is cleared to tell `status` which layers are frozen. If nothing
-    # moved at all, the learning rate has run out instead.
-    moved = {i: x.any() for i, x in paths.named(updates).items() if i in u or x.size <= _LARGE_LEAF}
-    anything_moved = jnp.array(list(moved.values())).any()
-    u = {i: jnp.where(moved[i] | ~anything_moved, u[i], 0) for i in u}
     return state._replace(
         phase=jnp.int32(RETRAIN),
-        dual=Dual(z, u, jax.tree.map(jnp.zeros_like, rho)),
+        dual=Dual(z, _cleared_where_frozen(u, updates), jax.tree.map(jnp.zeros_like, rho)),
         masks=projection.cut_support(plan.leaves, z, plan),
     )
 
 
-def _only(names: Iterable[str], arrays: Named) -> Named:
-    return {i: arrays[i] for i in names}
+def _cleared_where_frozen(u: Named, updates: Tree) -> Named:
+    """Sets U to 0 in the leaves that the optimizer does not move, which `status` then warns of.
+
+    U has no other use after the cut. If nothing moves at all, no leaf counts as frozen: the
+    learning rate has run out instead.
+    """
+    moves = {}
+    for path, update in paths.named(updates).items():
+        if path in u or update.size <= _LARGE_LEAF:
+            moves[path] = update.any()
+    anything_moves = jnp.array(list(moves.values())).any()
+    return {path: jnp.where(moves[path] | ~anything_moves, u[path], 0) for path in u}
+
+
+def _only(chosen_paths: Iterable[str], arrays: Named) -> Named:
+    return {path: arrays[path] for path in chosen_paths}

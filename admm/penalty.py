@@ -1,14 +1,15 @@
 """The W-step: gradient steps on f(W) + Σ ρ/2 ‖W − Z + U‖²."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
 from admm import masking
-from admm.common import paths
+from admm.common import paths, tensors
 from admm.common.paths import Named, Tree
 from admm.dual import Dual
 from admm.interop.optax import watches_a_plateau, without_stored_value
@@ -29,13 +30,15 @@ def proximal_penalty(dual: Dual) -> optax.GradientTransformation:
       >>> penalty.update({"w": jnp.zeros((1, 2))}, penalty.init(w), w)[0]["w"].tolist()
       [[0.5, 0.0]]
     """
-    z, u, rho = dual
+    z, u, rho = tensors.as_arrays(dual)
 
     def update(gradients: Tree, params: Tree) -> Tree:
+        gradients, params = tensors.as_arrays((gradients, params))
         w = masking.required(params, z)
 
-        def add_penalty(i: str, gradient: Array) -> Array:
-            return (gradient + rho[i] * (w[i] - z[i] + u[i])).astype(gradient.dtype)
+        def add_penalty(path: str, gradient: Array) -> Array:
+            pull = rho[path] * (w[path] - z[path] + u[path])
+            return (gradient + pull).astype(gradient.dtype)
 
         return paths.map_at(z, add_penalty, gradients)
 
@@ -66,46 +69,78 @@ def w_step(
       >>> optax.apply_updates(w, updates)["w"].tolist()
       [[0.5, 3.0]]
     """
+    dual, masks = tensors.as_arrays((dual, masks))
     inner = optax.with_extra_args_support(optimizer)
-    # Pruned weights must not count in, say, a clipped global norm.
-    drop_pruned = optax.stateless(lambda gradients, _: masking.apply_masks(gradients, masks))
-    before = optax.chain(proximal_penalty(dual), drop_pruned)
+    objective = _Objective(dual, masks)
 
-    def penalised(gradients: Tree, params: Tree) -> Tree:
-        return before.update(gradients, before.init(params), params)[0]
-
-    def objective(function: Any) -> Any:
-        # optax reads a function's signature to choose the arguments that it gets.
-        @functools.wraps(function)
-        def with_penalty(params: Tree, *args: Any, **kwargs: Any) -> Array:
-            params = masking.apply_masks(params, masks)
-            return plus_penalty(function(params, *args, **kwargs), params)
-
-        return with_penalty
-
-    def plus_penalty(value: Array, params: Tree) -> Array:
-        w, (z, u, rho) = paths.named(params), dual
-        penalty = sum(rho[i] / 2 * jnp.sum((w[i] - z[i] + u[i]) ** 2) for i in z)
-        return (value + penalty).astype(jnp.result_type(value))
+    def init(params: Tree) -> optax.OptState:
+        return inner.init(tensors.as_arrays(params))
 
     def update(
-        updates: Tree, state: Tree, params: Tree = None, **extra_args: Tree
+        updates: Tree, state: Tree, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, Tree]:
-        updates = penalised(updates, params)
-        adapt = {
-            # A plateau is one of the user's own metric, which a rising ρ must not enter.
-            "value": lambda v: v if watches_a_plateau(state) else plus_penalty(v, params),
-            "grad": lambda gradients: penalised(gradients, params),
-            "value_fn": objective,
-            "obj_fn": objective,
-            "grad_fn": lambda f: lambda p, *args: penalised(f(p, *args), p),
-        }
-        for name in adapt.keys() & extra_args.keys():
-            if extra_args[name] is not None:
-                extra_args[name] = adapt[name](extra_args[name])
+        updates, params, extra_args = tensors.as_arrays((updates, params, extra_args))
+        updates = objective.gradients(updates, params)
+        extra_args = _with_penalty(extra_args, objective, params, state)
         updates, state = inner.update(updates, state, params, **extra_args)
         updates, _ = masking.hold_zeros(masks).update(updates, optax.EmptyState(), params)
-        # The value that a line search stores includes a penalty, which the user's loss lacks.
-        return updates, without_stored_value(state) if "value_fn" in extra_args else state
+        if "value_fn" in extra_args:
+            # The value that a line search stores includes a penalty, which the user's loss lacks.
+            state = without_stored_value(state)
+        return updates, state
 
-    return optax.GradientTransformationExtraArgs(inner.init, update)
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+class _Objective(NamedTuple):
+    """Turns what describes the user's loss f into the same for f + Σ ρ/2 ‖W − Z + U‖²."""
+
+    dual: Dual
+    masks: Named
+
+    def value(self, loss: Array, params: Tree) -> Array:
+        w = paths.named(params)
+        z, u, rho = self.dual
+        penalty = sum(rho[path] / 2 * jnp.sum((w[path] - z[path] + u[path]) ** 2) for path in z)
+        return (loss + penalty).astype(jnp.result_type(loss))
+
+    def gradients(self, loss_gradients: Tree, params: Tree) -> Tree:
+        penalty = proximal_penalty(self.dual)
+        gradients, _ = penalty.update(loss_gradients, optax.EmptyState(), params)
+        # Pruned weights must not count in, say, a clipped global norm.
+        return masking.apply_masks(gradients, self.masks)
+
+    def value_fn(self, loss_fn: Callable[..., Array]) -> Callable[..., Array]:
+        # optax reads a function's signature to choose the arguments that it gets.
+        @functools.wraps(loss_fn)
+        def penalised(params: Tree, *args: Any, **kwargs: Any) -> Array:
+            params = masking.apply_masks(params, self.masks)
+            return self.value(loss_fn(params, *args, **kwargs), params)
+
+        return penalised
+
+    def grad_fn(self, loss_grad_fn: Callable[..., Tree]) -> Callable[..., Tree]:
+        def penalised(params: Tree, *args: Any) -> Tree:
+            return self.gradients(loss_grad_fn(params, *args), params)
+
+        return penalised
+
+
+def _with_penalty(
+    extra_args: dict[str, Any], objective: _Objective, params: Tree, state: optax.OptState
+) -> dict[str, Any]:
+    """Adds the penalty to those extra arguments of optax's `update` that describe the loss."""
+    penalised = dict(extra_args)
+    for name, argument in extra_args.items():
+        if argument is None:
+            continue
+        # A plateau is one of the user's own metric, which a rising ρ must not enter.
+        if name == "value" and not watches_a_plateau(state):
+            penalised[name] = objective.value(argument, params)
+        elif name == "grad":
+            penalised[name] = objective.gradients(argument, params)
+        elif name in ("value_fn", "obj_fn"):
+            penalised[name] = objective.value_fn(argument)
+        elif name == "grad_fn":
+            penalised[name] = objective.grad_fn(argument)
+    return penalised

@@ -9,7 +9,7 @@ from admm.budgets.kinds import Keep, is_shared
 from admm.budgets.patterns import Patterns
 from admm.budgets.plan import Plan, resolve
 from admm.budgets.support import support
-from admm.common import paths
+from admm.common import paths, tensors
 from admm.common.paths import Named, Tree
 from admm.graph.layers import Layers
 from admm.masking import apply_masks
@@ -55,7 +55,7 @@ def masks(params: Tree, keep: Keep, layers: Layers | None = None, exclude: Patte
       >>> admm.masks(params, keep=2)["fc/kernel"].tolist()
       [[False, True, True]]
     """
-    plan = resolve(params, keep, layers, exclude)
+    plan = resolve(tensors.as_arrays(params), keep, layers, exclude)
     kept = support(plan.leaves, plan)
     if is_shared(keep):
         warn_if_emptied({layer.name: layer.weights(kept) for layer in plan.layers})
@@ -68,10 +68,13 @@ def z_support(v: Named, w: Named, plan: Plan) -> Named:
     Otherwise the penalty shrinks a costly layer, the next grows to make up for it, and the costly
     one falls further below the threshold until it is empty.
     """
-    if plan.weighs_costs:
-        norms = {i: jnp.sqrt(jnp.sum(jnp.square(w[i].astype(v[i].dtype)))) for i in v}
-        v = {i: v[i] / jnp.where(norms[i] > 0, norms[i], 1) for i in v}
-    return support(v, plan)
+    if not plan.weighs_costs:
+        return support(v, plan)
+    scaled = {}
+    for path in v:
+        norm = jnp.sqrt(jnp.sum(jnp.square(w[path].astype(v[path].dtype))))
+        scaled[path] = v[path] / jnp.where(norm > 0, norm, 1)
+    return support(scaled, plan)
 
 
 def cut_support(w: Named, z: Named, plan: Plan) -> Named:
@@ -84,10 +87,10 @@ def cut_support(w: Named, z: Named, plan: Plan) -> Named:
 
 def warn_if_emptied(kept: Named) -> list[str]:
     """Warns of, and returns, the layers with no weight left. Traced masks cannot be inspected."""
-    used = jax.tree.map(jnp.any, kept)
-    if any(isinstance(flag, jax.core.Tracer) for flag in used.values()):
+    has_weights = jax.tree.map(jnp.any, kept)
+    if any(isinstance(flag, jax.core.Tracer) for flag in has_weights.values()):
         return []
-    emptied = [paths.layer_of(name) for name, flag in used.items() if not flag]
+    emptied = [paths.layer_of(name) for name in has_weights if not has_weights[name]]
     if emptied:
         warnings.warn(f"The budget leaves no weight in {', '.join(emptied)}.", stacklevel=3)
     return emptied

@@ -1,49 +1,111 @@
-"""Where the phases of `prune` lie in a training run, and how fast a steered ρ rises."""
+"""The schedule of a run: where its phases lie, and how fast a steered ρ rises."""
 
 import numbers
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-# Of a whole run, and of what is left after the dense steps.
-_DENSE_SHARE, _ADMM_SHARE = 0.2, 0.75
+from admm.budgets.kinds import Blocks, takes_whole_channels
+from admm.budgets.plan import Plan
+from admm.dual import Dual, Residuals
+
+_DENSE_SHARE = 0.2  # Of a whole run.
+_ADMM_SHARE = 0.75  # Of what is left after the dense steps.
 _LAST_RESIDUAL = 0.001  # Where steering aims to end.
+_HIGHEST_STEERED_RHO = 3.0  # Above this, the penalty drowns the loss and costs accuracy.
 
 
 class Schedule(NamedTuple):
+    """ADMM takes `iterations * steps_per_iteration` steps, after `start_step` dense ones."""
+
     steps_per_iteration: int = 100
     iterations: int = 30
     start_step: int = 0
 
 
-def lay_out(total_steps: int | None, **given: int | None) -> Schedule:
-    """Fills in what is not given: from the defaults, or else so that the run has every phase."""
-    known = {name: value for name, value in given.items() if value is not None}
-    for name, value in known.items():
-        _check_whole(name, value, least=int(name != "start_step"))
+def lay_out(total_steps: int | None, **counts: int | None) -> Schedule:
+    """Fills in the fields of `Schedule` that are missing from `counts`, or None there.
+
+    Without `total_steps` they get their defaults. With it, they are chosen so that the run has
+    every phase: 10,000 steps become 2,000 dense ones, 30 iterations of 200, and 2,000 to retrain.
+    """
+    given = {name: count for name, count in counts.items() if count is not None}
+    for name, count in given.items():
+        _check_whole(name, count, least=0 if name == "start_step" else 1)
     if total_steps is None:
-        return Schedule(**known)
+        return Schedule(**given)
     _check_whole("total_steps", total_steps, least=1)
-    start = known.get("start_step", int(_DENSE_SHARE * total_steps))
-    room = max(int(_ADMM_SHARE * (total_steps - start)), 1)
-    if length := known.get("steps_per_iteration"):
-        iterations = known.get("iterations", max(room // length, 1))
+
+    start_step = given.get("start_step", int(_DENSE_SHARE * total_steps))
+    admm_steps = max(int(_ADMM_SHARE * (total_steps - start_step)), 1)
+    if "steps_per_iteration" in given:
+        steps_per_iteration = given["steps_per_iteration"]
+        iterations = given.get("iterations", max(admm_steps // steps_per_iteration, 1))
     else:
-        iterations = known.get("iterations", min(Schedule().iterations, room))
-        length = max(room // iterations, 1)
-    if (cut := start + iterations * length) > total_steps:
-        raise ValueError(f"The cut would come at step {cut}, after total_steps={total_steps}.")
-    return Schedule(length, iterations, start)
+        iterations = given.get("iterations", min(Schedule().iterations, admm_steps))
+        steps_per_iteration = max(admm_steps // iterations, 1)
+
+    cut_step = start_step + iterations * steps_per_iteration
+    if cut_step > total_steps:
+        raise ValueError(f"The cut would come at step {cut_step}, after total_steps={total_steps}.")
+    return Schedule(steps_per_iteration, iterations, start_step)
 
 
-def steering_factor(residual: Array, finished: Array, iterations: int) -> Array:
-    """Returns the factor on ρ that keeps the primal residual on a path from 1 down to 0.001.
+def steered_leaves(plan: Plan) -> set[str]:
+    """Returns the paths of the leaves that lose whole channels, heads or blocks.
 
-    A whole channel is too large to drift out of the support. Below a ρ that depends on the model,
-    channels swap places in every iteration and the residual stays near 1, so no fixed rise suits
-    all models. Behind the path ρ rises fast, and far ahead of it not at all, since SGD diverges
-    once ρ is above the inverse of its learning rate.
+    Such a group is too large to drift out of the support. Below a ρ that depends on the model,
+    groups swap places in every iteration and the primal residual stays near 1. So no fixed rise of
+    ρ suits all models, and `steer_rho` sets it from the residuals.
+    """
+    steered = set(plan.companions)
+    for quota in plan.quotas:
+        if takes_whole_channels(quota.budget) or isinstance(quota.budget, Blocks):
+            steered.update(grouping.layer.path for grouping in quota.groupings)
+    return steered
+
+
+def steer_rho(
+    dual: Dual,
+    residuals: Residuals,
+    steered: Collection[str],
+    finished: int | Array,
+    iterations: int,
+) -> Dual:
+    """Raises ρ by the factor that keeps the worst primal residual on its way down to 0.001.
+
+    U shrinks by the same factor, as in `set_rho`, and goes on shrinking once ρ is at its limit.
+    Adam moves a weight no faster for a larger ρ, and meanwhile U would grow until it brought a
+    pruned channel back.
+
+    Args:
+      dual: as an iteration left it.
+      residuals: of that iteration.
+      steered: the paths from `steered_leaves`. Other leaves keep their ρ and U.
+      finished: the iterations so far, that one included.
+      iterations: how many there are.
+    """
+    if not steered:
+        return dual
+    worst = jnp.max(jnp.array([residuals.primal[path] for path in sorted(steered)]))
+    factor = _steering_factor(worst, finished, iterations)
+    u, rho = dict(dual.u), dict(dual.rho)
+    for path in sorted(steered):
+        # A ρ that began above the limit stays where it is.
+        limit = jnp.maximum(rho[path], _HIGHEST_STEERED_RHO)
+        rho[path] = jnp.minimum(rho[path] * factor, limit).astype(rho[path].dtype)
+        u[path] = u[path] / factor.astype(u[path].dtype)
+    return Dual(dual.z, u, rho)
+
+
+def _steering_factor(residual: Array, finished: int | Array, iterations: int) -> Array:
+    """Compares the residual with a target that falls geometrically from 1 to 0.001.
+
+    After 10 of 30 iterations the target is 0.1. A residual of 0.1 then gives the factor 1.3, one of
+    0.2 gives 5.2, and one of 0.01 the least, 1.2. Far below the last target ρ does not rise at all,
+    since SGD diverges once ρ is above the inverse of its learning rate.
     """
     target = _LAST_RESIDUAL ** (finished / iterations)
     factor = jnp.clip(1.3 * (residual / target) ** 2, 1.2, 20)

@@ -7,7 +7,7 @@ import jax
 import optax
 from jax import Array
 
-from admm.common import paths
+from admm.common import paths, tensors
 from admm.common.paths import Named, Tree
 from admm.dual import Dual, Residuals
 from admm.graph.layers import Layers
@@ -30,13 +30,20 @@ class PruneState(NamedTuple):
 
 
 def refuse_nesting(inner_state: optax.OptState, leaves: Named, outer: type) -> None:
-    """`prune` and `quantize` each have the last word on a weight, so neither can hold the other."""
+    """Refuses `prune` and `quantize` around one another, as each has the last word on a weight.
+
+    Args:
+      inner_state: the state of the optimizer that is being wrapped.
+      leaves: the leaves that the outer wrapper constrains.
+      outer: the class of the outer wrapper's state.
+    """
 
     def is_wrapper(node: Any) -> bool:
         return isinstance(getattr(node, "dual", None), Dual)
 
-    for inner in filter(is_wrapper, jax.tree.leaves(inner_state, is_wrapper)):
-        if not isinstance(inner, outer) and not leaves.keys().isdisjoint(inner.dual.z):
+    for node in jax.tree.leaves(inner_state, is_leaf=is_wrapper):
+        is_other_wrapper = is_wrapper(node) and not isinstance(node, outer)
+        if is_other_wrapper and leaves.keys() & node.dual.z.keys():
             raise ValueError(
                 "admm.prune and admm.quantize would undo each other if one wrapped the other. "
                 "Train with prune first, and then with quantize, which keeps the zeros."
@@ -44,26 +51,33 @@ def refuse_nesting(inner_state: optax.OptState, leaves: Named, outer: type) -> N
 
 
 def notes_on(params: Tree, pruned: Named, layers: Layers | None) -> Notes:
-    """Records which of the `pruned` leaves are stacks, and the boxes that hold shardings."""
+    """Records which of the `pruned` leaves are stacks, and the boxes that hold shardings.
+
+    `status` needs the first to name an emptied layer of a stack, and Flax needs the second to shard
+    Z, U and the masks as it shards the weights. Notes are static, so they add no leaf to the state.
+    """
     traced = layers.of(pruned) if layers else {}
-    stacks = [
-        (i, leaf.axes) for i, leaf in traced.items() if leaf.axes and leaf.axes.size("stack") > 1
-    ]
-    boxes = [
-        (paths.path_of(keys), jax.tree.structure(node))
-        for keys, node in jax.tree.leaves_with_path(params, is_leaf=flax.is_box)
-        if flax.is_partitioned_box(node)
-    ]
+    stacks = []
+    for path, leaf in traced.items():
+        if leaf.axes and leaf.axes.size("stack") > 1:
+            stacks.append((path, leaf.axes))
+
+    boxes = []
+    for keys, node in jax.tree.leaves_with_path(params, is_leaf=flax.is_box):
+        if flax.is_partitioned_box(node):
+            boxes.append((paths.path_of(keys), jax.tree.structure(node)))
     return Notes(tuple(stacks), tuple(boxes))
 
 
 def with_notes(state: PruneState, notes: Notes) -> PruneState:
     """Attaches `notes` to all that is shaped like the weights: Z, U and the masks."""
-    z, u, masks = (flax.noted(x, notes) for x in (state.dual.z, state.dual.u, state.masks))
-    return state._replace(dual=Dual(z, u, state.dual.rho), masks=masks)
+    z = flax.noted(state.dual.z, notes)
+    u = flax.noted(state.dual.u, notes)
+    return state._replace(dual=Dual(z, u, state.dual.rho), masks=flax.noted(state.masks, notes))
 
 
 def notes_of(state: PruneState) -> Notes:
+    """Returns what `with_notes` attached."""
     return getattr(state.masks, "notes", Notes())
 
 
@@ -94,36 +108,51 @@ def tree_map_params(
       >>> admm.tree_map_params(tx, lambda _, spec: spec, tx.init(params), {"w": "rows"}).masks
       {'w': 'rows'}
     """
+    rest = tensors.as_arrays(rest)
+    rest_by_path = [_nodes_by_path(tree, is_leaf) for tree in rest]
 
-    def is_ours(node: Any) -> bool:
+    def is_prune_state(node: Any) -> bool:
         return isinstance(node, PruneState)
+
+    def map_by_path(arrays: Named) -> Named:
+        results = []
+        for path in sorted(arrays):
+            matches = [nodes[path] for nodes in rest_by_path]
+            results.append(f(arrays[path], *matches))
+        # The results go into the same kind of dict, so that it keeps its notes.
+        container = jax.tree.structure(arrays, is_leaf=lambda node: node is not arrays)
+        return jax.tree.unflatten(container, results)
+
+    def hide(node: Any) -> Any:
+        return UseAdmmTreeMapParams(node.inner_state) if is_prune_state(node) else node
+
+    def restore_and_map(original: Any, mapped: Any) -> Any:
+        if not is_prune_state(original):
+            return mapped
+        result = original._replace(inner_state=())
+        if transform_non_params:
+            result = jax.tree.map(transform_non_params, result)
+        z = map_by_path(original.dual.z)
+        u = map_by_path(original.dual.u)
+        return result._replace(
+            dual=Dual(z, u, result.dual.rho),
+            masks=map_by_path(original.masks),
+            inner_state=mapped.inner_state,
+        )
+
+    # optax maps the optimizers inside and around `prune`, while each `PruneState` is hidden behind
+    # a stand-in that holds only its inner state. Then each is put back, and mapped by path.
+    hidden = jax.tree.map(hide, state, is_leaf=is_prune_state)
+    mapped = optax.tree_map_params(
+        optimizer, f, hidden, *rest, transform_non_params=transform_non_params, is_leaf=is_leaf
+    )
+    return jax.tree.map(restore_and_map, state, mapped, is_leaf=is_prune_state)
+
+
+def _nodes_by_path(tree: Tree, is_leaf: Callable[[Any], bool] | None) -> Named:
+    """Returns what `tree` holds for each parameter, also where that is None or a box of Flax."""
 
     def is_whole(node: Any) -> bool:
         return node is None or flax.is_box(node) or bool(is_leaf and is_leaf(node))
 
-    rest_by_path = [
-        {paths.path_of(keys): x for keys, x in jax.tree.leaves_with_path(tree, is_whole)}
-        for tree in rest
-    ]
-
-    def map_by_path(arrays: Named) -> Named:
-        results = [f(arrays[i], *(other[i] for other in rest_by_path)) for i in sorted(arrays)]
-        container = jax.tree.structure(arrays, is_leaf=lambda node: node is not arrays)
-        return jax.tree.unflatten(container, results)
-
-    def hide_ours(node: Any) -> Any:
-        return UseAdmmTreeMapParams(node.inner_state) if is_ours(node) else node
-
-    def map_ours(old: Any, mapped: Any) -> Any:
-        if not is_ours(old):
-            return mapped
-        own = jax.tree.map(transform_non_params or (lambda x: x), old._replace(inner_state=()))
-        dual = own.dual._replace(z=map_by_path(old.dual.z), u=map_by_path(old.dual.u))
-        return own._replace(dual=dual, masks=map_by_path(old.masks), inner_state=mapped.inner_state)
-
-    # optax maps the states of the optimizers inside and around ours, and then we map our own.
-    others = jax.tree.map(hide_ours, state, is_leaf=is_ours)
-    mapped = optax.tree_map_params(
-        optimizer, f, others, *rest, transform_non_params=transform_non_params, is_leaf=is_leaf
-    )
-    return jax.tree.map(map_ours, state, mapped, is_leaf=is_ours)
+    return {paths.path_of(keys): node for keys, node in jax.tree.leaves_with_path(tree, is_whole)}

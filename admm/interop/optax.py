@@ -23,16 +23,21 @@ def watches_a_plateau(state: Any) -> bool:
     def is_plateau(node: Any) -> bool:
         return "plateau_count" in getattr(node, "_fields", ())
 
-    return any(map(is_plateau, jax.tree.leaves(state, is_plateau)))
+    return any(is_plateau(node) for node in jax.tree.leaves(state, is_leaf=is_plateau))
 
 
 def without_stored_value(state: Any) -> Any:
-    """Makes optax.value_and_grad_from_state compute anew, by marking a line search's as unknown."""
+    """Marks the value that a line search has stored as unknown.
 
-    def stores(node: Any) -> bool:
+    optax.value_and_grad_from_state then computes the value and the gradient anew.
+    """
+
+    def is_line_search(node: Any) -> bool:
         return {"value", "grad"} <= set(getattr(node, "_fields", ()))
 
     def forget(node: Any) -> Any:
-        return node._replace(value=jnp.full_like(node.value, jnp.inf)) if stores(node) else node
+        if not is_line_search(node):
+            return node
+        return node._replace(value=jnp.full_like(node.value, jnp.inf))
 
-    return jax.tree.map(forget, state, is_leaf=stores)
+    return jax.tree.map(forget, state, is_leaf=is_line_search)

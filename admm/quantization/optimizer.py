@@ -1,6 +1,8 @@
 """Few-bit weights by the same ADMM: the Z-step projects onto levels (ADMM-NN, arXiv 1812.11677)."""
 
+import functools
 import numbers
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +14,10 @@ from admm import masking, penalty
 from admm.budgets.patterns import Patterns, per_leaf
 from admm.budgets.plan import resolve
 from admm.budgets.top_k import top_k
-from admm.common import paths
+from admm.common import paths, tensors
 from admm.common.in_place import when
 from admm.common.paths import Named, Tree
-from admm.dual import Dual, z_and_u_steps
+from admm.dual import Dual, at_least_float32, z_and_u_steps, zeros_like
 from admm.graph.layers import Layers
 from admm.quantization import levels
 from admm.state import refuse_nesting
@@ -72,66 +74,93 @@ def quantize(
         raise ValueError(f"bits must be a whole number from 2 to 8, not {bits!r}.")
     if not isinstance(total_steps, numbers.Integral) or total_steps < _FEWEST_STEPS:
         raise ValueError(f"total_steps must be at least {_FEWEST_STEPS}, not {total_steps!r}.")
-    length = int(_FIXING_SHARE * total_steps) // _ITERATIONS
-
-    def weights(params: Tree, like: Named) -> Named:
-        leaves = paths.named(params)
-        return {
-            i: jnp.asarray(leaves[i], jnp.promote_types(leaves[i].dtype, "float32")) for i in like
-        }
+    steps_per_iteration = int(_FIXING_SHARE * total_steps) // _ITERATIONS
 
     def init(params: Tree) -> QuantizeState:
-        w = weights(params, resolve(params, 1.0, layers, exclude).leaves)
+        params = tensors.as_arrays(params)
+        w = at_least_float32(resolve(params, 1.0, layers, exclude).leaves)
         inner_state = optimizer.init(params)
         refuse_nesting(inner_state, w, outer=QuantizeState)
-        spacings = {i: levels.best_step(w[i], bits) for i in w}
-        z = {i: jnp.where(w[i] != 0, levels.project(w[i], spacings[i], bits), 0) for i in w}
+        spacings, z, free = {}, {}, {}
+        for path in w:
+            spacings[path] = levels.best_step(w[path], bits)
+            free[path] = w[path] != 0
+            z[path] = jnp.where(free[path], levels.project(w[path], spacings[path], bits), 0)
         rhos = jax.tree.map(jnp.float32, per_leaf("rho", rho, w))
-        dual = Dual(z, {i: w[i] - w[i] for i in w}, rhos)
-        return QuantizeState(jnp.int32(0), dual, spacings, {i: w[i] != 0 for i in w}, inner_state)
-
-    def end_iteration(state: QuantizeState, params: Tree) -> QuantizeState:
-        old, free, w = state.dual, state.free, weights(params, state.free)
-
-        def project(v: Named) -> Named:
-            on_levels = {i: levels.project(v[i], state.spacings[i], bits) for i in v}
-            return {i: jnp.where(free[i], on_levels[i], old.z[i]) for i in v}
-
-        dual = z_and_u_steps(old, w, project)
-        # The last weights to be fixed have the least help, so they go in smaller numbers.
-        left = (1 - state.step // length / _ITERATIONS) ** 2
-        counts = jnp.array([left * jnp.count_nonzero(dual.z[i]) for i in w]).astype(int)
-        nearest = project(w)
-        closeness = {i: free[i] / (abs(w[i] - nearest[i]) + 1e-3 * state.spacings[i]) for i in w}
-        closest = top_k(closeness, [[i] for i in w], counts)
-        free = {i: free[i] & closest[i] for i in w}
-        # A weight is fixed at the level nearest to it, wherever U has pushed Z.
-        z = {i: jnp.where(free[i], dual.z[i], nearest[i]) for i in w}
-        return state._replace(dual=dual._replace(z=z), free=free)
+        return QuantizeState(
+            jnp.int32(0), Dual(z, zeros_like(w), rhos), spacings, free, inner_state
+        )
 
     @jax.jit
     def before_step(state: QuantizeState, params: Tree) -> QuantizeState:
-        due = (state.step % length == 0) & (0 < state.step) & (state.step <= length * _ITERATIONS)
+        at_boundary = state.step % steps_per_iteration == 0
+        due = at_boundary & (0 < state.step) & (state.step <= steps_per_iteration * _ITERATIONS)
+        end_iteration = functools.partial(_end_iteration, bits, steps_per_iteration)
         return when(due, end_iteration, state, params)
 
     def update(
         updates: Tree, state: QuantizeState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, QuantizeState]:
+        updates, params = tensors.as_arrays((updates, params))
         w = masking.required(params, state.free)
-        inner_state, state = state.inner_state, before_step(state._replace(inner_state=()), params)
-        step = penalty.w_step(optimizer, state.dual, {})
-        updates, inner_state = step.update(
-            masking.apply_masks(updates, state.free), inner_state, params, **extra_args
-        )
+        inner_state = state.inner_state
+        state = before_step(state._replace(inner_state=()), params)
 
-        def held(i: str, update: Array) -> Array:
+        w_step = penalty.w_step(optimizer, state.dual, masks={})
+        gradients = masking.apply_masks(updates, state.free)
+        updates, inner_state = w_step.update(gradients, inner_state, params, **extra_args)
+
+        def constrained(path: str, update: Array) -> Array:
             # A free weight must not make up for others by leaving the range of the levels.
-            top = (levels.highest(bits) * state.spacings[i]).astype(w[i].dtype)
-            update = jnp.clip(update, -top - w[i], top - w[i])
+            top = (levels.highest(bits) * state.spacings[path]).astype(w[path].dtype)
+            within_range = jnp.clip(update, -top - w[path], top - w[path])
             # W + (Z − W) may miss Z by rounding once; from that close, the next step is exact.
-            return jnp.where(state.free[i], update, state.dual.z[i].astype(w[i].dtype) - w[i])
+            onto_level = state.dual.z[path].astype(w[path].dtype) - w[path]
+            return jnp.where(state.free[path], within_range, onto_level)
 
-        state = state._replace(step=optax.safe_increment(state.step), inner_state=inner_state)
-        return paths.map_at(state.free, held, updates), state
+        updates = paths.map_at(state.free, constrained, updates)
+        next_step = optax.safe_increment(state.step)
+        return updates, state._replace(step=next_step, inner_state=inner_state)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _end_iteration(
+    bits: int, steps_per_iteration: int, state: QuantizeState, params: Tree
+) -> QuantizeState:
+    """Takes the Z- and U-steps, and then fixes the free weights that are farthest from a level."""
+    w = _weights(params, state.free)
+
+    def project(v: Named) -> Named:
+        """Moves the free weights to their nearest levels. The fixed ones keep theirs."""
+        z = {}
+        for path in v:
+            on_levels = levels.project(v[path], state.spacings[path], bits)
+            z[path] = jnp.where(state.free[path], on_levels, state.dual.z[path])
+        return z
+
+    dual = z_and_u_steps(state.dual, w, project)
+
+    # The last weights to be fixed have the least help, so they go in smaller numbers: a quarter
+    # of the non-zero weights are still free after 8 of the 16 iterations, and 1/256 after 15.
+    finished = state.step // steps_per_iteration
+    free_share = (1 - finished / _ITERATIONS) ** 2
+    counts = jnp.array([free_share * jnp.count_nonzero(dual.z[path]) for path in w]).astype(int)
+
+    nearest = project(w)
+    closeness = {}  # 0 for a fixed weight, and finite for a free one that lies on a level.
+    for path in w:
+        distance = abs(w[path] - nearest[path])
+        closeness[path] = state.free[path] / (distance + 1e-3 * state.spacings[path])
+    each_leaf_alone = [[path] for path in w]
+    closest = top_k(closeness, each_leaf_alone, counts)
+    free = {path: state.free[path] & closest[path] for path in w}
+
+    # A weight is fixed at the level nearest to it, wherever U has pushed Z.
+    z = {path: jnp.where(free[path], dual.z[path], nearest[path]) for path in w}
+    return state._replace(dual=dual._replace(z=z), free=free)
+
+
+def _weights(params: Tree, quantized_paths: Iterable[str]) -> Named:
+    leaves = paths.named(params)
+    return at_least_float32({path: leaves[path] for path in quantized_paths})
