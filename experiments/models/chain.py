@@ -71,6 +71,7 @@ class Chain(nn.Module):
     def __call__(self, x: Array, train: bool = False) -> Array:
         layers = list(self.layers)
         while layers:
+            # Each case takes its layers from the front, and leaves the rest in `layers`.
             match layers:
                 case [Conv(name, features, size, 1, "VALID"), Relu(), Pool(2, "max"), *layers]:
                     x = Convolution(features, size, padding="VALID", pooled=True, name=name)(x)
@@ -92,7 +93,6 @@ class Chain(nn.Module):
 def _pool(x: Array, size: int, kind: str) -> Array:
     count, height, width, channels = x.shape
     rows, columns = height // size, width // size
-    windows = x[:, : rows * size, : columns * size].reshape(
-        count, rows, size, columns, size, channels
-    )
+    cropped = x[:, : rows * size, : columns * size]
+    windows = cropped.reshape(count, rows, size, columns, size, channels)
     return windows.max((2, 4)) if kind == "max" else windows.mean((2, 4))

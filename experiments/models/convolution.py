@@ -6,7 +6,7 @@ one traced function serves every platform. `any_width` lets a narrowed model kee
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,17 +67,22 @@ def _cpu_conv(images: Array, kernel: Array, stride: int, padding: str) -> Array:
         x, w = lax.optimization_barrier((x, w))  # Or XLA folds the transposes back into the layout.
         return lax.conv_general_dilated(x, w, (1, 1), pads, dimension_numbers=_LAYOUT, **dilation)
 
-    def backward(saved: tuple[Array, Array], gradient: Array) -> tuple[Array, Array]:
+    def backward(saved: tuple[Array, Array], dy: Array) -> tuple[Array, Array]:
         x, w = saved
-        for_x, for_w = [], []
-        for size, k, (before, _), n in zip(sizes, window, pads, gradient.shape[1:3], strict=True):
-            unreached = size + before - ((n - 1) * stride + k)  # Negative where there is padding.
-            for_x.append((k - 1 - before, k - 1 + unreached))
-            for_w.append((before, -unreached))
-        dx = convolve(gradient, w[::-1, ::-1].swapaxes(2, 3), for_x, lhs_dilation=strides)
-        dw = convolve(
-            x.transpose(3, 1, 2, 0), gradient.transpose(1, 2, 0, 3), for_w, rhs_dilation=strides
-        )
+        pads_for_dx, pads_for_dw = [], []
+        for axis in range(2):
+            taps, pad_before = window[axis], pads[axis][0]
+            end_of_last_window = (dy.shape[1 + axis] - 1) * stride + taps - pad_before
+            unreached = sizes[axis] - end_of_last_window  # Negative where there is padding.
+            pads_for_dx.append((taps - 1 - pad_before, taps - 1 + unreached))
+            pads_for_dw.append((pad_before, -unreached))
+        # dx is dy convolved with the mirrored kernel, whose inputs and outputs change places.
+        mirrored = w[::-1, ::-1].swapaxes(2, 3)
+        dx = convolve(dy, mirrored, pads_for_dx, lhs_dilation=strides)
+        # dw is x convolved with dy as the kernel, so that the sum over channels is over the batch.
+        x_as_images = x.transpose(3, 1, 2, 0)  # [in, height, width, batch]
+        dy_as_kernel = dy.transpose(1, 2, 0, 3)  # [height, width, batch, out]
+        dw = convolve(x_as_images, dy_as_kernel, pads_for_dw, rhs_dilation=strides)
         return dx, dw.transpose(1, 2, 0, 3)
 
     forward = jax.custom_vjp(lambda x, w: _native_conv(x, w, stride, padding))
@@ -99,23 +104,26 @@ def _cpu_block(images: Array, kernel: Array, bias: Array) -> Array:
 def _patch_candidates(x: Array, kernel: Array) -> Array:
     """Returns the four candidates of each pool window, as [4, out, row, column, batch].
 
-    Patches one pixel larger than the kernel, at stride 2, give all four in one product.
+    Patches one pixel larger than the kernel, at stride 2, give all four in one product. For
+    LeNet-5's first layer, x is [28, 28, 1, batch] and has 12×12 patches of 6×6 pixels. The 5×5
+    kernel is put in each corner of a 6×6 one, so the product is [4 × 20, 36] @ [36, 144 × batch].
     """
     height, width, channels, batch = x.shape
     rows, columns, _, out = kernel.shape
-    ys = np.arange(rows + 1)[:, None] + 2 * np.arange((height - rows + 1) // 2)
-    xs = np.arange(columns + 1)[:, None] + 2 * np.arange((width - columns + 1) // 2)
-    pixels = (ys[:, None, :, None] * width + xs[None, :, None, :]).reshape(
-        -1, ys.shape[1], xs.shape[1]
-    )
+    # [place in a patch, patch], down and across.
+    pixel_rows = np.arange(rows + 1)[:, None] + 2 * np.arange((height - rows + 1) // 2)
+    pixel_columns = np.arange(columns + 1)[:, None] + 2 * np.arange((width - columns + 1) // 2)
+    pixels = pixel_rows[:, None, :, None] * width + pixel_columns[None, :, None, :]
+    pixels = pixels.reshape(-1, *pixels.shape[2:])  # [place in a patch, row, column]
     # A product with the identity makes XLA store x. Otherwise it would redo the whole input
     # pipeline for every copy of a pixel; it drops `optimization_barrier` before it fuses.
     stored = _transform(np.eye(height), x).reshape(-1, channels, batch)
-    patches = stored[pixels].transpose(0, 3, 1, 2, 4)
-    shifted = jnp.stack(
-        [jnp.pad(kernel, [(i, 1 - i), (j, 1 - j), (0, 0), (0, 0)]) for i, j in np.ndindex(2, 2)]
-    )
-    matrix = shifted.transpose(0, 4, 1, 2, 3).reshape(4 * out, -1)
+    patches = stored[pixels].transpose(0, 3, 1, 2, 4)  # [place, channel, row, column, batch]
+
+    corners = []
+    for down, right in np.ndindex(2, 2):
+        corners.append(jnp.pad(kernel, [(down, 1 - down), (right, 1 - right), (0, 0), (0, 0)]))
+    matrix = jnp.stack(corners).transpose(0, 4, 1, 2, 3).reshape(4 * out, -1)
     products = matrix @ patches.reshape(matrix.shape[1], -1)
     return products.reshape(4, out, *patches.shape[2:])
 
@@ -125,30 +133,47 @@ def _fourier_candidates(x: Array, kernel: Array) -> Array:
 
     In the Fourier domain a convolution is one small channel-mixing product for each frequency.
     For LeNet-5's second layer that is a fifth of the arithmetic, and no patches are copied.
+    Complex numbers are held as two real parts. The comments give the shapes for that layer, whose
+    x is [12, 12, 20, batch] and has 7 × 12 frequencies, and whose kernel is [5, 5, 20, 50].
     """
     height, width, channels, batch = x.shape
     rows, columns, _, out = kernel.shape
-    down, across, of_kernel, back_across, back_down = _fourier_bases(height, width, rows, columns)
-    half = len(across)
+    bases = _fourier_bases(height, width, rows, columns)
+    half = len(bases.across)  # The vertical frequencies.
 
-    spectrum = _transform(down, x).reshape(half, 2 * width, channels, batch)
-    spectrum = _transform(across, spectrum).reshape(half * width, 2 * channels, batch)
-    mixing = _transform(of_kernel, kernel.reshape(rows * columns, channels, out))
+    spectrum = _transform(bases.down, x)  # [7 × 2, 12, 20, batch]
+    spectrum = _transform(bases.across, spectrum.reshape(half, 2 * width, channels, batch))
+    spectrum = spectrum.reshape(half * width, 2 * channels, batch)  # [84, 2 × 20, batch]
+
+    mixing = _transform(bases.of_kernel, kernel.reshape(rows * columns, channels, out))
     mixing = mixing.reshape(-1, 2, 2, channels, out).transpose(0, 1, 4, 2, 3)
-    mixed = mixing.reshape(-1, 2 * out, 2 * channels) @ spectrum
-    y = _transform(back_across, mixed.reshape(half, 2 * width, out, batch))
-    y = _transform(back_down, y.reshape(2 * half, -1, out, batch))
+    mixing = mixing.reshape(-1, 2 * out, 2 * channels)  # [84, 2 × 50, 2 × 20]
+    mixed = mixing @ spectrum  # [84, 2 × 50, batch]
+
+    y = _transform(bases.back_across, mixed.reshape(half, 2 * width, out, batch))
+    y = _transform(bases.back_down, y.reshape(2 * half, -1, out, batch))  # [8, 8, 50, batch]
 
     pooled = (y.shape[0] // 2, y.shape[1] // 2)
     windows = y.reshape(pooled[0], 2, pooled[1], 2, out, batch)
     return windows.transpose(1, 3, 0, 2, 4, 5).reshape(4, *pooled, out, batch)
 
 
+class _FourierBases(NamedTuple):
+    """The real matrices of a separable 2-D Fourier transform. A "part" is real or imaginary."""
+
+    down: np.ndarray  # [vertical frequency × part, row]
+    across: np.ndarray  # [vertical frequency, horizontal frequency × part, part × column]
+    of_kernel: np.ndarray  # [both frequencies × part × part, the kernel's row × column]
+    back_across: np.ndarray  # [vertical frequency, part × column, horizontal frequency × part]
+    back_down: np.ndarray  # [row, vertical frequency × part]
+
+
 @functools.cache
-def _fourier_bases(height: int, width: int, rows: int, columns: int) -> tuple[np.ndarray, ...]:
-    """Returns the real matrices of a separable 2-D DFT, of the kernel's DFT and of the inverse."""
+def _fourier_bases(height: int, width: int, rows: int, columns: int) -> _FourierBases:
+    """Returns the transforms for images of height × width and a kernel of rows × columns."""
 
     def waves(size: int) -> np.ndarray:
+        """Returns the matrix of the discrete Fourier transform, as [frequency, position]."""
         return np.exp(-2j * np.pi * np.outer(np.arange(size), np.arange(size)) / size)
 
     def real(z: np.ndarray) -> np.ndarray:
@@ -157,23 +182,29 @@ def _fourier_bases(height: int, width: int, rows: int, columns: int) -> tuple[np
 
     # A real image needs half of the vertical frequencies; the others are their conjugates.
     half = height // 2 + 1
-    vertical, horizontal = waves(height)[:half], waves(width)
-    copies = np.where(2 * np.arange(half) % height == 0, 1, 2)[:, None]
-    out_rows, out_columns = (height - rows + 1) // 2 * 2, (width - columns + 1) // 2 * 2
-
+    vertical = waves(height)[:half]
+    horizontal = waves(width)
     down = real(vertical)[:, 0].transpose(1, 0, 2).reshape(2 * half, height)
     across = real(horizontal).transpose(2, 0, 1, 3).reshape(2 * width, 2 * width)
+
+    # A network's convolution does not mirror its kernel, hence the conjugate.
     taps = np.einsum("ui,vj->uvij", vertical[:, :rows], horizontal[:, :columns]).conj()
     of_kernel = real(taps).transpose(2, 3, 0, 1, 4, 5).reshape(-1, rows * columns)
+
+    # The way back computes only the pixels that a whole pool window covers.
+    out_rows = (height - rows + 1) // 2 * 2
+    out_columns = (width - columns + 1) // 2 * 2
     back_across = real(horizontal.conj()[:out_columns] / width).transpose(0, 2, 3, 1)
     back_across = back_across.reshape(2 * out_columns, 2 * width)
+    # A frequency also stands for its conjugate, unless it is its own.
+    copies = np.where(2 * np.arange(half) % height == 0, 1, 2)[:, None]
     back_down = real(copies * vertical.conj()[:, :out_rows] / height)[0].transpose(2, 1, 0)
-    return (
-        down,
-        np.stack([across] * half),
-        of_kernel,
-        np.stack([back_across] * half),
-        back_down.reshape(out_rows, 2 * half),
+    return _FourierBases(
+        down=down,
+        across=np.stack([across] * half),
+        of_kernel=of_kernel,
+        back_across=np.stack([back_across] * half),
+        back_down=back_down.reshape(out_rows, 2 * half),
     )
 
 
@@ -198,9 +229,12 @@ def _max_of_four(y: Array) -> Array:
 
 
 def _max_and_winner(y: Array) -> tuple[Array, Array]:
-    top, bottom = jnp.maximum(y[0], y[1]), jnp.maximum(y[2], y[3])
-    in_top, in_bottom = (y[1] > y[0]).astype(jnp.int8), 2 + (y[3] > y[2]).astype(jnp.int8)
-    return jnp.maximum(top, bottom), jnp.where(top >= bottom, in_top, in_bottom)
+    """Returns the maximum of y[0] to y[3], and which of the four it is."""
+    top = jnp.maximum(y[0], y[1])
+    bottom = jnp.maximum(y[2], y[3])
+    top_winner = (y[1] > y[0]).astype(jnp.int8)
+    bottom_winner = 2 + (y[3] > y[2]).astype(jnp.int8)
+    return jnp.maximum(top, bottom), jnp.where(top >= bottom, top_winner, bottom_winner)
 
 
 def _route_to_winner(winner: Array, gradient: Array) -> tuple[Array]:

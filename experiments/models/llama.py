@@ -11,17 +11,17 @@ from jax import Array
 
 class Architecture(NamedTuple):
     blocks: int
-    width: int
-    hidden: int
+    width: int  # Of the residual stream.
+    hidden: int  # Channels of each MLP.
     vocabulary: int
     heads: int
-    key_heads: int
+    key_heads: int  # Fewer than `heads`, if queries are grouped.
     frequencies: tuple[float, ...]  # Of the rotary positions: one for each pair in a head.
     interleaved: bool  # Whether a pair is two neighbours, or one entry from each half.
-    epsilon: float
-    biased: frozenset[str]  # Layers of a block.
-    tied: bool
-    context: int
+    epsilon: float  # Of the norms.
+    biased: frozenset[str]  # The layers of a block that have a bias.
+    tied: bool  # Whether the table of tokens is also the head.
+    context: int  # The most tokens that the model was trained on at once.
     normed_heads: bool = False  # Whether each query and key is normalised, as in Qwen3.
 
 
@@ -37,48 +37,70 @@ class Linear(nn.Module):
 
 
 class Block(nn.Module):
-    of: Architecture
+    """Causal attention and a gated MLP, each added to the residual stream [batch, token, width]."""
+
+    architecture: Architecture
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
-        of, size = self.of, 2 * len(self.of.frequencies)
+        architecture = self.architecture
+        batch, length, _ = x.shape
+        head_size = 2 * len(architecture.frequencies)
+
+        def norm(name: str, x: Array) -> Array:
+            return nn.RMSNorm(architecture.epsilon, name=name)(x)
 
         def linear(name: str, features: int, x: Array) -> Array:
-            return Linear(features, name in of.biased, name=name)(x)
+            return Linear(features, name in architecture.biased, name=name)(x)
 
-        y = nn.RMSNorm(of.epsilon, name="attention_norm")(x)
-        q, k, v = (
-            linear(name, heads * size, y).reshape(*x.shape[:2], heads, size)
-            for name, heads in (("query", of.heads), ("key", of.key_heads), ("value", of.key_heads))
-        )
-        if of.normed_heads:
-            q, k = (
-                nn.RMSNorm(of.epsilon, name="query_norm")(q),
-                nn.RMSNorm(of.epsilon, name="key_norm")(k),
-            )
-        y = jax.nn.dot_product_attention(_rotated(q, of), _rotated(k, of), v, is_causal=True)
-        x += linear("out", of.width, y.reshape(*x.shape[:2], -1))
-        y = nn.RMSNorm(of.epsilon, name="mlp_norm")(x)
-        y = nn.silu(linear("gate", of.hidden, y)) * linear("up", of.hidden, y)
-        return x + linear("down", of.width, y)
+        def to_heads(name: str, heads: int, x: Array) -> Array:
+            return linear(name, heads * head_size, x).reshape(batch, length, heads, head_size)
+
+        normed = norm("attention_norm", x)
+        queries = to_heads("query", architecture.heads, normed)
+        keys = to_heads("key", architecture.key_heads, normed)
+        values = to_heads("value", architecture.key_heads, normed)
+        if architecture.normed_heads:
+            queries = norm("query_norm", queries)
+            keys = norm("key_norm", keys)
+        queries = _rotated(queries, architecture)
+        keys = _rotated(keys, architecture)
+        attended = jax.nn.dot_product_attention(queries, keys, values, is_causal=True)
+        x += linear("out", architecture.width, attended.reshape(batch, length, -1))
+
+        normed = norm("mlp_norm", x)
+        gate = nn.silu(linear("gate", architecture.hidden, normed))
+        hidden = gate * linear("up", architecture.hidden, normed)
+        return x + linear("down", architecture.width, hidden)
 
 
 class Llama(nn.Module):
-    of: Architecture
+    """From tokens [batch, token] to logits [batch, token, vocabulary]."""
+
+    architecture: Architecture
 
     @nn.compact
     def __call__(self, tokens: Array) -> Array:
-        embed = nn.Embed(self.of.vocabulary, self.of.width, jnp.float32, name="embed")
+        architecture = self.architecture
+        embed = nn.Embed(architecture.vocabulary, architecture.width, jnp.float32, name="embed")
         x = embed(tokens)
-        for i in range(self.of.blocks):
-            x = Block(self.of, name=f"block{i}")(x)
-        x = nn.RMSNorm(self.of.epsilon, name="norm")(x)
-        return embed.attend(x) if self.of.tied else Linear(self.of.vocabulary, name="head")(x)
+        for index in range(architecture.blocks):
+            x = Block(architecture, name=f"block{index}")(x)
+        x = nn.RMSNorm(architecture.epsilon, name="norm")(x)
+        if architecture.tied:
+            return embed.attend(x)
+        return Linear(architecture.vocabulary, name="head")(x)
 
 
-def _rotated(x: Array, of: Architecture) -> Array:
-    angles = np.outer(np.arange(x.shape[1]), of.frequencies)[:, None]
-    cos, sin = np.float32(np.cos(angles)), np.float32(np.sin(angles))
-    a, b = (x[..., ::2], x[..., 1::2]) if of.interleaved else jnp.split(x, 2, axis=-1)
+def _rotated(x: Array, architecture: Architecture) -> Array:
+    """Turns each pair of x [batch, token, head, size] by its position times a frequency."""
+    positions = np.arange(x.shape[1])
+    angles = np.outer(positions, architecture.frequencies)[:, None]  # [token, 1, pair]
+    cos = np.float32(np.cos(angles))
+    sin = np.float32(np.sin(angles))
+    if architecture.interleaved:
+        first, second = x[..., ::2], x[..., 1::2]
+    else:
+        first, second = jnp.split(x, 2, axis=-1)
     # Queries and keys end up in the same order, and only their products matter.
-    return jnp.concatenate([a * cos - b * sin, a * sin + b * cos], axis=-1)
+    return jnp.concatenate([first * cos - second * sin, first * sin + second * cos], axis=-1)

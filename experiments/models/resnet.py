@@ -23,6 +23,7 @@ class ResNet20(nn.Module):
                 stride = 2 if stage > 1 and block == 1 else 1
                 y = nn.relu(conv_norm(x, f"{stage}_{block}a", features, stride))
                 y = conv_norm(y, f"{stage}_{block}b", features)
+                # The shortcut skips pixels where the block does, and pads new channels with zeros.
                 new_channels = [(0, 0)] * 3 + [(0, y.shape[-1] - x.shape[-1])]
                 x = nn.relu(y + jnp.pad(x[:, ::stride, ::stride], new_channels))
         return nn.Dense(self.classes, name="fc")(x.mean((1, 2)))

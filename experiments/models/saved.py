@@ -36,8 +36,8 @@ def define_flags(values: flags.FlagValues) -> None:
 
 
 def load(experiment: Experiment, weights: Path, image_shape: str = "") -> Saved:
-    beside = (weights.with_suffix(".json"), weights.with_name("results.json"))
-    results = _MNIST | next((records.read(path) for path in beside if path.exists()), {})
+    """Builds the model that suits `weights`. The results beside them may give its image shape."""
+    results = _MNIST | _results_beside(weights)
     shape = _parse_shape(image_shape) if image_shape else tuple(results["image_shape"])
     model = experiment.model(_classes(experiment, weights, shape) or results["classes"])
     try:
@@ -52,25 +52,37 @@ def filled(model: Saved) -> Saved:
     rng = np.random.default_rng(0)
 
     def fill(w: np.ndarray) -> np.ndarray:
-        size = rng.uniform(0.5, 1, w.shape) * (w.shape[-1] / w.size) ** 0.5
-        return (size * (rng.choice([-1, 1], w.shape) if w.ndim > 1 else 1)).astype(np.float32)
+        fan_in_scale = (w.shape[-1] / w.size) ** 0.5
+        magnitudes = rng.uniform(0.5, 1, w.shape) * fan_in_scale
+        signs = rng.choice([-1, 1], w.shape) if w.ndim > 1 else 1  # Variances stay positive.
+        return (magnitudes * signs).astype(np.float32)
 
     return model._replace(variables=jax.tree.map(fill, model.variables))
 
 
+def _results_beside(weights: Path) -> dict[str, Any]:
+    for path in (weights.with_suffix(".json"), weights.with_name("results.json")):
+        if path.exists():
+            return records.read(path)
+    return {}
+
+
 def _classes(experiment: Experiment, weights: Path, shape: Shape) -> int | None:
-    """Reads the length of an axis that grows with the number of classes."""
+    """Reads the number of classes from the stored weights.
+
+    An axis counts classes if it has length 2 in a model for two classes, and 3 in one for three.
+    """
     if weights.suffix == ".packed":
         return None
     with blame_user():
         stored = extend.named(admm.load(weights))
-    two, three = (
-        extend.named(variables.shapes(experiment.model(n), shape)["params"]) for n in (2, 3)
-    )
-    for path in sorted(two.keys() & stored.keys()):
-        for lengths in zip(two[path].shape, three[path].shape, stored[path].shape, strict=False):
-            if lengths[:2] == (2, 3):
-                return lengths[2]
+    for_two = extend.named(variables.shapes(experiment.model(2), shape)["params"])
+    for_three = extend.named(variables.shapes(experiment.model(3), shape)["params"])
+    for path in sorted(for_two.keys() & stored.keys()):
+        axes = zip(for_two[path].shape, for_three[path].shape, stored[path].shape, strict=False)
+        for length_for_two, length_for_three, stored_length in axes:
+            if (length_for_two, length_for_three) == (2, 3):
+                return stored_length
     return None
 
 
