@@ -81,6 +81,11 @@ class Config(Settings):
         "0.1",
         "Penalty in the last iteration, written as --rho is. At or below --rho, rho is fixed.",
     )
+    steer_rho: bool = setting(
+        False,
+        "In layers that lose whole channels, heads or blocks, let the residuals steer the penalty "
+        "in place of --rho_final. A --keep of that kind turns it on, unless --rho_final is given.",
+    )
     epsilon: str = setting(
         "1e-3",
         "ADMM stops when both squared residuals are at most this times the squared norm of the "
@@ -160,24 +165,26 @@ class Config(Settings):
             raise UserError("--continue_from needs the dense model too, as --init_from.")
         if sum(self.iterations) > MOST_ITERATIONS:
             raise UserError(f"A run may have at most {MOST_ITERATIONS:,} ADMM iterations.")
-        if (
-            self.dense_steps
-            + self.prune_steps
-            + self.retrain_steps
-            + self.quantize_steps * bool(self.bits)
-            > MOST_STEPS
-        ):
+        if self.dense_steps + self.steps_after_dense > MOST_STEPS:
             raise UserError(f"A run may have at most {MOST_STEPS:,} steps.")
 
     @property
     def iterations(self) -> list[int]:
-        """The length of each round."""
-        short = self.rounds > 1 and self.admm_iterations and self.first_round_iterations
-        return [short or self.admm_iterations] + [self.admm_iterations] * (self.rounds - 1)
+        """The ADMM iterations of each round."""
+        lengths = [self.admm_iterations] * self.rounds
+        if self.rounds > 1 and self.admm_iterations and self.first_round_iterations:
+            lengths[0] = self.first_round_iterations
+        return lengths
 
     @property
     def prune_steps(self) -> int:
+        """The steps of all rounds."""
         return sum(self.iterations) * self.steps_per_iteration
+
+    @property
+    def steps_after_dense(self) -> int:
+        """The steps of pruning, retraining and quantizing."""
+        return self.prune_steps + self.retrain_steps + (self.quantize_steps if self.bits else 0)
 
 
 # The fields that have no effect on the dense model.
@@ -185,7 +192,7 @@ PRUNING_FIELDS = frozenset(
     "method keep exclude compression rho rho_final epsilon rounds iterative_rounds "
     "admm_iterations steps_per_iteration retrain_steps prune_learning_rate prune_rate_decay "
     "retrain_learning_rate bits quantize_steps quantize_learning_rate half_biases continue_from "
-    "round_factor first_round_iterations narrow_steps distill temperature".split()
+    "round_factor first_round_iterations narrow_steps distill temperature steer_rho".split()
 )
 
 
@@ -203,7 +210,9 @@ class Job(Settings):
     score_test: bool = setting(True, "Score the test set at the end. Turn it off while tuning.")
     tensorboard: bool = setting(False, "Also log to WORKDIR/tensorboard.")
     device_data_mb: float = setting(
-        1024.0, "Training images larger than this are streamed to the devices.", least=0
+        1024.0,
+        "Training images larger than this, or than half of a device's free memory, are streamed.",
+        least=0,
     )
     coordinator_address: str = setting("", "HOST:PORT of process 0, outside Slurm and TPU.")
     num_processes: int = setting(0, "Processes in the run. 0 detects Slurm and TPU.", least=0)

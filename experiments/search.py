@@ -32,8 +32,9 @@ def main(arguments: list[str]) -> None:
         raise UserError("Give --workdir to the search, before the --.")
     if config.method == "dense":
         raise UserError("--method=dense prunes nothing, so there is nothing to search.")
-    parsing.parse(given := parsing.experiment_flags(experiment), common, None)
-    if given["keep"].present:
+    trial_flags = parsing.experiment_flags(experiment)
+    parsing.parse(trial_flags, common, None)
+    if trial_flags["keep"].present:
         raise UserError("The search sets one budget for all layers; leave out --keep.")
     from experiments.training import searching  # Only now, so that a bad flag fails fast.
 

@@ -14,6 +14,7 @@ import orbax.checkpoint as ocp
 from admm import extend
 from admm.extend import Tree
 from experiments.host.errors import UserError
+from experiments.runs import legacy
 
 FORMAT_VERSION = 1
 _METADATA_BYTES = 100_000
@@ -44,16 +45,19 @@ def save(folder: Path, step: int, arrays: Tree, progress: dict[str, Any]) -> Non
 def restore(folder: Path, like: Tree) -> tuple[Tree, dict[str, Any]] | None:
     """Returns the newest checkpoint as host arrays, which suit any number of devices."""
     # Orbax gives a checkpoint its plain name only when it is complete.
-    whole = [path for path in folder.resolve().glob("*") if path.name.isdigit()]
-    if not whole:
+    complete = [path for path in folder.resolve().glob("*") if path.name.isdigit()]
+    if not complete:
         return None
-    newest = max(whole, key=lambda path: int(path.name))
+    newest = max(complete, key=lambda path: int(path.name))
     try:
-        tree = _read(newest)
-        progress = json.loads(tree["progress"].tobytes())
-        if (version := progress.pop("format_version")) > FORMAT_VERSION:
+        stored = _read(newest)
+        progress = json.loads(stored["progress"].tobytes())
+        version = progress.pop("format_version")
+        if version > FORMAT_VERSION:
             raise UserError(f"{newest} has format version {version}, which needs a newer release.")
-        leaves = [np.asarray(tree[name], leaf.dtype) for name, leaf in _flat(like).items()]
+        wanted = _flat(like)
+        stored = legacy.with_all_units(stored, wanted)
+        leaves = [np.asarray(stored[name], leaf.dtype) for name, leaf in wanted.items()]
     except UserError:
         raise
     except Exception as error:
@@ -62,6 +66,7 @@ def restore(folder: Path, like: Tree) -> tuple[Tree, dict[str, Any]] | None:
 
 
 def _write(target: Path, tree: Tree) -> None:
+    """Where Orbax would misread `target`, it writes to a temporary folder, which is copied."""
     if _suits_orbax(target):
         _checkpointer().save(target, tree)
         return

@@ -21,6 +21,8 @@ _FIRST_SETTINGS = frozenset(
 )
 _DEFAULTS = {field.name: field.default for field in dataclasses.fields(Config)}
 _DEFAULTS |= {"text_column": "", "eval_text": ""}  # Of `experiments.llama`.
+_DEFAULTS |= {"query_prefix": "", "passage_prefix": ""}  # Of `experiments.hub`.
+_UNITS = "state:units:"  # In a checkpoint, the names of the live units begin with this.
 
 # The earlier defaults of `experiments.llama`, with the digests by which a workdir names them.
 _GGUF = "SmolLM2-135M-Instruct.Q4_1.gguf"
@@ -53,7 +55,22 @@ def is_earlier_preset(name: str) -> bool:
 
 
 def earlier_presets(name: str, presets: Iterable[str]) -> list[str]:
-    return [own for own in presets if is_earlier_preset(own) and own.rpartition("_")[0] == name]
+    """Returns those of `presets` that are earlier forms of the preset `name`."""
+    return [
+        preset
+        for preset in presets
+        if is_earlier_preset(preset) and preset.rpartition("_")[0] == name
+    ]
+
+
+def earlier_flags(arguments: Sequence[str], name: str, presets: Iterable[str]) -> list[list[str]]:
+    """Returns command lines that mean today what `arguments` meant in earlier releases.
+
+    Those releases never steered ρ, and may have had another form of the preset `name`. The flag
+    against steering comes first, so that a --steer_rho of the user's overrides it.
+    """
+    forms = [name, *earlier_presets(name, presets)]
+    return [["--nosteer_rho", *arguments, f"--preset={form}"] for form in forms]
 
 
 def is_traced(folder: Path) -> bool:
@@ -67,12 +84,35 @@ def is_traced(folder: Path) -> bool:
 
 def join_rounds(rounds: Sequence[Any], **changes: Any) -> list[Any]:
     """The baselines of an untraced run take all of ADMM's rounds as a single long one."""
-    return [rounds[0]._replace(rates=np.concatenate([own.rates for own in rounds]), **changes)]
+    rates = np.concatenate([each.rates for each in rounds])
+    return [rounds[0]._replace(rates=rates, **changes)]
+
+
+def with_all_units(stored: dict[str, Any], fresh: dict[str, Any]) -> dict[str, Any]:
+    """Adds the live units that the checkpoints of earlier releases did not record.
+
+    Those releases narrowed a norm's statistics with its scale, so a missing
+    "state:units:batch_stats:norm:mean:0" is "state:units:norm:scale:0". Any other leaf that they
+    left out stayed whole.
+
+    Args:
+      stored: the arrays of a checkpoint, by name.
+      fresh: those of a run that has just begun.
+    """
+    if not any(name.startswith(_UNITS) for name in stored):
+        return stored
+    added = {}
+    for name, whole in fresh.items():
+        if name.startswith(_UNITS) and name not in stored:
+            scale = re.sub(r"batch_stats:(.*:)?[^:]+:(\d+)$", r"\1scale:\2", name)
+            added[name] = stored.get(scale, whole)
+    return stored | added
 
 
 def earlier_readings(text: str, whole_file: Callable[[], str]) -> list[str]:
     """`experiments.llama` once read every file as prose, with its keys and commas."""
     try:
-        return [prose for prose in [whole_file()] if prose != text]
+        prose = whole_file()
     except UserError:  # It was refused then.
         return []
+    return [] if prose == text else [prose]

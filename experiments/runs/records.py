@@ -37,9 +37,8 @@ def is_final(results: dict[str, Any], score_test: bool) -> bool:
 
 
 def environment() -> dict[str, Any]:
-    packages = ("jax", "jaxlib", "flax", "optax", "numpy")
-    return {
-        "versions": {"python": platform.python_version()}
-        | {package: importlib.metadata.version(package) for package in packages},
-        "devices": [device.device_kind for device in jax.devices()],
-    }
+    """Returns the versions and devices that results.json records."""
+    versions = {"python": platform.python_version()}
+    for package in ("jax", "jaxlib", "flax", "optax", "numpy"):
+        versions[package] = importlib.metadata.version(package)
+    return {"versions": versions, "devices": [device.device_kind for device in jax.devices()]}

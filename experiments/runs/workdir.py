@@ -25,7 +25,8 @@ def settings(model: str, config: Config, data_fingerprint: str) -> dict[str, Any
     inputs = {"dataset": f"data {data_fingerprint}"}
     for name in ("init_from", "continue_from"):
         if file := getattr(config, name):
-            inputs[name] = f"weights {hashlib.sha256(Path(file).read_bytes()).hexdigest()[:16]}"
+            digest = hashlib.sha256(Path(file).read_bytes()).hexdigest()
+            inputs[name] = f"weights {digest[:16]}"
     return {"model": model, **dataclasses.asdict(config), **inputs}
 
 
@@ -33,9 +34,7 @@ def default(settings: dict[str, Any]) -> Path:
     """Gives the same command the same folder, and any other command another."""
     hashed = legacy.without_unused_settings(settings)
     digest = hashlib.sha256(json.dumps(hashed, sort_keys=True).encode()).hexdigest()[:8]
-    return (
-        Path("runs") / f"{settings['model']}-{settings['method']}-seed{settings['seed']}-{digest}"
-    )
+    return Path("runs", f"{settings['model']}-{settings['method']}-seed{settings['seed']}-{digest}")
 
 
 def awaits(folder: Path, settings: dict[str, Any], named: bool) -> bool:
@@ -56,7 +55,7 @@ def claim(folder: Path, settings: dict[str, Any]) -> Iterator[None]:
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """The lock dies with the process."""
+    """Creates `folder`, and keeps other processes out of it. The lock dies with the process."""
     lock = filelock.FileLock(folder / ".lock", blocking=False)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -72,6 +71,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    """Says which of the `wanted` settings are not those that a workdir has `stored`."""
     before = legacy.with_newer_settings(stored)
     return [
         f"{name} was {before.get(name)!r} and is now {value!r}"
@@ -81,6 +81,7 @@ def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
 
 
 def check_unused(folder: Path) -> None:
+    """Refuses a folder in which a run would overwrite something."""
     if found := [name for name in ("settings.json", *_OUTPUTS) if (folder / name).exists()]:
         raise UserError(f"{folder} already holds {found[0]}; choose another --workdir.")
 
