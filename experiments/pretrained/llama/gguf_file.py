@@ -1,201 +1,174 @@
-"""Language models in GGUF."""
+"""Reading a language model from a GGUF file, and writing a copy with new weights."""
 
-import math
+import functools
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import gguf
-import jax.numpy as jnp
 import numpy as np
 from gguf import GGMLQuantizationType as Kind
 
 from admm.extend import Named
 from experiments.host.errors import UserError
-from experiments.models.llama import Architecture
-from experiments.pretrained.llama import checkpoint, tokenizer
+from experiments.pretrained.llama import checkpoint, gguf_config, gguf_tensors, tokenizer
 from experiments.pretrained.llama.checkpoint import Checkpoint
+from experiments.pretrained.llama.gguf_tensors import Stored
 
-SPELLING = {
-    "block": "blk.{}.",
-    "embed": "token_embd",
-    "norm": "output_norm",
-    "head": "output",
-    "attention_norm": "attn_norm",
-    "query": "attn_q",
-    "key": "attn_k",
-    "value": "attn_v",
-    "query_norm": "attn_q_norm",
-    "key_norm": "attn_k_norm",
-    "out": "attn_output",
-    "mlp_norm": "ffn_norm",
-    "gate": "ffn_gate",
-    "up": "ffn_up",
-    "down": "ffn_down",
-}
-_FLOATS = {Kind.F32: np.float32, Kind.F16: np.float16, Kind.BF16: jnp.bfloat16}
-_FAMILIES = ("llama", "qwen2", "qwen3")
-_ROPE_FACTORS = "rope_freqs.weight"
+
+class _Source(NamedTuple):
+    """An open file whose tensors have been checked."""
+
+    path: Path
+    reader: gguf.GGUFReader
+    family: str
+    tensors: dict[str, gguf.ReaderTensor]  # By the path of their leaf in `Llama`.
 
 
 def open_model(path: Path) -> Checkpoint:
+    """Checks the file's settings, tensors and tokenizer, without reading its weights."""
     try:
-        reader = gguf.GGUFReader(path)
-        return _checked(path, reader)
+        return _open(path)
     except (ValueError, IndexError, KeyError, TypeError, OverflowError, ZeroDivisionError) as error:
         raise UserError(f"{path} is truncated, damaged or not GGUF: {error!r}.") from error
 
 
-def _checked(path: Path, reader: gguf.GGUFReader) -> Checkpoint:
-    def fields(prefix: str) -> dict[str, Any]:
-        found = reader.fields.items()
-        return {k.removeprefix(prefix): f.contents() for k, f in found if k.startswith(prefix)}
-
-    family, tensors = fields("general.")["architecture"], {t.name: t for t in reader.tensors}
-    if family not in _FAMILIES:
-        raise checkpoint.refusal_of(path, family, _FAMILIES)
-    if fields("split.").get("count", 1) > 1:
+def _open(path: Path) -> Checkpoint:
+    reader = gguf.GGUFReader(path)
+    family = _fields(reader, "general.")["architecture"]
+    if family not in gguf_config.FAMILIES:
+        raise checkpoint.unknown_family(path, family, gguf_config.FAMILIES)
+    if _fields(reader, "split.").get("count", 1) > 1:
         raise UserError(f"{path} is one part of a model; join the parts with llama-gguf-split.")
-    if reader.byte_order != "I":
+    if reader.byte_order != "I":  # "Identical" to this machine's.
         raise UserError(f"{path} has the other byte order, which is not supported.")
-    architecture = _architecture(path, family, fields(f"{family}."), tensors)
-    shapes = {name: tuple(map(int, t.shape[::-1])) for name, t in tensors.items()}
-    names = checkpoint.match_tensors(path, architecture, SPELLING, shapes, [_ROPE_FACTORS])
-    for tensor in {t.tensor_type: t for t in reader.tensors}.values():
-        try:
-            gguf.dequantize(tensor.data[:1], tensor.tensor_type)
-        except NotImplementedError:
-            raise UserError(
-                f"{path} holds {tensor.tensor_type.name}, which is not supported."
-            ) from None
 
-    def read(leaf: str) -> np.ndarray:
-        return _decoded(tensors[names[leaf]].data, tensors[names[leaf]].tensor_type)
+    tensor_by_name = {tensor.name: tensor for tensor in reader.tensors}
+    settings = _fields(reader, f"{family}.")
+    architecture = gguf_config.architecture(path, family, settings, tensor_by_name)
+    shapes = {tensor.name: tuple(tensor.shape[::-1].tolist()) for tensor in reader.tensors}
+    name_by_leaf = checkpoint.match_tensors(
+        path, architecture, gguf_config.SPELLING, shapes, spare=[gguf_config.ROPE_FACTORS]
+    )
+    tensor_of_each_kind = {tensor.tensor_type: tensor for tensor in reader.tensors}
+    for kind, tensor in tensor_of_each_kind.items():
+        if not gguf_tensors.can_decode(tensor):
+            raise UserError(f"{path} holds {kind.name}, which is not supported.")
 
-    def stored(leaf: str, w: np.ndarray, rows: Named) -> tuple[np.ndarray, Kind]:
-        tensor = tensors[names[leaf]]
-        if leaf in rows:  # Each row is quantised on its own, so those that stay do not change.
-            return tensor.data[rows[leaf]], tensor.tensor_type
-        # For sparse weights, most quantised types have no exact zero.
-        kind = (
-            tensor.tensor_type
-            if tensor.tensor_type in _FLOATS or (rows and _can_write(tensor.tensor_type))
-            else Kind.F16
+    tensor_by_leaf = {leaf: tensor_by_name[name] for leaf, name in name_by_leaf.items()}
+    source = _Source(path, reader, family, tensor_by_leaf)
+    return Checkpoint(
+        architecture=architecture,
+        tokenizer=tokenizer.from_gguf(_fields(reader, "tokenizer.ggml."), path),
+        files=[path],
+        bytes=sum(gguf_tensors.decoded_bytes(tensor) for tensor in reader.tensors),
+        read=functools.partial(_read, source),
+        write=functools.partial(_write, source),
+        output_name="pruned.gguf",
+        check_width=functools.partial(_check_width, source),
+    )
+
+
+def _fields(reader: gguf.GGUFReader, prefix: str) -> dict[str, Any]:
+    """Returns the values of the keys that begin with `prefix`, by the rest of their names."""
+    values = {}
+    for key, field in reader.fields.items():
+        if key.startswith(prefix):
+            values[key.removeprefix(prefix)] = field.contents()
+    return values
+
+
+def _read(source: _Source, leaf: str) -> np.ndarray:
+    tensor = source.tensors[leaf]
+    return gguf_tensors.decode(Stored(tensor.data, tensor.tensor_type))
+
+
+def _check_width(source: _Source, hidden: int) -> None:
+    """Refuses a width of the MLPs that would cut through a block of a row of `down`."""
+    kinds = set()
+    for leaf, tensor in source.tensors.items():
+        if leaf.endswith("/down/weight"):
+            kinds.add(tensor.tensor_type)
+
+    block_size = max(gguf_tensors.block_size(kind) for kind in kinds)
+    if hidden % block_size:
+        possible_width = max(hidden // block_size, 1) * block_size
+        raise UserError(
+            f"The quantised rows of {source.path} need a multiple of {block_size} channels, such "
+            f"as {possible_width}."
         )
-        if kind in _FLOATS:
-            return np.asarray(w, _FLOATS[kind], "C").view(np.uint8), kind
-        return gguf.quantize(np.asarray(w, np.float32, "C"), kind), kind
-
-    def write(target: Path, leaves: Named, rows: Named) -> Named:
-        replaced = {names[leaf]: stored(leaf, w, rows) for leaf, w in leaves.items()}
-        hidden = len(next(iter(rows.values()))) if rows else architecture.hidden
-        _write(reader, family, target, replaced, hidden)
-        return {leaf: _decoded(*replaced[names[leaf]]) for leaf in leaves}
-
-    def check_width(hidden: int) -> None:
-        kinds = {
-            tensors[name].tensor_type
-            for leaf, name in names.items()
-            if leaf.endswith("/down/weight")
-        }
-        if hidden % (step := max(gguf.GGML_QUANT_SIZES[kind][0] for kind in kinds)):
-            raise UserError(
-                f"The quantised rows of {path} need a multiple of {step} channels, such as "
-                f"{max(hidden // step, 1) * step}."
-            )
-        if others := sorted(kind.name for kind in kinds if not _can_write(kind)):
-            print(
-                f"Note: the refitted matrices in {', '.join(others)} become F16. "
-                "docs/llama.md says how to quantise them again."
-            )
-
-    size = sum(
-        int(t.n_bytes if t.tensor_type in _FLOATS else 4 * t.n_elements) for t in reader.tensors
-    )
-    own = tokenizer.from_gguf(fields("tokenizer.ggml."), path)
-    return Checkpoint(architecture, own, [path], size, read, write, "pruned.gguf", check_width)
+    read_only_kinds = sorted(kind.name for kind in kinds if not gguf_tensors.can_encode(kind))
+    if read_only_kinds:
+        print(
+            f"Note: the refitted matrices in {', '.join(read_only_kinds)} become F16. "
+            "docs/llama.md says how to quantise them again."
+        )
 
 
-def _decoded(data: np.ndarray, kind: Kind) -> np.ndarray:
-    if kind not in _FLOATS:
-        return gguf.dequantize(data, kind)
-    return (np.array(data) if isinstance(data, np.memmap) else data).view(_FLOATS[kind])
+def _write(source: _Source, target: Path, leaves: Named, rows: Named) -> Named:
+    """Is `Checkpoint.write` for GGUF."""
+    hidden = checkpoint.narrowed_width(rows)
+    new_tensors = {}
+    for leaf, weights in leaves.items():
+        old_tensor = source.tensors[leaf]
+        if leaf in rows:
+            # The rows that stay are copied as bytes, so they are not rounded a second time.
+            new_tensors[leaf] = Stored(old_tensor.data[rows[leaf]], old_tensor.tensor_type)
+        else:
+            kind = _kind_to_write(old_tensor.tensor_type, is_sparse=hidden is None)
+            new_tensors[leaf] = gguf_tensors.encode(weights, kind)
+
+    _write_copy(source, target, new_tensors, hidden)
+    return {leaf: gguf_tensors.decode(stored) for leaf, stored in new_tensors.items()}
 
 
-def _can_write(kind: Kind) -> bool:
-    """The `gguf` package reads more types than it writes."""
-    try:
-        gguf.quantize(np.ones((1, 256), np.float32), kind)
-    except NotImplementedError:
-        return False
-    return True
+def _kind_to_write(old_kind: Kind, is_sparse: bool) -> Kind:
+    """Keeps a tensor's type if that can hold its new weights."""
+    if old_kind in gguf_tensors.FLOATS:
+        return old_kind
+    # Most quantised types have no exact zero, which sparse weights need.
+    if is_sparse or not gguf_tensors.can_encode(old_kind):
+        return Kind.F16
+    return old_kind
 
 
-def _architecture(
-    path: Path, family: str, settings: dict[str, Any], tensors: Named
-) -> Architecture:
-    take = settings.pop
-    width, heads = take("embedding_length"), take("attention.head_count")
-    size = take("attention.key_length", width // heads)
-    frequencies = checkpoint.frequencies(take("rope.freq_base", 10_000.0), size)
-    if _ROPE_FACTORS in tensors:  # Llama 3's scaling.
-        frequencies /= tensors[_ROPE_FACTORS].data
-    # As llama.cpp reads them: the type is linear unless it is given, and a factor of 0 is none.
-    factor = take("rope.scaling.factor", take("rope.scale_linear", 0))
-    if settings.get("rope.scaling.type", "linear") == "linear":
-        frequencies /= factor or 1
-    for idle in ("rope.scaling.original_context_length", "rope.scaling.finetuned"):  # For YaRN.
-        take(idle, None)
-    architecture = Architecture(
-        blocks=take("block_count"),
-        width=width,
-        hidden=take("feed_forward_length"),
-        vocabulary=(vocabulary := int(tensors["token_embd.weight"].shape[1])),
-        heads=heads,
-        key_heads=take("attention.head_count_kv", heads),
-        frequencies=tuple(frequencies.tolist()),
-        interleaved=family == "llama",  # Its converter reorders the rows of queries and keys.
-        epsilon=take("attention.layer_norm_rms_epsilon"),
-        biased=frozenset(k for k, name in SPELLING.items() if f"blk.0.{name}.bias" in tensors),
-        tied="output.weight" not in tensors,
-        context=take("context_length", math.inf),
-        normed_heads=family == "qwen3",
-    )
-    only = {
-        "vocab_size": [vocabulary],
-        "rope.dimension_count": [size],
-        "attention.value_length": [size],
-        "rope.scaling.type": ["none", "linear"],
-        "expert_count": [0],
-        "expert_used_count": [0],
-        "attention.causal": [True],
-    }
-    checkpoint.check_settings(path, settings, only)
-    return architecture
-
-
-def _write(
-    reader: gguf.GGUFReader, family: str, target: Path, replaced: Named, hidden: int
+def _write_copy(
+    source: _Source, target: Path, new_tensors: Mapping[str, Stored], hidden: int | None
 ) -> None:
-    writer = gguf.GGUFWriter(target, family)
-    writer.data_alignment = int(reader.alignment)
-    requantised = any(
-        t.name in replaced and replaced[t.name][1] != t.tensor_type for t in reader.tensors
-    )
-    for name, field in reader.fields.items():
-        if name == "general.file_type" and requantised:
+    """Copies the file, with `new_tensors` (by leaf) and with a new width of the MLPs if given."""
+    new_by_name = {}
+    has_new_kinds = False
+    for leaf, stored in new_tensors.items():
+        new_by_name[source.tensors[leaf].name] = stored
+        has_new_kinds |= stored.kind != source.tensors[leaf].tensor_type
+
+    writer = gguf.GGUFWriter(target, source.family)
+    writer.data_alignment = int(source.reader.alignment)
+    for key, field in source.reader.fields.items():
+        if key == "general.architecture" or key.startswith("GGUF."):
+            continue  # The writer adds these itself.
+        if key == "general.file_type" and has_new_kinds:
             writer.add_file_type(gguf.LlamaFileType.MOSTLY_F16)
-        elif name == f"{family}.feed_forward_length":
-            writer.add_key_value(name, hidden, field.types[0])
-        elif name != "general.architecture" and not name.startswith("GGUF."):
-            inner = field.types[-1] if len(field.types) > 1 else None
-            if (value := field.contents()) != []:  # The writer cannot express an empty array.
-                writer.add_key_value(name, value, field.types[0], inner)
-    for tensor in reader.tensors:
-        data, kind = replaced.get(tensor.name, (tensor.data, tensor.tensor_type))
-        writer.add_tensor(tensor.name, data, raw_dtype=kind)
+        elif key == f"{source.family}.feed_forward_length" and hidden is not None:
+            writer.add_key_value(key, hidden, field.types[0])
+        else:
+            _copy_field(writer, key, field)
+    for tensor in source.reader.tensors:
+        stored = new_by_name.get(tensor.name, Stored(tensor.data, tensor.tensor_type))
+        writer.add_tensor(tensor.name, stored.data, raw_dtype=stored.kind)
+
     try:
         writer.write_header_to_file()
         writer.write_kv_data_to_file()
         writer.write_tensors_to_file()
     finally:
         writer.close()
+
+
+def _copy_field(writer: gguf.GGUFWriter, key: str, field: gguf.ReaderField) -> None:
+    value = field.contents()
+    if value == []:
+        return  # The writer cannot express an empty array.
+    is_array = len(field.types) > 1
+    type_of_entries = field.types[-1] if is_array else None
+    writer.add_key_value(key, value, field.types[0], type_of_entries)

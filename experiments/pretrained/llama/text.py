@@ -1,36 +1,62 @@
 """From text to windows of tokens for calibration, validation and test."""
 
+import math
+
 import numpy as np
 
 from experiments.host.errors import UserError
 from experiments.pretrained.llama.tokenizer import Tokenizer
 
-# Of a longer text, evenly spaced passages are tokenized.
-_MOST_CHARACTERS, _PASSAGES = 2_000_000, 200
+# Of a longer text, only this many characters are tokenized, in evenly spaced passages.
+_MOST_CHARACTERS = 2_000_000
+_PASSAGES = 200
+_CHARACTERS_PER_TOKEN = 10  # More than any usual text has, so that a sample is never too short.
 
 
 def windows(
     text: str, tokenizer: Tokenizer, length: int, calibration: int, scored: int, seed: int
 ) -> dict[str, np.ndarray]:
-    """Splits the text into windows. Only those for calibration depend on `seed`.
+    """Cuts a text into windows, and deals them into "test", "validation" and "calibration".
 
-    With too little text for `scored` tokens, the test gets what calibration leaves.
+    Args:
+      text: The whole text.
+      tokenizer: The model's own. Each window begins with its `start`.
+      length: The tokens in one window.
+      calibration: The tokens that calibration needs.
+      scored: The tokens wanted for the test, and again for validation. If the text is too short,
+        the test gets what calibration leaves, and validation may be empty.
+      seed: Chooses the windows for calibration. The other two parts do not depend on it.
+
+    Returns:
+      For each part, its tokens as int32 of shape [windows, length].
     """
-    most = max(_MOST_CHARACTERS, 10 * (calibration + 2 * scored))
-    if len(text) > most:
-        starts = np.linspace(0, len(text) - most // _PASSAGES, _PASSAGES).astype(int)
-        text = "\n\n".join(text[start : start + most // _PASSAGES] for start in starts)
-    tokens, fresh = np.array(tokenizer.encode(text), np.int32), length - len(tokenizer.start)
-    count, wanted = len(tokens) // fresh, -(-calibration // length)
-    if count <= wanted:
+    characters = max(_MOST_CHARACTERS, _CHARACTERS_PER_TOKEN * (calibration + 2 * scored))
+    tokens = tokenizer.encode(_sample(text, characters))
+
+    text_per_window = length - len(tokenizer.start)
+    rows = []
+    for start in range(0, len(tokens) - text_per_window + 1, text_per_window):
+        rows.append(tokenizer.start + tokens[start : start + text_per_window])
+    calibration_rows = math.ceil(calibration / length)
+    if len(rows) <= calibration_rows:
         raise UserError(
             f"The text has {len(tokens):,} tokens, but calibration and one window to score need "
-            f"{(wanted + 1) * fresh:,}. Give more text, or fewer --calibration_tokens."
+            f"{(calibration_rows + 1) * text_per_window:,}. Give more text, or fewer "
+            "--calibration_tokens."
         )
-    rows = tokens[: count * fresh].reshape(count, fresh)
-    rows = np.hstack([np.tile(np.array(tokenizer.start, np.int32), (count, 1)), rows])
-    rows = rows[np.random.default_rng(0).permutation(count)]
-    each = -(-scored // length)
-    test, validation, rest = np.split(rows, np.minimum([each, 2 * each], count - wanted))
-    chosen = np.random.default_rng(seed).permutation(len(rest))[:wanted]
+
+    shuffled = np.array(rows, np.int32)[np.random.default_rng(0).permutation(len(rows))]
+    scored_rows = math.ceil(scored / length)
+    ends = np.minimum([scored_rows, 2 * scored_rows], len(rows) - calibration_rows)
+    test, validation, rest = np.split(shuffled, ends)
+    chosen = np.random.default_rng(seed).permutation(len(rest))[:calibration_rows]
     return {"test": test, "validation": validation, "calibration": rest[chosen]}
+
+
+def _sample(text: str, characters: int) -> str:
+    """Returns the text, or if it is longer than `characters`, evenly spaced passages of it."""
+    if len(text) <= characters:
+        return text
+    passage_length = characters // _PASSAGES
+    starts = np.linspace(0, len(text) - passage_length, _PASSAGES).astype(int)
+    return "\n\n".join(text[start : start + passage_length] for start in starts)

@@ -7,91 +7,68 @@ from typing import Any, NamedTuple
 import tokenizers
 
 from experiments.host.errors import UserError
-from experiments.pretrained.llama import sentence_pieces
+from experiments.pretrained.llama import byte_pairs, sentence_pieces
 
-_CONTRACTIONS = r"'s|'t|'re|'ve|'m|'ll|'d"
-_WORDS = (
-    rf"(?i:{_CONTRACTIONS})|[^\r\n\p{{L}}\p{{N}}]?\p{{L}}+|DIGITS| ?[^\s\p{{L}}\p{{N}}]+[\r\n]*"
-    r"|\s*[\r\n]+|\s+(?!\S)|\s+"
-)
-_BYTES = {"type": "ByteLevel", "add_prefix_space": False, "trim_offsets": True, "use_regex": True}
-_CONTROL, _USER_DEFINED = 3, 4  # GGUF's kinds of token.
-
-
-def _words_and_digits(digits: str) -> list[dict[str, Any]]:
-    pattern = {"Regex": _WORDS.replace("DIGITS", digits)}
-    split = {"type": "Split", "pattern": pattern, "behavior": "Isolated", "invert": False}
-    return [split, _BYTES | {"use_regex": False}]
-
-
-# GGUF names how text is split before the merges, and does not describe it.
-_SPLITTERS: dict[str, list[dict[str, Any]]] = {
-    "gpt-2": [_BYTES],
-    "smollm": [{"type": "Digits", "individual_digits": True}, _BYTES],
-    "llama-bpe": _words_and_digits(r"\p{N}{1,3}"),
-    "qwen2": _words_and_digits(r"\p{N}"),
-}
-# Names that llama.cpp treats exactly alike.
-_ALIASES = {
-    "gpt-2": "phi-2 jina-es jina-de jina-v2-es jina-v2-de gigachat a.x-4.0 mellum",
-    "llama-bpe": "llama3 llama-v3 falcon3 falcon-h1 pixtral midm-2.0 lfm2",
-    "qwen2": "deepseek-r1-qwen megrez kormo",
-}
+_SPECIAL_TOKEN_TYPES = (3, 4)  # GGUF's numbers for control tokens and for those added by a user.
 
 
 class Tokenizer(NamedTuple):
-    encode: Callable[[str], list[int]]
-    start: list[int]  # What the model expects before any text.
+    encode: Callable[[str], list[int]]  # It adds no special token.
+    start: list[int]  # The tokens that the model expects before any text.
 
 
 def from_json(text: str, source: object) -> Tokenizer:
+    """Loads the `text` of a tokenizer.json. `source` names the model in messages."""
     try:
         description = json.loads(text) | {"truncation": None, "padding": None}
         loaded: Any = tokenizers.Tokenizer.from_str(json.dumps(description))
-        loaded = loaded.compile() if hasattr(loaded, "compile") else loaded  # From version 1.0.
-        plain, marked = (
-            list(loaded.encode("a", add_special_tokens=flag).ids) for flag in (False, True)
-        )
-    except Exception as error:  # Its errors have no type of their own.
+        if hasattr(loaded, "compile"):  # From version 1.0 of `tokenizers`.
+            loaded = loaded.compile()
+        plain_ids = list(loaded.encode("a", add_special_tokens=False).ids)
+        marked_ids = list(loaded.encode("a", add_special_tokens=True).ids)
+    except Exception as error:  # The errors of `tokenizers` have no type of their own.
         raise UserError(f"The tokenizer of {source} cannot be read: {error}") from error
-    start = marked[: marked.index(plain[0])] if plain else []
-    return Tokenizer(lambda text: list(loaded.encode(text, add_special_tokens=False).ids), start)
+
+    def encode(text: str) -> list[int]:
+        return list(loaded.encode(text, add_special_tokens=False).ids)
+
+    # The start is whatever the tokenizer puts before a text: "<s>", if "a" gives "<s> a </s>".
+    start = marked_ids[: marked_ids.index(plain_ids[0])] if plain_ids else []
+    return Tokenizer(encode, start)
 
 
 def from_gguf(fields: Mapping[str, Any], source: object) -> Tokenizer:
-    """`fields` are the keys below tokenizer.ggml."""
-    kind, splitter, tokens = fields.get("model"), fields.get("pre"), fields.get("tokens", [])
-    splitter = next((name for name in _ALIASES if splitter in _ALIASES[name].split()), splitter)
-    unsupported = ["remove_extra_whitespaces", "precompiled_charsmap"]
-    for name in [*unsupported, "add_space_prefix"] if kind == "gpt2" else unsupported:
+    """Builds the tokenizer that llama.cpp would run.
+
+    Args:
+      fields: The file's keys below "tokenizer.ggml.". Its "model" is "gpt2" for byte pairs and
+        "llama" for SentencePiece, and its "pre" names how text is split into words.
+      source: Names the model in messages.
+    """
+    kind = fields.get("model")
+    splitter: Any = fields.get("pre")
+    splitter = byte_pairs.ALIASES.get(splitter, splitter)
+
+    unsupported_settings = ["remove_extra_whitespaces", "precompiled_charsmap"]
+    if kind == "gpt2":
+        unsupported_settings.append("add_space_prefix")
+    for name in unsupported_settings:
         if fields.get(name):
             raise UserError(f"{source} has the setting {name}, which is not supported.")
-    kinds = enumerate(fields.get("token_type", ()))
-    special = {tokens[i]: i for i, own in kinds if own in (_CONTROL, _USER_DEFINED)}
-    if kind == "gpt2" and splitter in _SPLITTERS:
-        encode = _byte_pairs(fields, splitter, special, source)
+
+    special_ids = {}
+    for token_id, token_type in enumerate(fields.get("token_type", ())):
+        if token_type in _SPECIAL_TOKEN_TYPES:
+            special_ids[fields["tokens"][token_id]] = token_id
+
+    if kind == "gpt2" and splitter in byte_pairs.SPLITTERS:
+        description = byte_pairs.description(fields, splitter, special_ids)
+        encode = from_json(json.dumps(description), source).encode
     elif kind == "llama" and splitter in (None, "default"):
-        encode = sentence_pieces.encoder(fields, special)
+        encode = sentence_pieces.encoder(fields, special_ids)
     else:
         raise UserError(f"{source} has the tokenizer {kind} ({splitter}), which is not supported.")
-    marked = fields.get("add_bos_token", kind == "llama" or splitter == "llama-bpe")
-    return Tokenizer(encode, [fields.get("bos_token_id", 1)] if marked else [])
 
-
-def _byte_pairs(
-    fields: Mapping[str, Any], splitter: str, special: Mapping[str, int], source: object
-) -> Callable[[str], list[int]]:
-    flags = dict.fromkeys(("single_word", "lstrip", "rstrip", "normalized", "special"), False)
-    description = {
-        "version": "1.0",
-        "added_tokens": [{"id": i, "content": token, **flags} for token, i in special.items()],
-        "normalizer": {"type": "NFC"} if splitter == "qwen2" else None,
-        "pre_tokenizer": {"type": "Sequence", "pretokenizers": _SPLITTERS[splitter]},
-        "model": {
-            "type": "BPE",
-            "vocab": {token: i for i, token in enumerate(fields["tokens"])},
-            "merges": [merge.split(" ") for merge in fields["merges"]],
-            "ignore_merges": splitter == "llama-bpe",
-        },
-    }
-    return from_json(json.dumps(description), source).encode
+    has_start_by_default = kind == "llama" or splitter == "llama-bpe"
+    has_start = fields.get("add_bos_token", has_start_by_default)
+    return Tokenizer(encode, [fields.get("bos_token_id", 1)] if has_start else [])

@@ -13,7 +13,7 @@ import pytest
 from experiments import llama
 from experiments.host.errors import UserError
 from experiments.pretrained import documents, downloads, run
-from experiments.pretrained.llama import gguf_file, hub_folder, tokenizer
+from experiments.pretrained.llama import byte_pairs, gguf_file, hub_folder, tokenizer
 from experiments.runs import legacy
 from tests.experiments.pretrained.llama import tiny
 from tests.experiments.pretrained.llama.test_llama import SMALL, logits
@@ -129,7 +129,7 @@ def test_narrow_mlps_give_a_smaller_gguf_of_the_same_types(in_llama_cpp, tmp_pat
     assert np.abs(logits(gguf_file.open_model(path), tokens) - expected).mean() < 0.05
 
 
-@pytest.mark.parametrize("alias", " ".join(tokenizer._ALIASES.values()).split())
+@pytest.mark.parametrize("alias", byte_pairs.ALIASES)
 def test_aliases_of_splitters(in_llama_cpp, tmp_path, alias):
     assert_agrees(in_llama_cpp, tiny.write_gguf(tmp_path / "model.gguf", "tied", splitter=alias))
 
