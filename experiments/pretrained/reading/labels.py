@@ -23,7 +23,7 @@ _TRUTH_VALUES = {"false": 0, "true": 1}
 _SIGNS = {
     **dict.fromkeys(("-1", "false", "no", "negative", "neg"), -1),
     **dict.fromkeys(("0", "neutral"), 0),
-    **dict.fromkeys(("1", "+1", "true", "yes", "positive", "pos"), 1),
+    **dict.fromkeys(("1", "true", "yes", "positive", "pos"), 1),
 }
 
 
@@ -35,6 +35,7 @@ def classes(
         return None
     class_by_name = _class_by_name(id2label)
     words = [_word(label) for label in labels]
+    words = [word if word in class_by_name else _as_integer(word) for word in words]
     used = {word for word in words if word in class_by_name or word not in _BLANKS}
     if used <= {_HIDDEN, *_BLANKS}:
         return None
@@ -148,6 +149,12 @@ def _number(word: str) -> float | None:
     return number if math.isfinite(number) else None
 
 
+def _as_integer(word: str) -> str:
+    """Spells "+1" and "1.00e+00" as "1". A word that is no whole number stays as it is."""
+    number = None if word in _TRUTH_VALUES else _number(word)
+    return str(int(number)) if number is not None and number.is_integer() else word
+
+
 def _listed_words(label: Any) -> list[str]:
     """Returns the entries of a label that lists several. A table holds such a list as text."""
     if isinstance(label, dict):  # A column for each class.
@@ -234,7 +241,7 @@ def _class_by_sign(id2label: Mapping[int, str], words: Collection[str]) -> dict[
         [(sign, number)] = class_by_sign.items()
         return {sign: number, -sign: 1 - number}
     # TRUE and 1 are the number of class 1, but "positive" says nothing about "ham" and "spam".
-    are_numbers = set(words) <= {"-1", "1", "+1", *_TRUTH_VALUES}
+    are_numbers = set(words) <= {"-1", "1", *_TRUTH_VALUES}
     is_unnamed = all(re.fullmatch(r"(label )?\d", name) for name in names.values())
     if not class_by_sign and (are_numbers or is_unnamed):
         return {-1: 0, 1: 1}

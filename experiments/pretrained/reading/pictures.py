@@ -32,7 +32,7 @@ def read(folder: Path) -> Pictures:
 
     hashes = []
     path_by_hash: dict[bytes, Path] = {}
-    for path in folders.pictures_below(folder):
+    for path in folders.image_files(folder):
         file_hash = hashlib.sha256(path.read_bytes()).digest()
         hashes.append(file_hash)
         path_by_hash.setdefault(file_hash, path)

@@ -71,18 +71,25 @@ def _names_a_text_column(line: str) -> bool:
 
 def _as_table(path: Path, content: str, first_lines: list[str]) -> Contents | None:
     """Reads a table whose header lies below a title, or has no column named "text"."""
+    candidates = []
     for lines_above, line in enumerate(first_lines[: tables.HEADER_LINES]):
+        lines_below = [below for below in first_lines[lines_above + 1 :] if below.strip()]
         for separator in tables.SEPARATORS:
-            if separator not in line:
+            is_punctuation = separator in ",;" and f"{separator} " in line
+            if separator not in line or is_punctuation:
                 continue
             names = tables.split_line(line, separator)
-            lines_below = [below for below in first_lines[lines_above + 1 :] if below.strip()]
             rows = [tables.split_line(below, separator) for below in lines_below]
-            is_punctuation = separator in ",;" and f"{separator} " in line
-            if not is_punctuation and _is_header(names, rows):
-                header = tables.Header(lines_above, separator)
-                return _read_table(path, content, header, names, rows)
-    return None
+            if _is_header(names, rows):
+                candidates.append((tables.Header(lines_above, separator), names, rows))
+    if not candidates:
+        return None
+
+    # A row of group names may stand above the header, so a line with a usual name goes first.
+    for header, names, rows in candidates:
+        if find_key(names, "text", "label"):
+            return _read_table(path, content, header, names, rows)
+    return _read_table(path, content, *candidates[0])
 
 
 def _is_header(names: list[str], rows: list[list[str]]) -> bool:

@@ -33,6 +33,7 @@ FILES = {
     "semicolons.CSV": table(";", "sep=;\n"),
     "titled.csv": table(",", "Reviews of 2020,\n,\n") + ",\n",
     "a.tsv": table("\t"),
+    "fenced.csv": table(",", "```csv\n") + "```\n",
     "table.txt": table("\t"),
 }
 
@@ -140,6 +141,7 @@ def test_a_csv_keeps_its_quoting_but_tells_of_swallowed_rows(tmp_path, capsys):
     [
         ("Film reviews\n\ntext\tlabel\n", "{}\t{}"),
         ("sentence\tlabel\n", "{}\t{}"),
+        ("Details\tRating\nsentence\tlabel\n", "{}\t{}"),
         ("Label,Review\n", '{1},"{0}"'),
         ("", "{}\t{}"),
         ("", "{};{}"),

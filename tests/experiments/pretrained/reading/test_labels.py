@@ -64,6 +64,10 @@ def test_labels_whose_meaning_is_not_plain_are_not_used(capsys, names, given):
     assert "no accuracy" in capsys.readouterr().out
 
 
+def test_numbers_of_classes_as_numpy_saves_them():
+    assert labels.classes("a", ["2.000e+00", "0.000e+00"], EMOTIONS).tolist() == [2, 0]
+
+
 def test_hidden_labels_are_no_labels(capsys):
     for hidden in (None, [-1, -1, None]):
         assert labels.classes("a", hidden, EMOTIONS) is None

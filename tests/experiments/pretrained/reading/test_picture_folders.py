@@ -31,7 +31,7 @@ def test_subfolders_give_labels_and_a_copy_counts_once(tmp_path, rng):
     assert pictures.read(tmp_path / "cat").labels is None
 
 
-@pytest.mark.parametrize("suffix", ["jpg", "bmp"])
+@pytest.mark.parametrize("suffix", ["jpg", "png", "bmp", "gif"])
 def test_a_half_copied_picture_is_left_out_and_many_are_an_error(tmp_path, rng, capsys, suffix):
     paths = write(tmp_path, [f"{number}.{suffix}" for number in range(10)], rng)
     cut_in_half(paths[0])
