@@ -51,4 +51,5 @@ def test_a_wrong_id_a_gated_model_and_no_answer_each_get_one_line(mock_hub):
         "./a/b": "neither a file",
     }
     lines = start("-c", PROGRAM, *wanted).communicate()[0].splitlines()
-    assert len(lines) == 4 and all(map(str.__contains__, lines, wanted.values())), lines
+    for line, cause in zip(lines, wanted.values(), strict=True):
+        assert cause in line

@@ -26,7 +26,8 @@ PROSE = "It's 12345 o'clock:  THEY'LL say\n\n  “naïve” 東京 🙂\tand the
 @pytest.fixture(scope="module")
 def in_llama_cpp(tmp_path_factory):
     """Returns a function from a GGUF file and a text to llama.cpp's tokens and logits."""
-    if not (prefix := os.environ.get("LLAMA_CPP")):
+    prefix = os.environ.get("LLAMA_CPP")
+    if not prefix:
         pytest.skip("Set LLAMA_CPP to the folder that holds llama.cpp's include and lib.")
     program, source = tmp_path_factory.mktemp("oracle") / "a", Path(__file__).with_name("oracle.c")
     libraries = [f"-L{prefix}/lib", f"-Wl,-rpath,{prefix}/lib", "-lllama", "-lggml"]
@@ -61,7 +62,8 @@ def test_folders_in_transformers(tmp_path, variant):
     theirs.save_pretrained(tmp_path / "theirs")
     for folder in (source, tmp_path / "theirs", pruned(source, tmp_path)):
         model = hub_folder.open_model(folder)
-        assert (tokens := model.tokenizer.encode(PROSE)) == theirs.encode(PROSE)
+        tokens = model.tokenizer.encode(PROSE)
+        assert tokens == theirs.encode(PROSE)
         np.testing.assert_allclose(logits(model, tokens), their_logits(folder, tokens), atol=2e-4)
 
 
@@ -104,11 +106,11 @@ NARROW = "--keep=*/up:channels:32"
 
 def test_narrow_mlps_give_a_smaller_folder(tmp_path):
     source, tokens = tiny.write_folder(tmp_path / "hub", "qwen3", shards=2), list(range(99))
-    model = hub_folder.open_model(folder := pruned(source, tmp_path, NARROW))
-    assert (
-        model.architecture.hidden == 32
-        and model.bytes == hub_folder.open_model(source).bytes - 4 * 6 * 32 * 32
-    )
+    folder = pruned(source, tmp_path, NARROW)
+    model = hub_folder.open_model(folder)
+    assert model.architecture.hidden == 32
+    # Six matrices of float32 each lose 32 channels of 32 weights.
+    assert model.bytes == hub_folder.open_model(source).bytes - 4 * 6 * 32 * 32
     np.testing.assert_allclose(logits(model, tokens), their_logits(folder, tokens), atol=2e-4)
 
 
@@ -131,7 +133,10 @@ def test_narrow_mlps_give_a_smaller_gguf_of_the_same_types(in_llama_cpp, tmp_pat
 
 @pytest.mark.parametrize("alias", byte_pairs.ALIASES)
 def test_aliases_of_splitters(in_llama_cpp, tmp_path, alias):
-    assert_agrees(in_llama_cpp, tiny.write_gguf(tmp_path / "model.gguf", "tied", splitter=alias))
+    path = tiny.write_gguf(tmp_path / "model.gguf", "tied", splitter=alias)
+    ours = gguf_file.open_model(path).tokenizer
+    their_tokens, _ = in_llama_cpp(path, PROSE)
+    assert ours.start + ours.encode(PROSE) == their_tokens
 
 
 @pytest.mark.parametrize(
@@ -175,9 +180,10 @@ def test_a_sentencepiece_vocabulary():
         normalization_rule_name="identity",
         remove_extra_whitespaces=False,
     )
+    file = io.BytesIO()
     sentencepiece.SentencePieceTrainer.train(
         sentence_iterator=iter(tiny.TEXT.splitlines()),
-        model_writer=(file := io.BytesIO()),
+        model_writer=file,
         vocab_size=350,
         **options,
     )

@@ -24,6 +24,7 @@ VARIANTS = {
 }
 TEXT = "".join(f"It's line {i * i} of the café's text, and then the end.\n" for i in range(60))
 
+# A byte-level vocabulary spells each of the 256 bytes as a printable character.
 _PRINTABLE = [*range(33, 127), *range(161, 173), *range(174, 256)]
 _MERGES = ["Ġ t", "h e", "Ġt he", "n d", "i n", "1 2"]
 TOKENS = [
@@ -35,7 +36,8 @@ TOKENS = [
 
 
 def weights(variant):
-    rng, keys = np.random.default_rng(0), WIDTH * KEY_HEADS // HEADS
+    """Returns the arrays by (block or None, layer, "weight" or "bias")."""
+    keys = WIDTH * KEY_HEADS // HEADS
     block = {
         "query": (WIDTH, WIDTH),
         "key": (keys, WIDTH),
@@ -52,11 +54,18 @@ def weights(variant):
         shapes |= {(i, name, "weight"): shape for name, shape in block.items()}
         if variant == "qwen2":
             shapes |= {(i, name, "bias"): block[name][:1] for name in ("query", "key", "value")}
-    return {key: rng.normal(len(s) == 1, 0.25, s).astype("f") for key, s in shapes.items()}
+
+    rng = np.random.default_rng(0)
+    arrays = {}
+    for key, shape in shapes.items():
+        mean = 1 if len(shape) == 1 else 0  # The scales of norms lie near 1.
+        arrays[key] = rng.normal(mean, 0.25, shape).astype(np.float32)
+    return arrays
 
 
 def _name(spelling, block, layer, kind):
-    return f"{'' if block is None else spelling['block'].format(block)}{spelling[layer]}.{kind}"
+    prefix = "" if block is None else spelling["block"].format(block)
+    return f"{prefix}{spelling[layer]}.{kind}"
 
 
 def _slowing(variant):
@@ -98,15 +107,16 @@ def write_folder(folder, variant, shards=1, dtype=np.float32, **changes):
     arrays = {
         _name(hub_folder.SPELLING, *key): w.astype(dtype) for key, w in weights(variant).items()
     }
-    owners = {
-        name: f"model{f'-{i % shards}' * (shards > 1)}.safetensors" for i, name in enumerate(arrays)
-    }
-    for shard in set(owners.values()):
-        own = {name: w for name, w in arrays.items() if owners[name] == shard}
-        safetensors.numpy.save_file(own, folder / shard, {"format": "pt"})
+    shard_by_name = {}
+    for number, name in enumerate(arrays):
+        suffix = f"-{number % shards}" if shards > 1 else ""
+        shard_by_name[name] = f"model{suffix}.safetensors"
+    for shard in set(shard_by_name.values()):
+        in_shard = {name: w for name, w in arrays.items() if shard_by_name[name] == shard}
+        safetensors.numpy.save_file(in_shard, folder / shard, {"format": "pt"})
     if shards > 1:
         (folder / "model.safetensors.index.json").write_text(
-            json.dumps({"metadata": {}, "weight_map": owners})
+            json.dumps({"metadata": {}, "weight_map": shard_by_name})
         )
     return folder
 
@@ -141,6 +151,7 @@ def write_gguf(
         writer.add_tensor("rope_freqs.weight", _slowing(variant).astype("f"))
     for key, w in weights(variant).items():
         if not variant.startswith("qwen") and key[1] in ("query", "key"):
+            # As llama.cpp's converter does, put the two rows of each rotary pair side by side.
             w = w.reshape(-1, 2, WIDTH // HEADS // 2, WIDTH).swapaxes(1, 2).reshape(w.shape)
         stored = gguf.GGMLQuantizationType[kind if w.ndim == 2 else "F32"]
         writer.add_tensor(
@@ -154,6 +165,7 @@ def write_gguf(
 
 
 def numpy_logits(variant, tokens):
+    """The forward pass, with each rotary pair as a complex number that is turned by its place."""
     w, count = weights(variant), len(tokens)
     turn = np.exp(
         1j * np.outer(np.arange(count), np.array([1, 0.1, 0.01, 0.001]) / _slowing(variant))
