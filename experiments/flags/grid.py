@@ -24,7 +24,7 @@ class Point(NamedTuple):
     config: Config | None  # None if the values are invalid: that point alone will fail.
     borrows_dense: bool  # It starts from another point's dense model, and must wait for it.
     score_test: bool = True
-    earlier: Sequence[Config] = ()  # What the arguments meant under earlier forms of the preset.
+    earlier: Sequence[Config] = ()  # What the arguments meant in earlier releases.
 
 
 def points(

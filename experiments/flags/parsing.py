@@ -122,12 +122,14 @@ def _given(values: flags.FlagValues, kind: type[Settings]) -> dict[str, Any]:
 
 
 def earlier_settings(experiment: Experiment, arguments: Sequence[str]) -> list[Config]:
-    """Returns what `arguments` meant under each earlier form of their preset."""
+    """Returns what `arguments` meant in earlier releases, where that differs from today."""
     values = experiment_flags(experiment)
     parse(values, arguments, None)
+    current, _ = read_settings(experiment, arguments)
     configs = []
-    for name in legacy.earlier_presets(values.preset, experiment.presets):
+    for earlier_arguments in legacy.earlier_flags(arguments, values.preset, experiment.presets):
         with contextlib.suppress(UserError):
-            config, _ = read_settings(experiment, [*arguments, f"--preset={name}"])
-            configs.append(config)
+            config, _ = read_settings(experiment, earlier_arguments)
+            if config != current:
+                configs.append(config)
     return configs
