@@ -6,7 +6,8 @@
 #   ./run.sh test [args]     pytest [args]
 #   ./run.sh setup           set up, and stop
 #
-# EXTRAS=cuda, tpu, hub, llama, onnx, tensorflow, torch, oracles or lint (comma-separated) installs more.
+# EXTRAS installs more, with commas between: cuda, cuda13, tpu, hub, llama, onnx, tensorflow, torch,
+# oracles or lint.
 # PYTHON chooses the interpreter, and VENV the environment's folder (.venv).
 set -euo pipefail
 
@@ -16,6 +17,8 @@ python=$venv/bin/python
 extras=${EXTRAS:-}
 
 fail() { echo "Error: $*" >&2; exit 1; }
+wanted() { [[ ,$extras, == *,$1,* ]]; }
+installed() { compgen -G "$venv/lib/python*/site-packages/$1-*.dist-info" >/dev/null; }
 
 name=lenet5
 if [[ $# -gt 0 && $1 != -* ]]; then name=$1; shift; fi
@@ -29,6 +32,16 @@ case $name in
   *) [[ -f $root/experiments/$name.py ]] ||
        fail "no command '$name'; try lenet5, lenet300, resnet20, hub, llama, sweep, search, evaluate, export, emulate, benchmark or test." ;;
 esac
+
+# cuDNN for CUDA 12 and for CUDA 13 have the same file names, so an environment can hold only one.
+# On Linux, PyTorch brings CUDA 13. Beside it, `cuda` therefore means JAX for CUDA 13.
+brings_torch() { [[ $OSTYPE == linux* ]] && ! installed torch && { wanted hub || wanted torch || wanted oracles; }; }
+if wanted cuda13 || brings_torch || installed nvidia_cudnn_cu13; then
+  if installed nvidia_cudnn_cu12 && ! installed nvidia_cudnn_cu13; then
+    fail "$venv holds CUDA 12, which cannot stand beside the CUDA 13 that this needs. Delete that folder, or choose another with VENV=DIR."
+  fi
+  extras=$(sed -E 's/(^|,)cuda(,|$)/\1cuda13\2/' <<<"$extras")
+fi
 
 # Each stamp marks a finished install, so later runs need no network and a broken one is redone.
 version=$({ echo "$root"; cat "$root/requirements.txt" "$root/pyproject.toml"; } | cksum | cut -d' ' -f1)
