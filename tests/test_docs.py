@@ -3,6 +3,8 @@ import inspect
 import re
 import subprocess
 import sys
+import textwrap
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -22,38 +24,57 @@ PAGES = publish.pages(ROOT)
 
 
 def examples(page):
-    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+    """Returns a page's Python blocks, each with the number of lines that stand before it."""
+    text = page.read_text("utf-8")
+    blocks = re.finditer(r"^( *)```python\n(.*?)^\1```", text, re.DOTALL | re.MULTILINE)
+    return [(textwrap.dedent(block[2]), text.count("\n", 0, block.start(2))) for block in blocks]
 
 
-def run_examples(page, namespace):
-    assert examples(page)
-    for example in examples(page):
-        exec(example, namespace)
-    return namespace
-
-
-def test_library_examples(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    namespace = run_examples("docs/library.md", {})  # They assert their own results.
-    assert hasattr(run_examples("docs/deployment.md", namespace)["tx"], "update")
-    run_examples("docs/pretrained.md", {})
-    run_examples("docs/pytorch.md", {})
-    run_examples("docs/shrinking.md", {})
-    run_examples("docs/architecture.md", {})
-
-
-def test_the_readme_goes_from_a_trace_to_a_compiled_prediction(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = run_examples("README.md", {})
+def check_the_readmes_compiled_model(names, request):
     assert admm.summary(names["params"]).total.kept == 54
-    found = runtimes.c_predictor(tmp_path / "net.c", "net", 1, ["-O3"])(np.array(names["x"]))
+    predict = runtimes.c_predictor(Path("net.c").resolve(), "net", 1, ["-O3"])
+    found = predict(np.array(names["x"]))
     np.testing.assert_allclose(found, names["model"].apply(names["params"], names["x"]), atol=1e-4)
     assert np.mean((found - names["y"]) ** 2) < 0.1
 
 
+def check_that_the_new_model_trains(names, request):
+    experiment = names["EXPERIMENT"]
+    flags = [*TINY[1:], f"--dataset={request.getfixturevalue('tiny_data')}", "--workdir=run"]
+    results = pipeline.run(experiment, *parsing.read_settings(experiment, flags))
+    assert results["compression"] == pytest.approx(10, rel=0.01)
+
+
+# The examples of all other pages assert their own results.
+CHECKS = {
+    "README.md": check_the_readmes_compiled_model,
+    "models.md": check_that_the_new_model_trains,
+}
+PAGES_WITH_EXAMPLES = [page for page in PAGES if examples(page)]
+
+
+def test_no_example_is_overlooked():
+    assert CHECKS.keys() < {page.name for page in PAGES_WITH_EXAMPLES}
+    for page in PAGES:
+        assert len(examples(page)) == len(re.findall(r"```py(?!con)", page.read_text("utf-8")))
+
+
+@pytest.mark.parametrize("page", PAGES_WITH_EXAMPLES, ids=lambda page: page.name)
+def test_a_pages_examples_run_on_their_own(page, tmp_path, monkeypatch, request):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "example"}
+    for code, lines_before in examples(page):
+        # With the blank lines, a traceback shows the line of the page.
+        exec(compile("\n" * lines_before + code, str(page), "exec"), names)
+    if page.name in CHECKS:
+        CHECKS[page.name](names, request)
+    else:
+        assert any("assert" in code for code, _ in examples(page)), "No example checks its result."
+
+
 def test_the_readmes_example_passes_the_linter():
     pytest.importorskip("ruff")
-    [example] = examples("README.md")
+    [(example, _)] = examples(ROOT / "README.md")
     command = [sys.executable, "-m", "ruff", "check", "--stdin-filename=example.py", "-"]
     subprocess.run(command, input=example, text=True, cwd=ROOT, check=True)
 
@@ -77,13 +98,6 @@ def test_each_public_name_is_documented_and_its_example_holds(name, tmp_path, mo
 def test_every_name_of_extend_is_documented():
     page = (ROOT / "docs/architecture.md").read_text("utf-8")
     assert [name for name in extend.__all__ if f"`{name}`" not in page] == []
-
-
-def test_the_example_of_a_new_model_trains(tiny_data, tmp_path):
-    experiment = run_examples("docs/models.md", {"__name__": "example"})["EXPERIMENT"]
-    flags = [*TINY[1:], f"--dataset={tiny_data}", f"--workdir={tmp_path}"]
-    results = pipeline.run(experiment, *parsing.read_settings(experiment, flags))
-    assert results["compression"] == pytest.approx(10, rel=0.01)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

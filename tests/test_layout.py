@@ -28,8 +28,8 @@ def test_no_two_folders_import_each_other():
     """Nor do three in a ring. A file at the top of a package counts as a folder of its own."""
     uses = collections.defaultdict(set)
     for path in (path for package in PACKAGES for path in sources(package)):
-        own = path.relative_to(ROOT).with_suffix("").parts[:2]
-        uses[own] |= {tuple(name.split(".")[:2]) for name in imports(path)} - {own}
+        folder = path.relative_to(ROOT).with_suffix("").parts[:2]
+        uses[folder] |= {tuple(name.split(".")[:2]) for name in imports(path)} - {folder}
     assert ("admm", "graph") in uses["admm", "budgets"]
     graphlib.TopologicalSorter(uses).prepare()
 
