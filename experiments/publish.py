@@ -7,6 +7,7 @@ Run it in the checkout. A table stands between <!-- STUDY: Column, Column --> an
 the docstrings.
 """
 
+import itertools
 import json
 import statistics
 from collections.abc import Iterable
@@ -18,11 +19,14 @@ from matplotlib.figure import Figure
 from experiments import cli
 from experiments.flags import parsing
 from experiments.host.errors import UserError
-from experiments.reporting import comparison, plots, studies
+from experiments.reporting import columns, comparison, plots, studies
 from experiments.runs import records
+
+_PATH_SETTINGS = {"init_from", "continue_from", "weights", "images", "workdir"}
 
 
 def pages(root: Path) -> list[Path]:
+    """Lists the README and every page of the docs."""
     return [root / "README.md", *sorted(root.glob("docs/*.md"))]
 
 
@@ -44,15 +48,19 @@ def main(arguments: list[str]) -> None:
 
 
 def _record(path: Path, folders: list[str]) -> None:
-    runs = [records.read(file) for f in folders for file in sorted(Path(f).rglob("results.json"))]
+    """Writes each run below the folders as one line, without the paths of this machine."""
+    runs = []
+    for folder in folders:
+        for file in sorted(Path(folder).rglob("results.json")):
+            runs.append(records.read(file))
     if not runs:
         raise UserError("There is no results.json below --workdir.")
     for run in runs:
         config = run["config"]
-        for key in config.keys() & {"init_from", "continue_from", "weights", "images", "workdir"}:
+        for key in config.keys() & _PATH_SETTINGS:
             config[key] = Path(config[key]).name
         if "scored_tokens" in run:
-            del run["layers"]  # Hundreds, which no table shows.
+            del run["layers"]  # A language model has hundreds, which no table shows.
     path.write_text("".join(json.dumps(run) + "\n" for run in runs))
 
 
@@ -60,16 +68,17 @@ def _curves(results: Path) -> Figure:
     """Draws the short runs as curves, and beside them the long run of the README's table."""
     figure = Figure((7, 8.5), layout="constrained")
     for plot, model in zip(figure.subplots(2), ("lenet5", "lenet300"), strict=True):
-        groups: comparison.Groups = {
-            (runs[0]["method"], str(runs[0]["config"]["compression"])): runs
-            for runs in studies.settings(results / "curves.jsonl")
-            if runs[0]["model"] == model
-        }
+        groups: dict[tuple[str, ...], studies.Runs] = {}
+        for runs in studies.settings(results / "curves.jsonl"):
+            first = runs[0]
+            if first["model"] == model:
+                groups[first["method"], str(first["config"]["compression"])] = runs
+
         record = studies.presets(results)[model, "record", "admm"]
         accuracy = 100 * statistics.mean(run["pruned"]["test_accuracy"] for run in record)
         label = f"ADMM, record preset: {_steps([record])} steps, with augmentation"
         plot.plot(record[0]["compression"], accuracy, "D", color="C0", mec="black", label=label)
-        plot.set_prop_cycle(None)
+        plot.set_prop_cycle(None)  # The curves' colours start again from the first.
         comparison.draw(plot, ["method", "compression"], groups)
         steps = _steps(groups.values())
         plot.set_title(f"{plot.get_title()}. Curves: a short schedule of {steps} steps")
@@ -78,8 +87,8 @@ def _curves(results: Path) -> Figure:
 
 def _steps(settings: Iterable[studies.Runs]) -> str:
     """Gives the most steps that any run took after dense training."""
-    steps = (run["steps"] for runs in settings for run in runs)
-    return f"{max(own['admm'] + own['retrain'] for own in steps):,}"
+    runs = itertools.chain.from_iterable(settings)
+    return f"{max(map(columns.pruning_steps, runs)):,}"
 
 
 if __name__ == "__main__":

@@ -14,11 +14,11 @@ import tqdm
 
 from admm import extend
 
-Line = dict[str, Any]
+Line = dict[str, Any]  # One line of metrics.jsonl.
 
 
 def say(text: str) -> None:
-    """Prints from the leader alone, above any progress bar."""
+    """Prints from process 0 alone, above any progress bar."""
     if jax.process_index() == 0:
         tqdm.tqdm.write(text)
         sys.stdout.flush()
@@ -59,17 +59,19 @@ def training(
             tqdm.tqdm(total=total_steps, unit="step", disable=None, leave=False)
         )
         board = stack.enter_context(_board(folder / "tensorboard")) if tensorboard else None
-        logged: int | None = None
+        logged = 0  # The lines of the history that are in the files.
+        is_refilling = True
 
         def show(history: list[Line], step: int) -> None:
-            nonlocal logged
+            nonlocal logged, is_refilling
             for line in history[logged:]:
                 print(json.dumps(line), file=file, flush=True)
                 if board:
                     _add_scalars(board, line)
-                if logged is not None:
+                if not is_refilling:
                     say(_describe(line))
             logged = len(history)
+            is_refilling = False
             bar.update(step - bar.n)
 
         yield show

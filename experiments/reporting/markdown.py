@@ -7,7 +7,9 @@ from admm import extend
 
 def table(rows: Sequence[Mapping[str, object]]) -> str:
     """The keys of the first row are the header."""
-    cells = [list(rows[0]), *([_cell(value) for value in row.values()] for row in rows)]
+    cells = [list(rows[0])]
+    for row in rows:
+        cells.append([_cell(value) for value in row.values()])
     return extend.format_table(cells, markdown=True)
 
 

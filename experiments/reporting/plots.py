@@ -16,12 +16,19 @@ _MOST_LAYERS = 6
 def draw_run(
     folder: Path, history: list[dict[str, Any]], params: dict[str, Tree], layers: list[str]
 ) -> None:
-    """Draws the plots. `params` holds the "dense" and "pruned" weights, and those after "admm"."""
+    """Writes residuals.png, accuracy.png and weights.png.
+
+    Args:
+      folder: the run's workdir.
+      history: the lines of metrics.jsonl.
+      params: the "dense" and the "pruned" weights, and those after "admm" if it ran.
+      layers: the paths of the leaves whose weights may be shown.
+    """
     iterations = [line for line in history if "iteration" in line]
     if iterations:
         save(_residuals(iterations), folder / "residuals.png")
     save(_accuracy(history, iterations), folder / "accuracy.png")
-    save(_histograms(params, _some(layers)), folder / "weights.png")
+    save(_histograms(params, _evenly_picked(layers)), folder / "weights.png")
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -39,7 +46,13 @@ def compression_axis(axes: Any) -> None:
 def _figure(width: float, height: float) -> Figure:
     """Has margins of fixed inches, since an automatic layout draws everything twice more."""
     figure = Figure((width, height))
-    figure.subplots_adjust(0.85 / width, 0.55 / height, 1 - 0.15 / width, 1 - 0.35 / height, 0.3)
+    figure.subplots_adjust(
+        left=0.85 / width,
+        bottom=0.55 / height,
+        right=1 - 0.15 / width,
+        top=1 - 0.35 / height,
+        wspace=0.3,
+    )
     return figure
 
 
@@ -56,7 +69,7 @@ def _residuals(iterations: list[dict[str, Any]]) -> Figure:
     numbers = range(1, len(iterations) + 1)
     for axes, (key, title) in zip(figure.subplots(1, 2, sharey=True), titles.items(), strict=True):
         layers = iterations[0][key]
-        for layer in _some(list(layers)):
+        for layer in _evenly_picked(list(layers)):
             values = [max(line[key][layer], 1e-12) for line in iterations]
             axes.plot(numbers, values, ".-", markersize=3, label=layer)
         _logarithmic(axes)
@@ -68,22 +81,20 @@ def _residuals(iterations: list[dict[str, Any]]) -> Figure:
 
 
 def _accuracy(history: list[dict[str, Any]], iterations: list[dict[str, Any]]) -> Figure:
+    """Shows validation accuracy by step and, if ADMM ran, by iteration beside it."""
     figure = _figure(10 if iterations else 6, 4)
-    by_step, *others = figure.subplots(1, 2 if iterations else 1, squeeze=False)[0]
+    panels = figure.subplots(1, 2 if iterations else 1, squeeze=False)[0]
 
-    def draw(axes: Any, lines: list[tuple[int, dict[str, Any]]], key: str, label: str) -> None:
-        points = [(x, 100 * line[key]) for x, line in lines if key in line]
-        if points:
-            axes.plot(*zip(*points, strict=True), ".-", label=label)
-
+    by_step = panels[0]
     for phase in ("dense", "admm", "retrain", "quantize"):
         lines = [(line["step"], line) for line in history if line["phase"] == phase]
-        draw(by_step, lines, "validation_accuracy", phase)
+        _draw_percentages(by_step, lines, "validation_accuracy", phase)
     by_step.set(xlabel="Step")
-    for by_iteration in others:
+    if iterations:
+        by_iteration = panels[1]
         numbered = list(enumerate(iterations, 1))
-        draw(by_iteration, numbered, "validation_accuracy", "W")
-        draw(by_iteration, numbered, "cut_validation_accuracy", "W, if cut now")
+        _draw_percentages(by_iteration, numbered, "validation_accuracy", "W")
+        _draw_percentages(by_iteration, numbered, "cut_validation_accuracy", "W, if cut now")
         by_iteration.set(xlabel="ADMM iteration")
         by_iteration.xaxis.set_major_locator(MaxNLocator(integer=True))
     for axes in figure.axes:
@@ -93,15 +104,30 @@ def _accuracy(history: list[dict[str, Any]], iterations: list[dict[str, Any]]) -
     return figure
 
 
+def _draw_percentages(
+    axes: Any, lines: list[tuple[int, dict[str, Any]]], key: str, label: str
+) -> None:
+    """Draws `key` of the log's lines that have it. Each line comes with its x."""
+    xs = [x for x, line in lines if key in line]
+    ys = [100 * line[key] for _, line in lines if key in line]
+    if xs:
+        axes.plot(xs, ys, ".-", label=label)
+
+
 def _histograms(params: dict[str, Tree], layers: list[str]) -> Figure:
-    after = ("After ADMM, before the cut", "admm") if "admm" in params else ("Final", "pruned")
-    rows = {"Dense": extend.named(params["dense"]), after[0]: extend.named(params[after[1]])}
+    """Has a column for each layer, with the dense weights above the later ones."""
+    rows = {"Dense": extend.named(params["dense"])}
+    if "admm" in params:
+        rows["After ADMM, before the cut"] = extend.named(params["admm"])
+    else:
+        rows["Final"] = extend.named(params["pruned"])
     figure = _figure(3 * len(layers), 5.5)
     grid = figure.subplots(2, len(layers), sharex="col", sharey="col", squeeze=False)
     for column, path in zip(grid.T, layers, strict=True):
-        reach = max(np.abs(weights[path]).max() for weights in rows.values()) or 1
+        largest = max(np.abs(weights[path]).max() for weights in rows.values()) or 1
         for axes, weights in zip(column, rows.values(), strict=True):
-            axes.stairs(*np.histogram(weights[path], 81, (-reach, reach)), fill=True)
+            counts, edges = np.histogram(weights[path], bins=81, range=(-largest, largest))
+            axes.stairs(counts, edges, fill=True)
             _logarithmic(axes)
         column[0].set(title=extend.layer_of(path))
         column[1].set(xlabel="Weight")
@@ -110,7 +136,7 @@ def _histograms(params: dict[str, Tree], layers: list[str]) -> Figure:
     return figure
 
 
-def _some(layers: list[str]) -> list[str]:
+def _evenly_picked(layers: list[str]) -> list[str]:
     """Picks evenly from the layers of a deep network."""
     picks = np.linspace(0, len(layers) - 1, min(len(layers), _MOST_LAYERS)).round()
     return [layers[int(i)] for i in picks]

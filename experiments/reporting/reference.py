@@ -11,16 +11,20 @@ _SECTION = re.compile(r"^(Args|Attributes|Returns|Raises|Example):\n", re.MULTIL
 
 
 def markdown() -> str:
+    """Returns an index of links, and an entry for each public name."""
     names = sorted(admm.__all__, key=str.lower)
     index = " · ".join(f"[`{name}`](#admm{name.lower()})" for name in names)
-    return "\n\n".join([index, *(_entry(name, getattr(admm, name)) for name in names)])
+    entries = [_entry(name, getattr(admm, name)) for name in names]
+    return "\n\n".join([index, *entries])
 
 
 def sections(public: Any) -> dict[str, str]:
     """Splits a docstring at its headings. The text before the first has the key ""."""
     summary, *rest = _SECTION.split(inspect.getdoc(public) or "")
-    bodies = (textwrap.dedent(body).strip() for body in rest[1::2])
-    return {"": summary.strip()} | dict(zip(rest[::2], bodies, strict=True))
+    found = {"": summary.strip()}
+    for heading, body in zip(rest[0::2], rest[1::2], strict=True):
+        found[heading] = textwrap.dedent(body).strip()
+    return found
 
 
 def _entry(name: str, public: Any) -> str:
@@ -43,6 +47,7 @@ def _entry(name: str, public: Any) -> str:
 def _signature(public: Any) -> str:
     """Leaves out the annotations, and gives a default that is a function by its name."""
     signature = inspect.signature(public)
-    bare = [own.replace(annotation=own.empty) for own in signature.parameters.values()]
+    parameters = signature.parameters.values()
+    bare = [parameter.replace(annotation=parameter.empty) for parameter in parameters]
     text = str(signature.replace(parameters=bare, return_annotation=signature.empty))
     return re.sub(r"<function (\w+) at \w+>", r"\1", text)

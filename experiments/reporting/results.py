@@ -6,12 +6,22 @@ from admm import Summary
 from admm.extend import Row
 
 _FREE_CUT = 0.002  # About what 5,000 validation images resolve.
+# The models that a run may have scored, by their keys in its results, in the order of their making.
+_MODEL_LABELS = {
+    "dense": "dense",
+    "admm": "after ADMM",
+    "cut": "after the cut",
+    "unquantized": "retrained",
+    "rounded": "if rounded",
+    "pruned": "final",
+}
 
 
 def describe(results: dict[str, Any]) -> str:
     """Returns the paper's table, with the accuracies below it."""
     rows = {layer: Row(**row) for layer, row in results["layers"].items()}
     lines = ["", str(Summary(rows, tuple(results["warnings"]))), ""]
+    # Only a convolution uses a weight more than once for each image.
     convolutions = {name: row for name, row in rows.items() if row.macs > row.weights}
     if convolutions:
         part = Summary(convolutions)
@@ -23,17 +33,19 @@ def describe(results: dict[str, Any]) -> str:
         lines.append(_convergence(results))
     if "packed_bytes" in results:
         lines.append(f"pruned.packed takes {results['packed_bytes']:,} bytes.")
-    labels = {"dense": "dense", "admm": "after ADMM", "cut": "after the cut"}
-    labels |= {"unquantized": "retrained", "rounded": "if rounded", "pruned": "final"}
-    split = "test" if "test_accuracy" in results["pruned"] else "validation"
-    accuracies = [
-        f"{label} {results[key][f'{split}_accuracy']:.2%}"
-        for key, label in labels.items()
-        if f"{split}_accuracy" in results.get(key, {})
-    ]
-    lines.append(f"{split.title()} accuracy on {results['dataset']}: {', '.join(accuracies)}.")
+    lines.append(_accuracies(results))
     lines.append(f"Took {results['seconds']['total']:.0f} s.")
     return "\n".join(lines)
+
+
+def _accuracies(results: dict[str, Any]) -> str:
+    split = "test" if "test_accuracy" in results["pruned"] else "validation"
+    parts = []
+    for model, label in _MODEL_LABELS.items():
+        accuracy = results.get(model, {}).get(f"{split}_accuracy")
+        if accuracy is not None:
+            parts.append(f"{label} {accuracy:.2%}")
+    return f"{split.title()} accuracy on {results['dataset']}: {', '.join(parts)}."
 
 
 def _convergence(results: dict[str, Any]) -> str:

@@ -16,23 +16,28 @@ class Trial(NamedTuple):
 
 
 def describe(trials: list[Trial], dense: float) -> str:
+    """Returns a table of the trials, below the dense model's validation accuracy."""
     rows = [
         ["Trial", "Compression", "Validation", "Drop", ""],
         ["dense", "1×", f"{dense:.2%}", "", ""],
     ]
     for number, (compression, accuracy, accepted) in enumerate(trials, 1):
-        verdict, drop = "accepted" if accepted else "rejected", 100 * (dense - accuracy)
+        verdict = "accepted" if accepted else "rejected"
+        drop = 100 * (dense - accuracy)
         rows.append([str(number), f"{compression:g}×", f"{accuracy:.2%}", f"{drop:.2f}", verdict])
     return f"\n{extend.format_table(rows, right=(1, 2, 3))}\n"
 
 
 def draw(path: Path, trials: list[Trial], dense: float, max_drop: float) -> None:
+    """Plots each trial's accuracy over its compression. `max_drop` is in points of accuracy."""
     figure = Figure((7, 4.5), layout="constrained")
     plot = figure.subplots()
     for accepted, style, label in ((True, "o", "accepted"), (False, "x", "rejected")):
-        if own := [trial for trial in trials if trial.accepted == accepted]:
-            accuracies = [100 * trial.validation_accuracy for trial in own]
-            plot.plot([trial.compression for trial in own], accuracies, style, label=label)
+        group = [trial for trial in trials if trial.accepted == accepted]
+        if group:
+            compressions = [trial.compression for trial in group]
+            accuracies = [100 * trial.validation_accuracy for trial in group]
+            plot.plot(compressions, accuracies, style, label=label)
     for number, (compression, accuracy, _) in enumerate(trials, 1):
         plot.annotate(
             str(number), (compression, 100 * accuracy), (4, 4), textcoords="offset points"
