@@ -70,6 +70,7 @@ def main(arguments: list[str]) -> None:
         Path(values.output).mkdir(parents=True, exist_ok=True)
 
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
+    # Two benchmarks take a flag's value as their argument.
     inputs = {"structured": [values.data_dir], "llama_cpp": [values.gguf]}
     for name in values.only:
         print(f"\n{name}", flush=True)

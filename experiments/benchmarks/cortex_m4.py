@@ -13,9 +13,14 @@ from experiments.benchmarks import runtimes
 from experiments.host.errors import UserError, blame_user
 from experiments.models.saved import Saved
 
-TOOLS = ("arm-none-eabi-gcc", "arm-none-eabi-size", "qemu-system-arm")
+_GCC = "arm-none-eabi-gcc"
+_SIZE = "arm-none-eabi-size"
+_QEMU = "qemu-system-arm"
+TOOLS = (_GCC, _SIZE, _QEMU)
 _OPTIONS = "-mcpu=cortex-m4 -mthumb -mfpu=fpv4-sp-d16 -mfloat-abi=hard -std=c99 -Os".split()
-_EXAMPLES, _TOLERANCE = 3, 1e-4
+_BOARD = "-M mps2-an386 -display none -monitor none -serial none -nic none -icount shift=0".split()
+_EXAMPLES = 3
+_TOLERANCE = 1e-4
 # Under -icount shift=0 an instruction takes a nanosecond, and the board's timer runs at 25 MHz.
 _INSTRUCTIONS_A_TICK = 40
 
@@ -26,7 +31,9 @@ SECTIONS {
   .bss : { *(.bss*) ram_free = ALIGN(4); } > ram
 }
 """
-# It reports words in hexadecimal through semihosting: each input's ticks, stack and outputs.
+# For each input it prints the timer's ticks, the bytes of stack and the outputs, each as a line of
+# eight hexadecimal digits. To measure the stack, it fills the free RAM with a pattern before the
+# call, and afterwards looks for the lowest word that has changed.
 _FIRMWARE = """\
 #include <stdint.h>
 #include <string.h>
@@ -90,47 +97,50 @@ def run(model: Saved) -> dict[str, object]:
     """Checks the outputs against JAX. Flash is code and tables; RAM is the deepest stack."""
     x = np.random.default_rng(0).random((_EXAMPLES, *model.example.shape[1:]), np.float32)
     with tempfile.TemporaryDirectory() as folder:
+        flash_bytes = _build(model, x, Path(folder))
+        printed = _call(Path(folder), _QEMU, *_BOARD, "-semihosting", "-kernel", "a.out")
+    words = np.array([int(line, 16) for line in printed.splitlines() if len(line) == 8], np.uint32)
 
-        def call(*command: str) -> str:
-            done = subprocess.run(
-                command, cwd=folder, capture_output=True, text=True, stdin=subprocess.DEVNULL
-            )
-            if done.returncode:
-                raise UserError(f"{command[0]} failed: {done.stderr[-400:]}")
-            return done.stdout + done.stderr
-
-        with blame_user():
-            admm.export(*model, Path(folder, "net.c"))
-        numbers = ",\n".join(f"{value:.8e}f" for value in x.ravel())
-        Path(folder, "main.c").write_text(
-            f"static const float examples[] = {{{numbers}}};\n{_FIRMWARE}"
-        )
-        Path(folder, "board.ld").write_text(_LAYOUT)
-        call(TOOLS[0], *_OPTIONS, *runtimes.WARNINGS, "-c", "net.c")
-        call(
-            TOOLS[0],
-            *_OPTIONS,
-            "-fno-strict-aliasing",
-            "-nostartfiles",
-            "-Tboard.ld",
-            "main.c",
-            "net.o",
-        )
-        flash = sum(map(int, call(TOOLS[1], "net.o").splitlines()[1].split()[:2]))
-        board = "-M mps2-an386 -display none -monitor none -serial none -nic none -icount shift=0"
-        lines = call(TOOLS[2], *board.split(), "-semihosting", "-kernel", "a.out").splitlines()
-    words = np.array([int(line, 16) for line in lines if len(line) == 8], np.uint32)
     with jax.default_matmul_precision("highest"):
         expected = np.asarray(jax.jit(model.apply)(model.variables, x)).reshape(_EXAMPLES, -1)
     if words.size != expected.size + 2 * _EXAMPLES:
         raise UserError("The emulated processor faulted; the model may not fit its 4 MB of RAM.")
     words = words.reshape(_EXAMPLES, -1)
-    error = np.abs(words[:, 2:].view(np.float32) - expected).max()
+    ticks = words[:, 0]
+    stack_bytes = words[:, 1]
+    outputs = words[:, 2:].view(np.float32)
+
+    error = np.abs(outputs - expected).max()
     if not error <= _TOLERANCE * max(np.abs(expected).max() / 10, 1):
         raise UserError(f"The emulated outputs differ from JAX's by {error:.1e}.")
     return {
-        "Flash kB": flash / 1e3,
-        "RAM kB": int(words[:, 1].max()) / 1e3,
-        "Instructions": round(_INSTRUCTIONS_A_TICK * words[:, 0].mean()),
+        "Flash kB": flash_bytes / 1e3,
+        "RAM kB": int(stack_bytes.max()) / 1e3,
+        "Instructions": round(_INSTRUCTIONS_A_TICK * ticks.mean()),
         "Largest error": float(error),
     }
+
+
+def _build(model: Saved, inputs: np.ndarray, folder: Path) -> int:
+    """Compiles the model and its inputs into a.out. Returns the bytes of flash for the model."""
+    with blame_user():
+        admm.export(*model, folder / "net.c")
+    numbers = ",\n".join(f"{value:.8e}f" for value in inputs.ravel())
+    (folder / "main.c").write_text(f"static const float examples[] = {{{numbers}}};\n{_FIRMWARE}")
+    (folder / "board.ld").write_text(_LAYOUT)
+
+    _call(folder, _GCC, *_OPTIONS, *runtimes.WARNINGS, "-c", "net.c")
+    link_options = ["-fno-strict-aliasing", "-nostartfiles", "-Tboard.ld"]
+    _call(folder, _GCC, *_OPTIONS, *link_options, "main.c", "net.o")
+    sizes = _call(folder, _SIZE, "net.o").splitlines()[1]  # Below a line of titles.
+    text_bytes, data_bytes, *_ = sizes.split()
+    return int(text_bytes) + int(data_bytes)
+
+
+def _call(folder: Path, *command: str) -> str:
+    done = subprocess.run(
+        command, cwd=folder, capture_output=True, text=True, stdin=subprocess.DEVNULL
+    )
+    if done.returncode:
+        raise UserError(f"{command[0]} failed: {done.stderr[-400:]}")
+    return done.stdout + done.stderr

@@ -13,19 +13,30 @@ from experiments.data.dataset import Split, hold_out
 from experiments.models import lenet, variables
 from experiments.training import feed
 
-_BATCH, _KEEP = 64, 0.05
-_DENSE_STEPS, _CUT_STEP, _LAST_STEP = 1000, 4000, 4500
+_BATCH = 64
+_KEEP = 0.05
+_DENSE_STEPS = 1000
+_CUT_STEP = 4000  # After the default schedule, of 30 iterations of 100 steps.
+_LAST_STEP = 4500
+# The steps after which validation accuracy is measured, with the titles of their columns.
+_SCORED_STEPS = {
+    _DENSE_STEPS: "Dense",
+    _CUT_STEP - 1: "Before the cut",
+    _CUT_STEP: "After it",
+    _LAST_STEP: "Retrained",
+}
 
 
 def measure() -> Rows:
     train, validation = hold_out(sources.load("mnist").train, 5000)
     models = {"LeNet-300-100": lenet.lenet300(10), "LeNet-5": lenet.lenet5(10)}
     optimizers = {"adam(1e-3)": optax.adam(1e-3), "sgd(0.02, 0.9)": optax.sgd(0.02, 0.9)}
-    return [
-        {"Model": name, "Optimizer": label, **_run(model, optimizer, train, validation)}
-        for name, model in models.items()
-        for label, optimizer in optimizers.items()
-    ]
+    rows: Rows = []
+    for model_name, model in models.items():
+        for optimizer_name, optimizer in optimizers.items():
+            scores = _run(model, optimizer, train, validation)
+            rows.append({"Model": model_name, "Optimizer": optimizer_name, **scores})
+    return rows
 
 
 def _run(
@@ -42,18 +53,13 @@ def _run(
         updates, state = tx.update(jax.grad(loss)(params), state, params)
         return optax.apply_updates(params, updates), state
 
-    params, accuracy = variables.initialize(model, (28, 28, 1), 0), feed.make_accuracy(model)
-    state, row = tx.init(params), {}
-    marks = {
-        _DENSE_STEPS: "Dense",
-        _CUT_STEP - 1: "Before the cut",
-        _CUT_STEP: "After it",
-        _LAST_STEP: "Retrained",
-    }
-    for done, batch in enumerate(
-        batches.indices(0, len(train.labels), _BATCH, range(_LAST_STEP)), 1
-    ):
+    params = variables.initialize(model, (28, 28, 1), 0)
+    state = tx.init(params)
+    accuracy = feed.make_accuracy(model)
+    all_batches = batches.indices(0, len(train.labels), _BATCH, range(_LAST_STEP))
+    row = {}
+    for done, batch in enumerate(all_batches, 1):
         params, state = step(params, state, train.images[batch], train.labels[batch])
-        if done in marks:
-            row[marks[done]] = f"{accuracy(params, validation):.2%}"
+        if done in _SCORED_STEPS:
+            row[_SCORED_STEPS[done]] = f"{accuracy(params, validation):.2%}"
     return {**row, "Primal residual": f"{admm.status(state).primal_residual:.0e}"}

@@ -33,28 +33,40 @@ def measure() -> Rows:
     """Both have random weights, and a free batch and length."""
     if not all(map(importlib.util.find_spec, ("onnxscript", "torch", "transformers"))):
         raise missing_extra("It", "hub")
+    from experiments.pretrained.hub import files
+
+    ids = np.random.default_rng(0).integers(0, 30522, (8, 128))
+    batch = {"input_ids": ids, "attention_mask": np.ones_like(ids)}
+    predictors = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, write in {"torch.onnx.export": _write_by_torch, "admm.export": _write}.items():
+            path = Path(folder, f"{name}.onnx")
+            write(batch, path)
+            predictors[name] = files.onnx_predictor(path)
+
+    rows: Rows = []
+    for examples, tokens in ((1, 16), (1, 128), (8, 128)):
+        inputs = {name: x[:examples, :tokens].copy() for name, x in batch.items()}
+        tasks = {name: functools.partial(predict, inputs) for name, predict in predictors.items()}
+        seconds = compare(tasks, repeats=9)
+        times = {f"{name} ms": 1e3 * seconds[name] for name in tasks}
+        ratio = seconds["admm.export"] / seconds["torch.onnx.export"]
+        rows.append({"Batch": f"{examples} × {tokens} tokens", **times, "Ratio": ratio})
+    return rows
+
+
+def _write(batch: dict[str, Any], path: Path) -> None:
+    model = Encoder()
+    params = jax.jit(model.init)(jax.random.key(0), **batch)
+    admm.export(model.apply, params, batch, path, shapes="batch, tokens")
+
+
+def _write_by_torch(batch: dict[str, Any], path: Path) -> None:
+    """Exports transformers' BERT as `experiments.hub` would."""
     import transformers
 
     from experiments.pretrained.hub import files, tasks
 
-    ids, model, rows = np.random.default_rng(0).integers(0, 30522, (8, 128)), Encoder(), []
-    batch: dict[str, Any] = {"input_ids": ids, "attention_mask": np.ones_like(ids)}
-    with tempfile.TemporaryDirectory() as folder:
-        paths = {
-            name: Path(folder, f"{name}.onnx") for name in ("torch.onnx.export", "admm.export")
-        }
-        bert = transformers.BertModel(transformers.BertConfig(), add_pooling_layer=False)
-        in_torch = tasks.Model(bert, tasks.EMBEDDER, list(batch), lambda states, _: states)
-        files.write_onnx(in_torch, "states", batch, paths["torch.onnx.export"])
-        params = jax.jit(model.init)(jax.random.key(0), **batch)
-        admm.export(model.apply, params, batch, paths["admm.export"], shapes="batch, tokens")
-        predictors = {name: files.onnx_predictor(path) for name, path in paths.items()}
-    for examples, tokens in ((1, 16), (1, 128), (8, 128)):
-        inputs = {name: x[:examples, :tokens].copy() for name, x in batch.items()}
-        seconds = compare(
-            {name: functools.partial(own, inputs) for name, own in predictors.items()}, repeats=9
-        )
-        times = {f"{name} ms": 1e3 * own for name, own in seconds.items()}
-        ratio = seconds["admm.export"] / seconds["torch.onnx.export"]
-        rows.append({"Batch": f"{examples} × {tokens} tokens", **times, "Ratio": ratio})
-    return rows
+    bert = transformers.BertModel(transformers.BertConfig(), add_pooling_layer=False)
+    in_torch = tasks.Model(bert, tasks.EMBEDDER, list(batch), lambda states, _: states)
+    files.write_onnx(in_torch, "states", batch, path)

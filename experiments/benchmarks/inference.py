@@ -1,9 +1,9 @@
 """Exported models on one thread: in ONNX Runtime, in C, and on an emulated Cortex-M4."""
 
+import functools
 import importlib.util
 import shutil
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 
 import flax.linen as nn
@@ -20,10 +20,11 @@ from experiments.models import saved
 from experiments.models.saved import Saved
 
 _RELEASED = Path(cli.__file__).with_name("released")
-_BATCHES = (16, 64, 256)
+_BATCH_SIZES = (16, 64, 256)
 
 
 def measure() -> Rows:
+    """The released LeNet-5 models beside the dense one."""
     return _beside_dense("lenet5", ["paper", "record", "fast"], images=512)
 
 
@@ -32,31 +33,33 @@ def measure_resnet() -> Rows:
 
 
 def measure_footprint() -> Rows:
+    """Flash, RAM and instructions of the released models, and of their dense forms."""
     cortex_m4.require_tools()
-    lenets = [f"lenet5-{preset}" for preset in ("paper", "paper-4bit", "record", "fast", "tiny")]
-    models = {name: released(name) for name in [*lenets, "resnet20-channels"]}
-    one_of_each = {name.split("-")[0]: model for name, model in models.items()}
-    dense = {f"{name}, dense": saved.filled(model) for name, model in one_of_each.items()}
-    return [{"Model": name, **cortex_m4.run(m)} for name, m in sorted((dense | models).items())]
+    names = [f"lenet5-{preset}" for preset in ("paper", "paper-4bit", "record", "fast", "tiny")]
+    models = {name: released(name) for name in [*names, "resnet20-channels"]}
+    models["lenet5, dense"] = saved.filled(models["lenet5-tiny"])
+    models["resnet20, dense"] = saved.filled(models["resnet20-channels"])
+    return [{"Model": name, **cortex_m4.run(models[name])} for name in sorted(models)]
 
 
 def measure_layers() -> Rows:
-    """One input at a time, on the same model with a tenth of its weights."""
+    """Small models of many kinds of layer, with a tenth of their weights, one input at a time."""
     rows: Rows = []
-    for name, (layers, shape) in _layer_kinds().items():
-        model, x = nn.Sequential(layers), np.random.default_rng(0).random((1, *shape), np.float32)
+    for name, (layers, input_shape) in _layer_kinds().items():
+        model = nn.Sequential(layers)
+        x = np.random.default_rng(0).random((1, *input_shape), np.float32)
         params = jax.jit(model.init)(jax.random.key(0), x)
         params = admm.project(params, {"*": 0.1}, admm.trace(model.apply, params, x))
         predictors = _predictors(Saved(model.apply, params, jax.ShapeDtypeStruct(x.shape, x.dtype)))
-        times = _seconds(predictors, x.repeat(32, 0), batch=1)
-        ratio = times["ONNX Runtime"] / times["C"]
-        rows.append(
-            {"Layers": name, **{f"{k} µs": 1e6 * t for k, t in times.items()}, "Speed-up": ratio}
-        )
+        seconds = _seconds_per_input(predictors, x.repeat(32, 0), batch_size=1)
+        times = {f"{runtime} µs": 1e6 * seconds[runtime] for runtime in predictors}
+        rows.append({"Layers": name, **times, "Speed-up": seconds["ONNX Runtime"] / seconds["C"]})
     return rows
 
 
 def _layer_kinds() -> dict[str, tuple[list, tuple[int, ...]]]:
+    """Returns the layers of each model, and the shape of one input."""
+
     def conv(features: int, *size: int, **options: int) -> list:
         return [nn.Conv(features, size, **options), nn.BatchNorm(True), nn.relu6]  # type: ignore[arg-type]
 
@@ -75,7 +78,8 @@ def _layer_kinds() -> dict[str, tuple[list, tuple[int, ...]]]:
             *conv(2 * width, 1, 1),
         ]
 
-    head, image = [pool, nn.Dense(10), nn.softmax], (32, 32, 3)
+    head = [pool, nn.Dense(10), nn.softmax]
+    image = (32, 32, 3)
     average = [lambda x: nn.avg_pool(x, (2, 2), (2, 2))]
     return {
         "dense, tanh, sigmoid": (
@@ -101,7 +105,9 @@ def _layer_kinds() -> dict[str, tuple[list, tuple[int, ...]]]:
 
 
 def released(name: str) -> Saved:
-    return saved.load(find_experiment(name.split("-")[0]), _RELEASED / f"{name}.npz")
+    """Loads a model that comes with the project, such as "lenet5-paper"."""
+    experiment = find_experiment(name.split("-")[0])
+    return saved.load(experiment, _RELEASED / f"{name}.npz")
 
 
 def _predictors(model: Saved, with_c: bool = True) -> dict[str, runtimes.Predictor]:
@@ -113,43 +119,48 @@ def _predictors(model: Saved, with_c: bool = True) -> dict[str, runtimes.Predict
         admm.export(*model, Path(folder, "net.onnx"))
         found = {"ONNX Runtime": runtimes.onnx_predictor(Path(folder, "net.onnx").read_bytes())}
         if with_c:
-            admm.export(*model, source := Path(folder, "net.c"))
+            source = Path(folder, "net.c")
+            admm.export(*model, source)
             found["C"] = runtimes.c_predictor(source, "net", 10, ["-O3", "-march=native"])
     return found
 
 
-def _seconds(
-    predictors: dict[str, runtimes.Predictor], inputs: np.ndarray, batch: int
+def _seconds_per_input(
+    predictors: dict[str, runtimes.Predictor], inputs: np.ndarray, batch_size: int
 ) -> dict[str, float]:
-    def task(predict: runtimes.Predictor) -> Callable[[], object]:
-        batches = np.split(inputs, len(inputs) // batch)
-        return lambda: len([predict(x) for x in batches])
+    batches = np.split(inputs, len(inputs) // batch_size)
 
-    seconds = compare({name: task(predict) for name, predict in predictors.items()}, repeats=9)
-    return {name: time / len(inputs) for name, time in seconds.items()}
+    def predict_all(predict: runtimes.Predictor) -> None:
+        for batch in batches:
+            predict(batch)
+
+    tasks = {name: functools.partial(predict_all, predictors[name]) for name in predictors}
+    seconds = compare(tasks, repeats=9)
+    return {name: seconds[name] / len(inputs) for name in predictors}
 
 
-def _beside_dense(name: str, presets: list[str], images: int) -> Rows:
-    models = {preset: released(f"{name}-{preset}") for preset in presets}
-    predictors = {
-        f"{preset}, {runtime}": predict
-        for preset, model in {"dense": saved.filled(models[presets[0]]), **models}.items()
-        for runtime, predict in _predictors(model, with_c=preset != "dense").items()
-    }
+def _beside_dense(experiment: str, presets: list[str], images: int) -> Rows:
+    pruned = {preset: released(f"{experiment}-{preset}") for preset in presets}
+    models = {"dense": saved.filled(pruned[presets[0]]), **pruned}
+    predictors = {}
+    for preset, model in models.items():
+        for runtime, predict in _predictors(model, with_c=preset != "dense").items():
+            predictors[f"{preset}, {runtime}"] = predict
+
     x = np.random.default_rng(0).random((images, 28, 28, 1), np.float32)
     # Each runtime gets the batch size that suits it best.
-    by_batch = [_seconds(predictors, x, batch) for batch in _BATCHES if batch <= images]
-    best, single = (
-        {key: min(t[key] for t in by_batch) for key in predictors},
-        _seconds(predictors, x, 1),
-    )
+    by_size = [_seconds_per_input(predictors, x, size) for size in _BATCH_SIZES if size <= images]
+    batched = {}
+    for name in predictors:
+        batched[name] = min(seconds[name] for seconds in by_size)
+    single = _seconds_per_input(predictors, x, batch_size=1)
     return [
         {
-            "Model": key,
-            "µs an image, batches": 1e6 * best[key],
-            "Speed-up, batches": best["dense, ONNX Runtime"] / best[key],
-            "µs, one image": 1e6 * single[key],
-            "Speed-up, one image": single["dense, ONNX Runtime"] / single[key],
+            "Model": name,
+            "µs an image, batches": 1e6 * batched[name],
+            "Speed-up, batches": batched["dense, ONNX Runtime"] / batched[name],
+            "µs, one image": 1e6 * single[name],
+            "Speed-up, one image": single["dense, ONNX Runtime"] / single[name],
         }
-        for key in predictors
+        for name in predictors
     ]

@@ -16,8 +16,11 @@ from experiments.host.errors import UserError
 from experiments.pretrained import documents, downloads
 
 _PROGRAMS = "llama-quantize", "llama-perplexity", "llama-bench"
-_KEPT, _BLOCK = 2 / 3, 32  # A quantised row is made of blocks.
-_CALIBRATION_TOKENS, _WINDOW, _WINDOWS = 16384, 256, 16
+_KEPT = 2 / 3
+_BLOCK = 32  # A quantised row is made of blocks of this many weights.
+_CALIBRATION_TOKENS = 16384
+_WINDOW = 256  # Tokens.
+_WINDOWS = 16
 _PASSAGE = 1500  # Characters, which fill a window.
 
 
@@ -33,21 +36,35 @@ def measure(models: Sequence[str]) -> Rows:
             path.write_text(scored, "utf-8")
             path.with_suffix(".rest").write_text(rest, "utf-8")
         calibration = texts["mixed"].with_suffix(".rest")
-        return [row for model in models for row in _rows(Path(model), calibration, texts, folder)]
+        rows = []
+        for model in models:
+            rows += _rows(Path(model), calibration, texts, folder)
+        return rows
 
 
 def passages(text: str) -> tuple[str, str]:
     """Returns evenly spaced passages, and the text without them."""
     step = len(text) // _WINDOWS
     parts = [text[i * step : (i + 1) * step] for i in range(_WINDOWS)]
-    return "\n".join(own[:_PASSAGE] for own in parts), "\n".join(own[_PASSAGE:] for own in parts)
+    scored = "\n".join(part[:_PASSAGE] for part in parts)
+    rest = "\n".join(part[_PASSAGE:] for part in parts)
+    return scored, rest
 
 
 def _rows(dense: Path, calibration: Path, texts: dict[str, Path], folder: Path) -> Rows:
+    """Narrows one model's MLPs, and measures it and the dense one in each type of weights.
+
+    Args:
+      dense: the model's GGUF file.
+      calibration: the text that guides the pruning.
+      texts: the files on which perplexity is measured, by name.
+      folder: for temporary files.
+    """
     from experiments.pretrained.llama import gguf_file  # It needs the `llama` extra.
 
     hidden = gguf_file.open_model(dense).architecture.hidden
-    width, workdir = round(_KEPT * hidden / _BLOCK) * _BLOCK, folder / dense.stem
+    width = round(_KEPT * hidden / _BLOCK) * _BLOCK
+    workdir = folder / dense.stem
     flags = {
         "weights": dense,
         "text": calibration,
@@ -56,11 +73,14 @@ def _rows(dense: Path, calibration: Path, texts: dict[str, Path], folder: Path) 
         "scored_tokens": _WINDOW,
         "workdir": workdir,
     }
-    _run(sys.executable, "-m", "experiments.llama", *(f"--{i}={x}" for i, x in flags.items()))
+    arguments = [f"--{name}={value}" for name, value in flags.items()]
+    _run(sys.executable, "-m", "experiments.llama", *arguments)
 
     def row(file: Path, width: int, kind: str) -> dict[str, object]:
         if kind != "16 bits":
-            _run("llama-quantize", file.resolve(), file := folder / "quantised.gguf", kind)
+            quantised = folder / "quantised.gguf"
+            _run("llama-quantize", file.resolve(), quantised, kind)
+            file = quantised
         cells = {"Model": dense.stem, "MLP width": width, "Type": kind}
         cells |= {"MB": round(file.stat().st_size / 1e6)} | speeds(file)
         return cells | {name.title(): perplexity(file, text) for name, text in texts.items()}

@@ -14,8 +14,12 @@ from optax import contrib
 import admm
 from experiments.benchmarks.timing import Rows
 
-_STEPS, _KEPT, _RATES = 3000, 64, (1e-2, 1e-1, 1e-3, 1.0, 1e-4)
-_CONVERGED = 1e-2
+_STEPS = 3000
+_KEPT = 64
+_RATES = (1e-2, 1e-1, 1e-3, 1.0, 1e-4)  # In the order in which they are tried.
+_LARGEST_RESIDUAL = 1e-2
+_LARGEST_LOSS = 0.3
+# The optimizers that take more than a learning rate, or none.
 _WRAPPERS: dict[str, Callable[..., Any]] = {
     "dpsgd": lambda learning_rate: contrib.dpsgd(learning_rate, 1.0, 0.01, 0),
     "mechanize": lambda learning_rate: contrib.mechanize(optax.adam(learning_rate)),
@@ -31,19 +35,23 @@ _WRAPPERS: dict[str, Callable[..., Any]] = {
 
 def measure() -> Rows:
     """Groups the optimizers by outcome. Each gets the first learning rate at which it converges."""
-    makers = {
-        name: function
-        for module in (optax, contrib)
-        for name, function in vars(module).items()
-        if inspect.isfunction(function)
-        and next(iter(inspect.signature(function).parameters), "") == "learning_rate"
-        and not name.startswith(("scale_by", "_"))
-    }
+    makers = {}
+    for module in (optax, contrib):
+        for name, value in vars(module).items():
+            if _is_optimizer(name, value):
+                makers[name] = value
     outcomes: dict[str, list[str]] = {}
     for name, make in sorted((makers | _WRAPPERS).items()):
         with warnings.catch_warnings(action="ignore"):
             outcomes.setdefault(_outcome(make, name), []).append(name)
     return [{"Outcome": key, "Optimizers": ", ".join(names)} for key, names in outcomes.items()]
+
+
+def _is_optimizer(name: str, value: object) -> bool:
+    """An optimizer of optax is a function whose first argument is the learning rate."""
+    if not inspect.isfunction(value) or name.startswith(("scale_by", "_")):
+        return False
+    return list(inspect.signature(value).parameters)[:1] == ["learning_rate"]
 
 
 def _outcome(make: Callable[..., Any], name: str) -> str:
@@ -53,8 +61,10 @@ def _outcome(make: Callable[..., Any], name: str) -> str:
     start["bias"] = rng.normal(0, 0.5, 32)
     start = jax.tree.map(jnp.float32, start)
 
-    def loss(p: Any, x: Any = x) -> jax.Array:
-        return ((jnp.tanh(x @ p["a"] + p["bias"]) @ p["b"] - x[:, :2] * x[:, 2:4]) ** 2).mean()
+    def loss(params: Any, x: Any = x) -> jax.Array:
+        hidden = jnp.tanh(x @ params["a"] + params["bias"])
+        targets = x[:, :2] * x[:, 2:4]
+        return ((hidden @ params["b"] - targets) ** 2).mean()
 
     @jax.jit
     def train(rate: float) -> Any:
@@ -63,14 +73,15 @@ def _outcome(make: Callable[..., Any], name: str) -> str:
         def step(_: int, carry: Any) -> Any:
             params, state = carry
             value, grad = jax.value_and_grad(loss)(params)
-            if name == "dpsgd":
+            if name == "dpsgd":  # It takes a gradient for each example.
                 grad = jax.vmap(jax.grad(loss), (None, 0))(params, x[:, None])
-            extras = {
+            extras_by_name: dict[str, dict[str, Any]] = {
                 "lbfgs": {"value": value, "grad": grad, "value_fn": loss},
                 "sam": {},
                 "sam, opaque": {"grad_fn": lambda p, _: jax.grad(loss)(p)},
                 "sophia": {"obj_fn": loss},
-            }.get(name, {"value": value})
+            }
+            extras = extras_by_name.get(name, {"value": value})
             updates, state = tx.update(grad, state, params, **extras)
             return optax.apply_updates(params, updates), state
 
@@ -79,6 +90,7 @@ def _outcome(make: Callable[..., Any], name: str) -> str:
     for rate in _RATES:
         params, state = train(rate)
         sparse = admm.summary(params).total.kept == _KEPT
-        if sparse and admm.status(state).primal_residual < _CONVERGED and loss(params) < 0.3:
+        converged = admm.status(state).primal_residual < _LARGEST_RESIDUAL
+        if sparse and converged and loss(params) < _LARGEST_LOSS:
             return "converges"
     return "does not converge"

@@ -44,7 +44,7 @@ def measure() -> Rows:
         # The mean over whole iterations, so that the Z- and U-steps are paid for.
         turns = 3 * _STEPS_PER_ITERATION // _STEPS_PER_TURN
         seconds = compare(tasks, turns, average=statistics.mean)
-        times = {f"{key.title()} ms": 1e3 * s / _STEPS_PER_TURN for key, s in seconds.items()}
+        times = {f"{task.title()} ms": 1e3 * seconds[task] / _STEPS_PER_TURN for task in tasks}
         rows.append({"Model": name, **times, "Ratio": seconds["wrapped"] / seconds["plain"]})
     return rows
 
@@ -52,23 +52,22 @@ def measure() -> Rows:
 def _loop(
     model: nn.Module, optimizer: optax.GradientTransformation, x: np.ndarray
 ) -> Callable[[], object]:
+    """Returns a function that trains for one more turn."""
+
     def step(carry: Any, x: jax.Array) -> Any:
         def loss(params: Any) -> jax.Array:
             labels = jnp.arange(len(x)) % 10
-            return optax.softmax_cross_entropy_with_integer_labels(
-                model.apply(params, x), labels
-            ).mean()
+            logits = model.apply(params, x)
+            return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
 
         params, opt_state = carry
         updates, opt_state = optimizer.update(jax.grad(loss)(params), opt_state, params)
         return optax.apply_updates(params, updates), opt_state
 
     params = jax.jit(model.init)(jax.random.key(0), x)
-    carry, batch, jitted = (
-        (params, optimizer.init(params)),
-        jnp.asarray(x),
-        jax.jit(step, donate_argnums=0),
-    )
+    carry = (params, optimizer.init(params))
+    batch = jnp.asarray(x)
+    jitted = jax.jit(step, donate_argnums=0)
 
     def run() -> Any:
         nonlocal carry

@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import io
 import multiprocessing
+import re
 import tempfile
 import time
 from pathlib import Path
@@ -22,13 +23,15 @@ from experiments.host.errors import UserError
 from experiments.models import saved
 from experiments.training import feed, pipeline
 
-_CALIBRATION_IMAGES, _WIDTH = 2048, 512
+_CALIBRATION_IMAGES = 2048
+_WIDTH = 512
 _STATUS = Path("/proc/self/status")  # getrusage would give a child the peak of its parent.
 
 
 def measure() -> Rows:
     """Both methods keep the same share of each layer, and neither retrains."""
-    data, rows = sources.load("mnist"), []
+    data = sources.load("mnist")
+    rows: Rows = []
     batches = np.split(data.train.images[:_CALIBRATION_IMAGES] / np.float32(255), 8)
     for experiment, steps in ((lenet300.EXPERIMENT, 3000), (lenet5.EXPERIMENT, 800)):
         config = dataclasses.replace(
@@ -50,7 +53,7 @@ def measure() -> Rows:
             }
             scores = {name: f"{accuracy(model, data.test):.2%}" for name, model in models.items()}
             rows.append({"Model": experiment.name, "Kept": f"{keep:.0%}", **scores})
-    return rows  # type: ignore[return-value]
+    return rows
 
 
 def measure_growth() -> Rows:
@@ -58,15 +61,24 @@ def measure_growth() -> Rows:
     if not _STATUS.exists():
         raise UserError("It needs Linux.")
     spawn = multiprocessing.get_context("spawn")
+    rows = []
     with concurrent.futures.ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
-        sizes = (8, 4096), (80, 4096), (8, 40_960)
-        budgets = 0.5, admm.Structured(0.5)
-        return [pool.submit(_cost, keep, *size).result() for keep in budgets for size in sizes]
+        for keep in (0.5, admm.Structured(0.5)):
+            for depth, examples in ((8, 4096), (80, 4096), (8, 40_960)):
+                rows.append(pool.submit(_cost, keep, depth, examples).result())
+    return rows
 
 
 def _cost(keep: extend.Keep, depth: int, examples: int) -> dict[str, object]:
+    """Prunes a stack of residual blocks, with two of the `depth` layers in each."""
+
+    def block(x: jax.Array, weights: list[jax.Array]) -> tuple[jax.Array, None]:
+        up, down = weights
+        return x + jax.nn.tanh(x @ up) @ down, None
+
     def apply(weights: list[jax.Array], x: jax.Array) -> jax.Array:
-        return jax.lax.scan(lambda x, w: (x + jax.nn.tanh(x @ w[0]) @ w[1], None), x, weights)[0]
+        y, _ = jax.lax.scan(block, x, weights)
+        return y
 
     rng = np.random.default_rng(0)
     weights = list(rng.standard_normal((2, depth // 2, _WIDTH, _WIDTH), np.float32) / _WIDTH)
@@ -79,5 +91,10 @@ def _cost(keep: extend.Keep, depth: int, examples: int) -> dict[str, object]:
         "Examples": examples,
         "Weights and data MB": sum(x.nbytes for x in (*weights, *batches)) / 1e6,
         "s": time.perf_counter() - started,
-        "Peak MB": int(_STATUS.read_text().split("VmHWM:")[1].split()[0]) / 1e3,
+        "Peak MB": _peak_kilobytes() / 1e3,
     }
+
+
+def _peak_kilobytes() -> int:
+    [kilobytes] = re.findall(r"VmHWM:\s*(\d+)", _STATUS.read_text())
+    return int(kilobytes)

@@ -16,7 +16,9 @@ _MILLION = 1_000_000
 
 
 def measure() -> Rows:
-    w, rows = _weights(25), []
+    """Keeps the largest of 25 million weights in three ways."""
+    w = _weights(25)
+    rows: Rows = []
     for share in (0.02, 0.5):
         k = round(share * w.size)
         tasks: dict[str, Callable[[], object]] = {"admm.project": functools.partial(_project, w, k)}
@@ -27,31 +29,37 @@ def measure() -> Rows:
         started = time.perf_counter()  # Slow enough to time once.
         by_sorting(w).block_until_ready()
         seconds["argsort"] = time.perf_counter() - started
-        rows += [
-            {
-                "Kept": f"{share:.0%}",
-                "Method": name,
-                "s": s,
-                "Time over ours": s / seconds["admm.project"],
-            }
-            for name, s in seconds.items()
-        ]
+        for name in seconds:
+            ratio = seconds[name] / seconds["admm.project"]
+            rows.append(
+                {
+                    "Kept": f"{share:.0%}",
+                    "Method": name,
+                    "s": seconds[name],
+                    "Time over ours": ratio,
+                }
+            )
     return rows
 
 
 def measure_scaling() -> Rows:
+    """Keeps 2% of ever more weights."""
     rows: Rows = []
     for millions in (25, 100, 250):
         w = _weights(millions)
         compiled = _project.lower(w, w.size // 50).compile()
-        seconds = compare({"": functools.partial(compiled, w)}, repeats=3)[""]
+        [seconds] = compare({"admm.project": functools.partial(compiled, w)}, repeats=3).values()
         scratch = getattr(compiled.memory_analysis(), "temp_size_in_bytes", np.nan) / 1e6
         rows.append({"Million weights": millions, "s": seconds, "Scratch MB": scratch})
     return rows
 
 
 def measure_compilation() -> Rows:
-    tree = {f"layer{i}": {"kernel": np.ones((64, 32 << i % 4), np.float32)} for i in range(500)}
+    """Compiles the projection for 500 leaves of four shapes."""
+    widths = [32, 64, 128, 256] * 125
+    tree = {}
+    for number, width in enumerate(widths):
+        tree[f"layer{number}"] = {"kernel": np.ones((64, width), np.float32)}
     rows: Rows = []
     for name, keep in (("shared", 0.1), ("for each leaf", {"*": 0.1})):
         started = time.perf_counter()
@@ -73,7 +81,8 @@ def _project(w: jax.Array, k: int) -> jax.Array:
 @functools.partial(jax.jit, static_argnums=1)
 def _by_sorting(w: jax.Array, k: int) -> jax.Array:
     largest = jnp.argsort(jnp.abs(w).ravel())[-k:]
-    return jnp.where(jnp.zeros(w.size, bool).at[largest].set(True).reshape(w.shape), w, 0)
+    mask = jnp.zeros(w.size, bool).at[largest].set(True)
+    return jnp.where(mask.reshape(w.shape), w, 0)
 
 
 def _torch_top_k(w: jax.Array, k: int) -> Callable[[], object]:

@@ -12,6 +12,7 @@ WARNINGS = ("-Wall", "-Wextra", "-Werror", "-pedantic")
 
 
 def onnx_predictor(model: bytes) -> Predictor:
+    """Loads a model with one input into ONNX Runtime, on one thread."""
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
@@ -24,11 +25,21 @@ def onnx_predictor(model: bytes) -> Predictor:
 def c_predictor(
     source: Path, name: str, classes: int, options: Sequence[str], compiler: str = "cc"
 ) -> Predictor:
+    """Compiles exported C into a shared library beside it, and loads that.
+
+    Args:
+      source: the .c file.
+      name: the prefix of its function, as in NAME_predict.
+      classes: the number of outputs for one input.
+      options: for the compiler, beside those that make every warning an error.
+      compiler: its command.
+    """
     library = source.with_suffix(".so")
     command = [compiler, "-std=c99", *WARNINGS, *options, "-shared", "-fPIC", "-o", library, source]
     subprocess.run(list(map(str, command)), check=True)
     function = ctypes.CDLL(str(library))[f"{name}_predict"]
-    function.argtypes, function.restype = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t], None
+    function.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t]
+    function.restype = None
 
     def predict(images: np.ndarray) -> np.ndarray:
         logits = np.empty((len(images), classes), np.float32)

@@ -23,10 +23,14 @@ from experiments.lenet5 import EXPERIMENT, PAPER
 from experiments.models import variables
 from experiments.training import cluster, feed, steps
 
-_STEPS, _RHO, _RATE = 30, 1e-2, 1e-3
+_STEPS = 30
+_RHO = 1e-2
+_RATE = 1e-3
 
 
 class StockLeNet5(nn.Module):
+    """LeNet-5 from Flax's own layers."""
+
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
         for name, features in (("conv1", 20), ("conv2", 50)):
@@ -44,9 +48,8 @@ def measure() -> Rows:
     )
     start = variables.initialize(EXPERIMENT.model(10), (28, 28, 1), 0)
     keep = budgets.final(PAPER, start["params"], budgets.Scope())
-    state = steps.initial_state(PAPER, start, extend.resolve(start["params"], keep))._replace(
-        dual=admm.init_dual(start["params"], keep, _RHO)
-    )
+    state = steps.initial_state(PAPER, start, extend.resolve(start["params"], keep))
+    state = state._replace(dual=admm.init_dual(start["params"], keep, _RHO))
     images = (data.images / np.float32(255)).reshape(_STEPS, -1, 28, 28, 1)
     labels = data.labels.reshape(_STEPS, -1)
 
@@ -63,7 +66,8 @@ def measure() -> Rows:
 
 
 def _ours(state: steps.State, data: Split) -> Callable[[], object]:
-    train, placed = steps.make_train(EXPERIMENT.model(10), PAPER, None), cluster.place(state)
+    train = steps.make_train(EXPERIMENT.model(10), PAPER, None)
+    placed = cluster.place(state)
     chunk_at = feed.make_chunks(data, PAPER, Job().device_data_mb)
     return lambda: train(placed, chunk_at(0, np.full(_STEPS, _RATE)))
 
@@ -82,10 +86,11 @@ def _stock(state: steps.State, images: np.ndarray, labels: np.ndarray) -> Callab
         return optax.apply_updates(params, updates), opt_state
 
     def run() -> Any:
-        carry = state.variables["params"], optimizer.init(state.variables["params"])
-        for batch in batches:
-            carry = step(*carry, *batch)
-        return carry
+        params = state.variables["params"]
+        opt_state = optimizer.init(params)
+        for x, y in batches:
+            params, opt_state = step(params, opt_state, x, y)
+        return params, opt_state
 
     return run
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 
 import jax
 
-Rows = list[dict[str, object]]
+Rows = list[dict[str, object]]  # A table. Each row has its cells by the title of their column.
 
 
 def compare(
