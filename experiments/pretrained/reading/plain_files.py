@@ -14,7 +14,9 @@ from pathlib import Path
 from experiments.pretrained.reading import tables
 from experiments.pretrained.reading.records import Contents, Record, find_key
 
-_SAMPLED_LINES = 200  # The first lines of a file decide what it is.
+_SAMPLED_LINES = (
+    100  # So many lines from its start, and again from the rest, decide what a file is.
+)
 _FEWEST_LINES = 10  # Fewer than these could look like records by chance.
 
 _LABEL = r"(?P<label>[+-]?\w[\w.-]{0,29}(?<!\.))"
@@ -28,18 +30,18 @@ _TAGGED_WORD = re.compile(r"\S+([ \t]\S+){0,3}[ \t](O|[BIESLU]-\S+)")
 
 def read(path: Path, content: str) -> Contents:
     """Returns the records that the file turns out to hold, or else its prose as one record."""
-    first_lines = content.split("\n", _SAMPLED_LINES)[:_SAMPLED_LINES]
-    if _names_a_text_column(first_lines[0]):
+    lines = _sampled_lines(content)
+    if _names_a_text_column(lines[0]):
         return tables.read(path, content, tables.find_header(path, content, "text"), "text")
 
     prose = [Record("", content)]
-    sample = [line.strip() for line in first_lines if line.strip()]
+    sample = [line.strip() for line in lines if line.strip()]
     if len(sample) < _FEWEST_LINES:
         return Contents(prose)
 
     found = (
         _as_tagged_words(path, content, sample)
-        or _as_table(path, content, first_lines)
+        or _as_table(path, content, lines)
         or _as_labelled_lines(path, content, sample)
     )
     if found:
@@ -51,6 +53,13 @@ def read(path: Path, content: str) -> Contents:
         )
         return Contents(prose, note)
     return Contents(prose)
+
+
+def _sampled_lines(content: str) -> list[str]:
+    """Returns the first lines, and then evenly spaced ones: a table may only open a document."""
+    lines = content.split("\n")
+    step = max(len(lines) // _SAMPLED_LINES, 1)
+    return lines[:_SAMPLED_LINES] + lines[_SAMPLED_LINES::step]
 
 
 def _nearly_all(checks: list[bool]) -> bool:
@@ -69,14 +78,15 @@ def _names_a_text_column(line: str) -> bool:
     return find_key(names, "text") is not None
 
 
-def _as_table(path: Path, content: str, first_lines: list[str]) -> Contents | None:
+def _as_table(path: Path, content: str, lines: list[str]) -> Contents | None:
     """Reads a table whose header lies below a title, or has no column named "text"."""
     candidates = []
-    for lines_above, line in enumerate(first_lines[: tables.HEADER_LINES]):
-        lines_below = [below for below in first_lines[lines_above + 1 :] if below.strip()]
+    for lines_above, line in enumerate(lines[: tables.HEADER_LINES]):
+        lines_below = [below for below in lines[lines_above + 1 :] if below.strip()]
         for separator in tables.SEPARATORS:
             is_punctuation = separator in ",;" and f"{separator} " in line
-            if separator not in line or is_punctuation:
+            is_markdown = line.startswith("|")
+            if separator not in line or is_punctuation or is_markdown:
                 continue
             names = tables.split_line(line, separator)
             rows = [tables.split_line(below, separator) for below in lines_below]

@@ -162,8 +162,6 @@ def _records(path: Path, rows: list[_Row], separator: str, text_column: str) -> 
             )
         if row.cells == names:  # Files that were joined repeat their header.
             continue
-        if row.cells == ["```"]:  # The end of a table that was copied from Markdown.
-            continue
         padded_cells = row.cells + [""] * len(names)
         records.append(
             Record(f"line {row.last_line}", dict(zip(names, padded_cells, strict=False)))

@@ -33,7 +33,6 @@ FILES = {
     "semicolons.CSV": table(";", "sep=;\n"),
     "titled.csv": table(",", "Reviews of 2020,\n,\n") + ",\n",
     "a.tsv": table("\t"),
-    "fenced.csv": table(",", "```csv\n") + "```\n",
     "table.txt": table("\t"),
 }
 
@@ -166,6 +165,13 @@ def test_regular_prose_stays_prose(tmp_path, capsys, line):
     assert found.texts == [rows(line).strip()]
     assert documents.earlier_reading(found, {0: "a", 1: "b"}) is found
     assert capsys.readouterr().out == ""
+
+
+def test_a_table_within_prose_leaves_it_prose(tmp_path):
+    markdown = "|name|label|\n|-|-|\n" + rows("|{}|{}|")
+    assert documents.read_labelled(saved(tmp_path, "a.md", markdown)).is_prose
+    table_first = "name\tlabel\n" + 20 * rows("{}\t{}") + 20 * rows("{}")
+    assert documents.read_labelled(saved(tmp_path, "a.txt", table_first)).is_prose
 
 
 def test_a_table_that_cannot_be_made_out_gets_a_note(tmp_path, capsys):
