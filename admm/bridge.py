@@ -1,5 +1,6 @@
 """From a PyTorch module to `apply` and `params`, and back to a smaller module."""
 
+import functools
 import warnings
 import weakref
 from collections.abc import Callable, Mapping
@@ -8,26 +9,46 @@ from typing import Any
 import jax
 import numpy as np
 
-from admm.common import paths
-from admm.common.paths import Named, Tree, is_array
+from admm.common import paths, tensors
+from admm.common.paths import Named
 from admm.graph.layers import trace
-from admm.interop import torch
+from admm.interop.torch import (
+    comparison,
+    configuration,
+    first_inputs,
+    modules,
+    resizing,
+    training_heads,
+)
+from admm.interop.torch.first_inputs import Arguments
+from admm.interop.torch.function import Function
+from admm.interop.torch.tensors import dtype_of, to_numpy
 from admm.structure import padding
 
 # For each module, the shapes of the inputs that its `apply` last got, for `to_torch` to check with.
-_LAST_INPUTS: weakref.WeakKeyDictionary[Any, Tree] = weakref.WeakKeyDictionary()
+_LAST_INPUTS: weakref.WeakKeyDictionary[Any, Arguments] = weakref.WeakKeyDictionary()
+# How far a resized module may be from the padded one, as a share of the largest output.
+_TOLERANCE, _HALF_TOLERANCE = 1e-4, 3e-2
 
 
-def from_torch(module: Any) -> tuple[Callable[..., Any], dict[str, np.ndarray]]:
+def from_torch(
+    module: Any, *, check: bool = True
+) -> tuple[Callable[..., Any], dict[str, np.ndarray]]:
     """Turns a PyTorch module into a JAX function, through torchax. It needs the `hub` extra.
+
+    The function is compared with the module once, on two examples of the first real inputs that it
+    gets, directly or through another function of this library. If they differ, that call raises a
+    `ValueError` which names the first submodule that does.
 
     Args:
       module: a `torch.nn.Module`, which is not changed. It is run as in evaluation mode.
+      check: whether to make that comparison. It costs a compilation and a run on each side.
 
     Returns:
-      `apply(params, ...)`, which takes the arguments of `forward` as arrays, and `params`. Those
-      are copies of the floating-point tensors of `state_dict()`, under their names. A tied tensor
-      has only its first name. `apply` returns a mapping as a dict, and leaves out caches.
+      `apply(params, ...)`, which takes the arguments of `forward` as arrays or tensors, and
+      `params`. Those are copies of the floating-point tensors of `state_dict()`, under their names.
+      A tied tensor has only its first name. `apply` returns a mapping as a dict, and leaves out
+      caches.
 
     Example:
       >>> import torch
@@ -35,32 +56,49 @@ def from_torch(module: Any) -> tuple[Callable[..., Any], dict[str, np.ndarray]]:
       >>> sorted(params), apply(params, jnp.ones((5, 3))).shape
       (['bias', 'weight'], (5, 2))
     """
-    if not hasattr(module, "state_dict"):
+    if not modules.is_module(module):
         raise ValueError(f"from_torch needs a torch.nn.Module, not {type(module).__name__}.")
-    run, owner = torch.as_function(module), weakref.ref(module)
-    params = {name: np.array(torch.to_numpy(x)) for name, x in torch.weights(module).items()}
+    function = Function(module)
+    weights = {name: tensor.detach() for name, tensor in modules.weights(module).items()}
+    compare = functools.partial(comparison.compare, function, weights)
+    pending = first_inputs.Comparison(compare if check else None)
+    module_reference = weakref.ref(module)
 
     def apply(params: Mapping[str, Any], *inputs: Any, **keywords: Any) -> Any:
-        result = run(params, *inputs, **keywords)
-        if (own := owner()) is not None:
-            _LAST_INPUTS[own] = jax.tree.map(_type_of, (inputs, keywords))
+        arguments = tensors.as_arrays((inputs, keywords))
+        pending.before_call(arguments)
+        result = function.run(params, arguments)
+        pending.after_call(arguments)
+        living_module = module_reference()
+        if living_module is not None:
+            _LAST_INPUTS[living_module] = first_inputs.types_of(arguments)
         return result
 
-    return apply, params
+    return apply, {name: np.array(to_numpy(tensor)) for name, tensor in weights.items()}
 
 
-def to_torch(module: Any, params: Mapping[str, Any], *example_inputs: Any, **keywords: Any) -> Any:
+def to_torch(
+    module: Any,
+    params: Mapping[str, Any],
+    *example_inputs: Any,
+    kept: Mapping[str, Any] | None = None,
+    **keywords: Any,
+) -> Any:
     """Returns a copy of `module` that has these weights, with its layers resized to fit them.
 
     The copy is run and checked. Where the model's code fixes a width, that part is padded with
-    zeros to its old size, and a warning names it.
+    zeros to its old size, and a warning names it. A layer that only training uses, and that reads a
+    pruned one, is resized and named too. A model of transformers gets its configuration updated, or
+    a warning that says how else to save it.
 
     Args:
       module: the module that `from_torch` got.
       params: its weights, as `prune_pretrained`, `shrink` or `distill` return them.
       *example_inputs: arguments of `forward`, for the check. By default they are made up, in the
         shapes that the module's `apply` last got.
-      **keywords: more such arguments.
+      kept: the attribute `kept` of the function that `shrink` returned. Only a module that treats
+        its heads or channels by their places needs it, as one with ALiBi does.
+      **keywords: more arguments of `forward`.
 
     Returns:
       A `torch.nn.Module`, in evaluation mode.
@@ -73,109 +111,137 @@ def to_torch(module: Any, params: Mapping[str, Any], *example_inputs: Any, **key
       >>> admm.to_torch(module, admm.shrink(apply, sparse, x, report=None)[1])[0]
       Linear(in_features=4, out_features=16, bias=True)
     """
-    dense = {name: _type_of(x) for name, x in torch.weights(module).items()}
-    small = _checked(dense, params)
+    dense = _types_of_weights(module)
+    small = _checked_params(dense, params)
     if all(small[name].shape == dense[name].shape for name in dense):
-        return torch.with_weights(module, small).eval()
-    example = (
-        (example_inputs, keywords)
-        if example_inputs or keywords
-        else _made_up(_LAST_INPUTS.get(module))
-    )
-    if example is None:
-        warnings.warn(
-            "The resized module was not checked. Give to_torch inputs for that.", stacklevel=2
-        )
-        return torch.with_weights(module, small).eval()
+        return resizing.with_weights(module, small)
 
-    run = torch.as_function(module)
-    layers = trace(
-        lambda params, own: run(params, *own[0], **own[1]), dense, jax.tree.map(_type_of, example)
-    )
-    if (found := padding.find(layers, small)) is None:
+    if example_inputs or keywords:
+        example = tensors.as_arrays((example_inputs, keywords))
+    else:
+        example = first_inputs.random_like(_LAST_INPUTS.get(module))
+    if example is None:
+        resized = resizing.with_weights(module, small)
+        messages = ["The resized module was not checked. Give to_torch inputs for that."]
+    else:
+        resized, messages = _resize_and_check(module, dense, small, kept, example)
+    for message in messages + configuration.update(resized):
+        warnings.warn(message, stacklevel=2)
+    return resized
+
+
+def _types_of_weights(module: Any) -> Named:
+    types = {}
+    for name, tensor in modules.weights(module).items():
+        dtype = jax.dtypes.canonicalize_dtype(dtype_of(tensor))
+        types[name] = jax.ShapeDtypeStruct(tuple(tensor.shape), dtype)
+    return types
+
+
+def _checked_params(dense: Named, params: Mapping[str, Any]) -> Named:
+    """Returns `params` as NumPy's arrays, if they can be the module's weights or narrower ones."""
+    if not isinstance(params, Mapping) or params.keys() != dense.keys():
+        odd_names = sorted(dense.keys() ^ params.keys()) if isinstance(params, Mapping) else ["all"]
+        raise ValueError(
+            "`params` must have the names that from_torch gives, and differs in "
+            f"{paths.listed(odd_names)}."
+        )
+    small = {name: np.asarray(tensors.as_arrays(weight)) for name, weight in params.items()}
+    for name, weight in small.items():
+        dense_shape = dense[name].shape
+        if weight.ndim != len(dense_shape) or np.greater(weight.shape, dense_shape).any():
+            raise ValueError(f"{name} has shape {weight.shape}, but {dense_shape} in the module.")
+        if np.isnan(weight).any():
+            raise ValueError(f"{name} holds NaN.")
+    return small
+
+
+def _resize_and_check(
+    module: Any, dense: Named, small: Named, kept: Mapping[str, Any] | None, example: Arguments
+) -> tuple[Any, list[str]]:
+    """Returns the narrowest module that gives the right outputs, and warnings for the user."""
+    layers = trace(Function(module).run, dense, first_inputs.types_of(example))
+    padder = padding.find(layers, small, kept)
+    if padder is None:
         raise ValueError(
             "These shapes are not the module's less whole channels and heads. Prune with "
             "Structured, Heads or Channels, or give to_torch the weights from before `shrink`."
         )
-    return _as_narrow_as_it_runs(module, found, example)
+    filled = _gaps_that_must_be_filled(module, padder, example, places_are_known=kept is not None)
+    resized = resizing.with_weights(module, padder.padded(filled))
+
+    messages = []
+    if filled:
+        fixed_layers = []
+        for gap in sorted(filled):
+            fixed_layers += padder.gaps[gap].layers
+        messages.append(
+            f"The module's code fixes the width of {paths.listed(dict.fromkeys(fixed_layers))}. "
+            "They keep it, with zeros for what was pruned. Exclude them to spend the budget "
+            "elsewhere."
+        )
+    unused = [name for name, leaf in layers.of(dense).items() if leaf.role == "unused"]
+    return resized, messages + training_heads.refit(module, resized, unused, example)
 
 
-def _as_narrow_as_it_runs(module: Any, found: padding.Padding, example: Tree) -> Any:
-    """The module at its full size, with zeros in all gaps, gives the right answer."""
-    everything = set(range(len(found.gaps)))
-    expected = torch.run(torch.with_weights(module, found.padded(everything)), *example)
+def _gaps_that_must_be_filled(
+    module: Any, padder: padding.Padding, example: Arguments, places_are_known: bool
+) -> set[int]:
+    """Finds the widths that the module's code fixes, as `x.view(batch, 12, 64)` does.
 
-    def agrees(leaves: Named) -> bool:
-        try:
-            results = torch.run(torch.with_weights(module, leaves), *example)
-        except Exception:  # Whatever the model raises for widths that it did not expect.
-            return False
-        return len(results) == len(expected) and all(map(_close, results, expected))
+    A gap is a set of channels that `shrink` has removed from the layers that share them. With zeros
+    in all gaps, the module has its old shapes, and gives the right outputs. Any gap that can be
+    left open without a change in those outputs is left open.
 
-    if not agrees(found.padded(everything, last=True)):
+    Unless their places are known, the kept channels go first and the zeros last. That is right only
+    if the module treats all channels alike, so the opposite order must give the same outputs.
+    """
+    all_gaps = set(range(len(padder.gaps)))
+
+    def outputs_with(params: Named) -> Any:
+        return modules.call_for_check(resizing.with_weights(module, params), example)
+
+    try:
+        expected = outputs_with(padder.padded(all_gaps))
+    except Exception as error:  # Whatever the module raises.
         raise ValueError(
-            "This module treats its heads or channels by their places, as ALiBi does, and `shrink` "
-            "has dropped those. Give to_torch the weights from before `shrink`."
-        )
-    filled = set() if agrees(found.small) else set(everything)
-    for number in sorted(filled):
-        filled -= {number} if agrees(found.padded(filled - {number})) else set()
-    if names := dict.fromkeys(
-        name for number in sorted(filled) for name in found.gaps[number].layers
-    ):
-        warnings.warn(
-            f"The module's code fixes the width of {paths.listed(names)}. They keep it, with zeros "
-            "for what was pruned. Exclude them to spend the budget elsewhere.",
-            stacklevel=3,
-        )
-    return torch.with_weights(module, found.padded(filled)).eval()
-
-
-def _checked(dense: Named, params: Mapping[str, Any]) -> Named:
-    if not isinstance(params, Mapping) or params.keys() != dense.keys():
-        odd = sorted(dense.keys() ^ params.keys()) if isinstance(params, Mapping) else ["all"]
+            f"Even at its old size, the module fails on the inputs of the check: {error!r:.300}. "
+            "Give to_torch inputs that the module takes."
+        ) from error
+    if any(np.isnan(output).any() for output in jax.tree.leaves(expected)):
         raise ValueError(
-            "`params` must have the names that from_torch gives, and differs in "
-            f"{paths.listed(odd)}."
+            "With zeros in place of the pruned channels, the module's outputs hold NaN, so the "
+            "resized module cannot be checked. Either it does not take the inputs of the check, "
+            "or it divides by a pruned weight or channel, whose layer you should exclude."
         )
-    small = {
-        name: torch.to_numpy(x) if torch.is_tensor(x) else np.asarray(x)
-        for name, x in params.items()
-    }
-    for name, own in small.items():
-        if own.ndim != dense[name].ndim or np.greater(own.shape, dense[name].shape).any():
+    tolerance = _tolerance(module, expected)
+    if not places_are_known:
+        change = modules.difference(outputs_with(padder.padded(all_gaps, last=True)), expected)
+        if change > tolerance:
             raise ValueError(
-                f"{name} has shape {own.shape}, but {dense[name].shape} in the module."
+                "The module treats its heads or channels by their places: its outputs change by "
+                f"{change:.1e} of the largest when the kept ones move. Give to_torch their places, "
+                "as kept=small_apply.kept, or the weights from before `shrink`."
             )
-    return small
+
+    def is_right_with(filled: set[int]) -> bool:
+        try:
+            outputs = outputs_with(padder.padded(filled))
+        except Exception:  # Whatever the module raises for widths that it did not expect.
+            return False
+        return modules.difference(outputs, expected) <= tolerance
+
+    if is_right_with(set()):
+        return set()
+    filled = set(all_gaps)
+    for gap in sorted(all_gaps):
+        if is_right_with(filled - {gap}):
+            filled.remove(gap)
+    return filled
 
 
-def _type_of(x: Any) -> Any:
-    if torch.is_tensor(x):
-        return jax.ShapeDtypeStruct(
-            x.shape, jax.dtypes.canonicalize_dtype(str(x.dtype).removeprefix("torch."))
-        )
-    return (
-        jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)) if is_array(x) else x
-    )
-
-
-def _made_up(types: Tree) -> Tree:
-    """Integers are 0 or 1, which suits both tokens and masks. Each row starts with a 1."""
-    rng = np.random.default_rng(0)
-
-    def draw(x: Any) -> np.ndarray:
-        if paths.is_floating(x):
-            return np.abs(rng.normal(size=x.shape)).astype(x.dtype)
-        bits = np.atleast_1d(rng.random(x.shape) < 0.7)
-        bits[..., 0] = True
-        return bits.reshape(x.shape).astype(x.dtype)
-
-    return jax.tree.map(lambda x: draw(x) if is_array(x) else x, types)
-
-
-def _close(found: np.ndarray, expected: np.ndarray) -> bool:
-    tolerance = 1e-4 if expected.dtype.itemsize >= 4 else 3e-2
-    found, expected = found.astype(float), expected.astype(float)
-    largest = np.abs(expected).max(initial=0, where=np.isfinite(expected))
-    return found.shape == expected.shape and np.allclose(found, expected, 0, tolerance * largest)
+def _tolerance(module: Any, outputs: Any) -> float:
+    """A module that computes in half precision may still return float32."""
+    arrays = [*_types_of_weights(module).values(), *jax.tree.leaves(outputs)]
+    has_halves = any(paths.is_floating(array) and array.dtype.itemsize < 4 for array in arrays)
+    return _HALF_TOLERANCE if has_halves else _TOLERANCE

@@ -1,11 +1,15 @@
 """From PyTorch and back, against PyTorch itself."""
 
+import copy
+import warnings
+
 import jax
 import numpy as np
 import pytest
 import torch
 import transformers
 from torch import nn
+from torch.nn.utils import parametrizations, prune
 
 import admm
 
@@ -26,9 +30,8 @@ class Block(nn.Module):
         self.mlp = nn.Sequential(nn.Linear(8, 16), nn.Dropout(0.5), nn.GELU(), nn.Linear(16, 8))
 
     def forward(self, x):
-        heads = {"free": (-1, 2), "fixed": (4, 2), "fixed count": (4, -1), "slopes": (-1, 2)}[
-            self.style
-        ]
+        shapes = {"free": (-1, 2), "fixed": (4, 2), "fixed count": (4, -1), "slopes": (-1, 2)}
+        heads = shapes[self.style]
         q = self.mix(x).view(*x.shape[:2], *heads).transpose(1, 2)
         scores = q @ q.transpose(2, 3)
         if self.style == "slopes":
@@ -36,9 +39,14 @@ class Block(nn.Module):
         return self.mlp(x + self.out((scores.softmax(-1) @ q).transpose(1, 2).flatten(2)))
 
 
-def there_and_back(module, keep, *inputs, **keywords):
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+def there_and_back(module, keep, *inputs, with_places=False, **keywords):
     """Returns the smaller module, once both directions have been checked."""
-    apply, params = admm.from_torch(module)
+    apply, params = admm.from_torch(module, check=False)
 
     def call(params, inputs, keywords):
         return jax.tree.leaves(apply(params, *inputs, **keywords))[0]
@@ -53,7 +61,8 @@ def there_and_back(module, keep, *inputs, **keywords):
 
     assert_agrees(params, module)
     sparse = admm.project(params, keep, admm.trace(call, params, inputs, keywords))
-    smaller = admm.to_torch(module, admm.shrink(call, sparse, inputs, keywords, report=None)[1])
+    small_apply, small = admm.shrink(call, sparse, inputs, keywords, report=None)
+    smaller = admm.to_torch(module, small, kept=small_apply.kept if with_places else None)
     assert_agrees(sparse, smaller)
     assert_agrees(params, module)
     return smaller
@@ -83,6 +92,15 @@ def test_heads_that_differ_by_their_places_are_refused():
         there_and_back(Block("slopes"), HALF, X)
 
 
+def test_heads_that_differ_by_their_places_keep_them_if_they_are_given():
+    module = Block("slopes")
+    module.mix.weight.data[:2] *= 0.01
+    module.out.weight.data[:, :2] *= 0.01
+    with pytest.warns(UserWarning, match="fixes the width of mix.weight"):
+        smaller = there_and_back(module, HALF, X, with_places=True)
+    assert not smaller.mix.weight[:2].any() and smaller.mlp[0].out_features == 4
+
+
 def test_convolutions_know_their_new_groups():
     layers = [
         nn.Conv1d(5, 8, 1),
@@ -95,7 +113,7 @@ def test_convolutions_know_their_new_groups():
     assert (smaller[1].num_features, smaller[3].groups, smaller[3].in_channels) == (4, 4, 4)
 
 
-@pytest.mark.filterwarnings("error:The module's code")
+@pytest.mark.filterwarnings("error:The module's code", "ignore:The configuration of")
 @pytest.mark.parametrize(
     "build",
     [
@@ -144,3 +162,161 @@ def test_mistakes_are_named():
         admm.to_torch(module, narrow)
     with pytest.raises(ValueError, match="less whole channels"):
         admm.to_torch(module, narrow, X)
+    with pytest.raises(ValueError, match="mix.bias holds NaN"):
+        admm.to_torch(module, params | {"mix.bias": params["mix.bias"] * np.nan})
+
+
+def shrunk(module, keep, x):
+    apply, params = admm.from_torch(module, check=False)
+    sparse = admm.project(params, keep, admm.trace(apply, params, x))
+    return admm.shrink(apply, sparse, x, report=None)[1]
+
+
+class Guarded(nn.Sequential):
+    """Its tail runs only in PyTorch, as a kernel for one device would."""
+
+    def forward(self, x):
+        y = super().forward(x)
+        return self.tail(y) if type(y) is torch.Tensor else y
+
+
+def raises(y):
+    raise IndexError("no such token")
+
+
+@pytest.mark.parametrize(
+    ("tail", "message"), [(raises, "fails on the inputs.*no such token"), (torch.log, "hold NaN")]
+)
+def test_other_causes_are_not_taken_for_places(tail, message):
+    module = Guarded(nn.Linear(8, 8), nn.ReLU(), nn.Linear(8, 4))
+    module.tail = tail
+    with pytest.raises(ValueError, match=message):
+        admm.to_torch(module, shrunk(module, {"0.weight": admm.Channels(4)}, X), X)
+
+
+def test_the_check_runs_without_tf32_and_restores_the_switches():
+    def switches():
+        return torch.backends.cudnn.allow_tf32, torch.get_float32_matmul_precision()
+
+    seen = []
+    module = Guarded(nn.Linear(8, 8), nn.ReLU(), nn.Linear(8, 4))
+    module.tail = lambda y: seen.append(switches()) or y
+    small = shrunk(module, {"0.weight": admm.Channels(4)}, X)
+    torch.set_float32_matmul_precision("high")
+    try:
+        admm.to_torch(module, small, X)
+        assert set(seen) == {(False, "highest")} and switches() == (True, "high")
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+COMPUTED_WEIGHTS = {
+    "weight_norm": parametrizations.weight_norm,
+    "weight_norm as a hook": nn.utils.weight_norm,
+    "spectral_norm": parametrizations.spectral_norm,
+    "spectral_norm as a hook": nn.utils.spectral_norm,
+    "prune": lambda layer: prune.l1_unstructured(layer, "weight", 0.5),
+}
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("kind", COMPUTED_WEIGHTS)
+def test_weights_that_are_computed_go_both_ways(kind):
+    module = nn.Sequential(COMPUTED_WEIGHTS[kind](nn.Linear(8, 6)), nn.ReLU(), nn.Linear(6, 2))
+    module(torch.from_numpy(X))  # A hook now leaves a weight with a gradient behind.
+    before = copy.deepcopy(module.state_dict())
+    apply, params = admm.from_torch(module, check=False)
+    changed = {name: weight + 0.1 * np.sign(weight) for name, weight in params.items()}
+    back = admm.to_torch(module, changed)
+    weight = back[0].weight.detach().clone()
+    found = back(torch.from_numpy(X)).detach()
+    np.testing.assert_allclose(jax.jit(apply)(changed, X), found, rtol=1e-4, atol=1e-5)
+    assert torch.equal(weight, back[0].weight)
+    torch.testing.assert_close(module.state_dict(), before)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("kind", ["weight_norm", "weight_norm as a hook"])
+def test_a_normalised_layer_loses_channels_without_nan(kind):
+    module = nn.Sequential(COMPUTED_WEIGHTS[kind](nn.Linear(8, 6)), nn.ReLU(), nn.Linear(6, 2))
+    apply, params = admm.from_torch(module, check=False)
+    [direction] = [name for name, weight in params.items() if weight.shape == (6, 8)]
+    params[direction][::2] = params["2.weight"][:, ::2] = 0
+    expected = jax.jit(apply)(params, X)
+    assert np.isfinite(expected).all()
+    for weights, width in [(params, 6), (admm.shrink(apply, params, X, report=None)[1], 3)]:
+        back = admm.to_torch(module, weights, X)
+        assert back[0].out_features == width
+        np.testing.assert_allclose(back(torch.from_numpy(X)).detach(), expected, atol=1e-5)
+
+
+class WithAuxiliaryHead(nn.Module):
+    def __init__(self, auxiliary):
+        super().__init__()
+        self.body, self.head, self.auxiliary = nn.Conv1d(5, 8, 1), nn.Conv1d(8, 2, 1), auxiliary
+
+    def forward(self, x):
+        hidden = self.body(x).relu()
+        return (self.head(hidden), self.auxiliary(hidden)) if self.training else self.head(hidden)
+
+
+def test_a_head_that_only_training_uses_is_resized_and_the_module_trains():
+    module = WithAuxiliaryHead(
+        nn.Sequential(nn.BatchNorm1d(8), nn.Conv1d(8, 3, 1), nn.Linear(8, 2))
+    )
+    with pytest.warns(UserWarning, match="Only training uses auxiliary.0, auxiliary.1, whose"):
+        smaller = there_and_back(module, {"body": admm.Channels(4)}, X)
+    assert smaller.auxiliary[1].in_channels == 4
+    assert torch.equal(smaller.auxiliary[2].weight, module.auxiliary[2].weight)
+    sum(y.square().sum() for y in smaller.train()(torch.from_numpy(X))).backward()
+    assert all(weight.grad.any() for weight in smaller.parameters())
+
+
+def test_a_head_that_cannot_be_resized_is_named():
+    module = WithAuxiliaryHead(nn.ConvTranspose1d(8, 3, 1))
+    with pytest.warns(UserWarning, match="fails in training mode.*does not use auxiliary"):
+        there_and_back(module, {"body": admm.Channels(4)}, X)
+
+
+IDS = np.arange(10).reshape(2, 5) % 9
+TWO_LAYERS = SIZES | {"vocab_size": 9, "num_hidden_layers": 2}
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "keep"),
+    [
+        ("Bert", {}, {"*.intermediate.dense.weight": admm.Channels(12)}),
+        ("GPT2", {}, {"*.c_fc.weight": admm.Channels(12)}),
+        (
+            "Qwen2",
+            {"num_key_value_heads": 4},
+            {"*.up_proj.weight": admm.Channels(8), "*.q_proj.weight": admm.Heads(2)},
+        ),
+    ],
+)
+def test_a_saved_transformer_loads_again(name, options, keep, tmp_path):
+    config = getattr(transformers, f"{name}Config")(**TWO_LAYERS, **options)
+    module, before = transformers.AutoModel.from_config(config), config.to_dict()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        smaller = admm.to_torch(module, shrunk(module, keep, IDS), IDS)
+    smaller.save_pretrained(tmp_path)
+    loaded, ids = transformers.AutoModel.from_pretrained(tmp_path), torch.from_numpy(IDS)
+    assert loaded.num_parameters() < module.num_parameters() and module.config.to_dict() == before
+    torch.testing.assert_close(loaded(ids)[0], smaller(ids)[0])
+    smaller.train()(ids)[0].sum().backward()
+
+
+@pytest.mark.parametrize(
+    "keep",
+    [{"*.0.intermediate.dense.weight": admm.Channels(12)}, {"*.query.weight": admm.Heads(2)}],
+    ids=["layers differ", "heads of BERT"],
+)
+def test_widths_that_no_configuration_expresses_come_with_a_way_to_save_them(keep, tmp_path):
+    module = transformers.BertModel(transformers.BertConfig(**TWO_LAYERS))
+    small = shrunk(module, keep, IDS)
+    admm.save(tmp_path / "small.npz", small)
+    with pytest.warns(UserWarning, match="The configuration of BertModel.*admm.save"):
+        smaller = admm.to_torch(module, admm.load(tmp_path / "small.npz"), IDS)
+    assert smaller.config.to_dict() == module.config.to_dict()
+    assert all(weight.shape == small[name].shape for name, weight in smaller.named_parameters())

@@ -30,9 +30,9 @@ class ConversionError(ValueError):
 class Comparison:
     """The pending comparison of one function. The function reports each of its calls to it."""
 
-    def __init__(self, compare: Callable[[Arguments, bool], None]) -> None:
+    def __init__(self, compare: Callable[[Arguments, bool], None] | None) -> None:
         """`compare(arguments, are_real)` raises a `ConversionError` if the two sides differ."""
-        self._compare: Callable[[Arguments, bool], None] | None = compare
+        self._compare = compare  # None once nothing is pending.
         self._had_random_inputs = False
         self._refusal: str | None = None
 
