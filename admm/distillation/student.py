@@ -1,8 +1,4 @@
-"""The model that `distill` trains: its loss, and one update.
-
-The loss is the mean, over the arrays that the model returns, of ‖y − t‖² / ‖t‖². The teacher's
-‖t‖² comes from the held-out batches, so that it is the same in every step.
-"""
+"""The model that `distill` trains: which leaves learn, its loss on a batch, and one update."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -16,120 +12,154 @@ import optax
 from admm.calibration import batches as loading
 from admm.common import meshes, paths
 from admm.common.paths import Named, Tree
-from admm.distillation import targets as lessons
+from admm.distillation import data, loss
+from admm.distillation.loss import Loss, Scale
+from admm.graph import roles
 
-_MASKED = 1e8  # A larger output, such as a logit of −∞, is a mask and no target.
+_AsBatch = Callable[[Iterable[Any]], Tree]  # Puts a batch's arrays back into its structure.
+
+
+def trainable_paths(reading: roles.Reading, params: Tree, with_tables: bool) -> set[str]:
+    """Chooses the leaves that learn. Running variances never do.
+
+    An embedding table would learn only the rows that the batches use, and takes the most memory. So
+    unless `with_tables` is set, it learns only if nothing else can.
+    """
+    leaves, statistics = paths.named(params), roles.statistics(reading)
+    role_of = {
+        path: leaf.role
+        for path, leaf in reading.leaves.items()
+        if paths.is_floating(leaves[path]) and path not in statistics
+    }
+    if all(role == "unused" for role in role_of.values()):
+        raise ValueError(
+            "`apply` must take its weights from `params`, not from a model that it closes over."
+        )
+    without_tables = {path for path, role in role_of.items() if role not in ("table", "unused")}
+    return set(role_of) if with_tables or not without_tables else without_tables
 
 
 class Student:
-    """Trains in float32 or wider. Its trees of weights have None for the leaves that stay."""
+    """Its methods take `weights`: the trainable leaves of `params`, in float32 or wider.
+
+    `weights` has the structure of `params`, with None for each leaf that does not learn.
+    """
 
     def __init__(
         self,
         call: Callable[[Tree, Tree], Any],
         params: Tree,
-        learning: set[str],
-        targets: list[list[Any]],
+        trainable: set[str],
+        scales: list[Scale],
     ) -> None:
-        self.call, self.params, self.learning = call, params, learning
-        self.leaves = leaves = paths.named(params)
-        self.fixed = {
-            i: jnp.asarray(x) for i, x in leaves.items() if paths.is_array(x) and i not in learning
-        }
-        self.masks = {i: jnp.asarray(leaves[i] != 0) for i in learning if not np.all(leaves[i])}
-        self.scales = [_mean_square(own) for own in zip(*targets, strict=True)]
-        self._losses = _jitted_for_each_shape(self._loss)
+        """`call(params, batch)` runs the model."""
+        self._call, self._params, self._trainable, self._scales = call, params, trainable, scales
+        self._leaves = paths.named(params)
+        # These are arguments of the compiled functions, which would otherwise each hold a copy.
+        self._frozen: Named = {}
+        self._masks: Named = {}  # True where a weight is not pruned.
+        for path, leaf in self._leaves.items():
+            if path in trainable and not np.all(leaf):
+                self._masks[path] = jnp.asarray(leaf != 0)
+            elif path not in trainable and paths.is_array(leaf):
+                self._frozen[path] = jnp.asarray(leaf)
+        self._compiled_loss = _jit_for_each_shape(self._loss)
 
-    def start(self) -> Tree:
-        return paths.map_at(
-            self.leaves, lambda i, x: _wide(x) if i in self.learning else None, self.params
-        )
+    def initial_weights(self) -> Tree:
+        def start(path: str, leaf: Any) -> Any:
+            return loss.at_least_float32(leaf) if path in self._trainable else None
 
-    def loss(self, batch: Tree, targets: list[Any], weights: Tree) -> float:
-        return float(self._losses(batch, targets, weights, self.fixed))
+        return paths.map_at(self._leaves, start, self._params)
 
-    def stepper(self, optimizer: optax.GradientTransformationExtraArgs) -> Callable[..., Any]:
-        def step(
-            fill: Any, arrays: list[Any], targets: list[Any], carry: Any, fixed: Named, masks: Named
+    def as_params(self, weights: Tree) -> Tree:
+        """Returns a tree like the one that the user gave. Later steps do not overwrite it."""
+        trained = paths.named(weights)
+
+        def like_the_original(path: str, original: Any) -> Any:
+            return meshes.placed_like(np.array(trained[path], original.dtype), original)
+
+        return paths.map_at(trained, like_the_original, self._params)
+
+    def loss(self, batch: Tree, targets: list[Any], weights: Tree) -> Loss:
+        return self._compiled_loss(batch, targets, weights, self._frozen)
+
+    def make_step(self, optimizer: optax.GradientTransformationExtraArgs) -> Callable[..., Any]:
+        """Returns `step(batch, targets, weights, state)`, which gives `(weights, state), loss`.
+
+        The step takes over the memory of the weights and of the optimizer's state that it gets.
+        """
+
+        def update(
+            as_batch: _AsBatch,
+            arrays: list[Any],
+            targets: list[Any],
+            weights_and_state: tuple[Tree, optax.OptState],
+            frozen: Named,
+            masks: Named,
         ) -> Any:
-            weights, state = carry
+            weights, state = weights_and_state
 
-            def loss(weights: Tree) -> Any:
-                return self._loss(fill, arrays, targets, weights, fixed)
+            def loss_at(weights: Tree) -> Loss:
+                return self._loss(as_batch, arrays, targets, weights, frozen)
 
             def masked(tree: Tree) -> Tree:
-                return paths.map_at(masks, lambda i, x: jnp.where(masks[i], x, 0), tree)
+                return paths.map_at(masks, lambda path, x: jnp.where(masks[path], x, 0), tree)
 
-            value, gradient = jax.value_and_grad(loss)(weights)
+            (value, invalid_targets), gradient = jax.value_and_grad(loss_at, has_aux=True)(weights)
             gradient = masked(gradient)
-            objective = {"value": value, "grad": gradient, "value_fn": loss}  # For a line search.
-            updates, state = optimizer.update(gradient, state, weights, **objective)
-            return masked(optax.apply_updates(weights, updates)), state
+            # A line search needs the three keywords. Other optimizers ignore them.
+            updates, state = optimizer.update(
+                gradient,
+                state,
+                weights,
+                value=value,
+                grad=gradient,
+                value_fn=lambda w: loss_at(w).value,
+            )
+            weights = masked(optax.apply_updates(weights, updates))
+            return (weights, state), Loss(value, invalid_targets)
 
-        steps = _jitted_for_each_shape(step, donate_argnums=2)
+        compiled_update = _jit_for_each_shape(update, donate_argnums=2)
 
-        def run(batch: Tree, targets: list[Any], *carry: Any) -> Any:
-            return steps(batch, targets, _without_aliases(carry), self.fixed, self.masks)
+        def step(batch: Tree, targets: list[Any], weights: Tree, state: optax.OptState) -> Any:
+            weights_and_state = _without_aliases((weights, state))
+            return compiled_update(batch, targets, weights_and_state, self._frozen, self._masks)
 
-        return run
-
-    def result(self, weights: Tree) -> Tree:
-        """Returns a copy that later steps do not overwrite."""
-        new = paths.named(weights)
-        return paths.map_at(
-            new,
-            lambda i, old: meshes.placed_like(np.array(new[i]).astype(old.dtype), old),
-            self.params,
-        )
+        return step
 
     def _loss(
-        self, fill: Any, arrays: list[Any], targets: list[Any], weights: Tree, fixed: Named
-    ) -> Any:
-        given = fixed | {
-            i: w.astype(jax.dtypes.canonicalize_dtype(self.leaves[i].dtype))
-            for i, w in paths.named(weights).items()
-        }
-        outputs = loading.arrays(
-            self.call(paths.map_at(given, lambda i, _: given[i], self.params), fill(arrays))
-        )
-
-        def error(y: Any, t: Any) -> Any:
-            return jnp.mean(jnp.where(jnp.abs(t) < _MASKED, _wide(y) - t, 0) ** 2)
-
-        errors = [
-            meshes.sharded_like(0.0, error, y, jnp.asarray(t)) / scale
-            for y, t, scale in zip(outputs, targets, self.scales, strict=True)
-            if paths.is_floating(y) and y.size
-        ]
-        return sum(errors) / len(errors)
+        self,
+        as_batch: _AsBatch,
+        arrays: list[Any],
+        targets: list[Any],
+        weights: Tree,
+        frozen: Named,
+    ) -> Loss:
+        leaves = dict(frozen)
+        for path, weight in paths.named(weights).items():
+            leaves[path] = weight.astype(jax.dtypes.canonicalize_dtype(self._leaves[path].dtype))
+        params = paths.map_at(leaves, lambda path, _: leaves[path], self._params)
+        outputs = loading.arrays(self._call(params, as_batch(arrays)))
+        return loss.relative_error(outputs, targets, self._scales)
 
 
-def _jitted_for_each_shape(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """Makes `function(fill, arrays, ...)`, where `fill(arrays)` is a batch, an `f(batch, ...)`."""
-    return lessons.for_each_shape(
-        lambda batch: jax.jit(functools.partial(function, paths.with_arrays(batch)), **options)
-    )
+def _jit_for_each_shape(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """Turns `function(as_batch, arrays, *rest)` into a compiled function of `(batch, *rest)`."""
 
+    def build(batch: Tree) -> Callable[..., Any]:
+        return jax.jit(functools.partial(function, paths.with_arrays(batch)), **options)
 
-def _wide(x: Any) -> jax.Array:
-    return jnp.array(x, jnp.promote_types(jax.dtypes.canonicalize_dtype(x.dtype), "float32"))
+    return data.for_each_shape(build)
 
 
 def _without_aliases(tree: Tree) -> Tree:
     """An optimizer's first state may hold one array twice, which could not be donated."""
     seen: set[int] = set()
 
-    def own(x: Any) -> Any:
-        is_repeat = id(x) in seen
-        seen.add(id(x))
-        return jnp.copy(x) if is_repeat else x
+    def distinct(array: Any) -> Any:
+        if id(array) in seen:
+            return jnp.copy(array)
+        seen.add(id(array))
+        return array
 
-    return jax.tree.map(own, tree)
-
-
-def _mean_square(arrays: Iterable[Any]) -> float:
-    values = np.concatenate([np.asarray(x, np.float64).ravel() for x in arrays])
-    if np.isnan(values).any():
-        raise ValueError("The teacher's outputs hold NaN.")
-    values = values[np.abs(values) < _MASKED]
-    return float(np.mean(values**2)) if values.any() else 1.0
+    return jax.tree.map(distinct, tree)

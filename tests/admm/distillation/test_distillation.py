@@ -1,5 +1,6 @@
 """Distillation, against closed forms, and its guard."""
 
+import collections
 import functools
 import itertools
 
@@ -10,11 +11,28 @@ import optax
 import pytest
 
 import admm
-from tests.admm.pretrained.test_groupwise import draw, error, rows
 from tests.frameworks import NETWORKS
 from tests.transformers_in_jax import tokens, transformer
 
 distill = functools.partial(admm.distill, report=None)
+
+
+def draw(seed, **shapes):
+    rng = np.random.default_rng(seed)
+    return {
+        name: (rng.normal(size=shape) / shape[0] ** 0.5).astype("f")
+        for name, shape in shapes.items()
+    }
+
+
+def rows(count, width, seed=0):
+    return np.random.default_rng(100 + seed).normal(size=(count, width)).astype("f")
+
+
+def error(apply, params, dense, x):
+    return np.linalg.norm(apply(params, x) - apply(dense, x)) / np.linalg.norm(apply(dense, x))
+
+
 BATCHES = [rows(32, 6, seed) for seed in range(25)]
 
 
@@ -156,6 +174,18 @@ def test_held_out_batches_are_never_trained_on_and_the_stream_is_read_as_needed(
         distill(linear, start, iter(BATCHES), lambda x: x[:, :2])
 
 
+def test_the_teacher_sees_each_batch_of_a_list_once_and_may_reuse_its_buffer():
+    seen, buffer = [], np.zeros((32, 4), "f")
+
+    def teacher(x):
+        seen.append(np.asarray(x))
+        return np.matmul(x, DENSE["w"], out=buffer)
+
+    found = distill(linear, HALVED, BATCHES, teacher, 100)
+    assert len(seen) == len(BATCHES)
+    np.testing.assert_allclose(found["w"], DENSE["w"], atol=0.1)
+
+
 def test_with_prune_as_its_optimizer_it_is_the_papers_method_without_labels():
     dense, fresh = draw(5, a=(6, 24), b=(24, 3)), rows(500, 6, 99)
 
@@ -192,3 +222,100 @@ def test_mistakes_are_named():
     ]:
         with pytest.raises(ValueError, match=message):
             distill(apply, start, batches, teacher)
+
+
+Span = collections.namedtuple("Span", "start end")
+DENSE = draw(6, w=(6, 4))
+HALVED = {"w": DENSE["w"] / 2}
+STRUCTURES = {
+    "tuple": lambda start, end: (start, end),
+    "list": lambda start, end: [start, end],
+    "named": Span,
+    "dict": lambda start, end: {"start": start, "end": end},
+    "other keys": lambda start, end: {"first": start, "last": end},
+}
+
+
+def spans(structure, p, x):
+    return STRUCTURES[structure](x @ p["w"][:, :2], x @ p["w"][:, 2:])
+
+
+@pytest.mark.parametrize(
+    ("student", "teacher"),
+    [("named", "dict"), ("dict", "named"), ("list", "named"), ("named", "tuple")],
+)
+def test_outputs_are_paired_by_name_or_position(student, teacher):
+    apply, teach = functools.partial(spans, student), functools.partial(spans, teacher, DENSE)
+    found = distill(apply, HALVED, BATCHES, teach, 100)
+    np.testing.assert_allclose(found["w"], DENSE["w"], atol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("student", "teacher"), [("tuple", "dict"), ("dict", "list"), ("dict", "other keys")]
+)
+def test_outputs_that_could_be_swapped_are_refused(student, teacher):
+    apply, teach = functools.partial(spans, student), functools.partial(spans, teacher, DENSE)
+    with pytest.raises(ValueError, match="same structure"):
+        distill(apply, HALVED, BATCHES, teach)
+
+
+@pytest.mark.parametrize("size", [3e7, 1e15])
+def test_large_outputs_are_learnt(size):
+    def apply(p, x):
+        return size * linear(p, x)
+
+    found = distill(apply, HALVED, BATCHES, functools.partial(apply, DENSE), 100)
+    np.testing.assert_allclose(found["w"], DENSE["w"], atol=0.1)
+
+
+def test_a_finite_mask_on_both_sides_does_not_drown_the_other_outputs():
+    def apply(p, x):
+        return linear(p, x) - 1e9 * (x[:, :4] > 1)
+
+    lines = []
+    found = distill(
+        apply, HALVED, BATCHES, functools.partial(apply, DENSE), 100, report=lines.append
+    )
+    np.testing.assert_allclose(found["w"], DENSE["w"], atol=0.1)
+    assert 0.3 < float(lines[0].split()[3].rstrip(",")) < 0.5
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf, -1e9])
+@pytest.mark.parametrize("number", [0, 3], ids=["held out", "in training"])
+def test_targets_that_cannot_be_learnt_are_refused(value, number):
+    def teacher(x):
+        return linear(DENSE, x).at[0, 0].add(jnp.where(x[0, 0] == BATCHES[number][0, 0], value, 0))
+
+    with pytest.raises(ValueError, match="of step 3, 1 of the teacher's" if number else "NaN"):
+        distill(linear, HALVED, BATCHES, teacher)
+
+
+def test_outputs_that_are_all_infinite_are_refused():
+    with pytest.raises(ValueError, match="all infinite"):
+        distill(linear, HALVED, BATCHES, lambda x: linear(DENSE, x) * jnp.inf)
+    with pytest.raises(ValueError, match="Before any training"):
+        distill(lambda p, x: jnp.log(linear(p, x)), HALVED, BATCHES, lambda x: linear(DENSE, x))
+
+
+def test_it_gives_up_on_a_student_that_is_as_good_as_it_can_be():
+    # The inputs are independent, so the kept weights cannot make up for the pruned ones.
+    start, lines = {"w": DENSE["w"] * (np.arange(6) < 3)[:, None]}, []
+    teacher = functools.partial(linear, DENSE)
+    assert distill(linear, start, BATCHES, teacher, 160, report=lines.append) is start
+    assert len(lines) <= 9 and "unchanged" in lines[-1]
+    assert lines[1].startswith("20/160") and lines[1].endswith(" left")
+    with pytest.warns(UserWarning, match="training stopped"):
+        distill(linear, start, BATCHES, teacher, 160)
+
+
+@pytest.mark.filterwarnings("ignore:No step did better")
+@pytest.mark.parametrize(
+    ("factor", "options"),
+    [(1, {"patience": None}), (-1, {"patience": 1}), (0.5, {"rate": 1e-3, "patience": 1})],
+    ids=["without patience", "after a real gain", "while it creeps forward"],
+)
+def test_it_goes_on(factor, options):
+    start, lines = {"w": factor * DENSE["w"] * (np.arange(6) < 3)[:, None]}, []
+    teacher = functools.partial(linear, DENSE)
+    distill(linear, start, BATCHES, teacher, 160, report=lines.append, **options)
+    assert lines[-1].startswith("160/160")
