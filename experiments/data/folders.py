@@ -56,13 +56,6 @@ def load(folder: Path, size: Size | None) -> Dataset:
     return from_arrays(folder.resolve().name, arrays)
 
 
-def pictures_below(folder: Path) -> list[Path]:
-    """Lists the pictures at any depth, once each has proved to be one."""
-    if not folder.is_dir():
-        raise UserError(f"{folder} is not a folder.")
-    return [path for path in image_files(folder) if _header(path)]
-
-
 def _entries(folder: Path) -> list[Path]:
     """Leaves out what systems and editors put beside the user's files."""
     hidden = (".", "__MACOSX", "@eaDir")
