@@ -10,7 +10,7 @@ from admm.masking import apply_masks, hold_zeros
 from admm.optimizer import prune
 from admm.penalty import proximal_penalty, w_step
 from admm.pretrained import prune_pretrained
-from admm.pretrained.layerwise import Report
+from admm.pretrained.report import Report
 from admm.projection import masks, project
 from admm.quantization.optimizer import quantize
 from admm.reports.status import Status, status

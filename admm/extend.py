@@ -13,10 +13,11 @@ from admm.common.tables import format_table
 from admm.deploy import export_as
 from admm.dual import idle_dual
 from admm.graph.calls import any_width
+from admm.pretrained.damping import DAMPING
 from admm.pretrained.elimination import Quadratic
-from admm.pretrained.exact import DAMPING, masks_for, solve
-from admm.pretrained.groupwise import prune_groupwise
-from admm.pretrained.layerwise import prune_layerwise
+from admm.pretrained.layer_solver import Schedule, solve_onto
+from admm.pretrained.passes import prune_groupwise, prune_layerwise, prune_with
+from admm.pretrained.sparse_solver import masks_for, solve
 from admm.projection import cut_support
 from admm.quantization.levels import rounded
 from admm.reports.summary import Row
@@ -45,10 +46,13 @@ __all__ = [
     # Layer solvers.
     "DAMPING",
     "Quadratic",
+    "Schedule",
     "masks_for",
     "prune_groupwise",
     "prune_layerwise",
+    "prune_with",
     "solve",
+    "solve_onto",
     "top_k",
     "top_k_along",
     # Files and tables.

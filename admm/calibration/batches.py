@@ -9,11 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from admm.common import paths
+from admm.common import paths, tensors
 from admm.common.paths import Tree, is_array
 from admm.graph.flatten import flatten
 from admm.graph.program import Program
-from admm.interop import torch
 
 Convention = Callable[..., Any]  # As `convention(apply, params, batch)`.
 _LABEL_KEYS = ("label", "labels", "target", "targets", "y")
@@ -38,11 +37,16 @@ def read(batches: Iterable[Any]) -> Iterator[Tree]:
 
 
 def as_arrays(tree: Tree, copy: bool = False) -> Tree:
-    return jax.tree.map(functools.partial(_own_array, copy=copy), _as_tree(tree))
+    """Returns a batch with arrays for its tensors and its lists of numbers."""
+    tree = tensors.as_arrays(_as_tree(tree))
+    if not copy:
+        return tree
+    return jax.tree.map(lambda leaf: leaf.copy() if is_array(leaf) else leaf, tree)
 
 
 def read_all(batches: Iterable[Any]) -> list[Tree]:
-    if not (found := list(read(batches))):
+    found = list(read(batches))
+    if not found:
         raise ValueError("`batches` holds no examples. An iterator may have been used up.")
     return found
 
@@ -50,7 +54,8 @@ def read_all(batches: Iterable[Any]) -> list[Tree]:
 def shape_of(batch: Tree) -> Any:
     """Is equal for the batches that one traced program can take."""
     leaves, structure = jax.tree.flatten(batch)
-    return structure, tuple((x.shape, x.dtype) if is_array(x) else x for x in leaves)
+    types = [(leaf.shape, leaf.dtype) if is_array(leaf) else leaf for leaf in leaves]
+    return structure, tuple(types)
 
 
 def arrays(tree: Tree) -> list[Any]:
@@ -58,7 +63,11 @@ def arrays(tree: Tree) -> list[Any]:
 
 
 def examples(batch: Tree) -> int:
-    return next((len(array) for array in arrays(batch) if array.ndim), 1)
+    """Returns the length of the first array that has one."""
+    for array in arrays(batch):
+        if array.ndim:
+            return len(array)
+    return 1
 
 
 def check_finite(name: str, array: Any) -> None:
@@ -100,9 +109,13 @@ def _as_keywords(apply: Callable[..., Any], params: Tree, batch: Tree) -> Any:
 def _first_that_traces(
     apply: Callable[..., Any], params: Tree, batch: Tree
 ) -> tuple[Convention, Program]:
-    conventions = [_as_arguments if isinstance(batch, tuple) else _as_one]
-    if isinstance(batch, list | dict):
-        conventions.append(_as_arguments if isinstance(batch, list) else _as_keywords)
+    conventions: list[Convention] = [_as_one]
+    if isinstance(batch, tuple):
+        conventions = [_as_arguments]
+    elif isinstance(batch, list):
+        conventions = [_as_one, _as_arguments]
+    elif isinstance(batch, dict):
+        conventions = [_as_one, _as_keywords]
     errors = []
     for convention in conventions:
         try:
@@ -110,12 +123,13 @@ def _first_that_traces(
             return convention, flatten(call, params, [batch], runnable=True)
         except Exception as error:
             errors.append(error)
-    for other in errors[1:]:
-        errors[0].add_note(f"With the batch's items as separate arguments: {other!r}")
+    for later in errors[1:]:
+        errors[0].add_note(f"With the batch's items as separate arguments: {later!r}")
     raise errors[0]
 
 
 def _without_labels(batch: Tree) -> Iterator[tuple[str, Tree]]:
+    """Yields a name for an item that may be a label, and the batch without it."""
     if isinstance(batch, tuple | list) and len(batch) > 1:
         yield "its last item", tuple(batch[:-1])
     if isinstance(batch, dict):
@@ -138,8 +152,3 @@ def _as_tree(batch: Any) -> Tree:
         return np.array(batch)
     except ValueError as error:
         raise ValueError("A batch has lists of different lengths; pad them to one.") from error
-
-
-def _own_array(leaf: Any, copy: bool) -> Any:
-    leaf = torch.to_numpy(leaf) if torch.is_tensor(leaf) else leaf
-    return leaf.copy() if copy and is_array(leaf) else leaf

@@ -1,89 +1,112 @@
-"""How much the model's outputs depend on each row of each layer's result.
+"""How much the model's outputs depend on each row, and each output, of each layer's result.
 
 A padded token, or one that a router sent to another expert, passes through a layer like any other,
 and only later is multiplied by zero. No rule could list all the ways to do that, but a gradient
-sees them. For a random cotangent c of ±1, let g be the gradient of c · outputs with respect to a
-layer's result. The mean of g² is then the squared change in the outputs that a unit of error in
-that result causes.
+sees them. For random signs c, let g be the gradient of c · outputs with respect to a layer's
+result. The mean of g² is then the squared change in the outputs that a unit of error there causes.
 
-The gradient at a value is that of a zero "nudge" added to it. Each batch goes forward through the
-pieces, and then back through them, so this too compiles once for equal blocks.
+Gradients stay on the device. Only one number for each row, and the final sums, come to the host.
 """
 
+import collections
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admm.calibration.pieces import Piece, Pieces, evaluate
-from admm.graph.program import Op
+from admm.calibration import gradients, rows
+from admm.calibration.calibration import Calibration
+from admm.graph.roles import Reading
+
+_WIDEST_METRIC = 4096  # Outputs. The metric holds the square of this many numbers.
 
 
-def gradients(
-    pieces: Pieces, batches: Sequence[Sequence[Any]], watched: Mapping[int, Any], seed: int
-) -> Iterator[tuple[int, int, Array]]:
-    """Yields a batch's number, a `watched` value, and g there, for all that depend on the data."""
-    program, rng = pieces.program, np.random.default_rng(seed)
-    fixed: Callable[[int], Array] = functools.cache(pieces.fixed)
+class Sensitivity(NamedTuple):
+    """Keys hold the number of a trace, of one of its products, and of one of its batches."""
 
-    def varies(x: int) -> bool:
-        return x in program.from_data and jnp.issubdtype(program.dtypes[x], jnp.floating)
-
-    def signs(x: int) -> np.ndarray:
-        return (2 * rng.integers(0, 2, program.shapes[x], np.int8) - 1).astype(program.dtypes[x])
-
-    def zeros(x: int) -> np.ndarray:
-        return np.zeros(program.shapes[x], program.dtypes[x])
-
-    def arguments(piece: Piece) -> list[Any]:
-        return [values[x] if x in values else fixed(x) for x in piece.inputs]
-
-    for number, batch in enumerate(batches):
-        values = dict(zip(program.inputs, batch, strict=True))
-        for piece in pieces.by_start.values():
-            results = pieces.jitted(evaluate, piece)(arguments(piece))
-            values.update(zip(piece.outputs, results, strict=True))
-
-        cotangents: dict[int, Any] = {x: signs(x) for x in program.outputs if varies(x)}
-        for piece in reversed(pieces.by_start.values()):
-            local = piece.number
-            nudged = [x for x in local if x in watched and varies(x) and x not in piece.inputs]
-            sources = [x for x in piece.inputs if varies(x)]
-            arriving = {local[x]: cotangents.pop(x) for x in piece.outputs if x in cotangents}
-            nudges = {local[x]: zeros(x) for x in nudged}
-            pull_back = pieces.jitted(_pull_back, piece, tuple(local[x] for x in sources))
-            try:
-                at_nudges, at_sources = pull_back(arguments(piece), nudges, arriving)
-            except (ValueError, NotImplementedError):
-                # It has no gradient, as a `while_loop` has none. So what enters it counts in full.
-                at_nudges = {local[x]: signs(x) for x in nudged}
-                at_sources = list(map(signs, sources))
-            for x, cotangent in zip(sources, at_sources, strict=True):
-                cotangents[x] = cotangents[x] + cotangent if x in cotangents else cotangent
-            for x in piece.outputs:
-                del values[x]
-            for x in nudged:
-                yield number, x, at_nudges[local[x]]
+    # The mean of g² over the outputs, as [matrix, member, row].
+    of_rows: dict[tuple[int, int, int], np.ndarray]
+    # The metric Σ gᵀg over all rows, as [matrix, output, output], for whole layers that ask for it.
+    metrics: dict[tuple[int, int], np.ndarray]
+    # Σ g² over all that was looked up in a table, by its path.
+    of_tables: dict[str, float]
 
 
-def _pull_back(
-    ops: Sequence[Op],
-    results: Sequence[int],
-    sources: Sequence[int],
-    arguments: list[Any],
-    nudges: dict[int, Array],
-    cotangents: dict[int, Array],
-) -> tuple[dict[int, Array], list[Array]]:
-    """Takes the `cotangents` of a piece's results to its nudges, and to the arguments `sources`."""
+def measure(
+    calibration: Calibration, wanted: Collection[str], with_metrics: bool = False
+) -> Sensitivity:
+    """Takes the backward pass through the dense model, for the leaves with the paths `wanted`."""
+    of_rows = {}
+    metrics: dict[tuple[int, int], Array] = {}
+    of_tables: dict[str, float] = collections.defaultdict(float)
+    for number, trace in enumerate(calibration.traces):
+        reading = trace.pieces.reading
+        products_at = _products_by_result(reading, wanted)
+        table_at = _tables_by_result(reading, wanted)
+        layouts, with_metric = {}, set()
+        for products in products_at.values():
+            for index in products:
+                layouts[index] = rows.result_layout(reading, reading.products[index])
+                if with_metrics and _has_metric(reading, index):
+                    with_metric.add(index)
 
-    def piece(nudges: dict[int, Array], varying: list[Array]) -> dict[int, Array]:
-        given = dict(enumerate(arguments)) | dict(zip(sources, varying, strict=True))
-        found = evaluate(ops, list(cotangents), list(given.values()), nudges)
-        return dict(zip(cotangents, found, strict=True))
+        watched = {*products_at, *table_at}
+        found = gradients.at_values(
+            trace.pieces, calibration.leaves, trace.batches, watched, number
+        )
+        for batch, value, gradient in found:
+            if value in table_at:
+                of_tables[table_at[value]] += float(jnp.sum(gradient.astype("float32") ** 2))
+            for index in products_at.get(value, ()):
+                of_rows[number, index, batch] = _mean_squares(layouts[index], gradient)
+                if index in with_metric:
+                    so_far = metrics.get((number, index))
+                    metrics[number, index] = _add_to_metric(so_far, layouts[index], gradient)
+    return Sensitivity(jax.device_get(of_rows), jax.device_get(metrics), dict(of_tables))
 
-    _, pull_back = jax.vjp(piece, nudges, [arguments[x] for x in sources])
-    return pull_back(cotangents)
+
+def _products_by_result(reading: Reading, wanted: Collection[str]) -> dict[int, list[int]]:
+    """Several leaves make one result if they are concatenated before the product."""
+    products = collections.defaultdict(list)
+    for index, product in enumerate(reading.products):
+        if product.view.path in wanted:
+            [result] = reading.program.ops[product.op].outputs
+            products[result].append(index)
+    return products
+
+
+def _tables_by_result(reading: Reading, wanted: Collection[str]) -> dict[int, str]:
+    tables = {}
+    for op in reading.program.ops:
+        if op.name == "gather":
+            for view in reading.views.get(op.inputs[0], ()):
+                if view.path in wanted:
+                    tables[op.outputs[0]] = view.path
+    return tables
+
+
+def _has_metric(reading: Reading, index: int) -> bool:
+    product = reading.products[index]
+    if not rows.is_whole_layer(reading, product):
+        return False
+    path = product.view.path
+    outputs = reading.leaves[path].required_axes(path).size("output")
+    feature_groups = reading.program.ops[product.op].params.get("feature_group_count", 1)
+    return outputs // feature_groups <= _WIDEST_METRIC
+
+
+@functools.partial(jax.jit, static_argnames="layout")
+def _mean_squares(layout: rows.ResultLayout, gradient: Array) -> Array:
+    g = rows.result_rows(layout, gradient.astype("float32"))
+    return jnp.mean(g**2, axis=-1)
+
+
+@functools.partial(jax.jit, static_argnames="layout", donate_argnames="metric")
+def _add_to_metric(metric: Array | None, layout: rows.ResultLayout, gradient: Array) -> Array:
+    g = rows.result_rows(layout, gradient.astype("float32"))[:, 0]
+    products = jnp.matmul(g.mT, g, precision="highest")
+    return products if metric is None else metric + products

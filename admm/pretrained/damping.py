@@ -1,77 +1,101 @@
-"""Choosing, on held-out rows, how firmly a layer's weights are held near their old values.
+"""Choosing, on held-out rows, how firmly a layer's weights are held near their dense values.
 
 With few rows, H is a poor guide: a solution can cancel its error on just those rows, and do worse
-than plain magnitude pruning on any others. Damping adds to the diagonal of H, which trusts the
-correlations between inputs less.
+than plain magnitude pruning on any others. Damping adds Σᵢ λᵢ ‖Wᵢ − W₀ᵢ‖² to the error, over the
+inputs i. That raises the diagonal of H, and so trusts the correlations between inputs less.
 """
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from admm.calibration.calibration import Hessians
-from admm.common.paths import Named
-from admm.pretrained import exact
+from admm.calibration.problem import Moments, Problem, Solution, relative_errors
+
+DAMPING = 0.1
 
 
 class Damping(NamedTuple):
-    own: float  # Times each input's own diagonal entry.
-    common: float = 0.0  # Times their mean. It also distrusts the inputs' sizes.
+    """λᵢ = diagonal · Hᵢᵢ + common · (the mean of all Hᵢᵢ)."""
 
-    def solve(self, solve: Callable[..., Named], hessian: Array) -> Named:
-        return solve(_with_common(hessian, self.common) if self.common else hessian, self.own)
-
-
-# The last is all but magnitude pruning.
-_FOR_FEW_ROWS = Damping(0.5), Damping(3), Damping(0.1, common=1), Damping(0.1, common=100)
-_NOISE = 1.04
+    diagonal: float
+    common: float = 0.0  # It also distrusts the inputs' sizes.
 
 
-class Trial(NamedTuple):
+_WEAKER = Damping(0.01)
+# The last all but keeps the dense weights, as magnitude pruning does.
+_STRONGER = (Damping(0.5), Damping(3), Damping(0.1, common=1), Damping(0.1, common=100))
+_OVERFITTING = 2  # The error on held-out rows, over that on fitted rows.
+_NOISE = 1.04  # In the error of a few held-out rows.
+
+
+class _Trial(NamedTuple):
     damping: Damping
-    sparse: Named
-    errors: dict[str, float]  # On the held-out rows.
+    solution: Solution
+    errors: list[float]  # Of each layer, on the held-out rows.
 
     @property
     def error(self) -> float:
-        return sum(self.errors.values())
+        return sum(self.errors)
 
 
-def best_trial(
-    solve: Callable[..., Named], hessians: Hessians, dense: Named, given: float | None
-) -> Trial:
-    """Calls `solve(hessian, damping)` on the fitted rows, for each damping that looks promising."""
+def solve_damped(
+    problem: Problem,
+    solve: Callable[[Moments, Damping], Solution],
+    outputs: Sequence[np.ndarray],
+    given: float | None,
+    use_all_rows: bool = True,
+) -> tuple[Solution, list[float]]:
+    """Returns a solution, and the relative error of each layer on rows that a trial did not see.
+
+    Args:
+      problem: what to solve.
+      solve: finds the best solution in its set, from the moments of some rows.
+      outputs: for each layer, a mask [feature group, output] of the outputs whose error counts.
+      given: the user's damping, if there is no need to choose one.
+      use_all_rows: whether to solve once more at the end, with the held-out rows too.
+    """
     # With a single row nothing can be held out, and the caller has been warned.
-    unseen = hessians.held_out if hessians.held_out.any() else hessians.fit
+    unseen = problem.fit if problem.held_out is None else problem.held_out
 
-    def errors(hessian: Array, sparse: Named) -> dict[str, float]:
-        return {i: float(exact.relative_error(hessian, sparse[i], dense[i])) for i in dense}
+    def attempt(damping: Damping) -> _Trial:
+        solution = solve(problem.fit, damping)
+        return _Trial(damping, solution, relative_errors(unseen, problem.dense, solution, outputs))
 
-    def attempt(damping: Damping) -> Trial:
-        sparse = damping.solve(solve, hessians.fit)
-        return Trial(damping, sparse, errors(unseen, sparse))
+    best = attempt(Damping(DAMPING if given is None else given))
+    if problem.held_out is None:
+        return best.solution, best.errors
 
-    best = attempt(Damping(exact.DAMPING if given is None else given))
-    if given is not None or unseen is hessians.fit:
-        return best
-    fitted = sum(errors(hessians.fit, best.sparse).values())
-    overfitting = best.error / fitted if fitted else math.inf
-    if overfitting < 2:
-        others = [Damping(0.01)] if overfitting < 1.2 else [Damping(0.01), Damping(0.5)]
-        return min(best, *map(attempt, others), key=lambda trial: trial.error)
-    # The held-out rows are then few as well, so more damping wins unless it is clearly worse.
-    lowest = best.error
-    for trial in map(attempt, _FOR_FEW_ROWS):
-        lowest = min(lowest, trial.error)
-        best = trial if trial.error < _NOISE * lowest else best
+    if given is None:
+        fitted_error = sum(relative_errors(problem.fit, problem.dense, best.solution, outputs))
+        if best.error < _OVERFITTING * fitted_error:
+            best = _with_enough_rows(attempt, best)
+        else:
+            best = _with_few_rows(attempt, best)
+    if use_all_rows:
+        return solve(problem.everything, best.damping), best.errors
+    return best.solution, best.errors
+
+
+def _with_enough_rows(attempt: Callable[[Damping], _Trial], best: _Trial) -> _Trial:
+    """Less damping usually helps. If it does not, more is added for as long as that helps."""
+    weaker = attempt(_WEAKER)
+    if weaker.error < best.error:
+        return weaker
+    for damping in _STRONGER:
+        stronger = attempt(damping)
+        if stronger.error >= best.error:
+            break
+        best = stronger
     return best
 
 
-@jax.jit
-def _with_common(hessian: Array, share: float) -> Array:
-    mean = jnp.diagonal(hessian, axis1=1, axis2=2).mean()
-    return hessian + share * mean * jnp.eye(hessian.shape[1], dtype=hessian.dtype)
+def _with_few_rows(attempt: Callable[[Damping], _Trial], best: _Trial) -> _Trial:
+    """The held-out rows are few as well, so more damping wins unless it is clearly worse."""
+    lowest = best.error
+    for damping in _STRONGER:
+        stronger = attempt(damping)
+        lowest = min(lowest, stronger.error)
+        if stronger.error < _NOISE * lowest:
+            best = stronger
+    return best

@@ -34,49 +34,17 @@ class Quadratic(NamedTuple):
 
 
 class _Optimum(NamedTuple):
+    """The best weights W for the inputs that are left, and A⁻¹ for those inputs."""
+
     inverse: np.ndarray
     w: np.ndarray
-    channels: np.ndarray
-
-    def among(self, channels: np.ndarray) -> "_Optimum":
-        rows = np.isin(self.channels, channels)
-        return _Optimum(_square(self.inverse, rows), self.w[rows], self.channels[rows])
-
-    def without(self, channels: np.ndarray) -> "_Optimum":
-        gone = np.isin(self.channels, channels)
-        coupling = self.inverse[gone].compress(~gone, axis=1)
-        response = np.linalg.solve(_square(self.inverse, gone), coupling).T
-        inverse = _square(self.inverse, ~gone)
-        inverse = inverse - response @ coupling
-        return _Optimum(inverse, self.w[~gone] - response @ self.w[gone], self.channels[~gone])
-
-    def costs(self, channels: np.ndarray) -> np.ndarray:
-        costs = np.zeros(len(channels))
-        order = np.argsort(self.channels, kind="stable")
-        first, end = (np.searchsorted(self.channels[order], channels, s) for s in ("left", "right"))
-        for size in set(end - first) - {0}:  # Channels with equally many rows make one batch.
-            alike = end - first == size
-            rows = order[first[alike, None] + np.arange(size)]
-            blocks, w = self.inverse[rows[:, :, None], rows[:, None]], self.w[rows]
-            costs[alike] = np.einsum("cii->c", np.linalg.solve(blocks, w @ w.swapaxes(1, 2)))
-        return costs
+    channels: np.ndarray  # Of each input.
 
 
-def _square(matrix: np.ndarray, marked: np.ndarray) -> np.ndarray:
-    """Returns the marked rows and columns."""
-    return matrix if marked.all() else matrix.compress(marked, axis=0).compress(marked, axis=1)
-
-
-def inverted(a: np.ndarray) -> np.ndarray:
-    """Inverts a positive definite matrix by its Cholesky factor, in a third of the usual time."""
-    import scipy.linalg  # It is slow to import.
-
-    factorize, invert = scipy.linalg.get_lapack_funcs(("potrf", "potri"), [a])
-    factor, failed = factorize(a.T) if a.size else (a, True)
-    if failed:  # Rounding has made it indefinite.
-        return np.linalg.inv(a)
-    upper = invert(factor, overwrite_c=True)[0]
-    return np.ascontiguousarray(upper + np.triu(upper, 1).T)
+def choose(errors: Sequence[Quadratic], channels: np.ndarray, count: int) -> np.ndarray:
+    """Returns the `count` channels to remove."""
+    order, _ = eliminate(errors, channels, count)
+    return order
 
 
 def eliminate(
@@ -84,9 +52,10 @@ def eliminate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns the first `count` of the `channels` to go, and what each adds to the errors' sum."""
     optima = []
-    for a, c, of_rows in errors:
-        inverse = inverted(a)
-        optima.append(_Optimum(inverse, inverse @ c, of_rows).among(channels))
+    for error in errors:
+        inverse = _inverted(error.a)
+        optimum = _Optimum(inverse, inverse @ error.c, error.channels)
+        optima.append(_among(optimum, channels))
     order, costs = _eliminate(optima, channels, count)
     return np.array(order, int), np.array(costs)
 
@@ -97,15 +66,81 @@ def _eliminate(
     order: list[int] = []
     costs: list[float] = []
     while len(order) < count:
-        now = sum((own.costs(channels) for own in optima), np.zeros(len(channels)))
+        costs_now = np.zeros(len(channels))
+        for optimum in optima:
+            costs_now += _costs(optimum, channels)
+
         if len(channels) <= _FEW:
-            going, spent = [channels[now.argmin()]], [now.min()]
+            going = [channels[costs_now.argmin()]]
+            spent = [costs_now.min()]
         else:
-            shortlist = channels[np.argsort(now)[: max(len(channels) // _SHORTLIST, _FEW // 2)]]
-            wanted = min(len(shortlist) // 2, count - len(order))
-            going, spent = _eliminate([own.among(shortlist) for own in optima], shortlist, wanted)
-        order, costs = order + going, costs + spent
+            length = max(len(channels) // _SHORTLIST, _FEW // 2)
+            shortlist = channels[np.argsort(costs_now)[:length]]
+            small_optima = [_among(optimum, shortlist) for optimum in optima]
+            going, spent = _eliminate(small_optima, shortlist, min(length // 2, count - len(order)))
+        order += going
+        costs += spent
+
         if len(order) < count:
-            optima = [own.without(np.array(going)) for own in optima]
+            optima = [_without(optimum, np.array(going)) for optimum in optima]
             channels = np.setdiff1d(channels, going)
     return order, costs
+
+
+def _costs(optimum: _Optimum, channels: np.ndarray) -> np.ndarray:
+    """Returns cost(G) for each of the `channels`."""
+    # Sorted by channel, the rows of each channel are one run.
+    sorted_rows = np.argsort(optimum.channels, kind="stable")
+    starts = np.searchsorted(optimum.channels[sorted_rows], channels, "left")
+    lengths = np.searchsorted(optimum.channels[sorted_rows], channels, "right") - starts
+
+    costs = np.zeros(len(channels))
+    for length in set(lengths) - {0}:  # Channels with equally many rows are solved as one batch.
+        in_batch = lengths == length
+        rows = sorted_rows[starts[in_batch, None] + np.arange(length)]  # [channel, row]
+        blocks = optimum.inverse[rows[:, :, None], rows[:, None, :]]  # [channel, row, row]
+        w = optimum.w[rows]  # [channel, row, output]
+        solved = np.linalg.solve(blocks, w @ w.swapaxes(1, 2))
+        costs[in_batch] = np.trace(solved, axis1=1, axis2=2)
+    return costs
+
+
+def _among(optimum: _Optimum, channels: np.ndarray) -> _Optimum:
+    """Keeps what the costs of these channels depend on. The other channels stay in the layer."""
+    rows = np.isin(optimum.channels, channels)
+    return _Optimum(_square(optimum.inverse, rows), optimum.w[rows], optimum.channels[rows])
+
+
+def _without(optimum: _Optimum, channels: np.ndarray) -> _Optimum:
+    """Removes channels G from the layer. With B = A⁻¹, the rows K that are kept respond as
+
+    W_K −= B_KG B_GG⁻¹ W_G,     B_KK −= B_KG B_GG⁻¹ B_GK.
+    """
+    gone = np.isin(optimum.channels, channels)
+    kept = ~gone
+    coupling = optimum.inverse[gone].compress(kept, axis=1)
+    response = np.linalg.solve(_square(optimum.inverse, gone), coupling).T
+    inverse = _square(optimum.inverse, kept) - response @ coupling
+    w = optimum.w[kept] - response @ optimum.w[gone]
+    return _Optimum(inverse, w, optimum.channels[kept])
+
+
+def _square(matrix: np.ndarray, marked: np.ndarray) -> np.ndarray:
+    """Returns the marked rows and columns."""
+    if marked.all():
+        return matrix
+    return matrix.compress(marked, axis=0).compress(marked, axis=1)
+
+
+def _inverted(a: np.ndarray) -> np.ndarray:
+    """Inverts a positive definite matrix by its Cholesky factor, in a third of the usual time."""
+    import scipy.linalg  # It is slow to import.
+
+    if not a.size:
+        return a
+    factorize, invert = scipy.linalg.get_lapack_funcs(("potrf", "potri"), [a])
+    factor, failed = factorize(a.T)
+    if failed:  # Rounding has made it indefinite.
+        return np.linalg.inv(a)
+    upper, _ = invert(factor, overwrite_c=True)
+    return np.ascontiguousarray(upper + np.triu(upper, 1).T)

@@ -1,7 +1,5 @@
 """Layers are solved one at a time, so each needs a quota of its own, and known axes."""
 
-import numpy as np
-
 from admm.budgets import kinds
 from admm.budgets.kinds import NM, Keep, MACs
 from admm.budgets.patterns import Patterns
@@ -12,8 +10,6 @@ from admm.graph.layers import Layers
 
 def for_each_layer(params: Tree, keep: Keep, layers: Layers, exclude: Patterns) -> list[Quota]:
     for budget in kinds.by_pattern(keep).values():
-        if kinds.takes_whole_channels(budget):
-            raise ValueError(f"A solver for single layers cannot meet {budget}.")
         if isinstance(budget, MACs):
             raise ValueError(
                 "Sharing out MACs among weights needs training. Use admm.prune, or admm.Structured."
@@ -26,7 +22,12 @@ def for_each_layer(params: Tree, keep: Keep, layers: Layers, exclude: Patterns) 
 
 def _divided(shared: Quota) -> list[Quota]:
     """Gives each layer the same share, rounded so that the total is exact."""
-    ends = np.cumsum([0, *(grouping.rivals for grouping in shared.groupings)]).tolist()
-    counts = np.diff([end * shared.kept // ends[-1] for end in ends]).tolist()
-    own = zip(shared.groupings, counts, strict=True)
-    return [Quota((grouping,), count, count) for grouping, count in own]
+    total = sum(grouping.rivals for grouping in shared.groupings)
+    quotas = []
+    weights_so_far = kept_so_far = 0
+    for grouping in shared.groupings:
+        weights_so_far += grouping.rivals
+        count = weights_so_far * shared.kept // total - kept_so_far
+        kept_so_far += count
+        quotas.append(Quota((grouping,), count, count))
+    return quotas

@@ -1,7 +1,11 @@
-"""Other ways to prune one layer from its Hessian. Layers are [1, input, output]."""
+"""Other people's ways to prune without training, written from their papers.
+
+Each runs in the same loop as ours, on the same problem. A solver's layers are [1, input, output].
+"""
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +17,7 @@ import admm
 from admm import extend
 from admm.extend import Named, Quadratic, Quota
 
-_BLOCK = 128
+_BLOCK = 128  # Inputs that SparseGPT prunes before it corrects all later ones.
 _jit = functools.partial(jax.jit, static_argnames="quotas")
 
 
@@ -25,44 +29,56 @@ def magnitude(hessian: Array, dense: Named, quotas: tuple[Quota, ...], damping: 
 @_jit
 def wanda(hessian: Array, dense: Named, quotas: tuple[Quota, ...], damping: float) -> Named:
     """Sun et al. (arXiv 2306.11695): each output keeps its largest |weight| × ‖input‖."""
-    norms, masks = jnp.sqrt(jnp.diagonal(hessian[0]))[:, None], {}
+    input_norms = jnp.sqrt(jnp.diagonal(hessian[0]))[:, None]
+    masks = {}
     for quota in quotas:
         name = quota.layer.name
-        scores = jnp.abs(dense[name]) * norms
-        if not isinstance(quota.budget, admm.NM):
-            counts = jnp.diff(jnp.array(_even_ends(quota.kept, range(scores.shape[2] + 1))))
-            masks[name] = jax.vmap(_largest, (2, 0), 2)(scores, counts)
-        else:
+        scores = jnp.abs(dense[name]) * input_norms
+        if isinstance(quota.budget, admm.NM):
             masks |= extend.masks_for({name: scores}, [quota])
+        else:
+            counts = _even_shares(quota.kept, sizes=[1] * scores.shape[2])
+            masks[name] = jax.vmap(_largest, in_axes=(2, 0), out_axes=2)(scores, jnp.array(counts))
     return admm.apply_masks(dense, masks)
 
 
 @_jit
 def sparsegpt(hessian: Array, dense: Named, quotas: tuple[Quota, ...], damping: float) -> Named:
     """Frantar and Alistarh (arXiv 2301.00774): prune input by input, and correct those after it."""
-    h, identity = hessian[0], jnp.eye(hessian.shape[1])
-    h += (damping * jnp.diagonal(h).mean() + jnp.finfo(h.dtype).tiny) * identity
-    # The upper Cholesky factor of H⁻¹ is the inverse of the factor of H, taken from the last row.
-    factor = solve_triangular(jnp.linalg.cholesky(h[::-1, ::-1])[::-1, ::-1], identity)
-    return {q.layer.name: _sweep(dense[q.layer.name][0], factor, q)[None] for q in quotas}
+    with jax.default_matmul_precision("highest"):
+        factor = _factor_of_inverse(hessian[0], damping)
+        sparse = {}
+        for quota in quotas:
+            name = quota.layer.name
+            sparse[name] = _sweep(dense[name][0], factor, quota)[None]
+        return sparse
 
 
 def osscar(errors: Sequence[Quadratic], channels: np.ndarray, count: int) -> np.ndarray:
-    """Meng et al. (arXiv 2403.12983): a local search that removes a few groups at a time.
+    """Meng et al. (arXiv 2403.12983): a local search that removes a few channels at a time.
 
-    It chooses channels for `extend.prune_groupwise`. With H⁻¹ and the best weights W for the groups
-    that are left, a group G costs tr(W_Gᵀ [(H⁻¹)_GG]⁻¹ W_G).
+    With H⁻¹ and the best weights W for the channels that are left, a channel with the rows G costs
+    tr(W_Gᵀ [(H⁻¹)_GG]⁻¹ W_G).
     """
-    layers = [(inverse := np.linalg.inv(h), inverse @ g, groups) for h, g, groups in errors]
-    left, at_once = channels, min(max(len(channels) // 30, 1), 10)
-    while (excess := count - len(channels) + len(left)) > 0:
+    layers = []
+    for hessian, c, channel_of_row in errors:
+        inverse = np.linalg.inv(hessian)
+        layers.append((inverse, inverse @ c, channel_of_row))
+
+    at_once = np.clip(len(channels) // 30, 1, 10)
+    left = channels
+    wanted = len(channels) - count
+    while len(left) > wanted:
         costs = np.zeros(len(left))
-        for inverse, w, groups in layers:
-            for i, rows in enumerate(np.flatnonzero(groups == group) for group in left):
-                costs[i] += np.vdot(w[rows], np.linalg.solve(inverse[np.ix_(rows, rows)], w[rows]))
-        going = left[np.argsort(costs)[: min(at_once, excess)]]
-        for inverse, w, groups in layers:
-            rows = np.flatnonzero(np.isin(groups, going))
+        for inverse, w, channel_of_row in layers:
+            for place, channel in enumerate(left):
+                rows = np.flatnonzero(channel_of_row == channel)
+                block = inverse[np.ix_(rows, rows)]
+                costs[place] += np.vdot(w[rows], np.linalg.solve(block, w[rows]))
+
+        going = left[np.argsort(costs)[: min(at_once, len(left) - wanted)]]
+        for inverse, w, channel_of_row in layers:
+            rows = np.flatnonzero(np.isin(channel_of_row, going))
             response = np.linalg.solve(inverse[np.ix_(rows, rows)], inverse[rows]).T
             w -= response @ w[rows]
             inverse -= response @ inverse[rows]
@@ -70,46 +86,88 @@ def osscar(errors: Sequence[Quadratic], channels: np.ndarray, count: int) -> np.
     return np.setdiff1d(channels, left)
 
 
+# For each --method, the keywords of `extend.prune_with`. Magnitude and Wanda change no weight that
+# they keep, so they cannot make up for earlier layers. OSSCAR's paper weighs no rows.
+METHODS: dict[str, dict[str, Any]] = {
+    "admm": {},
+    "sparsegpt": {"solver": sparsegpt},
+    "wanda": {"solver": wanda, "dense_targets": False},
+    "magnitude": {"solver": magnitude, "dense_targets": False},
+    "osscar": {"choose": osscar, "weighted": False},
+}
+
+
+def _factor_of_inverse(hessian: Array, damping: float) -> Array:
+    """Returns the upper Cholesky factor of the damped H⁻¹, without inverting H.
+
+    Factorizing H with its rows and columns in reverse order gives H = U Uᵀ, with an upper U.
+    Then H⁻¹ = U⁻ᵀ U⁻¹, and U⁻¹ is that factor.
+    """
+    identity = jnp.eye(len(hessian))
+    added = damping * jnp.diagonal(hessian).mean() + jnp.finfo(hessian.dtype).tiny
+    reversed_hessian = (hessian + added * identity)[::-1, ::-1]
+    upper = jnp.linalg.cholesky(reversed_hessian)[::-1, ::-1]
+    return solve_triangular(upper, identity)
+
+
 def _sweep(w: Array, factor: Array, quota: Quota) -> Array:
-    m = quota.budget.m if isinstance(quota.budget, admm.NM) else 0
-    size = _BLOCK // m * m if m else _BLOCK
-    bounds = [*range(0, len(w), size), len(w)]
-    counts, done = _even_ends(quota.kept, bounds), []
-    for k, start in enumerate(bounds[:-1]):
-        block, w, rows = w[:size], w[size:], factor[start : start + size, start:]
-        own = rows[:, : len(block)]
-        saliency = block / jnp.diagonal(own)[:, None]
-        kept = jnp.ones_like(block, bool) if m else _largest(saliency, counts[k + 1] - counts[k])
-        block, errors = _block(block, own, kept, quota.kept, m)
-        w -= rows[:, len(block) :].T @ errors
-        done.append(block)
-    return jnp.concatenate(done)
+    """Prunes [input, output] block by block. Each block keeps the same share."""
+    n_of_m = quota.budget if isinstance(quota.budget, admm.NM) else None
+    size = _BLOCK // n_of_m.m * n_of_m.m if n_of_m else _BLOCK
+    starts = range(0, len(w), size)
+    counts = _even_shares(quota.kept, sizes=[min(size, len(w) - start) for start in starts])
+
+    pruned_blocks = []
+    rest = w
+    for start, count in zip(starts, counts, strict=True):
+        block, rest = rest[:size], rest[size:]
+        end = start + len(block)
+        pruned, errors = _prune_block(block, factor[start:end, start:end], count, n_of_m)
+        rest -= factor[start:end, end:].T @ errors
+        pruned_blocks.append(pruned)
+    return jnp.concatenate(pruned_blocks)
 
 
-def _block(w: Array, factor: Array, kept: Array, n: int, m: int) -> tuple[Array, Array]:
-    """Returns the pruned block, and its rows' errors. Under N:M it chooses `kept` as it goes."""
-    step, diagonal = m or 1, jnp.diagonal(factor)[:, None]
+def _prune_block(
+    w: Array, factor: Array, count: int, n_of_m: admm.NM | None
+) -> tuple[Array, Array]:
+    """Returns the pruned block, and the errors of its rows, which later rows must make up for.
 
-    def rows(i: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        def part(x: Array, axis: int = 0) -> Array:
-            return lax.dynamic_slice_in_dim(x, i * step, step, axis)
+    It chooses `count` weights at the start. Under N:M it chooses as it goes, M rows at a time.
+    """
+    diagonal = jnp.diagonal(factor)[:, None]
+    step = n_of_m.m if n_of_m else 1
+    chosen_at_start = None if n_of_m else _largest(w / diagonal, count)
 
-        pruned, errors = carry
-        now, local = part(w) - part(factor, 1).T @ errors, part(part(factor), 1)
-        keep = extend.top_k_along(now / part(diagonal), 0, jnp.array(n)) if m else part(kept)
-        for j in range(step):
-            error = jnp.where(keep[j], 0, now[j] / local[j, j])
-            errors = errors.at[i * step + j].set(error)
-            pruned = pruned.at[i * step + j].set(jnp.where(keep[j], now[j], 0))
-            now -= local[j][:, None] * error
+    def prune_rows(number: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        pruned, errors = state
+        first = number * step
+
+        def part(array: Any, axis: int = 0) -> Array:
+            return lax.dynamic_slice_in_dim(array, first, step, axis)
+
+        rows = part(w) - part(factor, axis=1).T @ errors
+        local_factor = part(part(factor), axis=1)
+        if n_of_m:
+            kept = extend.top_k_along(rows / part(diagonal), 0, jnp.array(n_of_m.n))
+        else:
+            kept = part(chosen_at_start)
+        for row in range(step):
+            error = jnp.where(kept[row], 0, rows[row] / local_factor[row, row])
+            errors = errors.at[first + row].set(error)
+            pruned = pruned.at[first + row].set(jnp.where(kept[row], rows[row], 0))
+            rows -= local_factor[row][:, None] * error
         return pruned, errors
 
-    return lax.fori_loop(0, len(w) // step, rows, (jnp.zeros_like(w), jnp.zeros_like(w)))
+    return lax.fori_loop(0, len(w) // step, prune_rows, (jnp.zeros_like(w), jnp.zeros_like(w)))
 
 
 def _largest(scores: Array, count: Array | int) -> Array:
-    return extend.top_k({"": scores}, [[""]], jnp.array([count]))[""]
+    """Marks the `count` largest magnitudes."""
+    return extend.top_k({"scores": scores}, [["scores"]], jnp.array([count]))["scores"]
 
 
-def _even_ends(total: int, bounds: range | list[int]) -> list[int]:
-    return [total * bound // bounds[-1] for bound in bounds]
+def _even_shares(total: int, sizes: Sequence[int]) -> list[int]:
+    """Divides `total` in proportion to `sizes`, rounded so that the sum is exact."""
+    ends = np.cumsum([0, *sizes]).tolist()
+    return np.diff([total * end // ends[-1] for end in ends]).tolist()

@@ -36,7 +36,7 @@ def test_padding_that_the_model_masks_does_not_count(rng):
     found = []
     for batch in (ids, np.pad(ids, [(0, 0), (0, 45)])):
         sparse = prune(apply, params, [batch], report=(reports := []).append)
-        found.append([error(apply, sparse, params, unseen), *(own.error for own in reports)])
+        found.append([error(apply, sparse, params, unseen), *(report.error for report in reports)])
     np.testing.assert_allclose(found[1], found[0], rtol=0.02)
 
 
@@ -52,7 +52,7 @@ def test_experts_see_only_their_own_tokens_wherever_the_gate_is(rng, form):
         if form == "stacked":
             hidden = jnp.einsum("bi,eio->beo", x, p["up"])
         elif form == "separate":
-            hidden = jnp.stack([x @ own for own in p["up"]], 1)
+            hidden = jnp.stack([x @ expert for expert in p["up"]], 1)
         else:
             hidden = (x @ jnp.concatenate(p["up"], 1)).reshape(-1, 3, 8)
         return jnp.einsum("beh,eho,be->bo", hidden, p["down"], gates)
@@ -157,8 +157,8 @@ def test_batches_as_loaders_give_them(two_inputs, form):
 def test_one_mapping_or_list_may_be_the_only_argument(two_inputs):
     apply, w, [(x, y), *_] = two_inputs
     expected = prune(apply, w, [(x, y)])
-    assert_trees_close(prune(lambda w, own: apply(w, **own), w, {"x": x, "y": y}), expected)
-    assert_trees_close(prune(lambda w, own: apply(w, *own), w, [[x, y]]), expected)
+    assert_trees_close(prune(lambda w, batch: apply(w, **batch), w, {"x": x, "y": y}), expected)
+    assert_trees_close(prune(lambda w, batch: apply(w, *batch), w, [[x, y]]), expected)
 
 
 def test_labels_text_and_many_lengths_get_a_message(two_inputs):

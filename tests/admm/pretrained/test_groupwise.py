@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import admm
-from admm.pretrained import elimination, selection
+from admm.pretrained import elimination
 from admm.pretrained.elimination import Quadratic
 from experiments.models.resnet import ResNet20
 from tests.admm.budgets.test_channels import Wired
@@ -25,9 +25,8 @@ def pruned(apply, params, batches, keep, **options):
 
 
 def error(apply, sparse, params, *inputs):
-    found, wanted = (
-        np.asarray(jax.jit(functools.partial(apply, own))(*inputs)) for own in (sparse, params)
-    )
+    found = np.asarray(jax.jit(functools.partial(apply, sparse))(*inputs))
+    wanted = np.asarray(jax.jit(functools.partial(apply, params))(*inputs))
     return np.linalg.norm(found - wanted) / np.linalg.norm(wanted - wanted.mean(0))
 
 
@@ -43,58 +42,48 @@ def rows(count, width, seed=0):
     return np.random.default_rng(100 + seed).normal(size=(count, width)).astype("f")
 
 
-def quadratic(seed, channels):
+def regression(seed, channels):
+    """Returns X, T, and the channel of each column of X."""
     rng = np.random.default_rng(seed)
-    x = rng.normal(size=(200, 9)) @ rng.normal(size=(9, len(channels))) + rng.normal(
-        size=(200, len(channels))
-    )
-    return Quadratic(x.T @ x, x.T @ x @ rng.normal(size=(len(channels), 3)), channels)
+    shared = rng.normal(size=(200, 9)) @ rng.normal(size=(9, len(channels)))
+    x = shared + rng.normal(size=shared.shape)
+    return x, x @ rng.normal(size=(len(channels), 3)), channels
+
+
+def quadratics(regressions):
+    return [Quadratic(x.T @ x, x.T @ target, channels) for x, target, channels in regressions]
+
+
+def least_error(regressions, gone):
+    total = 0
+    for x, target, channels in regressions:
+        kept = x[:, ~np.isin(channels, gone)]
+        total += np.sum((kept @ np.linalg.lstsq(kept, target)[0] - target) ** 2)
+    return total
 
 
 @pytest.mark.parametrize("count", [7, 60])
-def test_each_cost_is_the_rise_in_the_least_error(count):
+def test_each_cost_is_the_rise_in_the_error_of_least_squares(count):
     channels = np.arange(count)
-    errors = [
-        quadratic(0, np.tile(channels, 2)),
-        quadratic(1, np.append(channels[2:], [count] * 3)),
+    layers = [
+        regression(0, np.tile(channels, 2)),
+        regression(1, np.append(channels[2:], [count] * 3)),
     ]
-    order, costs = elimination.eliminate(errors, channels, count)
+    order, costs = elimination.eliminate(quadratics(layers), channels, count)
     assert sorted(order) == list(channels)
-    least = [selection.least_error(errors, order[:n]) for n in range(count + 1)]
+    least = [least_error(layers, order[:removed]) for removed in range(count + 1)]
     np.testing.assert_allclose(costs, np.diff(least), rtol=1e-6)
-    assert order[0] == min(channels, key=lambda c: selection.least_error(errors, np.array([c])))
+    assert order[0] == min(channels, key=lambda channel: least_error(layers, [channel]))
 
 
-def test_the_choice_is_close_to_brute_force_and_never_worse_than_the_greedy_one():
-    excess, channels = [], np.arange(10)
+def test_the_choice_is_close_to_brute_force():
+    ratios, channels = [], np.arange(10)
     for seed in range(20):
-        errors = [quadratic(seed, channels)]
-        none, greedy, chosen = (
-            selection.least_error(errors, gone)
-            for gone in (
-                [],
-                elimination.eliminate(errors, channels, 6)[0],
-                selection.choose(errors, channels, 6),
-            )
-        )
-        best = min(
-            selection.least_error(errors, own) for own in itertools.combinations(channels, 6)
-        )
-        assert chosen <= greedy
-        excess.append((chosen - none) / (best - none))
-    assert np.mean(excess) < 1.05
-
-
-def test_admm_can_mend_a_greedy_choice():
-    def gain(errors, channels):
-        greedy, chosen = (
-            elimination.eliminate(errors, channels, 30)[0],
-            selection.choose(errors, channels, 30),
-        )
-        return selection.least_error(errors, greedy) - selection.least_error(errors, chosen)
-
-    gains = [gain([quadratic(seed, np.arange(40))], np.arange(40)) for seed in range(20)]
-    assert min(gains) == 0 < max(gains)
+        layers = [regression(seed, channels)]
+        chosen = elimination.choose(quadratics(layers), channels, 6)
+        best = min(least_error(layers, gone) for gone in itertools.combinations(channels, 6))
+        ratios.append(least_error(layers, chosen) / best)
+    assert np.mean(ratios) < 1.05
 
 
 def test_the_refit_is_least_squares_with_a_bias_behind_a_norm():
@@ -150,8 +139,8 @@ def test_transformers_meet_the_budget_and_beat_magnitude(form):
     assert error(apply, sparse, params, *fresh) < 0.7 * error(apply, by_magnitude, params, *fresh)
     small_apply, small = admm.shrink(apply, sparse, *fresh, report=None)
     assert 0.45 < macs(small_apply, small, *fresh) / macs(apply, params, *fresh) <= 0.6
-    assert [own.done for own in reports] == list(range(1, reports[0].total + 1))
-    assert all(0 < own.error < 1 for own in reports)
+    assert [report.done for report in reports] == list(range(1, reports[0].total + 1))
+    assert all(0 < report.error < 1 for report in reports)
 
 
 def test_heads_channels_and_single_weights_together():
@@ -208,3 +197,19 @@ def test_outputs_and_excluded_readers_lose_their_channels_as_in_project():
     sparse = pruned(apply, params, [x], {"a": admm.Channels(2)}, exclude="b")
     assert sparse["a"].any(0).sum() == 2
     np.testing.assert_array_equal(sparse["b"], params["b"])
+
+
+def test_a_model_that_pruning_leaves_with_nan_is_refused():
+    params, x = draw(5, a=(4, 8), b=(8, 3)), rows(100, 4)
+
+    def apply(p, x):
+        hidden = x @ p["a"]
+        return (hidden / abs(hidden)) @ p["b"]
+
+    with pytest.raises(ValueError, match="outputs hold NaN"):
+        pruned(apply, params, [x], {"a": 2})
+
+    def with_a_mask(p, x):
+        return jnp.where(x[:, :3] > 0, x @ p["a"] @ p["b"], -jnp.inf)
+
+    assert np.count_nonzero(pruned(with_a_mask, params, [x], {"a": 9})["a"]) == 9

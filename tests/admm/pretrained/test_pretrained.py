@@ -89,25 +89,91 @@ def test_each_kind_of_layer_gets_its_true_hessian(rng, name):
     unseen = correlated(rng, *inputs)
     options = {"damping": 0.1, "report": reports.append, "held_out": [unseen]}
     sparse = extend.prune_layerwise(apply, w, [x], 0.5, extend.solve, **options)
-    if len(reports) == 1:
-        error = jnp.linalg.norm(apply(sparse, unseen) - apply(w, unseen))
-        assert reports[0].error == pytest.approx(
-            float(error / jnp.linalg.norm(apply(w, unseen))), 1e-3
-        )
+    found, wanted = apply(sparse, unseen), apply(w, unseen)
+    # A stack is several layers, each with a report on its own part of the result.
+    stack_axis = {"experts": 1, "ensemble": 0}.get(name)
+    if stack_axis is None:
+        found, wanted = found[None], wanted[None]
+    else:
+        found, wanted = jnp.moveaxis(found, stack_axis, 0), jnp.moveaxis(wanted, stack_axis, 0)
+    errors = [np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in zip(found, wanted, strict=True)]
+    assert [report.error for report in reports] == pytest.approx(errors, 1e-3)
 
 
 def deep(ws, x):
     return lax.scan(lambda x, w: (x + jnp.tanh(x @ w), None), x, ws)[0]
 
 
-def test_each_layer_sees_the_pruned_ones_before_it(rng):
+@pytest.mark.parametrize("outputs", [3, 20])  # A wide layer's sums are taken in another way.
+def test_a_layer_is_fitted_from_the_pruned_inputs_to_the_dense_outputs(rng, outputs):
+    params = {"a": rng.normal(0, 0.3, (8, 8)), "b": rng.normal(size=(8, outputs))}
+    params = jax.tree.map(np.float32, params)
+    x, unseen, reports = correlated(rng, 300, 8), correlated(rng, 50, 8), []
+
+    def apply(p, x):
+        return jnp.tanh(x @ p["a"]) @ p["b"]
+
+    options = {"weighted": False, "damping": 1e-6, "held_out": [unseen], "report": reports.append}
+    sparse = extend.prune_with(apply, params, [x], {"a": 0.5, "b": 0.75}, **options)
+    hidden, target = np.tanh(x @ sparse["a"]), np.asarray(apply(params, x))
+    for column, weights in enumerate(sparse["b"].T):
+        best = np.linalg.lstsq(hidden[:, weights != 0], target[:, column])[0]
+        np.testing.assert_allclose(weights[weights != 0], best, atol=0.02)
+    wanted = apply(params, unseen)
+    error = np.linalg.norm(apply(sparse, unseen) - wanted) / np.linalg.norm(wanted)
+    assert reports[1].error == pytest.approx(error, 1e-3)
+
+    resumed = extend.prune_with(
+        apply, params, [x], {"a": 0.5, "b": 0.75}, done={"a": sparse["a"]}, **options
+    )
+    np.testing.assert_equal(resumed, sparse)
+
+
+def test_single_weights_undo_the_error_of_the_stream_that_they_are_added_to(rng):
+    """The second branch is dense, and has the same inputs, so it can make up for all of it."""
+    params = {name: rng.normal(size=(8, 4)).astype("f") for name in "ab"}
+    x = correlated(rng, 200, 8)
+
+    def apply(p, x):
+        return x @ p["a"] + 2 * (x @ p["b"])
+
+    keep = {"a": 0.25, "b": 32}
+    sparse = admm.prune_pretrained(apply, params, [x], keep, damping=1e-6, report=None)
+    assert np.count_nonzero(sparse["a"]) == 8
+    wanted = apply(params, x)
+    assert np.linalg.norm(apply(sparse, x) - wanted) < 0.01 * np.linalg.norm(wanted)
+
+
+def test_without_dense_targets_each_layer_is_solved_alone_on_the_pruned_inputs(rng):
     ws, x = rng.normal(0, 0.3, (3, 8, 8)).astype("f"), correlated(rng, 30, 8)
-    options = {"exclude": "[1]", "report": None, "weighted": False}
-    sparse = extend.prune_layerwise(deep, ws, iter([x]), admm.NM(2, 4), extend.solve, **options)
+    options = {"exclude": "[1]", "report": None, "weighted": False, "dense_targets": False}
+    sparse = extend.prune_with(deep, ws, iter([x]), admm.NM(2, 4), **options)
     for i, w in enumerate(ws):
         alone = w if i == 1 else admm.prune_pretrained(product, w, [x], admm.NM(2, 4), report=None)
         np.testing.assert_allclose(sparse[i], alone, atol=1e-4)
         x = x + np.tanh(x @ alone)
+
+
+def test_the_solver_takes_any_projection_and_returns_its_description(rng):
+    """On the grid {−1, 0, 1}, it beats rounding and comes close to brute force."""
+
+    def to_grid(weights, norms, previous):
+        codes = jnp.clip(jnp.round(weights["w"]), -1, 1).astype("int8")
+        return {"w": codes.astype("float32")}, codes
+
+    x, w = correlated(rng, 50, 6), rng.uniform(-1, 1, (1, 6, 40)).astype("f")
+    schedule = extend.Schedule(rhos=tuple(np.geomspace(0.05, 2, 12)), iterations=5)
+    solved, codes = extend.solve_onto((x.T @ x)[None], {"w": w}, to_grid, 0.0, schedule)
+    assert codes.dtype == np.int8
+    np.testing.assert_array_equal(solved["w"], codes)
+
+    def errors(candidates):
+        return np.sum((x @ (candidates - w[0])) ** 2, axis=-2)
+
+    grid = np.array(list(itertools.product([-1, 0, 1], repeat=6)))
+    best = errors(grid[:, :, None]).min(axis=0).sum()
+    found, rounded = errors(np.asarray(codes[0])).sum(), errors(np.round(w[0])).sum()
+    assert found - best < 0.5 * (rounded - best)
 
 
 def test_depth_adds_neither_compilations_nor_passes(rng, monkeypatch):
@@ -123,7 +189,8 @@ def test_depth_adds_neither_compilations_nor_passes(rng, monkeypatch):
         ws = rng.normal(0, 0.3, (depth, 8, 8)).astype("f")
         admm.prune_pretrained(deep, ws, [correlated(rng, 30, 8)], 0.5, report=None)
         runner = ran[0][0]
-        assert sum(count for _, count in ran) < len(runner.pieces.program.ops)
+        # Once in each of the two models, and once more for the check of the outputs.
+        assert sum(count for _, count in ran) < 3 * len(runner.pieces.program.ops)
         assert len(runner.batches[0]) == 1
         compiled.append(len(runner.pieces.compiled))
     assert compiled[0] == compiled[1] <= 6

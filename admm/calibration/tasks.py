@@ -1,0 +1,216 @@
+"""What a pass through the model has to do: which layers, in which order, and on which rows."""
+
+import collections
+import math
+from collections.abc import Collection, Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from admm.budgets.groups import Layer
+from admm.calibration import rows, warnings
+from admm.calibration.calibration import Calibration
+from admm.calibration.sensitivity import Sensitivity
+from admm.common import paths
+from admm.graph.affine import Skip
+from admm.graph.products import Product
+
+# A row weighs at most this many times a typical one. A classifier's few doubtful examples would
+# otherwise be all that counts.
+_HEAVIEST = 10.0
+_LIGHTEST = 1e-6  # A lighter row is not counted as data.
+_METRIC_DAMPING = 0.01
+
+
+class Use(NamedTuple):
+    """One place where a layer meets the data. A recurrent layer has one for each step."""
+
+    trace: int
+    index: int  # Among the products of that trace.
+    product: Product
+    inputs: rows.Inputs
+    members: tuple[int, ...]  # Which members of the product's ensemble are this layer.
+    row_shape: tuple[int, ...]
+    stream: Skip | None  # The residual stream that its result is added to.
+
+
+class Task(NamedTuple):
+    """One regression problem to pose: a layer, or several that have the very same rows."""
+
+    layers: tuple[Layer, ...]
+    uses: tuple[Use, ...]  # Those of the first layer, in the order of the program.
+    # For each use and each batch, [feature group, row], with a typical one near 1. None means 1.
+    row_weights: list[list[np.ndarray | None]]
+    # What it costs that the layer is also looked up as a table, as a multiple of the identity in H.
+    look_up_cost: float = 0.0
+
+
+def find_uses(calibration: Calibration, layers: Collection[Layer]) -> dict[Layer, list[Use]]:
+    """Finds where each layer is used, in the order of first use. It refuses what it cannot pose."""
+    by_place = {(layer.path, layer.slice): layer for layer in layers}
+    wanted_paths = {layer.path for layer in layers}
+    uses = collections.defaultdict(list)
+    for number, trace in enumerate(calibration.traces):
+        reading = trace.pieces.reading
+        for index, product in enumerate(reading.products):
+            path = product.view.path
+            if path not in wanted_paths:
+                continue
+            obstacle = rows.obstacle(reading, product)
+            if obstacle:
+                raise ValueError(
+                    f"{path} cannot be solved for, since it goes through {obstacle}. "
+                    "Leave it dense with `exclude`."
+                )
+            stream = trace.chains.skip(product) if rows.is_whole_layer(reading, product) else None
+            for place, inputs, members in rows.layers_in(reading, product):
+                if (path, place) in by_place:
+                    source = inputs.source
+                    row_shape = source.row_shape(reading.program.shapes[source.value])
+                    use = Use(number, index, product, inputs, members, row_shape, stream)
+                    uses[by_place[path, place]].append(use)
+    unused = [layer.name for layer in layers if layer not in uses]
+    if unused:
+        raise ValueError(f"No input reaches {paths.listed(unused)}. Leave it dense with `exclude`.")
+    return dict(uses)
+
+
+def unweighted(
+    calibration: Calibration, uses: dict[Layer, list[Use]], share: bool = True
+) -> list[Task]:
+    """Makes tasks in which all rows count alike.
+
+    With `share`, layers that read the same inputs make one task, and so share the work on H.
+    """
+    sharing: dict[Hashable, list[Layer]] = collections.defaultdict(list)
+    for layer, layer_uses in uses.items():
+        if calibration.layers.reading.leaves[layer.path].role == "table" and share:
+            raise ValueError(f"{layer.path} is also looked up, which only weighted rows allow for.")
+        # A layer that makes up for a stream has to wait until that stream is computed.
+        must_be_alone = not share or any(use.stream for use in layer_uses)
+        all_inputs = frozenset((use.trace, use.inputs) for use in layer_uses)
+        sharing[layer if must_be_alone else all_inputs].append(layer)
+
+    tasks = []
+    for layers in sharing.values():
+        distinct = _without_repeats(uses[layers[0]])
+        tasks.append(Task(tuple(layers), distinct, _equal_weights(calibration, distinct)))
+    _warn_of_few_rows(calibration, tasks)
+    return tasks
+
+
+def weighted(
+    calibration: Calibration, uses: dict[Layer, list[Use]], sensitivity: Sensitivity
+) -> list[Task]:
+    """Makes a task for each layer, in which a row counts by its effect on the model's outputs."""
+    tasks, without_gradient = [], []
+    for layer, layer_uses in uses.items():
+        found = [_sensitivities(calibration, sensitivity, use) for use in layer_uses]
+        typical = _typical(found)
+        if not typical:
+            without_gradient.append(layer.name)
+            tasks.append(Task((layer,), tuple(layer_uses), _equal_weights(calibration, layer_uses)))
+            continue
+        row_weights = []
+        for by_batch in found:
+            row_weights.append([_relative(batch, typical) for batch in by_batch])
+        # A look-up passes each change of the table on directly, at a like cost for all entries.
+        entries = calibration.leaves[layer.path].size
+        look_up_cost = sensitivity.of_tables.get(layer.path, 0.0) / entries / typical
+        tasks.append(Task((layer,), tuple(layer_uses), row_weights, look_up_cost))
+    _warn_of_few_rows(calibration, tasks)
+    warnings.warn_of_no_gradient(without_gradient)
+    return tasks
+
+
+def metric_roots(
+    calibration: Calibration, sensitivity: Sensitivity, uses: Sequence[Use], outputs: int
+) -> np.ndarray:
+    """Returns L, with L Lᵀ = Σ gᵀg, for a layer with this many `outputs` in each feature group.
+
+    An error e in every row of the layer's result changes the model's outputs by ‖e L‖² in all.
+    L is [feature group, output, output], or [feature group] where only the size of g is known.
+    """
+    feature_groups = len(uses[0].inputs.matrices)
+    metrics = []
+    size = np.zeros(feature_groups)  # Σ g² for one output, over the uses that have no metric.
+    for use in uses:
+        if (use.trace, use.index) in sensitivity.metrics:
+            metrics.append(sensitivity.metrics[use.trace, use.index])
+            continue
+        for batch in _sensitivities(calibration, sensitivity, use):
+            if batch is not None:
+                size += batch.sum(axis=1)
+
+    if not metrics:
+        return np.sqrt(size) if 0 < size.sum() < np.inf else np.ones(feature_groups)
+    identity = np.eye(outputs)
+    metric = sum(metrics, size[:, None, None] * identity)
+    mean = np.diagonal(metric, axis1=1, axis2=2).mean()
+    if not 0 < mean < np.inf:
+        return np.ones(feature_groups)
+    # The batches may not show every direction that matters.
+    return np.linalg.cholesky(metric + _METRIC_DAMPING * mean * identity)
+
+
+def _without_repeats(uses: list[Use]) -> tuple[Use, ...]:
+    """A layer that is multiplied in two halves has the same rows twice. They count once."""
+    first_uses: dict[Hashable, Use] = {}
+    for use in uses:
+        first_uses.setdefault((use.trace, use.inputs), use)
+    return tuple(first_uses.values())
+
+
+def _equal_weights(calibration: Calibration, uses: Sequence[Use]) -> list[list[np.ndarray | None]]:
+    return [[None] * len(calibration.traces[use.trace].batches) for use in uses]
+
+
+def _sensitivities(
+    calibration: Calibration, sensitivity: Sensitivity, use: Use
+) -> list[np.ndarray | None]:
+    """Returns [feature group, row] for each batch, or None if the result ignores the data."""
+    by_batch = []
+    for batch in range(len(calibration.traces[use.trace].batches)):
+        found = sensitivity.of_rows.get((use.trace, use.index, batch))
+        if found is not None:
+            found = found[np.ix_(use.inputs.matrices, use.members)].mean(axis=1)
+        by_batch.append(found)
+    return by_batch
+
+
+def _typical(sensitivities: list[list[np.ndarray | None]]) -> float:
+    """Returns a mean that rows of no weight, such as padding, do not lower.
+
+    It is the mean of the fourth roots, each weighted by itself, so outliers hardly raise it either.
+    """
+    known = [np.zeros(0)]
+    for by_batch in sensitivities:
+        known += [batch.ravel() for batch in by_batch if batch is not None]
+    values = np.concatenate(known)
+    roots = np.sqrt(np.sqrt(values[np.isfinite(values)]))
+    if not roots.any():
+        return 0.0
+    return float((np.sum(roots**2) / np.sum(roots)) ** 4)
+
+
+def _relative(sensitivities: np.ndarray | None, typical: float) -> np.ndarray | None:
+    if sensitivities is None:
+        return None
+    weights = np.nan_to_num(sensitivities / np.float32(typical), nan=1)
+    return np.minimum(weights, _HEAVIEST)
+
+
+def _warn_of_few_rows(calibration: Calibration, tasks: list[Task]) -> None:
+    sizes = {}
+    for task in tasks:
+        count = 0  # In one feature group.
+        for use, by_batch in zip(task.uses, task.row_weights, strict=True):
+            for weights in by_batch:
+                if weights is None:
+                    count += math.prod(use.row_shape)
+                else:
+                    count += int(np.count_nonzero(weights > _LIGHTEST)) // len(weights)
+        for layer in task.layers:
+            window, inputs, _ = layer.shape(calibration.leaves)
+            sizes[layer.name] = (count, window * inputs)
+    warnings.warn_of_few_rows(sizes, calibration.examples)

@@ -1,0 +1,107 @@
+"""The calibration batches on their way through two models: the dense one, and a compressed copy.
+
+All batches wait before a layer. Its problem is posed from what they hold there, and its solution
+is stored in the copy. They then pass through the new weights, up to the next layer.
+"""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from admm.budgets.groups import Layer
+from admm.calibration import problem
+from admm.calibration.batches import check_finite
+from admm.calibration.calibration import Calibration
+from admm.calibration.pieces import Runner
+from admm.calibration.problem import Problem
+from admm.calibration.sums import Seen, Sums
+from admm.calibration.tasks import Task
+from admm.common.paths import Named
+
+
+class Walk:
+    """One pass through the model. Tasks must be posed in the order in which they were listed.
+
+    Attributes:
+      leaves: those of the compressed model. They start as the dense ones.
+      changed: the paths of the leaves that have been written to.
+    """
+
+    def __init__(self, calibration: Calibration, dense_targets: bool = True) -> None:
+        """Without `dense_targets`, the dense model does not run, and the gap R is taken as 0."""
+        self.calibration = calibration
+        self.leaves = dict(calibration.leaves)
+        self.changed: set[str] = set()
+        self._compressed = _runners(calibration, self.leaves)
+        self._dense = _runners(calibration, calibration.leaves) if dense_targets else None
+
+    def writable(self, path: str) -> np.ndarray:
+        """Returns a leaf of the compressed model, to be changed in place."""
+        if path not in self.changed:
+            self.leaves[path] = np.array(self.leaves[path], order="C")
+            self.changed.add(path)
+        return self.leaves[path]
+
+    def store(self, layer: Layer, weights: Any) -> np.ndarray:
+        """Gives a layer new weights, and returns them as stored: in the dtype of their leaf."""
+        leaf = self.writable(layer.path)
+        stored = np.asarray(weights).astype(leaf.dtype)
+        check_finite(f"The solution for {layer.name}", stored)
+        place = _view_of(leaf, layer)
+        place[...] = stored.reshape(place.shape)
+        return stored
+
+    def pose(self, task: Task) -> Problem:
+        """Moves the batches on to a task's layers, and sums up their rows."""
+        layers = [weights_of(self.calibration.leaves, layer) for layer in task.layers]
+        dense = problem.side_by_side(layers, len(task.uses[0].inputs.matrices))
+        dense = jnp.asarray(dense, jnp.promote_types(dense.dtype, jnp.float32))
+
+        in_compressed = _visit(self._compressed, task)
+        in_dense = _visit(self._dense, task) if self._dense else None
+        sums = Sums(self.calibration, task, dense, has_gap=in_dense is not None)
+        for use, weights_by_batch in zip(task.uses, task.row_weights, strict=True):
+            seen = next(in_compressed)
+            dense_seen = next(in_dense) if in_dense else [None] * len(seen)
+            for batch, row_weights in enumerate(weights_by_batch):
+                sums.add(use, batch, row_weights, seen[batch], dense_seen[batch])
+        return sums.problem()
+
+
+def weights_of(leaves: Named, layer: Layer) -> np.ndarray:
+    """Copies one layer as [window, input, output]."""
+    view = _view_of(np.asarray(leaves[layer.path]), layer)
+    return np.array(view, order="C").reshape(layer.shape(leaves))
+
+
+def _view_of(leaf: np.ndarray, layer: Layer) -> np.ndarray:
+    """Returns one layer inside its leaf, with its axes in the order of their kinds."""
+    assert layer.axes
+    by_kind = leaf.reshape(layer.axes.shape).transpose(layer.axes.order)
+    stack_shape = by_kind.shape[: layer.axes.kinds.count("stack")]
+    if not stack_shape:
+        return by_kind
+    return by_kind[(*np.unravel_index(layer.slice, stack_shape), ...)]
+
+
+def _runners(calibration: Calibration, leaves: Named) -> list[Runner]:
+    return [Runner(trace.pieces, leaves, trace.batches) for trace in calibration.traces]
+
+
+def _visit(runners: list[Runner], task: Task) -> Iterator[list[Seen]]:
+    """Yields, for each use of a task, what each batch holds there.
+
+    The runners stop at the first use, since they must go through the new weights later. To reach
+    further uses, a copy runs ahead, through the layer as it still is.
+    """
+    scouts: dict[int, Runner] = {}
+    for use in task.uses:
+        runner = scouts.get(use.trace, runners[use.trace])
+        runner.advance(use.product.op)
+        scouts.setdefault(use.trace, copy.copy(runner))
+        inputs = runner.arrays(use.inputs.source.value)
+        streams = runner.arrays(use.stream.value) if use.stream else [None] * len(inputs)
+        yield list(map(Seen, inputs, streams))

@@ -1,0 +1,151 @@
+"""ADMM for one layer, onto any set that has a projection.
+
+The layer's damped error is (W − W*)ᵀ A (W − W*) plus a constant, where A = H + damping · diag H,
+and W* are the best weights with no limit. That is quadratic, so the W-step is a linear solve:
+
+  W-step   W = W* + ρ (A + ρI)⁻¹ (Z − U − W*)
+  Z-step   Z = project(W + U)
+  U-step   U = U + W − Z
+
+Layers are [window, input, output], and H is [feature group, window × input, window × input].
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from admm.calibration.problem import grouped, product, ungrouped
+from admm.common.paths import Named
+from admm.dual import Dual, set_rho, z_and_u_steps
+from admm.pretrained.damping import DAMPING
+
+# As `project(weights, norms, previous)`. It returns the layers in its set that are nearest to
+# `weights`, in the distance ‖norms · difference‖, and any pytree that describes them, such as
+# masks, or codes and scales. `previous` is its last description, or None at first.
+Projection = Callable[[Named, Named, Any], tuple[Named, Any]]
+
+_LEAST_DAMPING = 1e-3  # Below it, float32 cannot factorize the H of few rows.
+
+
+class Schedule(NamedTuple):
+    """Each ρ costs a factorization, so there are few, with several iterations at each."""
+
+    rhos: tuple[float, ...]
+    iterations: int
+    relaxation: float = 1.0  # Each W-step overshoots by this factor, which can save iterations.
+
+
+def solve_onto(
+    hessian: Array, aim: Named, project: Projection, damping: float, schedule: Schedule
+) -> tuple[Named, Any]:
+    """Minimizes (W − W*)ᵀ (H + damping · diag H) (W − W*) over the set of a projection.
+
+    Args:
+      hessian: H, which all the layers share.
+      aim: W* of each layer.
+      project: the set.
+      damping: as above.
+      schedule: the values of ρ.
+
+    Returns:
+      What `project` returned last: the layers, and their description.
+    """
+    # With inputs of unit norm, a weight's magnitude is its importance, and one ρ suits all layers.
+    # So W, Z and U are all multiplied by the norms, and divided again only for the projection.
+    a, input_norms = with_unit_inputs(hessian, damping)
+    norms = {name: for_each_weight(input_norms, layer) for name, layer in aim.items()}
+    w_star = _times(aim, norms)
+    # Heavy damping leaves little to gain by moving far, so ρ is made larger relative to A.
+    a *= jnp.minimum(1, (1 + DAMPING) / (1 + damping)) ** 2
+    outputs = sum(layer.shape[2] for layer in aim.values())
+
+    def at_one_rho(state: tuple[Dual, Any], rho: Array) -> tuple[tuple[Dual, Any], None]:
+        divide = _divider(a + rho * jnp.eye(a.shape[1], dtype=a.dtype), outputs)
+
+        def iteration(_: int, state: tuple[Dual, Any]) -> tuple[Dual, Any]:
+            dual, projected = state
+            w = {}
+            for name, z in dual.z.items():
+                exact = w_star[name] + rho * divide(z - dual.u[name] - w_star[name])
+                w[name] = z + schedule.relaxation * (exact - z)
+
+            def z_step(v: Named) -> Named:
+                nonlocal projected
+                _, description = projected
+                projected = project(_over(v, norms), norms, description)
+                return _times(projected[0], norms)
+
+            dual = z_and_u_steps(dual, w, z_step)
+            return dual, projected
+
+        dual, projected = state
+        state = (set_rho(dual, rho), projected)
+        return lax.fori_loop(0, schedule.iterations, iteration, state), None
+
+    rhos = jnp.array(schedule.rhos, hessian.dtype)
+    projected = project(aim, norms, None)
+    z = _times(projected[0], norms)
+    dual = Dual(z, jax.tree.map(jnp.zeros_like, z), dict.fromkeys(z, rhos[0]))
+    (_, projected), _ = lax.scan(at_one_rho, (dual, projected), rhos)
+    return projected
+
+
+@jax.jit
+def unlimited_optimum(hessian: Array, xr: Array, dense: Array, damping: float) -> Array:
+    """Returns W* = W₀ + A⁻¹ XᵀR. All arrays have a leading axis of feature groups."""
+    a, input_norms = with_unit_inputs(hessian, jnp.maximum(damping, _LEAST_DAMPING))
+    norms = input_norms[..., None]
+    with jax.default_matmul_precision("highest"):
+        change = cho_solve((jnp.linalg.cholesky(a), True), xr / norms) / norms
+    return dense + change
+
+
+def with_unit_inputs(hessian: Array, damping: Any) -> tuple[Array, Array]:
+    """Returns A for inputs that are scaled to norm 1, and their norms [feature group, input]."""
+    squares = jnp.diagonal(hessian, axis1=1, axis2=2)
+    largest = squares.max()
+    # An input that is always zero gets a tiny norm, so that its weights go first.
+    squares = jnp.where(largest > 0, jnp.maximum(squares, 1e-12 * largest), 1)
+    norms = jnp.sqrt(squares)
+    correlations = hessian / norms[:, :, None] / norms[:, None, :]
+    return correlations + damping * jnp.eye(hessian.shape[1], dtype=hessian.dtype), norms
+
+
+def for_each_weight(by_input: Array, layer: Array) -> Array:
+    """Spreads an array [feature group, input] over the shape of a layer."""
+    shape = grouped(layer, len(by_input)).shape
+    return ungrouped(jnp.broadcast_to(by_input[..., None], shape), layer.shape)
+
+
+def multiply(matrices: Array, layer: Array) -> Array:
+    """Returns A W, for A as [feature group, input, input] and a layer W."""
+    return ungrouped(product(matrices, grouped(layer, len(matrices))), layer.shape)
+
+
+def _divider(a: Array, outputs: int) -> Callable[[Array], Array]:
+    """Returns the function W ↦ A⁻¹ W, for layers with this many outputs in all."""
+    with jax.default_matmul_precision("highest"):
+        factor = (jnp.linalg.cholesky(a), True)
+        if outputs >= a.shape[1]:
+            # For many outputs the inverse pays, as a product is faster than a solve.
+            identity = jnp.broadcast_to(jnp.eye(a.shape[1], dtype=a.dtype), a.shape)
+            return functools.partial(multiply, cho_solve(factor, identity))
+
+    def divide(layer: Array) -> Array:
+        with jax.default_matmul_precision("highest"):
+            return ungrouped(cho_solve(factor, grouped(layer, len(a))), layer.shape)
+
+    return divide
+
+
+def _times(layers: Named, norms: Named) -> Named:
+    return jax.tree.map(jnp.multiply, layers, norms)
+
+
+def _over(layers: Named, norms: Named) -> Named:
+    return jax.tree.map(jnp.divide, layers, norms)

@@ -1,0 +1,68 @@
+"""A layer's problem on the set "only these inputs", which least squares solves exactly.
+
+The best change b of a bias matches the means of X W and T, so a layer that has a bias is fitted to
+centred values. What is left, divided by the count of rows, is the quadratic WᵀAW − 2 WᵀC with
+
+  A = cov(X, X) + diag λ,     C = A W₀ + cov(X, R),
+
+where λ is the damping. It is done on the host in float64, as elimination updates A⁻¹ many times.
+"""
+
+import numpy as np
+
+from admm.calibration.problem import Moments, Solution
+from admm.pretrained.damping import Damping
+from admm.pretrained.elimination import Quadratic
+
+# Even an input that hardly varies is held, by this share of the damping of an average one.
+_COMMON_SHARE = 0.1
+
+
+def quadratics(
+    sums: Moments, dense: np.ndarray, channels: np.ndarray, has_bias: bool, damping: Damping
+) -> list[Quadratic]:
+    """Returns the error of each feature group. `channels` is [feature group, input]."""
+    a, gap = _damped_covariances(sums, has_bias, damping)
+    c = a @ dense + gap
+    return list(map(Quadratic, a, c, channels))
+
+
+def solve(
+    sums: Moments, dense: np.ndarray, kept: np.ndarray, has_bias: bool, damping: Damping
+) -> Solution:
+    """Returns the best weights on the inputs `kept`, which is [feature group, input], and b."""
+    a, gap = _damped_covariances(sums, has_bias, damping)
+    weights = np.zeros(dense.shape)
+    for group, rows in enumerate(kept):
+        kept_rows_of_a = a[group][rows]
+        c = kept_rows_of_a @ dense[group] + gap[group][rows]
+        weights[group][rows] = np.linalg.solve(kept_rows_of_a[:, rows], c)
+    if not has_bias:
+        return Solution(weights)
+    return Solution(weights, _mean(sums, sums.r) - _mean(sums, sums.x) @ (weights - dense))
+
+
+def _damped_covariances(
+    sums: Moments, has_bias: bool, damping: Damping
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns A, and cov(X, R)."""
+    a = _mean(sums, sums.xx)
+    gap = _mean(sums, sums.xr)
+    diagonal = np.einsum("gii->gi", a)  # A view, which follows the changes of `a`.
+    squares = diagonal.copy()
+    if has_bias:
+        mean_x = _mean(sums, sums.x)
+        a -= mean_x.swapaxes(1, 2) * mean_x
+        gap -= mean_x.swapaxes(1, 2) * _mean(sums, sums.r)
+
+    variances = np.maximum(diagonal, 0)
+    common = damping.common + _COMMON_SHARE * damping.diagonal
+    diagonal += damping.diagonal * variances + common * variances.mean()
+    # These cover the rounding of float32 sums, and inputs that never vary.
+    diagonal += 1e-5 * squares + 1e-10 * (squares.max() or 1)
+    return a, gap
+
+
+def _mean(sums: Moments, total: np.ndarray) -> np.ndarray:
+    count = np.maximum(np.asarray(sums.count, np.float64), np.finfo(np.float32).tiny)
+    return np.asarray(total) / count
