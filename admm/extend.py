@@ -21,6 +21,7 @@ from admm.pretrained.sparse_solver import masks_for, solve
 from admm.projection import cut_support
 from admm.quantization.levels import rounded
 from admm.reports.summary import Row
+from admm.schedule import steer_rho, steered_leaves
 from admm.structure.shrinking import kept_if_nonzero, narrowed
 
 __all__ = [
@@ -39,6 +40,8 @@ __all__ = [
     "is_shared",
     "resolve",
     "rounded",
+    "steer_rho",
+    "steered_leaves",
     # Training a narrower model.
     "any_width",
     "kept_if_nonzero",

@@ -13,6 +13,7 @@ from admm.common import paths, tensors
 from admm.common.paths import Tree, is_array
 from admm.graph.flatten import flatten
 from admm.graph.program import Program
+from admm.interop.torch.first_inputs import ConversionError
 
 Convention = Callable[..., Any]  # As `convention(apply, params, batch)`.
 _LABEL_KEYS = ("label", "labels", "target", "targets", "y")
@@ -81,6 +82,8 @@ def find_convention(
     """Finds a way in which `apply` takes the batch, by tracing it."""
     try:
         return _first_that_traces(apply, params, batch)
+    except ConversionError:
+        raise
     except Exception as error:  # Whatever the model raises.
         for extra, inputs in _without_labels(batch):
             try:
@@ -121,6 +124,8 @@ def _first_that_traces(
         try:
             call = functools.partial(convention, apply)
             return convention, flatten(call, params, [batch], runnable=True)
+        except ConversionError:  # It took the batch, and its PyTorch module computes otherwise.
+            raise
         except Exception as error:
             errors.append(error)
     for later in errors[1:]:
