@@ -35,18 +35,21 @@ def connect(job: Job, config: Config) -> None:
 def distributed_arguments(job: Job, env: Mapping[str, str], has_tpu: bool) -> dict[str, Any] | None:
     """Returns the arguments of `jax.distributed.initialize`, or None for a run on its own."""
     if job.coordinator_address:
-        port = job.coordinator_address.partition(":")[2].rpartition(":")[2]
-        if job.process_id >= job.num_processes or not (port.isdigit() and int(port) < 2**16):
+        _, colon, port = job.coordinator_address.rpartition(":")
+        has_port = colon and port.isdigit() and int(port) < 2**16
+        if job.process_id >= job.num_processes or not has_port:
             raise UserError(
                 "--coordinator_address=HOST:PORT needs --num_processes, and a smaller --process_id."
             )
-        address, count, own = job.coordinator_address, job.num_processes, job.process_id
+        address, count, process_id = job.coordinator_address, job.num_processes, job.process_id
     elif job.num_processes == 1:
         return None
     elif slurm.tasks(env) > 1:
-        address, count, own = slurm.coordinator(env), slurm.tasks(env), int(env["SLURM_PROCID"])
+        address = slurm.coordinator(env)
+        count = slurm.tasks(env)
+        process_id = int(env["SLURM_PROCID"])
     elif has_tpu:
-        return {}
+        return {}  # JAX finds the hosts of a TPU pod by itself.
     elif job.num_processes or job.process_id:
         raise UserError("--num_processes and --process_id need --coordinator_address.")
     else:
@@ -54,24 +57,26 @@ def distributed_arguments(job: Job, env: Mapping[str, str], has_tpu: bool) -> di
     return {
         "coordinator_address": address,
         "num_processes": count,
-        "process_id": own,
-        "local_device_ids": None if has_tpu else _own_gpus(env),
+        "process_id": process_id,
+        "local_device_ids": None if has_tpu else _gpus_of_this_task(env),
         # Under Slurm, JAX would take the one GPU numbered as the task is, whatever the task sees.
         "cluster_detection_method": "deactivate",
     }
 
 
-def _own_gpus(env: Mapping[str, str]) -> list[int] | None:
+def _gpus_of_this_task(env: Mapping[str, str]) -> list[int] | None:
     """Divides the GPUs among the tasks that see them. None stands for all."""
-    (own, tasks), seen = slurm.seat(env), len(slurm.visible_gpus(env))
+    local_rank, tasks = slurm.seat(env)
+    gpus = len(slurm.visible_gpus(env))
     if tasks == 1 or "JAX_LOCAL_DEVICE_IDS" in env:
         return None
-    if 0 < seen < tasks:
-        raise UserError(f"{tasks} tasks of one run cannot share {seen} GPUs; start fewer a node.")
-    return list(devices.part(range(seen or tasks), own, tasks))
+    if 0 < gpus < tasks:
+        raise UserError(f"{tasks} tasks of one run cannot share {gpus} GPUs; start fewer a node.")
+    return list(devices.part(range(gpus or tasks), local_rank, tasks))
 
 
 def _join(arguments: dict[str, Any], config: Config, seconds: float) -> None:
+    """Checks that all processes have come with the same settings, and then connects JAX."""
     if arguments:
         # Each host may keep its input files in a place of its own.
         shared = dataclasses.replace(config, dataset="", init_from="")
@@ -109,9 +114,11 @@ def on_leader(action: Callable[[], Any]) -> Any:
             reply["value"] = action()
         except (UserError, OSError) as error:
             reply["error"] = str(error)
+    # A broadcast needs the same shape in every process, so the message's length goes first.
     message = np.frombuffer(json.dumps(reply).encode(), np.uint8)
     length = int(from_leader(np.int32(len(message))))
-    reply = json.loads(from_leader(np.resize(message, length)).astype(np.uint8).tobytes())
+    message = from_leader(np.resize(message, length))
+    reply = json.loads(message.tobytes())
     if "error" in reply:
         raise UserError(reply["error"])
     return reply["value"]
@@ -122,7 +129,7 @@ def from_leader(tree: Tree) -> Tree:
     if jax.process_count() == 1:
         return tree
     copies = multihost_utils.broadcast_one_to_all(tree)
-    return jax.tree.map(lambda copy, own: np.asarray(copy, own.dtype), copies, tree)
+    return jax.tree.map(lambda copy, original: np.asarray(copy, original.dtype), copies, tree)
 
 
 def largest(*numbers: int) -> list[int]:
@@ -134,7 +141,7 @@ def largest(*numbers: int) -> list[int]:
 
 def place(tree: Tree, batch_axis: int | None = None) -> Tree:
     """Puts host arrays, equal in every process, on the devices: whole, or split along an axis."""
-    axes = () if batch_axis is None else (*[None] * batch_axis, "batch")
+    axes = [] if batch_axis is None else [None] * batch_axis + ["batch"]
     sharding = NamedSharding(_mesh(), PartitionSpec(*axes))
 
     def put(leaf: Any) -> jax.Array:
@@ -147,6 +154,7 @@ def place(tree: Tree, batch_axis: int | None = None) -> Tree:
 
 
 def everywhere() -> NamedSharding:
+    """Returns the sharding of an array that is whole on every device."""
     return NamedSharding(_mesh(), PartitionSpec())
 
 

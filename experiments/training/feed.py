@@ -6,9 +6,11 @@ import flax.linen as nn
 import jax
 import numpy as np
 
+from admm.extend import Tree
 from experiments.config import Config
 from experiments.data import batches
 from experiments.data.dataset import Split
+from experiments.host import memory
 from experiments.models.variables import Variables
 from experiments.training import cluster, steps
 
@@ -20,31 +22,54 @@ _EVALUATION_BATCH = 128  # For each device.
 def make_chunks(
     train: Split, config: Config, device_data_mb: float, teacher: np.ndarray | None = None
 ) -> Callable[[int, np.ndarray], steps.Chunk]:
-    """Returns `chunk(first_step, rates)`, which covers as many of the rates as one chunk holds."""
-    streamed = train.images.nbytes > device_data_mb * 1e6
-    resident = None if streamed else cluster.place((*train, teacher))
-    length = _LONGEST_CHUNK
+    """Returns `chunk(first_step, rates)`, which covers as many of the rates as one chunk holds.
+
+    Training images that fit stay on the devices, and a chunk only indexes them. Others are
+    streamed: each chunk brings the examples of its own steps. `teacher` has the dense model's
+    logits for each image.
+    """
+    examples: Tree = (train.images, train.labels, teacher)
+    streamed = _must_stream(train.images, device_data_mb)
     if streamed:
         batch_bytes = train.images[0].nbytes * config.batch_size
-        length = int(np.clip(_STREAMED_CHUNK_BYTES // batch_bytes, 1, length))
+        length = int(np.clip(_STREAMED_CHUNK_BYTES // batch_bytes, 1, _LONGEST_CHUNK))
+    else:
+        length = _LONGEST_CHUNK
+        examples = cluster.place(examples)
 
     def chunk(first_step: int, rates: np.ndarray) -> steps.Chunk:
         count = min(len(rates), length)
         covered = range(first_step, first_step + count)
         indices = batches.indices(config.seed, len(train.labels), config.batch_size, covered)
-        indices = np.resize(indices, (length, config.batch_size))
-        examples = resident
-        if examples is None:
-            used = indices.ravel()
-            examples = cluster.place(jax.tree.map(lambda x: x[used], (*train, teacher)))
+        indices = np.resize(indices, (length, config.batch_size))  # Pads by repeating.
+        if streamed:
+            used = jax.tree.map(lambda array: array[indices.ravel()], examples)
+            images, labels, logits = cluster.place(used)
             indices = np.arange(indices.size, dtype=np.int32).reshape(indices.shape)
-        padded_rates = np.resize(rates, length).astype(np.float32)
-        scalars = cluster.place((padded_rates, *map(np.int32, (first_step, count, config.seed))))
-        images, labels, logits = examples
-        placed = cluster.place(indices, batch_axis=1)
-        return steps.Chunk(images, labels, placed, *scalars)._replace(teacher=logits)
+        else:
+            images, labels, logits = examples
+        return steps.Chunk(
+            images=images,
+            labels=labels,
+            indices=cluster.place(indices, batch_axis=1),
+            rates=cluster.place(np.resize(rates, length).astype(np.float32)),
+            first_step=cluster.place(np.int32(first_step)),
+            steps=cluster.place(np.int32(count)),
+            seed=cluster.place(np.int32(config.seed)),
+            teacher=logits,
+        )
 
     return chunk
+
+
+def _must_stream(images: np.ndarray, device_data_mb: float) -> bool:
+    """Tells whether the images pass the limit, or half of what is free on any process's device."""
+    most_bytes = device_data_mb * 1e6
+    free_bytes = memory.available_on_device()
+    if free_bytes is not None:
+        most_bytes = min(most_bytes, free_bytes / 2)
+    [too_large] = cluster.largest(images.nbytes > most_bytes)
+    return bool(too_large)
 
 
 def make_predict(model: nn.Module) -> Callable[[Variables, np.ndarray], np.ndarray]:
@@ -57,7 +82,7 @@ def make_predict(model: nn.Module) -> Callable[[Variables, np.ndarray], np.ndarr
         parts: list[jax.Array | np.ndarray] = []
         for start in range(0, len(images), size):
             batch = images[start : start + size]
-            if missing := size - len(batch):
+            if missing := size - len(batch):  # The last batch is padded, so it compiles nothing.
                 batch = np.pad(batch, [(0, missing), (0, 0), (0, 0), (0, 0)])
             if jax.device_count() > 1:  # For one device, `jit` copies its arguments faster.
                 batch = cluster.place(batch, batch_axis=0)
@@ -70,13 +95,18 @@ def make_predict(model: nn.Module) -> Callable[[Variables, np.ndarray], np.ndarr
 
 
 def scores(logits: np.ndarray, labels: np.ndarray) -> dict[str, float]:
-    own = np.take_along_axis(logits, labels[:, None], 1)[:, 0]
-    loss = np.logaddexp.reduce(logits, 1, np.float64) - own
-    return {"accuracy": float(np.mean(logits.argmax(1) == labels)), "loss": float(loss.mean())}
+    """Returns the accuracy and the mean cross-entropy."""
+    label_logits = np.take_along_axis(logits, labels[:, None], axis=1)[:, 0]
+    losses = np.logaddexp.reduce(logits, axis=1, dtype=np.float64) - label_logits
+    correct = logits.argmax(axis=1) == labels
+    return {"accuracy": float(correct.mean()), "loss": float(losses.mean())}
 
 
 def make_accuracy(model: nn.Module) -> Callable[[Variables, Split], float]:
+    """Returns `accuracy(variables, split)`."""
     predict = make_predict(model)
-    return lambda variables, split: scores(predict(variables, split.images), split.labels)[
-        "accuracy"
-    ]
+
+    def accuracy(variables: Variables, split: Split) -> float:
+        return scores(predict(variables, split.images), split.labels)["accuracy"]
+
+    return accuracy

@@ -6,21 +6,18 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import admm
 from admm import extend
-from admm.extend import Keep, Named, Tree
-from experiments.config import Config, Job
-from experiments.data.dataset import Split
-from experiments.flags.budgets import Scope
+from experiments.config import Job
 from experiments.host.errors import UserError
 from experiments.models.variables import Variables
-from experiments.training import cluster, feed, narrowing, steps
-from experiments.training.stages import Stage
+from experiments.training import cluster, feed, steps, transitions
+from experiments.training.stages import Iteration, Stage
+from experiments.training.transitions import Setup
 
 PHASES = ("dense", "admm", "retrain")
 # The host looks up this often, to notice a signal or a non-finite loss.
@@ -40,7 +37,7 @@ class Run(NamedTuple):
 class Progress:
     """The rest of a run's state, all of it JSON."""
 
-    stage: int = 0
+    stage: int = 0  # An index into the stages.
     offset: int = 0  # Steps done in that stage.
     converged: bool = False  # In the latest ADMM iteration.
     steps: dict[str, int] = dataclasses.field(default_factory=lambda: dict.fromkeys(PHASES, 0))
@@ -58,190 +55,159 @@ def advance(
     run: Run,
     progress: Progress,
     stages: list[Stage],
-    model: nn.Module,
-    config: Config,
-    scope: Scope,
+    setup: Setup,
     job: Job,
-    train_split: Split,
     validate: Callable[[Variables], float],
 ) -> Iterator[Run]:
-    """Trains to the end of `stages`, and updates `progress`. Yields where it can be saved."""
-    trainer = _trainers(model, config, scope)
-    chunks: dict[bool, Callable[..., steps.Chunk]] = {}
+    """Trains to the end of `stages`, and yields the run wherever it can be saved.
 
-    def chunk_at(step: int, rates: np.ndarray, taught: bool) -> steps.Chunk:
-        if taught not in chunks:
-            teacher = feed.make_predict(model)(run.dense, train_split.images) if taught else None
-            chunks.clear()
-            chunks[taught] = feed.make_chunks(train_split, config, job.device_data_mb, teacher)
-        return chunks[taught](step, rates)
+    The steps of a stage run in chunks, each of which is one call of a compiled loop.
 
-    # A run from --init_from sees the batches that it would have seen after training its own.
-    skipped = config.dense_steps if config.init_from else 0
-    length = 1
+    Args:
+      run: the arrays, fresh or from a checkpoint.
+      progress: how far they have come. It is updated in place, to match each run that is yielded.
+      stages: the whole run, from its first step.
+      setup: the model, its settings and its data.
+      job: how the run executes.
+      validate: returns a model's accuracy on the validation data.
+    """
+    train = _make_train(setup)
+    next_chunk = _make_next_chunk(setup, job)
+    chunk_length = 1  # Until a chunk has been timed.
     while progress.stage < len(stages):
-        stage, started = stages[progress.stage], time.perf_counter()
+        started = time.perf_counter()
+        stage = stages[progress.stage]
         progress.steps.setdefault(stage.phase, 0)
         progress.seconds.setdefault(stage.phase, 0.0)
+
         state = run.state
-        if not progress.offset:
-            state = cluster.place(_begin(state, stage, config, scope, model, train_split.images))
+        if progress.offset == 0:
+            state = cluster.place(transitions.begin_stage(state, stage, setup))
         if progress.offset < len(stage.rates):
-            rates = stage.rates[progress.offset :][:length]
-            chunk = chunk_at(
-                skipped + progress.step, rates, config.distill > 0 and stage.phase != "dense"
-            )
-            state = trainer(state, stage)(state, chunk)
-            progress.offset += int(chunk.steps)
-            progress.steps[stage.phase] += int(chunk.steps)
-            _check_finite(state, stage, progress)
-            fitting = int(chunk.steps) * _CHUNK_SECONDS / (time.perf_counter() - started)
-            [length] = cluster.largest(math.ceil(fitting))
+            rates = stage.rates[progress.offset : progress.offset + chunk_length]
+            chunk = next_chunk(stage, progress.step, rates, run.dense)
+            state = train(state, stage, chunk)
+            steps_taken = int(chunk.steps)
+            progress.offset += steps_taken
+            progress.steps[stage.phase] += steps_taken
+            _check_finite(state, stage, progress)  # This waits for the device.
+            steps_per_second = steps_taken / (time.perf_counter() - started)
+            [chunk_length] = cluster.largest(math.ceil(steps_per_second * _CHUNK_SECONDS))
         run = run._replace(state=state)
         if progress.offset == len(stage.rates):
-            run = _end(run, progress, stages, config, scope, validate)
+            run = _end_stage(run, progress, stages, setup, validate)
+
         progress.seconds[stage.phase] += time.perf_counter() - started
         yield run
 
 
-def _trainers(
-    model: nn.Module, config: Config, scope: Scope
-) -> Callable[[steps.State, Stage], Any]:
-    """Returns a function that picks the compiled steps for a stage."""
-    made: dict[tuple[bool, bytes], Any] = {}
+def _make_train(setup: Setup) -> Callable[[steps.State, Stage, steps.Chunk], steps.State]:
+    """Returns `train(state, stage, chunk)`, which compiles once for each set of live units."""
+    compiled: dict[tuple[bool, bytes], Callable[..., steps.State]] = {}
 
-    def pick(state: steps.State, stage: Stage) -> Any:
-        units, quantizing = jax.device_get(state.units), stage.phase == "quantize"
-        left = np.concatenate([[True], *jax.tree.leaves(units)])
-        if (key := (quantizing, left.tobytes())) not in made:
-            units = None if left.all() else units
-            made[key] = steps.make_train(model, config, scope.layers, quantizing, units)
-        return made[key]
+    def train(state: steps.State, stage: Stage, chunk: steps.Chunk) -> steps.State:
+        quantizing = stage.phase == "quantize"
+        units = jax.device_get(state.units)
+        axes = jax.tree.leaves(units)
+        if all(alive.all() for alive in axes):
+            units = None
+        key = (quantizing, b"".join(alive.tobytes() for alive in axes))
+        if key not in compiled:
+            model, config, scope, _ = setup
+            compiled[key] = steps.make_train(model, config, scope.layers, quantizing, units)
+        return compiled[key](state, chunk)
 
-    return pick
-
-
-def cut(variables: Variables, dual: admm.Dual, keep: Keep, scope: Scope) -> Variables:
-    """Returns the model as it would be if ADMM ended now."""
-    params = variables["params"]
-    return {**variables, "params": admm.apply_masks(params, _admm_masks(params, dual, keep, scope))}
+    return train
 
 
-def _admm_masks(params: Tree, dual: admm.Dual, keep: Keep, scope: Scope) -> Named:
-    plan = extend.resolve(params, keep, *scope)
-    return extend.cut_support(plan.leaves, dual.z, plan)
+def _make_next_chunk(setup: Setup, job: Job) -> Callable[..., steps.Chunk]:
+    """Returns `next_chunk(stage, step, rates, dense)`: the inputs of the steps from `step` on.
+
+    With --distill, the chunks after dense training also hold the logits of the model `dense`.
+    """
+    model, config, _, train_split = setup
+    # A run from --init_from sees the batches that it would have seen after training its own.
+    skipped_steps = config.dense_steps if config.init_from else 0
+    feeds: dict[bool, Callable[[int, np.ndarray], steps.Chunk]] = {}
+
+    def next_chunk(stage: Stage, step: int, rates: np.ndarray, dense: Variables) -> steps.Chunk:
+        distilling = config.distill > 0 and stage.phase != "dense"
+        if distilling not in feeds:
+            teacher = feed.make_predict(model)(dense, train_split.images) if distilling else None
+            feeds.clear()  # Each holds the training images on the devices.
+            feeds[distilling] = feed.make_chunks(train_split, config, job.device_data_mb, teacher)
+        return feeds[distilling](skipped_steps + step, rates)
+
+    return next_chunk
 
 
-def _with_half_biases(variables: Variables, dual: admm.Dual) -> Variables:
-    """Rounds all but the quantized weights to values whose two low bytes are zero."""
-    params = variables["params"]
-    others = set(extend.named(params)) - set(dual.z)
-    halved = extend.map_at(others, lambda _, x: jax.lax.reduce_precision(x, 8, 7), params)
-    return {**variables, "params": halved}
-
-
-def rounded(variables: Variables, bits: int, scope: Scope) -> Variables:
-    """The baseline for quantizing: the nearest levels, with no equalizing and no training."""
-    params = variables["params"]
-    weights = extend.resolve(params, 1.0, scope.layers).leaves
-    return {
-        **variables,
-        "params": extend.map_at(weights, lambda _, w: extend.rounded(w, bits), params),
-    }
-
-
-def _begin(
-    state: steps.State,
-    stage: Stage,
-    config: Config,
-    scope: Scope,
-    model: nn.Module,
-    images: np.ndarray,
-) -> steps.State:
-    params, dual, masks, units = state.variables["params"], state.dual, state.masks, state.units
-    if stage.cut is not None:
-        if config.method == "admm":
-            kept = _admm_masks(params, dual, stage.cut, scope)
-        else:
-            kept = admm.masks(params, stage.cut, *scope)
-        params = admm.apply_masks(params, kept)
-        if stage.narrow:
-            assert units is not None
-            variables = {**state.variables, "params": params}
-            params, units = narrowing.narrowed(model, images, variables, kept, units, stage.clear)
-        # Between rounds of ADMM, the cut weights of live units may grow back.
-        masks = masks if stage.iteration else kept
-    if stage.shed:
-        assert units is not None
-        variables = {**state.variables, "params": params}
-        params, units = narrowing.shed(model, images, variables, units)
-        # What is left of U in a dead unit could win a place in Z.
-        alive = narrowing.boxes(jax.device_get(units))
-        dual = dual._replace(
-            u=admm.apply_masks(dual.u, {i: alive[i] for i in dual.u if i in alive})
-        )
-    if stage.iteration is None:
-        dual = dual._replace(rho=jax.tree.map(np.zeros_like, dual.rho))
-    elif stage.iteration.number == 1:
-        dual = admm.init_dual(params, stage.iteration.keep, stage.iteration.rho, *scope)
-    else:
-        dual = admm.set_rho(dual, stage.iteration.rho)
-    opt_state = steps.optimizer(config).init(params) if stage.restart else state.opt_state
-    quantizer = state.quantizer
-    if stage.phase == "quantize" and stage.restart and scope.layers:
-        if units:  # No step will reach the weights of dead units, and they would cost bytes.
-            params = admm.apply_masks(params, narrowing.boxes(jax.device_get(units)))
-        params = admm.equalize(params, scope.layers)
-        quantizer = steps.quantizer(config, scope.layers).init(params)
-    variables = {**state.variables, "params": params}
-    return steps.State(variables, opt_state, dual, masks, jnp.float32(0), quantizer, units)
-
-
-def _end(
+def _end_stage(
     run: Run,
     progress: Progress,
     stages: list[Stage],
-    config: Config,
-    scope: Scope,
+    setup: Setup,
     validate: Callable[[Variables], float],
 ) -> Run:
-    """Takes the Z- and U-steps if they are due, logs the stage, and moves to the next."""
-    stage, variables = stages[progress.stage], run.state.variables
-    progress.stage, progress.offset = progress.stage + 1, 0
+    """Takes the Z- and U-steps if they are due, logs the stage, and moves on to the next."""
+    stage = stages[progress.stage]
+    progress.stage += 1
+    progress.offset = 0
+    state = run.state
+    if setup.config.bits and setup.config.half_biases and progress.stage == len(stages):
+        state = transitions.with_half_biases(state)
+
     line: dict[str, Any] = {"phase": stage.phase, "step": progress.step}
     if len(stage.rates):
-        line["loss"] = float(run.state.loss_sum) / len(stage.rates)
+        line["loss"] = float(state.loss_sum) / len(stage.rates)
+
     evaluate = stage.evaluate
-    if config.bits and config.half_biases and progress.stage == len(stages):
-        variables = _with_half_biases(variables, run.state.quantizer.dual)  # type: ignore[union-attr]
-        run = run._replace(state=run.state._replace(variables=variables))
-    if stage.phase == "dense" and not config.init_from:
-        run = run._replace(dense=variables)
-    if config.bits and stage.phase != "quantize":
-        run = run._replace(unquantized=variables)
-    if iteration := stage.iteration:
-        dual, residuals = admm.update_dual(
-            run.state.dual, variables["params"], iteration.keep, *scope
-        )
-        run = run._replace(state=run.state._replace(dual=dual), uncut=variables)
+    iteration = stage.iteration
+    if iteration:
+        largest_rho = max(transitions.rho_in(iteration, state.dual).values())
+        state, residuals = transitions.end_iteration(state, iteration, setup.scope)
         progress.converged = bool(admm.converged(residuals, iteration.epsilon))
+        line |= _describe(iteration, largest_rho, residuals, progress.converged)
         if progress.converged:
-            progress.stage += iteration.later
+            # Each of the round's other iterations is one stage, and they are all skipped.
+            progress.stage += iteration.total - iteration.number
             evaluate = True
-        line |= {
-            "round": iteration.round,
-            "iteration": iteration.number,
-            "rho": max(iteration.rho.values()),
-            "primal_residual": {extend.layer_of(i): float(r) for i, r in residuals.primal.items()},
-            "change_residual": {extend.layer_of(i): float(r) for i, r in residuals.change.items()},
-            "converged": progress.converged,
-        }
         if evaluate:
-            line["cut_validation_accuracy"] = validate(cut(variables, dual, iteration.keep, scope))
+            cut = transitions.as_if_cut(state.variables, state.dual, iteration.keep, setup.scope)
+            line["cut_validation_accuracy"] = validate(cut)
     if evaluate:
-        line["validation_accuracy"] = validate(variables)
+        line["validation_accuracy"] = validate(state.variables)
     if evaluate or iteration:
         progress.history.append(line)
+    return _with_snapshots(run._replace(state=state), stage, setup)
+
+
+def _describe(
+    iteration: Iteration, rho: float, residuals: admm.Residuals, converged: bool
+) -> dict[str, Any]:
+    """Returns what the log says of an ADMM iteration."""
+
+    def by_layer(by_path: extend.Named) -> dict[str, float]:
+        return {extend.layer_of(path): float(residual) for path, residual in by_path.items()}
+
+    return {
+        "round": iteration.round,
+        "iteration": iteration.number,
+        "rho": rho,
+        "primal_residual": by_layer(residuals.primal),
+        "change_residual": by_layer(residuals.change),
+        "converged": converged,
+    }
+
+
+def _with_snapshots(run: Run, stage: Stage, setup: Setup) -> Run:
+    """Keeps the model as `stage` left it, since the results score the end of each phase."""
+    variables = run.state.variables
+    if stage.phase == "dense" and not setup.config.init_from:
+        run = run._replace(dense=variables)
+    if stage.iteration:
+        run = run._replace(uncut=variables)
+    if setup.config.bits and stage.phase != "quantize":
+        run = run._replace(unquantized=variables)
     return run
 
 

@@ -1,6 +1,11 @@
 """Training only the units that are left, as `admm.shrink` runs them.
 
 The run's state keeps its full shapes. It is narrowed for each chunk of steps, and widened again.
+If the second of three hidden units is dead in a network of shape 2 → 3 → 1, its `Units` are
+
+  "fc1/kernel": [[True, True], [True, False, True]]     narrowed from (2, 3) to (2, 2)
+  "fc1/bias":   [[True, False, True]]                   from (3,) to (2,)
+  "fc2/kernel": [[True, False, True], [True]]           from (3, 1) to (2, 1)
 """
 
 import functools
@@ -13,18 +18,28 @@ import jax
 import numpy as np
 
 import admm
-from admm import Layers, extend
+from admm import extend
 from admm.extend import Named, Tree
 from experiments.data import batches
 from experiments.models.variables import Variables
 
-Units = dict[str, list[np.ndarray]]  # By path in `params`: what is left along each axis.
-Index = tuple[np.ndarray, ...]
+# For each leaf of a model's variables, a mask of the indices that are left along each axis. As in
+# the files of weights, the paths have no "params/": "conv/kernel", but "batch_stats/norm/mean".
+Units = dict[str, list[np.ndarray]]
 
 # Of its layer's largest weight. Below this, Adam only jitters a weight that the loss has let go.
 _FADED = 0.01
 # A narrower model is compiled anew, which a smaller gain would not repay.
 _MOST_LEFT = 0.8
+
+
+def whole(variables: Variables) -> Units:
+    """Returns the units of a model in which all are alive."""
+    units = {}
+    for path, leaf in extend.named(variables).items():
+        if leaf.ndim:
+            units[_key(path)] = [np.ones(size, bool) for size in leaf.shape]
+    return units
 
 
 def narrowed(
@@ -35,129 +50,156 @@ def narrowed(
     units: Units,
     clear: bool,
 ) -> tuple[Tree, Units]:
-    """Returns the parameters and the units that are left, or both unchanged if the model objects.
+    """Gives up the units that a cut has left dead, unless that would change the model's outputs.
 
-    The biases of dead units become zero, and with `clear` their weights too.
+    Args:
+      model: the Flax module.
+      images: examples, of which a few are used.
+      variables: the model's variables, after the cut.
+      masks: the weights that the cut kept, by path in the parameters.
+      units: those that were alive before it.
+      clear: whether the weights of dead units become zero. Their biases always do.
+
+    Returns:
+      The parameters, in their full shapes, and the units that are left.
     """
     variables, before = jax.device_get((variables, units))
-    units = find(model, images, variables, masks, before)
-    if not is_exact(model, variables, batches.model_inputs(images[:8]), units):
+    after = find(model, images, variables, masks, before)
+    if not is_exact(model, variables, batches.model_inputs(images[:8]), after):
         return variables["params"], before
-    alive = {path: box for path, box in boxes(units).items() if clear or box.ndim == 1}
-    return admm.apply_masks(variables["params"], alive), units
+    to_clear = {path: axes for path, axes in after.items() if clear or len(axes) == 1}
+    return cleared(variables["params"], to_clear), after
 
 
 def shed(
     model: nn.Module, images: np.ndarray, variables: Variables, units: Units
 ) -> tuple[Tree, Units]:
     """As `narrowed`, without a cut: a weight counts as gone once it has faded."""
-    leaves, before = jax.device_get((extend.named(variables["params"]), units))
-    sizes = {path: abs(leaves[path]) for path in before if leaves[path].ndim > 1}
-    masks = {path: size > _FADED * size.max() for path, size in sizes.items()}
-    if _entries(find(model, images, variables, masks, before)) > _MOST_LEFT * _entries(before):
+    params, before = jax.device_get((variables["params"], units))
+    masks = {}
+    for path, w in extend.named(params).items():
+        if w.ndim > 1:
+            masks[path] = abs(w) > _FADED * abs(w).max()
+    after = find(model, images, variables, masks, before)
+    if _entries_left(params, after) > _MOST_LEFT * _entries_left(params, before):
         return variables["params"], units
     return narrowed(model, images, variables, masks, units, clear=True)
-
-
-def whole(layers: Layers) -> Units:
-    leaves = layers.reading.leaves
-    return {
-        known.removeprefix("params/"): [np.ones(n, bool) for n in leaves[known].shape]
-        for known in layers.ties.members
-        if known.startswith("params/")
-    }
 
 
 def find(
     model: nn.Module, images: np.ndarray, variables: Variables, masks: Named, before: Units
 ) -> Units:
-    """A unit is dead if the masks hold all that writes it at zero, or all that could read it."""
+    """Returns the units of `before` that `admm.shrink` keeps, whatever the weights in `masks` are.
+
+    A unit is dead if the masks hold all that writes it at zero, or all that could read it.
+    """
     masks = jax.device_get(masks)
-    left = {f"params/{path}": box & masks.get(path, True) for path, box in boxes(before).items()}
-    may_be_nonzero = extend.map_at(
-        extend.named(variables), lambda path, x: left.get(path, np.ones(x.shape, bool)), variables
+    may_be_nonzero = jax.tree.map(lambda leaf: np.ones(leaf.shape, bool), variables)
+    may_be_nonzero["params"] = extend.map_at(
+        _paths_in(variables["params"], before),
+        lambda path, _: _box(before[path]) & masks.get(path, True),
+        may_be_nonzero["params"],
     )
     kept = extend.kept_if_nonzero(model.apply, may_be_nonzero, batches.model_inputs(images[:2]))
-    # The slices of a stack all keep what any of them needs.
-    return {
-        path: [
-            a & b.any(0)
-            for a, b in zip(
-                axes, kept.get(f"params/{path}") or [a[None] for a in axes], strict=True
-            )
-        ]
-        for path, axes in before.items()
-    }
+
+    after = dict(before)
+    for path, axes in kept.items():
+        # Each axis has a mask for each slice of a stack. All slices keep what any of them needs.
+        needed = [by_slice.any(axis=0) for by_slice in axes]
+        after[_key(path)] = [old & new for old, new in zip(before[_key(path)], needed, strict=True)]
+    return after
 
 
-def boxes(units: Units) -> Named:
-    """Marks the entries that are left."""
-    return {path: functools.reduce(np.logical_and.outer, axes) for path, axes in units.items()}
+def cleared(params: Tree, units: Units) -> Tree:
+    """Zeroes the entries of dead units, in the parameters or in arrays that have their paths."""
+    units = jax.device_get(units)
+    return admm.apply_masks(params, {path: _box(units[path]) for path in _paths_in(params, units)})
 
 
 def applied(model: nn.Module, units: Units) -> Callable[..., Any]:
     """Returns `model.apply` for the narrow variables."""
 
     def apply(variables: Variables, images: Any, **options: Any) -> Any:
-        kept = {
-            path: [axis[None] for axis in axes]
-            for path, axes in _units_in(variables, units).items()
-        }
+        kept = {}
+        for path, axes in _units_in(variables, units).items():
+            kept[path] = [alive[None] for alive in axes]  # One mask for all slices of a stack.
+        full_apply = functools.partial(model.apply, **options)
         # The statistics that training returns are narrow too.
-        narrow = extend.narrowed(
-            functools.partial(model.apply, **options), kept, fixed_outputs=False
-        )
-        return narrow(variables, images)
+        narrow_apply = extend.narrowed(full_apply, kept, fixed_outputs=False)
+        return narrow_apply(variables, images)
 
     return apply
 
 
 def gather(tree: Tree, units: Units) -> Tree:
-    """Narrows everything in `tree` that is shaped like a parameter and named after it."""
+    """Narrows the variables in `tree`, and all that is kept for each of them, such as Z and U."""
     indices = _indices_in(tree, units)
-    return extend.map_at(indices, lambda path, x: x[indices[path]], tree)
+    return extend.map_at(indices, lambda path, leaf: leaf[indices[path]], tree)
 
 
 def scatter(tree: Tree, narrow: Tree, units: Units) -> Tree:
-    indices, old = _indices_in(tree, units), extend.named(tree)
-    return extend.map_at(indices, lambda path, x: old[path].at[indices[path]].set(x), narrow)
+    """Undoes `gather`: widens `narrow`, with the entries of dead units as they are in `tree`."""
+    indices = _indices_in(tree, units)
+    full = extend.named(tree)
+    return extend.map_at(indices, lambda path, leaf: full[path].at[indices[path]].set(leaf), narrow)
 
 
 def is_exact(model: nn.Module, variables: Variables, images: np.ndarray, units: Units) -> bool:
-    """A model may need more channels in training, and a faded weight may still matter."""
-    apply, key = applied(model, units), jax.random.key(0)
-    training = functools.partial(apply, train=True, mutable=["batch_stats"], rngs={"dropout": key})
-    if not all(axis.any() for axes in units.values() for axis in axes):
+    """Tells whether the narrow model can be trained, and gives the full one's outputs.
+
+    A model may need more channels in training, and a faded weight may still matter.
+    """
+    if not all(alive.any() for alive in jax.tree.leaves(units)):
         return False
+    apply = applied(model, units)
+
+    def run_narrow(variables: Variables, images: Any, **options: Any) -> Any:
+        return apply(gather(variables, units), images, **options)
+
+    rngs = {"dropout": jax.random.key(0)}
+    train_narrow = functools.partial(run_narrow, train=True, mutable=["batch_stats"], rngs=rngs)
     try:
-        jax.eval_shape(lambda v, x: training(gather(v, units), x), variables, images)
-        narrow = jax.jit(lambda v, x: apply(gather(v, units), x))(variables, images)
+        jax.eval_shape(train_narrow, variables, images)
+        narrow = jax.jit(run_narrow)(variables, images)
     except ValueError:
         return False
     full = jax.jit(model.apply)(variables, images)
-    return narrow.shape == full.shape and np.allclose(
-        narrow, full, atol=1e-3 * math.sqrt(np.square(full).mean())
-    )
+    tolerance = 1e-3 * math.sqrt(np.square(full).mean())
+    return narrow.shape == full.shape and np.allclose(narrow, full, atol=tolerance)
 
 
-def _entries(units: Units) -> int:
-    return sum(math.prod(int(axis.sum()) for axis in axes) for axes in units.values())
+def _key(path_in_variables: str) -> str:
+    return path_in_variables.removeprefix("params/")
 
 
-def _indices_in(tree: Tree, units: Units) -> dict[str, Index]:
+def _paths_in(params: Tree, units: Units) -> list[str]:
+    return [path for path in extend.named(params) if path in units]
+
+
+def _box(axes: list[np.ndarray]) -> np.ndarray:
+    """Marks the entries of a leaf that are left: those whose index is alive along every axis."""
+    return functools.reduce(np.logical_and.outer, axes)
+
+
+def _entries_left(params: Tree, units: Units) -> int:
+    return sum(int(_box(units[path]).sum()) for path in _paths_in(params, units))
+
+
+def _indices_in(tree: Tree, units: Units) -> dict[str, tuple[np.ndarray, ...]]:
     return {path: np.ix_(*axes) for path, axes in _units_in(tree, units).items()}
 
 
 def _units_in(tree: Tree, units: Units) -> Units:
+    """Returns the units of each array in `tree` that belongs to a variable, by its path there.
+
+    The path of such an array ends with its variable's, as "opt_state/mu/fc1/kernel" and
+    "dual/z/fc1/kernel" do. The longest ending counts. Scalars, such as ρ, have no units.
+    """
     found = {}
     for path, leaf in extend.named(tree).items():
-        steps = path.split("/")
-        if "batch_stats" in steps:  # They go with the scale of their norm.
-            steps[-1] = "scale"
-        own = next(
-            filter(units.__contains__, ("/".join(steps[i:]) for i in range(len(steps)))),
-            None,
-        )
-        if own is not None and np.ndim(leaf):
-            found[path] = units[own]
+        parts = path.split("/")
+        endings = ["/".join(parts[start:]) for start in range(len(parts))]
+        matches = [ending for ending in endings if ending in units]
+        if matches and np.ndim(leaf):
+            found[path] = units[matches[0]]
     return found

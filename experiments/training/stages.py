@@ -1,5 +1,14 @@
-"""A run as a list of stages. The pruning methods differ only here."""
+"""A run as a list of stages. The pruning methods differ only here.
 
+With two rounds of three iterations toward 100 weights, --method=admm has these stages:
+
+  dense ...          the dense steps, in up to ten parts
+  admm, admm, admm   one for each iteration, toward 200 weights
+  admm, admm, admm   toward 100; the first begins with a cut to 200
+  retrain ...        in up to ten parts; the first begins with a cut to 100
+"""
+
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -29,10 +38,11 @@ class Iteration(NamedTuple):
 
     round: int
     number: int  # From 1, within the round.
-    later: int  # Iterations after it, within the round.
+    total: int  # The iterations of the round.
     keep: Keep
-    rho: dict[str, float]
+    rho: dict[str, float]  # By path. For a steered leaf, only that of the first iteration counts.
     epsilon: dict[str, float]
+    steered: frozenset[str] = frozenset()  # The leaves whose ρ follows the residuals.
 
 
 class Stage(NamedTuple):
@@ -49,12 +59,15 @@ class Stage(NamedTuple):
     shed: bool = False  # Within a round: narrow and clear, if enough units have faded away.
 
 
+# From the groups that a budget keeps when a round starts and when it ends, to a count between them.
+_Interpolation = Callable[[int, int], float]
+
+
 class _Round(NamedTuple):
     number: int  # From 1.
     rates: np.ndarray  # [iteration, step]
-    keep: Keep
-    # The budget `schedule(groups at the start of the round, groups at its end)`.
-    between: Callable[[Callable[[int, int], float]], Keep]
+    keep: Keep  # The budget at its end.
+    between: Callable[[_Interpolation], Keep]  # Returns a budget on the way there.
 
 
 def for_run(config: Config, params: Tree, scope: Scope) -> list[Stage]:
@@ -62,67 +75,104 @@ def for_run(config: Config, params: Tree, scope: Scope) -> list[Stage]:
     keep = budgets.final(config, params, scope)
     dense_steps = 0 if config.init_from else config.dense_steps
     stages = _parts("dense", _cosine(config.learning_rate, dense_steps))
-    rates = _cosine(config.retrain_learning_rate, config.retrain_steps)
-    rounds = list(_rounds(config, params, keep, scope))
-    shed = partial(_shedding, interval=config.narrow_steps if scope.layers else 0)
-    if config.method != "admm" and not scope.layers:
-        between = partial(budgets.loosen, keep, params, scope)
-        rounds = legacy.join_rounds(rounds, keep=keep, between=between)
-    if config.method == "oneshot":
-        rates = _cosine(config.prune_learning_rate, config.prune_steps + config.retrain_steps)
-    elif config.method == "dense":
-        stages += _parts("retrain", np.concatenate([r.rates for r in rounds]).ravel())
-    else:
-        method = {
-            "admm": partial(_admm, params, scope),
-            "iterative": _iterative,
-            "gradual": _gradual,
-        }
-        for previous, this in zip([None, *rounds], rounds, strict=False):
-            first, *rest = method[config.method](config, this)  # type: ignore[operator]
-            if previous:
-                cut = previous.keep if first.cut is None else first.cut
-                first = first._replace(cut=cut, narrow=bool(scope.layers), clear=True)
-            stages += shed([first, *rest])
-
-    first, *rest = _parts("retrain", rates, None if config.method == "dense" else keep)
-    whole_channels = extend.resolve(params, keep, *scope).pools.sizes
-    worthwhile = whole_channels or config.rounds > 1 or len(rates) >= _WORTH_NARROWING
-    narrow = bool((worthwhile or config.narrow_steps) and scope.layers and first.cut is not None)
-    retraining = [first._replace(narrow=narrow), *rest]
-    # For one-shot pruning, this is the only round.
-    stages += shed(retraining) if config.method == "oneshot" else retraining
+    stages += _pruning(config, params, keep, scope)
+    stages += _retraining(config, params, keep, scope)
     if config.bits:
         stages += _parts("quantize", _cosine(config.quantize_learning_rate, config.quantize_steps))
     return stages
 
 
+def _pruning(config: Config, params: Tree, keep: Keep, scope: Scope) -> list[Stage]:
+    """Returns the stages between dense training and the last cut."""
+    if config.method == "oneshot":
+        return []
+    rounds = list(_rounds(config, params, keep, scope))
+    if config.method == "dense":
+        return _parts("retrain", np.concatenate([each.rates for each in rounds]).ravel())
+    if config.method != "admm" and not scope.layers:
+        between = partial(budgets.loosen, keep, params, scope)
+        rounds = legacy.join_rounds(rounds, keep=keep, between=between)
+
+    stages = []
+    for index, this_round in enumerate(rounds):
+        if config.method == "admm":
+            first, *rest = _admm(config, this_round, params, scope)
+        elif config.method == "iterative":
+            first, *rest = _iterative(config, this_round)
+        else:
+            first, *rest = _gradual(config, this_round)
+        if index > 0:
+            # ADMM has yet to make the cut of the round before. A baseline makes its next one.
+            cut = rounds[index - 1].keep if first.cut is None else first.cut
+            first = first._replace(cut=cut, narrow=bool(scope.layers), clear=True)
+        stages += _with_shedding([first, *rest], config, scope)
+    return stages
+
+
+def _retraining(config: Config, params: Tree, keep: Keep, scope: Scope) -> list[Stage]:
+    """Returns the stages that begin with the last cut."""
+    if config.method == "oneshot":  # It spends the steps of pruning here too.
+        rates = _cosine(config.prune_learning_rate, config.prune_steps + config.retrain_steps)
+    else:
+        rates = _cosine(config.retrain_learning_rate, config.retrain_steps)
+    if config.method == "dense":
+        return _parts("retrain", rates)
+
+    prunes_whole_channels = bool(extend.resolve(params, keep, *scope).pools.sizes)
+    narrows_anyway = config.rounds > 1 or config.narrow_steps > 0
+    worthwhile = prunes_whole_channels or narrows_anyway or len(rates) >= _WORTH_NARROWING
+    first, *rest = _parts("retrain", rates)
+    stages = [first._replace(cut=keep, narrow=worthwhile and bool(scope.layers)), *rest]
+    # For one-shot pruning, this is the only round.
+    return _with_shedding(stages, config, scope) if config.method == "oneshot" else stages
+
+
 def _rounds(config: Config, params: Tree, keep: Keep, scope: Scope) -> Iterator[_Round]:
-    def between(r: int, schedule: Callable[[int, int], float]) -> Keep:
-        def count(size: int, kept: int) -> float:
-            factors = config.round_factor ** (config.rounds - r + np.array([1.0, 0.0]))
-            start, end = (round(min(factor * kept, size)) for factor in factors.tolist())
-            return schedule(start if r > 1 else size, end)
+    """Yields rounds whose budgets fall by --round_factor each, down to `keep`.
+
+    With three rounds and a factor of 2, a final 100 of 1,000 weights go 1,000 → 400 → 200 → 100.
+    """
+
+    def kept_after(number: int, total: int, finally_kept: int) -> int:
+        if number == 0:
+            return total
+        return round(min(config.round_factor ** (config.rounds - number) * finally_kept, total))
+
+    def between(number: int, interpolate: _Interpolation) -> Keep:
+        def count(total: int, finally_kept: int) -> float:
+            at_start = kept_after(number - 1, total, finally_kept)
+            at_end = kept_after(number, total, finally_kept)
+            return interpolate(at_start, at_end)
 
         return budgets.loosen(keep, params, scope, count)
 
-    for r, iterations in enumerate(config.iterations, 1):
+    for number, iterations in enumerate(config.iterations, 1):
         decay = np.geomspace(1, config.prune_rate_decay, iterations * config.steps_per_iteration)
         rates = config.prune_learning_rate * decay.reshape(iterations, config.steps_per_iteration)
-        yield _Round(r, rates, between(r, lambda _, end: end), partial(between, r))
+        keep_at_end = between(number, lambda at_start, at_end: at_end)
+        yield _Round(number, rates, keep_at_end, partial(between, number))
 
 
-def _shedding(stages: list[Stage], interval: int) -> Iterator[Stage]:
-    since = 0
-    for stage in (piece for whole in stages for piece in _pieces(whole, interval)):
-        due = 0 < interval <= since
-        yield stage._replace(shed=due)
-        since = len(stage.rates) + (0 if due else since)
+def _with_shedding(stages: list[Stage], config: Config, scope: Scope) -> list[Stage]:
+    """Marks a stage to shed units once --narrow_steps have passed since the last that did."""
+    interval = config.narrow_steps
+    if not (interval and scope.layers):
+        return stages
+    marked = []
+    steps_since_shedding = 0
+    for stage in stages:
+        for piece in _pieces(stage, interval):
+            due = steps_since_shedding >= interval
+            marked.append(piece._replace(shed=due))
+            if due:
+                steps_since_shedding = 0
+            steps_since_shedding += len(piece.rates)
+    return marked
 
 
 def _pieces(stage: Stage, longest: int) -> list[Stage]:
     """Splits a long stage, unless it is an iteration of ADMM."""
-    if stage.iteration or not 0 < longest < len(stage.rates):
+    if stage.iteration or len(stage.rates) <= longest:
         return [stage]
     first, *middle, last = np.split(stage.rates, range(longest, len(stage.rates), longest))
     return [
@@ -132,47 +182,62 @@ def _pieces(stage: Stage, longest: int) -> list[Stage]:
     ]
 
 
-def _admm(params: Tree, scope: Scope, config: Config, this: _Round) -> Iterator[Stage]:
-    resolved = extend.resolve(params, this.keep, *scope)
-    first, last, epsilon = (
-        budgets.per_leaf(config, flag, resolved) for flag in ("rho", "rho_final", "epsilon")
-    )
-    count, evaluate_every = len(this.rates), -(-sum(config.iterations) // _MOST_EVALUATIONS)
-    for k, rates in enumerate(this.rates):
-        rho = {i: float(admm.rho_at(k, count, first[i], max(first[i], last[i]))) for i in first}
-        iteration = Iteration(this.number, k + 1, count - 1 - k, this.keep, rho, epsilon)
-        evaluate = iteration.later % evaluate_every == 0
-        yield Stage("admm", rates, restart=k == 0, iteration=iteration, evaluate=evaluate)
+def _admm(config: Config, this_round: _Round, params: Tree, scope: Scope) -> Iterator[Stage]:
+    """Yields a stage for each iteration."""
+    plan = extend.resolve(params, this_round.keep, *scope)
+    first_rho = budgets.per_leaf(config, "rho", plan)
+    last_rho = budgets.per_leaf(config, "rho_final", plan)
+    epsilon = budgets.per_leaf(config, "epsilon", plan)
+    steered = frozenset(extend.steered_leaves(plan) if config.steer_rho else ())
+    total = len(this_round.rates)
+    evaluate_every = math.ceil(sum(config.iterations) / _MOST_EVALUATIONS)
+
+    for index, rates in enumerate(this_round.rates):
+        rho = {}
+        for path, first in first_rho.items():
+            last = max(first, last_rho[path])  # ρ never falls.
+            rho[path] = float(admm.rho_at(index, total, first, last))
+        number = index + 1
+        iteration = Iteration(
+            this_round.number, number, total, this_round.keep, rho, epsilon, steered
+        )
+        evaluate = (total - number) % evaluate_every == 0
+        yield Stage("admm", rates, restart=number == 1, iteration=iteration, evaluate=evaluate)
 
 
-def _iterative(config: Config, this: _Round) -> Iterator[Stage]:
+def _iterative(config: Config, this_round: _Round) -> Iterator[Stage]:
     """Han et al. (2015): prune the same share of what is left, retrain, and repeat."""
-    for k, steps in enumerate(np.array_split(this.rates.ravel(), config.iterative_rounds)):
-        target = this.between(partial(_geometric, (k + 1) / config.iterative_rounds))
-        rates = _cosine(config.prune_learning_rate, len(steps))
-        yield Stage("retrain", rates, cut=target, restart=True)
+    cuts = config.iterative_rounds
+    for number, part in enumerate(np.array_split(this_round.rates.ravel(), cuts), 1):
+        keep = this_round.between(partial(_geometric, number / cuts))
+        rates = _cosine(config.prune_learning_rate, len(part))
+        yield Stage("retrain", rates, cut=keep, restart=True)
 
 
-def _gradual(config: Config, this: _Round) -> Iterator[Stage]:
+def _gradual(config: Config, this_round: _Round) -> Iterator[Stage]:
     """Zhu and Gupta (2017): the weights still to be pruned fall with the cube of the time left."""
-    cuts = max(this.rates.size // _GRADUAL_INTERVAL, min(this.rates.size, 10))
-    for k, rates in enumerate(np.array_split(this.rates.ravel(), cuts)):
-        target = this.between(partial(_cubic, (k + 1) / cuts))
-        evaluate = (cuts - 1 - k) % max(cuts // 10, 1) == 0
-        yield Stage("retrain", rates, cut=target, restart=k == 0, evaluate=evaluate)
+    steps = this_round.rates.size
+    cuts = max(steps // _GRADUAL_INTERVAL, min(steps, 10))  # Ten, even in a short round.
+    evaluate_every = max(cuts // 10, 1)
+    for number, rates in enumerate(np.array_split(this_round.rates.ravel(), cuts), 1):
+        keep = this_round.between(partial(_cubic, number / cuts))
+        evaluate = (cuts - number) % evaluate_every == 0
+        yield Stage("retrain", rates, cut=keep, restart=number == 1, evaluate=evaluate)
 
 
-def _geometric(t: float, size: int, kept: int) -> float:
-    return size ** (1 - t) * kept**t
+def _geometric(progress: float, at_start: int, at_end: int) -> float:
+    return at_start ** (1 - progress) * at_end**progress
 
 
-def _cubic(t: float, size: int, kept: int) -> float:
-    return kept + (size - kept) * (1 - t) ** 3
+def _cubic(progress: float, at_start: int, at_end: int) -> float:
+    return at_end + (at_start - at_end) * (1 - progress) ** 3
 
 
-def _parts(phase: str, rates: np.ndarray, cut: Keep | None = None) -> list[Stage]:
-    first, *rest = np.array_split(rates, np.clip(len(rates) // _SHORTEST_PART, 1, 10))
-    return [Stage(phase, first, cut, restart=True), *(Stage(phase, part) for part in rest)]
+def _parts(phase: str, rates: np.ndarray) -> list[Stage]:
+    """Splits a phase into up to ten stages for the log. The first restarts the optimizer."""
+    count = np.clip(len(rates) // _SHORTEST_PART, 1, 10)
+    first, *rest = np.array_split(rates, count)
+    return [Stage(phase, first, restart=True), *(Stage(phase, part) for part in rest)]
 
 
 def _cosine(peak: float, steps: int) -> np.ndarray:

@@ -34,6 +34,13 @@ class State(NamedTuple):
     quantizer: optax.OptState = None  # With --bits.
     units: Units | None = None  # Those that are still trained, if the run will narrow.
 
+    @property
+    def params(self) -> Tree:
+        return self.variables["params"]
+
+    def with_params(self, params: Tree) -> "State":
+        return self._replace(variables={**self.variables, "params": params})
+
 
 class Chunk(NamedTuple):
     """The inputs of several steps, padded to a fixed length so that they compile once."""
@@ -41,9 +48,9 @@ class Chunk(NamedTuple):
     images: Array
     labels: Array
     indices: Array  # [step, batch], into the two above.
-    rates: Array
-    first_step: Array
-    steps: Array
+    rates: Array  # The learning rate of each step.
+    first_step: Array  # Counted from the start of the run.
+    steps: Array  # How many of the rows of `indices` and `rates` are not padding.
     seed: Array  # An input, so that all seeds share one compiled program.
     teacher: Array | None = None  # With --distill, the dense model's logits for each image.
 
@@ -56,6 +63,7 @@ def optimizer(config: Config) -> optax.GradientTransformation:
 def quantizer(
     config: Config, layers: Layers | None, rate: Any = 0.0
 ) -> optax.GradientTransformation:
+    """Returns the whole optimizer of the phase that --bits adds, at the learning rate `rate`."""
     descent = optax.chain(optimizer(config), optax.scale(-rate))
     return admm.quantize(descent, config.bits, config.quantize_steps, layers=layers)
 
@@ -63,11 +71,16 @@ def quantizer(
 def initial_state(
     config: Config, variables: Variables, plan: extend.Plan, layers: Layers | None = None
 ) -> State:
+    """Returns the state before the first step, in which ρ is 0 and the masks are full."""
     params = variables["params"]
-    masks = {path: jnp.ones(w.shape, bool) for path, w in plan.leaves.items()}
-    dual = extend.idle_dual(plan)
-    levels = quantizer(config, layers).init(params) if config.bits else None
-    return State(variables, optimizer(config).init(params), dual, masks, jnp.float32(0), levels)
+    return State(
+        variables=variables,
+        opt_state=optimizer(config).init(params),
+        dual=extend.idle_dual(plan),
+        masks={path: jnp.ones(w.shape, bool) for path, w in plan.leaves.items()},
+        loss_sum=jnp.float32(0),
+        quantizer=quantizer(config, layers).init(params) if config.bits else None,
+    )
 
 
 def make_train(
@@ -77,82 +90,62 @@ def make_train(
     quantizing: bool = False,
     units: Units | None = None,
 ) -> Callable[..., State]:
-    """Returns the jitted `train(state, chunk)`, for quantizing or for every other phase."""
+    """Returns the jitted `train(state, chunk)`, which takes all steps of a chunk.
+
+    Args:
+      model: the Flax module.
+      config: the run's settings.
+      layers: the model's trace, if the run has one.
+      quantizing: whether the steps are those of --bits. One function serves all other phases.
+      units: if given, only these are computed. The state keeps its full shapes.
+    """
     apply = narrowing.applied(model, units) if units else model.apply
 
-    def loss(
-        params: Tree,
-        variables: Variables,
-        images: Array,
-        labels: Array,
-        teacher: Array | None,
-        key: Array,
-        matrices: list[str],
-    ) -> tuple[Array, Tree]:
-        if config.weight_noise:
-            key, own = jax.random.split(key)
-            params = _noisy(own, params, matrices, config.weight_noise)
-        logits, statistics = apply(
-            {**variables, "params": jax.tree.map(lambda w: w.astype(config.dtype), params)},
-            batches.model_inputs(images).astype(config.dtype),
-            train=True,
-            mutable=["batch_stats"],
-            rngs={"dropout": key},
-        )
-        logits = logits.astype(jnp.float32)
-        value = optax.softmax_cross_entropy(logits, jax.nn.one_hot(labels, logits.shape[1]))
-        if teacher is not None:
-            t = config.temperature
-            gap = optax.kl_divergence(jax.nn.log_softmax(logits / t), jax.nn.softmax(teacher / t))
-            value = (1 - config.distill) * value + config.distill * t**2 * gap
-        return value.mean(), statistics
-
-    def add_l2(gradients: Tree, params: Tree, matrices: list[str]) -> Tree:
-        w = extend.named(params)
-        decayed = {i: jnp.where(abs(w[i]) > _SMALLEST_DECAYED_WEIGHT, w[i], 0) for i in matrices}
-        return extend.map_at(
-            decayed, lambda i, gradient: gradient + config.l2 * decayed[i], gradients
-        )
-
-    def step(i: Array, state: State, chunk: Chunk, matrices: list[str]) -> State:
-        key = jax.random.fold_in(jax.random.key(chunk.seed), chunk.first_step + i)
-        augment_key, dropout_key = jax.random.split(key)
-        batch = chunk.indices[i]
-        images, labels = _augmented(augment_key, chunk.images[batch], config), chunk.labels[batch]
+    def step(index: Array, state: State, chunk: Chunk, matrices: list[str]) -> State:
+        """Takes the step `index` of the chunk. `matrices` are the paths of the prunable leaves."""
+        key = jax.random.fold_in(jax.random.key(chunk.seed), chunk.first_step + index)
+        augment_key, loss_key = jax.random.split(key)
+        batch = chunk.indices[index]
+        images = _augmented(augment_key, chunk.images[batch], config)
+        labels = chunk.labels[batch]
         teacher = None if chunk.teacher is None else chunk.teacher[batch]
 
-        params = state.variables["params"]
-        (value, statistics), gradients = jax.value_and_grad(loss, has_aux=True)(
-            params, state.variables, images, labels, teacher, dropout_key, matrices
-        )
-        gradients = add_l2(gradients, params, matrices)
-        if quantizing:
-            tx = quantizer(config, layers, chunk.rates[i])
-            updates, levels = tx.update(gradients, state.quantizer, params)
-            updates, _ = admm.hold_zeros(state.masks).update(updates, optax.EmptyState(), params)
-            state = state._replace(quantizer=levels)
-        else:
-            descent = optax.chain(optimizer(config), optax.scale(-chunk.rates[i]))
-            updates, (opt_state, _) = admm.w_step(descent, state.dual, state.masks).update(
-                gradients, (state.opt_state, optax.EmptyState()), params
+        def loss(params: Tree) -> tuple[Array, Variables]:
+            dropout_key = loss_key
+            if config.weight_noise:
+                dropout_key, noise_key = jax.random.split(loss_key)
+                params = _noisy(noise_key, params, matrices, config.weight_noise)
+            params = jax.tree.map(lambda w: w.astype(config.dtype), params)
+            logits, statistics = apply(
+                {**state.variables, "params": params},
+                batches.model_inputs(images).astype(config.dtype),
+                train=True,
+                mutable=["batch_stats"],
+                rngs={"dropout": dropout_key},
             )
-            state = state._replace(opt_state=opt_state)
+            return _mean_loss(logits.astype(jnp.float32), labels, teacher, config), statistics
+
+        (value, statistics), gradients = jax.value_and_grad(loss, has_aux=True)(state.params)
+        gradients = _with_l2(gradients, state.params, matrices, config.l2)
+        if quantizing:
+            updates, state = _quantizing_updates(
+                state, gradients, chunk.rates[index], config, layers
+            )
+        else:
+            updates, state = _pruning_updates(state, gradients, chunk.rates[index], config)
+        params = optax.apply_updates(state.params, updates)
         return state._replace(
-            variables={
-                **state.variables,
-                **statistics,
-                "params": optax.apply_updates(params, updates),
-            },
+            variables={**state.variables, **statistics, "params": params},
             loss_sum=state.loss_sum + value,
         )
 
     def train(state: State, chunk: Chunk) -> State:
-        matrices = list(extend.resolve(state.variables["params"], 1.0, layers).leaves)
-        start = narrowing.gather(state, units) if units else state
-        end = lax.fori_loop(
-            0, chunk.steps, functools.partial(step, chunk=chunk, matrices=matrices), start
-        )
-        return narrowing.scatter(state, end, units) if units else end
+        matrices = list(extend.resolve(state.params, 1.0, layers).leaves)
+        body = functools.partial(step, chunk=chunk, matrices=matrices)
+        if not units:
+            return lax.fori_loop(0, chunk.steps, body, state)
+        narrow = lax.fori_loop(0, chunk.steps, body, narrowing.gather(state, units))
+        return narrowing.scatter(state, narrow, units)
 
     return jax.jit(train, compiler_options=_compiler_options())
 
@@ -166,23 +159,70 @@ def make_logits(model: nn.Module) -> Callable[..., Array]:
     return jax.jit(logits, out_shardings=cluster.everywhere(), compiler_options=_compiler_options())
 
 
-def _noisy(key: Array, params: Tree, weights: list[str], deviation: float) -> Tree:
+def _mean_loss(logits: Array, labels: Array, teacher: Array | None, config: Config) -> Array:
+    """The cross-entropy, or (1 − α) times that plus α T² KL(teacher ‖ model) at temperature T."""
+    losses = optax.softmax_cross_entropy(logits, jax.nn.one_hot(labels, logits.shape[1]))
+    if teacher is None:
+        return losses.mean()
+    alpha, temperature = config.distill, config.temperature
+    divergences = optax.kl_divergence(
+        jax.nn.log_softmax(logits / temperature), jax.nn.softmax(teacher / temperature)
+    )
+    return ((1 - alpha) * losses + alpha * temperature**2 * divergences).mean()
+
+
+def _with_l2(gradients: Tree, params: Tree, matrices: list[str], l2: float) -> Tree:
+    """Adds the gradient of l2/2 ‖W‖², for the leaves at the paths `matrices`."""
+    w = extend.named(params)
+
+    def add_decay(path: str, gradient: Array) -> Array:
+        decayed = jnp.where(abs(w[path]) > _SMALLEST_DECAYED_WEIGHT, w[path], 0)
+        return gradient + l2 * decayed
+
+    return extend.map_at(matrices, add_decay, gradients)
+
+
+def _pruning_updates(
+    state: State, gradients: Tree, rate: Array, config: Config
+) -> tuple[Tree, State]:
+    """The W-step. Only the first link of its chain has a state, and `State` holds just that."""
+    descent = optax.chain(optimizer(config), optax.scale(-rate))
+    w_step = admm.w_step(descent, state.dual, state.masks)
+    chain_state = (state.opt_state, optax.EmptyState())
+    updates, (opt_state, _) = w_step.update(gradients, chain_state, state.params)
+    return updates, state._replace(opt_state=opt_state)
+
+
+def _quantizing_updates(
+    state: State, gradients: Tree, rate: Array, config: Config, layers: Layers | None
+) -> tuple[Tree, State]:
+    """A step of `admm.quantize`, which must not undo the cut."""
+    tx = quantizer(config, layers, rate)
+    updates, quantizer_state = tx.update(gradients, state.quantizer, state.params)
+    updates, _ = admm.hold_zeros(state.masks).update(updates, optax.EmptyState(), state.params)
+    return updates, state._replace(quantizer=quantizer_state)
+
+
+def _noisy(key: Array, params: Tree, matrices: list[str], deviation: float) -> Tree:
     """Multiplies each weight by its own uniform factor, whose mean is 1."""
-    keys = dict(zip(weights, jax.random.split(key, len(weights)), strict=True))
+    keys = dict(zip(matrices, jax.random.split(key, len(matrices)), strict=True))
+    half_width = deviation * 3**0.5  # Of a uniform distribution with that standard deviation.
 
     def noisy(path: str, w: Array) -> Array:
-        return w * (1 + deviation * 3**0.5 * jax.random.uniform(keys[path], w.shape, minval=-1))
+        return w * (1 + half_width * jax.random.uniform(keys[path], w.shape, minval=-1))
 
-    return extend.map_at(weights, noisy, params)
+    return extend.map_at(matrices, noisy, params)
 
 
 def _augmented(key: Array, images: Array, config: Config) -> Array:
-    shift, share = config.shift, config.shift_probability
-    if config.rotation or config.zoom:
-        key, own = jax.random.split(key)
-        inputs = batches.model_inputs(images)
-        images, shift = batches.distort(own, inputs, shift, config.rotation, config.zoom, share), 0
-    return batches.augment(key, images, shift, share, config.flip)
+    share = config.shift_probability
+    if not (config.rotation or config.zoom):
+        return batches.augment(key, images, config.shift, share, config.flip)
+    # Distorting shifts the images too, so only the flip is left after it.
+    flip_key, distort_key = jax.random.split(key)
+    inputs = batches.model_inputs(images)
+    images = batches.distort(distort_key, inputs, config.shift, config.rotation, config.zoom, share)
+    return batches.augment(flip_key, images, 0, share, config.flip)
 
 
 @functools.cache

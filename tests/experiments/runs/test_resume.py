@@ -15,7 +15,7 @@ from experiments import lenet300
 from experiments.flags import parsing
 from experiments.host.errors import UserError
 from experiments.runs import checkpoint, workdir
-from experiments.training import pipeline, steps
+from experiments.training import loop, pipeline, steps
 from tests.helpers import TINY, assert_trees_close, finish, metrics, start
 
 # A small network with convolutions and BatchNorm, which signals itself during its n-th save
@@ -26,7 +26,9 @@ import flax.linen as nn
 from experiments import cli
 from experiments import lenet5
 from experiments.models.chain import Convolution
-from experiments.runs import checkpoint
+from experiments.training import loop
+
+loop._CHUNK_SECONDS = 3600  # Or the steps of the saves would follow the machine's speed.
 
 class Model(nn.Module):
     classes: int
@@ -64,6 +66,8 @@ def launch(tiny_data):
             "--rounds=2",
             "--admm_iterations=2",
             "--optimizer=sgd",
+            "--checkpoint_seconds=86400",
+            "--join_seconds=86400",
             f"--workdir={folder}",
         ]
         return start(
@@ -126,6 +130,7 @@ def test_a_narrowed_run_resumes_exactly(tiny_data, tmp_path, monkeypatch, method
         narrowest.append(arguments[-1] and arguments[-1]["fc1/bias"][0].sum())
         return trainers(*arguments)
 
+    monkeypatch.setattr(loop, "_CHUNK_SECONDS", 3600)
     monkeypatch.setattr(steps, "make_train", make_train)
     monkeypatch.setattr(checkpoint, "save", save_and_copy)
     pipeline.run(lenet300.EXPERIMENT, config, dataclasses.replace(job, workdir=str(tmp_path / "a")))

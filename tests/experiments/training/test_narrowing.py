@@ -50,7 +50,7 @@ def test_a_unit_lives_if_a_path_leads_from_it_to_the_output(seed):
     conv2 = masks["fc1"][:, fc1].reshape(4, 50, -1).any((0, 2))
     conv1 = masks["conv2"][..., conv2].any((0, 1, 3))
     named = {f"{name}/kernel": mask for name, mask in masks.items()}
-    units = find(named, narrowing.whole(variables.trace(model, (20, 20, 1))))
+    units = find(named, narrowing.whole(variables.shapes(model, (20, 20, 1))))
     for name, alive in {"conv1": conv1, "conv2": conv2, "fc1": fc1, "fc2": np.ones(3)}.items():
         assert (units[f"{name}/kernel"][-1] == alive).all()
         assert (units[f"{name}/bias"][0] == alive).all()
@@ -69,7 +69,7 @@ def test_training_the_narrow_model_equals_training_the_masked_one(model, keep, e
         dataclasses.replace(resnet20.CHANNELS, batch_size=8, l2=0.0),
     )
     weights, masks, scope = cut(model, (8, 8, 1), keep, exclude)
-    whole = narrowing.whole(scope.layers)
+    whole = narrowing.whole(weights)
     params, units = narrowing.narrowed(model, images, weights, masks, whole, False)
     assert sum(widths(units)) < 0.7 * sum(widths(whole))
     assert admm.summary(params).total == admm.summary(weights["params"]).total
@@ -94,8 +94,8 @@ def test_a_model_with_a_fixed_width_is_narrowed_too():
             x = nn.relu(nn.Dense(16)(x.reshape(len(x), -1))).reshape(len(x), 16)
             return nn.Dense(3)(x)
 
-    weights, masks, scope = cut(Fixed(), (4, 4, 1), {"*": 0.1})
-    whole, images = narrowing.whole(scope.layers), blobs(8, (4, 4, 1))[0]
+    weights, masks, _ = cut(Fixed(), (4, 4, 1), {"*": 0.1})
+    whole, images = narrowing.whole(weights), blobs(8, (4, 4, 1))[0]
     params, units = narrowing.narrowed(Fixed(), images, weights, masks, whole, True)
     assert widths(units) == [np.any(masks["Dense_1/kernel"], 1).sum(), 3]
     narrow = narrowing.applied(Fixed(), units)(narrowing.gather({"params": params}, units), images)
@@ -105,10 +105,10 @@ def test_a_model_with_a_fixed_width_is_narrowed_too():
 @pytest.mark.parametrize("faded, left", [(150, 150), (30, 300)])
 def test_faded_units_are_shed_once_there_are_enough(faded, left):
     model, images = lenet300.EXPERIMENT.model(3), blobs(8, (8, 8, 1))[0]
-    weights, _, scope = cut(model, (8, 8, 1), 1.0)
+    weights, _, _ = cut(model, (8, 8, 1), 1.0)
     reader = weights["params"]["fc2"]
     reader["kernel"] = reader["kernel"].at[:faded].multiply(1e-5)
-    whole = narrowing.whole(scope.layers)
+    whole = narrowing.whole(weights)
     params, units = narrowing.shed(model, images, weights, whole)
     alive = np.arange(300) >= 300 - left
     assert (units["fc1/bias"][0] == alive).all()
@@ -117,11 +117,11 @@ def test_faded_units_are_shed_once_there_are_enough(faded, left):
 
 def test_small_weights_that_matter_are_not_shed():
     model, images = lenet300.EXPERIMENT.model(3), blobs(8, (8, 8, 1))[0]
-    weights, _, scope = cut(model, (8, 8, 1), 1.0)
+    weights, _, _ = cut(model, (8, 8, 1), 1.0)
     writer, reader = weights["params"]["fc1"], weights["params"]["fc2"]
     writer["kernel"] = writer["kernel"].at[:, :150].multiply(1e5)
     reader["kernel"] = reader["kernel"].at[:150].multiply(1e-5)
-    whole = narrowing.whole(scope.layers)
+    whole = narrowing.whole(weights)
     params, units = narrowing.shed(model, images, weights, whole)
     assert widths(units) == [300, 100, 3]
     assert_trees_close(params, weights["params"])
