@@ -3,6 +3,7 @@
 import dataclasses
 import importlib.util
 import math
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ from experiments.host.errors import UserError
 METHODS = ("admm", "oneshot", "iterative", "gradual", "dense")
 MOST_STEPS = 10_000_000
 MOST_ITERATIONS = 100_000
+# Finds a budget of whole channels, heads or blocks in --keep, alone or after a pattern.
+_WHOLE_GROUPS = re.compile(r"(^|:)\s*(channels|heads|structured\d*|blocks\d+x\d+)\s*:")
 
 
 def setting(default: Any, description: str, **rules: Any) -> Any:
@@ -235,11 +238,19 @@ class Experiment(NamedTuple):
 
 
 def override(preset: Config, changes: Mapping[str, Any]) -> Config:
-    """Applies flags to a preset. Either kind of budget replaces the other."""
-    cleared: dict[str, Any] = {}
+    """Applies flags to a preset. Either kind of budget replaces the other.
+
+    A preset's --rho_final suits its own budget. So under a new budget of whole channels, heads or
+    blocks, ρ is steered unless the flags give --rho_final, as in `admm.prune`.
+    """
+    implied: dict[str, Any] = {}
     if changes.get("keep") or changes.get("compression"):
-        cleared = {"keep": "", "compression": 0.0}
-    return dataclasses.replace(preset, **cleared | dict(changes))
+        implied = {"keep": "", "compression": 0.0}
+    uses_admm = changes.get("method", preset.method) == "admm"
+    keep = changes.get("keep", preset.keep)
+    if uses_admm and keep != preset.keep and _WHOLE_GROUPS.search(keep):
+        implied["steer_rho"] = "rho_final" not in changes
+    return dataclasses.replace(preset, **implied | dict(changes))
 
 
 def find_experiment(name: str) -> Experiment:

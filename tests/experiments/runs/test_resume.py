@@ -195,3 +195,12 @@ def test_a_newer_checkpoint_is_refused(tmp_path):
 def test_a_second_live_process_is_refused(launch, tmp_path):
     with workdir.claim(tmp_path, {}):
         assert "Another process is running" in finish(launch(tmp_path), 1)
+
+
+def test_a_checkpoint_without_units_for_statistics_takes_those_of_their_scale(tmp_path):
+    alive, whole = np.array([True, False, True]), np.ones(3, bool)
+    checkpoint.save(tmp_path, 1, {"state": {"units": {"block/norm/scale": [alive]}}}, {})
+    paths = ("block/norm/scale", "batch_stats/block/norm/var", "unused")
+    restored, _ = checkpoint.restore(tmp_path, {"state": {"units": {p: [whole] for p in paths}}})
+    found = [restored["state"]["units"][path][0] for path in paths]
+    np.testing.assert_array_equal(found, [alive, alive, whole])

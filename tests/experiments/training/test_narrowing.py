@@ -87,6 +87,24 @@ def test_training_the_narrow_model_equals_training_the_masked_one(model, keep, e
     assert max(jax.tree.leaves(moves)) > 1e-3
 
 
+def test_the_statistics_of_a_norm_without_a_scale_are_narrowed_too():
+    class Unscaled(nn.Module):
+        @nn.compact
+        def __call__(self, x, train=False):
+            x = nn.Dense(8, name="fc")(x.reshape(len(x), -1))
+            x = nn.BatchNorm(not train, use_scale=False, name="norm")(x)
+            return nn.Dense(3, name="head")(nn.relu(x))
+
+    weights, masks, _ = cut(Unscaled(), (4, 4, 1), {"fc": admm.Channels(3)})
+    images = blobs(8, (4, 4, 1))[0]
+    _, units = narrowing.narrowed(
+        Unscaled(), images, weights, masks, narrowing.whole(weights), True
+    )
+    read = np.any(masks["head/kernel"], axis=1)
+    assert read.sum() == 3
+    np.testing.assert_array_equal(units["batch_stats/norm/var"], [read])
+
+
 def test_a_model_with_a_fixed_width_is_narrowed_too():
     class Fixed(nn.Module):
         @nn.compact

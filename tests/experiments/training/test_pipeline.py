@@ -98,6 +98,15 @@ def test_bits_add_a_phase_that_keeps_the_zeros(run, first, tmp_path):
     assert results["steps"]["quantize"] == 100 and results["pruned"]["test_accuracy"] > 0.9
 
 
+@pytest.mark.parametrize("free_bytes, streamed", [(None, False), (10**6, False), (10**5, True)])
+def test_images_that_would_fill_the_device_are_streamed(monkeypatch, free_bytes, streamed):
+    monkeypatch.setattr(feed.memory, "available_on_device", lambda: free_bytes)
+    images, labels = blobs(300)  # 76,800 bytes.
+    config = dataclasses.replace(lenet300.PAPER, batch_size=2)
+    chunk = feed.make_chunks(Split(images, labels), config, 1024)(0, np.ones(1))
+    assert len(chunk.images) == (chunk.indices.size if streamed else 300)
+
+
 def test_distillation_is_its_formula():
     model, (images, labels) = lenet300.EXPERIMENT.model(3), blobs(16)
     config = dataclasses.replace(lenet300.PAPER, batch_size=16, distill=0.7, temperature=3.0)
