@@ -76,7 +76,7 @@ def init_dual(
     params, rho = tensors.as_arrays((params, rho))
     plan = resolve(params, keep, layers, exclude)
     w = at_least_float32(plan.leaves)
-    z = apply_masks(w, projection.z_support(w, w, plan))
+    z = apply_masks(w, projection.z_support(w, w, plan, layers))
     return Dual(z, zeros_like(w), _scalars(rho, w, plan.companions))
 
 
@@ -113,7 +113,7 @@ def update_dual(
     w = at_least_float32(plan.leaves)
 
     def project(v: Named) -> Named:
-        return apply_masks(v, projection.z_support(v, w, plan))
+        return apply_masks(v, projection.z_support(v, w, plan, layers))
 
     new = z_and_u_steps(dual, w, project)
     return new, relative(squared_norms(w, new.z, dual.z), w)

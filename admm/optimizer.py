@@ -41,7 +41,7 @@ from admm.dual import (
 )
 from admm.graph.layers import Layers
 from admm.interop.flax import Notes
-from admm.interop.optax import UseAdmmTreeMapParams, is_probe
+from admm.interop.optax import UseAdmmTreeMapParams, adaptive_paths, is_probe
 from admm.schedule import Schedule
 from admm.state import (
     ADMM,
@@ -72,9 +72,9 @@ class _Settings(NamedTuple):
     def plan(self, params: Tree) -> Plan:
         return resolve(params, self.keep, self.layers, self.exclude)
 
-    def steered(self, plan: Plan) -> set[str]:
+    def steered(self, plan: Plan, adaptive: frozenset[str]) -> dict[str, float]:
         """Returns the leaves whose ρ follows the residuals. A given `rho_final` turns that off."""
-        return schedule.steered_leaves(plan) if self.rho_final is None else set()
+        return schedule.steered_leaves(plan, adaptive) if self.rho_final is None else {}
 
     def rho_in(self, iteration: int | Array, plan: Plan) -> Named:
         """Returns each leaf's ρ in an iteration, counted from 0, if it is not steered."""
@@ -144,7 +144,7 @@ def prune(
     settings = _Settings(keep, layers, patterns.as_tuple(exclude), rho, rho_final, epsilon, steps)
     # These two are jitted so that a loop without `jit` does not compile them at every step.
     before_step = jax.jit(functools.partial(_before_step, settings))
-    after_step = jax.jit(functools.partial(_after_step, settings))
+    after_step = jax.jit(functools.partial(_after_step, settings), static_argnums=0)
 
     def init(params: Tree) -> Any:
         params = tensors.as_arrays(params)
@@ -168,7 +168,7 @@ def prune(
         w_step = penalty.w_step(optimizer, state.dual, state.masks)
         updates, inner_state = w_step.update(updates, inner_state, params, **extra_args)
         state = state._replace(step=optax.safe_increment(state.step))
-        state = after_step(state, params, updates)
+        state = after_step(adaptive_paths(inner_state), state, params, updates)
         # The update that ends the last iteration also makes the cut, so the masks may be new.
         updates, _ = masking.hold_zeros(state.masks).update(updates, optax.EmptyState(), params)
 
@@ -215,15 +215,22 @@ def _before_step(settings: _Settings, state: PruneState, params: Tree) -> PruneS
     return when(due, begin, state, params)
 
 
-def _after_step(settings: _Settings, state: PruneState, params: Tree, updates: Tree) -> PruneState:
+def _after_step(
+    settings: _Settings, adaptive: frozenset[str], state: PruneState, params: Tree, updates: Tree
+) -> PruneState:
     """Ends an iteration when it is due, and makes the cut after the last one.
 
     The user has yet to apply `updates`, so here and below W is `params + updates`.
+    `adaptive` is as in `steered_leaves`.
     """
     steps_per_iteration, iterations, start_step = settings.schedule
     due = (state.phase == ADMM) & ((state.step - start_step) % steps_per_iteration == 0)
+
+    def end_iteration(state: PruneState) -> PruneState:
+        return _end_iteration(settings, adaptive, state, params, updates, due)
+
     state = when(due, functools.partial(_find_support, settings), state, params, updates)
-    state = when(due, lambda state: _end_iteration(settings, state, params, updates, due), state)
+    state = when(due, end_iteration, state)
 
     was_last = state.iteration == iterations
     if settings.epsilon is not None:
@@ -238,11 +245,16 @@ def _find_support(
     """Finds the support of Z. The masks, which ADMM has no other use for, hold it for a moment."""
     plan = settings.plan(optax.apply_updates(params, updates))
     v = {path: w + state.dual.u[path] for path, w in plan.leaves.items()}
-    return state._replace(masks=projection.z_support(v, plan.leaves, plan))
+    return state._replace(masks=projection.z_support(v, plan.leaves, plan, settings.layers))
 
 
 def _end_iteration(
-    settings: _Settings, state: PruneState, params: Tree, updates: Tree, due: Array
+    settings: _Settings,
+    adaptive: frozenset[str],
+    state: PruneState,
+    params: Tree,
+    updates: Tree,
+    due: Array,
 ) -> PruneState:
     """Takes the Z- and U-steps on the support in the masks, and moves ρ on.
 
@@ -250,7 +262,7 @@ def _end_iteration(
     and XLA frees the scratch memory of one large leaf before it begins the next.
     """
     plan = settings.plan(params)
-    steered = settings.steered(plan)
+    steered = settings.steered(plan, adaptive)
     # A steered ρ must wait for the residuals, so it stays as it is until they are known.
     next_rho = settings.rho_in(state.iteration + 1, plan) | _only(steered, state.dual.rho)
     inputs = (plan.leaves, paths.named(updates), state.masks, next_rho)
@@ -313,7 +325,7 @@ def _cut(settings: _Settings, state: PruneState, params: Tree, updates: Tree) ->
     return state._replace(
         phase=jnp.int32(RETRAIN),
         dual=Dual(z, _cleared_where_frozen(u, updates), jax.tree.map(jnp.zeros_like, rho)),
-        masks=projection.cut_support(plan.leaves, z, plan),
+        masks=projection.cut_support(plan.leaves, z, plan, settings.layers),
     )
 
 

@@ -4,13 +4,16 @@ import warnings
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from admm.budgets.kinds import Keep, is_shared
+from admm.budgets.kinds import Blocks, Keep, is_shared
 from admm.budgets.patterns import Patterns
 from admm.budgets.plan import Plan, resolve
 from admm.budgets.support import support
 from admm.common import paths, tensors
 from admm.common.paths import Named, Tree
+from admm.graph import norms
+from admm.graph.axes import SUMMED, Axes, axes_of_kind
 from admm.graph.layers import Layers
 from admm.masking import apply_masks
 
@@ -62,27 +65,67 @@ def masks(params: Tree, keep: Keep, layers: Layers | None = None, exclude: Patte
     return kept
 
 
-def z_support(v: Named, w: Named, plan: Plan) -> Named:
-    """Returns the masks of Z, given V = W + U. Where costs differ, each leaf is first given norm 1.
+def z_support(v: Named, w: Named, plan: Plan, layers: Layers | None) -> Named:
+    """Returns the masks of Z, given V = W + U.
 
-    Otherwise the penalty shrinks a costly layer, the next grows to make up for it, and the costly
-    one falls further below the threshold until it is empty.
+    They are those of `project`, but for two cases in which the penalty can shrink weights at no
+    cost to the loss. These would rank lower and lower until none was kept, so their scale is first
+    taken out:
+
+    - Where weights differ in cost, a costly layer shrinks, and the next grows to make up for it.
+      Each leaf is given norm 1.
+    - Before a BatchNorm, an output that loses most of its blocks shrinks, and the norm scales it up
+      again, so that the model still needs it at the cut. All outputs are given the same norm.
     """
-    if not plan.weighs_costs:
-        return support(v, plan)
-    scaled = {}
-    for path in v:
-        norm = jnp.sqrt(jnp.sum(jnp.square(w[path].astype(v[path].dtype))))
-        scaled[path] = v[path] / jnp.where(norm > 0, norm, 1)
+    scaled = dict(v)
+    if plan.weighs_costs:
+        for path in v:
+            norm = jnp.sqrt(jnp.sum(jnp.square(w[path].astype(v[path].dtype))))
+            scaled[path] = v[path] / jnp.where(norm > 0, norm, 1)
+    for path, axes in _blocks_before_batch_norm(plan, layers).items():
+        scaled[path] = _with_even_outputs(v[path], w[path], axes)
     return support(scaled, plan)
 
 
-def cut_support(w: Named, z: Named, plan: Plan) -> Named:
-    """Returns the masks that end ADMM: those of W, or of Z if the weights differ in cost.
+def cut_support(w: Named, z: Named, plan: Plan, layers: Layers | None = None) -> Named:
+    """Returns the masks that end ADMM: those of W, or of Z where `z_support` takes out a scale.
 
-    There, what is left of W − Z in a cheap layer could outrank the kept weights of a costly one.
+    There, what is left of W − Z in a large layer or output could outrank the kept weights of a
+    small one.
     """
-    return support(z if plan.weighs_costs else w, plan)
+    from_z = plan.leaves if plan.weighs_costs else _blocks_before_batch_norm(plan, layers)
+    return support({path: z[path] if path in from_z else w[path] for path in w}, plan)
+
+
+def _blocks_before_batch_norm(plan: Plan, layers: Layers | None) -> dict[str, Axes]:
+    """Returns the axes of each leaf that loses only blocks, and that a BatchNorm follows."""
+    in_blocks, otherwise = {}, set()
+    for quota in plan.quotas:
+        if not isinstance(quota.budget, Blocks):
+            otherwise.update(grouping.layer.path for grouping in quota.groupings)
+        elif quota.layer.axes:
+            in_blocks[quota.layer.path] = quota.layer.axes
+    if not (layers and in_blocks):
+        return {}
+    normalised = norms.before_batch_norm(layers.reading)
+    return {
+        path: axes
+        for path, axes in in_blocks.items()
+        if layers.traced_path(path) in normalised and path not in otherwise
+    }
+
+
+def _with_even_outputs(v: Array, w: Array, axes: Axes) -> Array:
+    """Scales each output of V by the factor that gives all outputs of W the same norm.
+
+    If W is a 3×2 kernel whose columns have the norms 1 and 7, both get the norm 5, which leaves ‖W‖
+    as it is. So the columns of V are multiplied by 5 and by 5/7.
+    """
+    squares = jnp.square(w.astype(v.dtype)).reshape(axes.shape)
+    squared_norms = jnp.sum(squares, axes_of_kind(axes.kinds, *SUMMED), keepdims=True)
+    factors = jnp.sqrt(squared_norms.mean()) / jnp.sqrt(squared_norms)
+    factors = jnp.where(squared_norms > 0, factors, 1)
+    return (v.reshape(axes.shape) * factors).reshape(v.shape)
 
 
 def warn_if_emptied(kept: Named) -> list[str]:

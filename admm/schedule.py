@@ -1,7 +1,7 @@
 """The schedule of a run: where its phases lie, and how fast a steered ρ rises."""
 
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ _DENSE_SHARE = 0.2  # Of a whole run.
 _ADMM_SHARE = 0.75  # Of what is left after the dense steps.
 _LAST_RESIDUAL = 0.001  # Where steering aims to end.
 _HIGHEST_STEERED_RHO = 3.0  # Above this, the penalty drowns the loss and costs accuracy.
+_HIGHEST_RHO_FOR_BLOCKS = 1000.0  # In the last iteration, under an optimizer such as Adam.
+_LATE_SHARE = 1 / 3  # Of the iterations. In these, the limit rises from the one to the other.
 
 
 class Schedule(NamedTuple):
@@ -53,24 +55,37 @@ def lay_out(total_steps: int | None, **counts: int | None) -> Schedule:
     return Schedule(steps_per_iteration, iterations, start_step)
 
 
-def steered_leaves(plan: Plan) -> set[str]:
-    """Returns the paths of the leaves that lose whole channels, heads or blocks.
+def steered_leaves(plan: Plan, adaptive: Collection[str] = ()) -> dict[str, float]:
+    """Returns the leaves that lose whole channels, heads or blocks, with the highest ρ of each.
 
     Such a group is too large to drift out of the support. Below a ρ that depends on the model,
     groups swap places in every iteration and the primal residual stays near 1. So no fixed rise of
     ρ suits all models, and `steer_rho` sets it from the residuals.
+
+    Blocks may need a far higher ρ than channels. A channel goes with its norm's scale. An output
+    that loses blocks keeps its BatchNorm, which makes the loss the steeper, the more the penalty
+    has shrunk that output. SGD would diverge at such a ρ, so it keeps the lower limit.
+
+    Args:
+      plan: the budget.
+      adaptive: the leaves whose optimizer takes no larger steps for larger gradients, as Adam.
     """
-    steered = set(plan.companions)
+    highest_rho = dict.fromkeys(plan.companions, _HIGHEST_STEERED_RHO)
     for quota in plan.quotas:
-        if takes_whole_channels(quota.budget) or isinstance(quota.budget, Blocks):
-            steered.update(grouping.layer.path for grouping in quota.groupings)
-    return steered
+        in_blocks = isinstance(quota.budget, Blocks)
+        if not (in_blocks or takes_whole_channels(quota.budget)):
+            continue
+        for grouping in quota.groupings:
+            path = grouping.layer.path
+            may_go_higher = in_blocks and path in adaptive
+            highest_rho[path] = _HIGHEST_RHO_FOR_BLOCKS if may_go_higher else _HIGHEST_STEERED_RHO
+    return highest_rho
 
 
 def steer_rho(
     dual: Dual,
     residuals: Residuals,
-    steered: Collection[str],
+    steered: Mapping[str, float],
     finished: int | Array,
     iterations: int,
 ) -> Dual:
@@ -83,7 +98,7 @@ def steer_rho(
     Args:
       dual: as an iteration left it.
       residuals: of that iteration.
-      steered: the paths from `steered_leaves`. Other leaves keep their ρ and U.
+      steered: from `steered_leaves`. Other leaves keep their ρ and U.
       finished: the iterations so far, that one included.
       iterations: how many there are.
     """
@@ -94,10 +109,24 @@ def steer_rho(
     u, rho = dict(dual.u), dict(dual.rho)
     for path in sorted(steered):
         # A ρ that began above the limit stays where it is.
-        limit = jnp.maximum(rho[path], _HIGHEST_STEERED_RHO)
+        limit = jnp.maximum(rho[path], _limit(steered[path], finished, iterations))
         rho[path] = jnp.minimum(rho[path] * factor, limit).astype(rho[path].dtype)
         u[path] = u[path] / factor.astype(u[path].dtype)
     return Dual(dual.z, u, rho)
+
+
+def _limit(highest_rho: float, finished: int | Array, iterations: int) -> float | Array:
+    """Returns the highest ρ for the next iteration.
+
+    A large ρ also holds the kept weights still, so a limit above 3 is reached only at the end. Of
+    30 iterations, 21 have the limit 3, and then it rises geometrically.
+    """
+    if highest_rho == _HIGHEST_STEERED_RHO:
+        return highest_rho
+    late_iterations = max(_LATE_SHARE * iterations - 1, 1)
+    left = iterations - 1 - finished  # After the next one.
+    progress = jnp.clip(1 - left / late_iterations, 0, 1)
+    return _HIGHEST_STEERED_RHO * (highest_rho / _HIGHEST_STEERED_RHO) ** progress
 
 
 def _steering_factor(residual: Array, finished: int | Array, iterations: int) -> Array:

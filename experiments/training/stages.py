@@ -42,7 +42,7 @@ class Iteration(NamedTuple):
     keep: Keep
     rho: dict[str, float]  # By path. For a steered leaf, only that of the first iteration counts.
     epsilon: dict[str, float]
-    steered: frozenset[str] = frozenset()  # The leaves whose ρ follows the residuals.
+    steered: dict[str, float]  # The leaves whose ρ follows the residuals, and how high it may go.
 
 
 class Stage(NamedTuple):
@@ -188,7 +188,8 @@ def _admm(config: Config, this_round: _Round, params: Tree, scope: Scope) -> Ite
     first_rho = budgets.per_leaf(config, "rho", plan)
     last_rho = budgets.per_leaf(config, "rho_final", plan)
     epsilon = budgets.per_leaf(config, "epsilon", plan)
-    steered = frozenset(extend.steered_leaves(plan) if config.steer_rho else ())
+    adaptive = plan.leaves if config.optimizer == "adam" else ()
+    steered = extend.steered_leaves(plan, adaptive) if config.steer_rho else {}
     total = len(this_round.rates)
     evaluate_every = math.ceil(sum(config.iterations) / _MOST_EVALUATIONS)
 

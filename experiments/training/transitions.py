@@ -97,7 +97,7 @@ def _cut(state: State, keep: Keep, stage: Stage, setup: Setup) -> State:
 
 def _admm_masks(params: Tree, dual: admm.Dual, keep: Keep, scope: Scope) -> Named:
     plan = extend.resolve(params, keep, *scope)
-    return extend.cut_support(plan.leaves, dual.z, plan)
+    return extend.cut_support(plan.leaves, dual.z, plan, scope.layers)
 
 
 def _shed(state: State, setup: Setup) -> State:
