@@ -47,6 +47,10 @@ def _rows(marker: str, results: Path) -> Rows:
     study = results / f"{name}.jsonl"
     if name == "headlines":
         return _headlines(results)
+    if name == "hub_headlines":
+        return _hub_headlines(results)
+    if name == "language_headlines":
+        return _language_headlines(results)
     if name == "llama":
         return pretrained.by_budget(study, titles, selection)
     if name == "language":
@@ -127,9 +131,26 @@ def _headlines(results: Path) -> Rows:
                 "Baseline": COLUMNS["Final"](baseline) if baseline else "",
             }
         )
-    others = pretrained.hub_headlines(results / "hub.jsonl")
-    others += pretrained.language_headlines(results / "language.jsonl")
-    return [*rows, *(dict(zip(rows[0], cells, strict=True)) for cells in others)]
+    return rows
+
+
+def _hub_headlines(results: Path) -> Rows:
+    """Has the accuracies of the default run of `hub`, with a row for each text."""
+    rows: Rows = []
+    for command, result, _, dense, ours, osscar in pretrained.hub_headlines(results / "hub.jsonl"):
+        scores = {"Dense": dense, "Greedy elimination": ours, "OSSCAR": osscar}
+        rows.append({"Command": command, "Result": result, **scores})
+    return rows
+
+
+def _language_headlines(results: Path) -> Rows:
+    """Has the perplexities of the default run of `llama`, with a row for each text."""
+    rows: Rows = []
+    for cells in pretrained.language_headlines(results / "language.jsonl"):
+        _, result, _, dense, ours, sparsegpt = cells
+        _, _, text = str(result).partition(", on ")
+        rows.append({"Text": text, "Dense": dense, "ADMM": ours, "SparseGPT": sparsegpt})
+    return rows
 
 
 def _achievement(runs: Runs, preset: str, results: Path) -> str:
