@@ -20,7 +20,7 @@ Arrays have a leading axis for the feature groups of a convolution. It has lengt
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -69,32 +69,36 @@ def plus(first: Moments, second: Moments) -> Moments:
 
 
 def relative_errors(
-    sums: Moments, dense: Array, solution: Solution, outputs: Sequence[np.ndarray]
-) -> list[float]:
-    """Returns ‖X W + b − T‖ / ‖T‖ for each mask of `outputs`, which is [feature group, output]."""
-    errors, targets = map(np.asarray, _squared_norms(sums, dense, solution))
-    relative = []
-    for counted in outputs:
-        error = max(float(errors[counted].sum()), 0.0)  # Rounding can make it negative.
-        target = float(targets[counted].sum())
-        relative.append((error / target) ** 0.5 if target > 0 else 0.0)
-    return relative
+    sums: Moments, dense: Array, outputs: Sequence[np.ndarray]
+) -> Callable[[Solution], list[float]]:
+    """Returns a function that gives a solution's ‖X W + b − T‖ / ‖T‖, for each mask of `outputs`.
+
+    A mask is [feature group, output].
+    """
+    nothing = Solution(jnp.zeros_like(dense))
+    targets = np.asarray(_squared_errors(sums, dense, nothing))  # ‖T‖² is the error of W = 0.
+
+    def measure(solution: Solution) -> list[float]:
+        errors = np.asarray(_squared_errors(sums, dense, solution))
+        relative = []
+        for counted in outputs:
+            error = max(float(errors[counted].sum()), 0.0)  # Rounding can make it negative.
+            target = float(targets[counted].sum())
+            relative.append((error / target) ** 0.5 if target > 0 else 0.0)
+        return relative
+
+    return measure
 
 
 @jax.jit
-def _squared_norms(sums: Moments, dense: Array, solution: Solution) -> tuple[Array, Array]:
-    """Returns ‖X W + b − T‖² and ‖T‖² for each output."""
-
-    def squared_norm(change: Array, shift: Any) -> Array:
-        """‖X change + shift − R‖², multiplied out."""
-        slope = product(sums.xx, change) + 2 * sums.x.mT * shift - 2 * sums.xr
-        from_weights = jnp.sum(change * slope, axis=1, keepdims=True)
-        from_shift = sums.count * shift**2 - 2 * shift * sums.r
-        return (from_weights + from_shift + sums.rr)[:, 0]
-
-    error = squared_norm(solution.weights - dense, solution.shift)
-    target = squared_norm(-dense, 0.0)  # The error of W = 0.
-    return error, target
+def _squared_errors(sums: Moments, dense: Array, solution: Solution) -> Array:
+    """Returns ‖X (W − W₀) + b − R‖² for each output, with the square multiplied out."""
+    change = solution.weights - dense
+    shift = solution.shift
+    slope = product(sums.xx, change) + 2 * sums.x.mT * shift - 2 * sums.xr
+    from_weights = jnp.sum(change * slope, axis=1, keepdims=True)
+    from_shift = sums.count * shift**2 - 2 * shift * sums.r
+    return (from_weights + from_shift + sums.rr)[:, 0]
 
 
 def side_by_side(layers: Sequence[Any], feature_groups: int) -> Any:

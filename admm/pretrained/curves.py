@@ -92,7 +92,7 @@ def weighted_errors(
     """
     plain_errors = refit.quadratics(
         problem.everything,
-        np.asarray(problem.dense, np.float64),
+        problem.dense,
         reader.inputs,
         has_bias=reader.bias is not None,
         damping=Damping(damping or _DAMPING),
@@ -101,6 +101,6 @@ def weighted_errors(
     for group, error in enumerate(plain_errors):
         error = error.on(alive[error.channels])
         c = error.c * alive[reader.outputs[group]]
-        root = reader.metric_roots[group]
+        root = reader.metric_roots[group].astype(c.dtype)
         errors.append(error._replace(c=c @ root if root.ndim == 2 else c * root))
     return errors

@@ -57,45 +57,59 @@ def solve_damped(
     """
     # With a single row nothing can be held out, and the caller has been warned.
     unseen = problem.fit if problem.held_out is None else problem.held_out
+    errors_on_unseen = relative_errors(unseen, problem.dense, outputs)
 
     def attempt(damping: Damping) -> _Trial:
         solution = solve(problem.fit, damping)
-        return _Trial(damping, solution, relative_errors(unseen, problem.dense, solution, outputs))
+        return _Trial(damping, solution, errors_on_unseen(solution))
 
     best = attempt(Damping(DAMPING if given is None else given))
     if problem.held_out is None:
         return best.solution, best.errors
 
     if given is None:
-        fitted_error = sum(relative_errors(problem.fit, problem.dense, best.solution, outputs))
-        if best.error < _OVERFITTING * fitted_error:
-            best = _with_enough_rows(attempt, best)
-        else:
-            best = _with_few_rows(attempt, best)
+        errors_on_fitted = relative_errors(problem.fit, problem.dense, outputs)
+        fitted_error = sum(errors_on_fitted(best.solution))
+        best = _search(attempt, best, overfits=best.error > _OVERFITTING * fitted_error)
     if use_all_rows:
         return solve(problem.everything, best.damping), best.errors
     return best.solution, best.errors
 
 
-def _with_enough_rows(attempt: Callable[[Damping], _Trial], best: _Trial) -> _Trial:
-    """Less damping usually helps. If it does not, more is added for as long as that helps."""
-    weaker = attempt(_WEAKER)
-    if weaker.error < best.error:
-        return weaker
+def _search(attempt: Callable[[Damping], _Trial], first: _Trial, overfits: bool) -> _Trial:
+    """Goes from the first damping in the likelier direction, and in the other if that fails."""
+    if overfits:
+        best = _strongest_within_noise(attempt, first)
+        return _weaker(attempt, first) if best is first else best
+    best = _weaker(attempt, first)
+    return _stronger(attempt, first) if best is first else best
+
+
+def _weaker(attempt: Callable[[Damping], _Trial], first: _Trial) -> _Trial:
+    trial = attempt(_WEAKER)
+    return trial if trial.error < first.error else first
+
+
+def _stronger(attempt: Callable[[Damping], _Trial], first: _Trial) -> _Trial:
+    """Adds damping for as long as the error falls."""
+    best = first
     for damping in _STRONGER:
-        stronger = attempt(damping)
-        if stronger.error >= best.error:
+        trial = attempt(damping)
+        if trial.error >= best.error:
             break
-        best = stronger
+        best = trial
     return best
 
 
-def _with_few_rows(attempt: Callable[[Damping], _Trial], best: _Trial) -> _Trial:
-    """The held-out rows are few as well, so more damping wins unless it is clearly worse."""
-    lowest = best.error
+def _strongest_within_noise(attempt: Callable[[Damping], _Trial], first: _Trial) -> _Trial:
+    """With few rows the held-out ones are few too, so more damping wins unless clearly worse."""
+    best = first
+    lowest = first.error
     for damping in _STRONGER:
-        stronger = attempt(damping)
-        lowest = min(lowest, stronger.error)
-        if stronger.error < _NOISE * lowest:
-            best = stronger
+        trial = attempt(damping)
+        lowest = min(lowest, trial.error)
+        if trial.error < _NOISE * lowest:
+            best = trial
+        elif best is first:
+            break
     return best

@@ -90,12 +90,11 @@ def _refit(
     walk: Walk, reader: Reader, problem: Problem, alive: np.ndarray, settings: Settings
 ) -> tuple[np.ndarray, float]:
     """Stores a reader's best weights and bias on its live inputs. Returns them, and their error."""
-    dense = np.asarray(problem.dense, np.float64)
     live_inputs = alive[reader.inputs]
     live_outputs = alive[reader.outputs]
 
     def solve(sums: Moments, damping: Damping) -> Solution:
-        return refit.solve(sums, dense, live_inputs, reader.bias is not None, damping)
+        return refit.solve(sums, problem.dense, live_inputs, reader.bias is not None, damping)
 
     solution, [error] = solve_damped(
         problem, solve, [live_outputs], settings.damping, settings.use_held_out_rows

@@ -213,3 +213,17 @@ def test_a_model_that_pruning_leaves_with_nan_is_refused():
         return jnp.where(x[:, :3] > 0, x @ p["a"] @ p["b"], -jnp.inf)
 
     assert np.count_nonzero(pruned(with_a_mask, params, [x], {"a": 9})["a"]) == 9
+
+
+def test_the_costs_of_a_damped_layer_hold_in_float32():
+    [(a, c, channels)] = quadratics([regression(0, np.arange(400))])  # Fewer rows than inputs.
+    a += 0.01 * np.diag(np.diag(a))
+    rounded = Quadratic(np.float32(a), np.float32(c), channels)
+    order, costs = elimination.eliminate([rounded], channels, 400)
+
+    def explained(kept):
+        return np.vdot(c[kept], np.linalg.solve(a[np.ix_(kept, kept)], c[kept]))
+
+    for removed in (100, 200, 300, 390):
+        rise = explained(order) - explained(order[removed:])
+        assert costs[:removed].sum() == pytest.approx(rise, rel=0.01)
