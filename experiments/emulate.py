@@ -22,15 +22,15 @@ def main(arguments: list[str]) -> Rows:
     saved.define_flags(values)
     parsing.parse(values, arguments, __doc__, required=("model", "weights"))
     cortex_m4.require_tools()
-    model = saved.load(
-        find_experiment(values.model), Path(values.weights).expanduser(), values.image_shape
-    )
-    pruned = {"Model": "pruned", **cortex_m4.run(model)}
+    weights = Path(values.weights).expanduser()
+    model = saved.load(find_experiment(values.model), weights, values.image_shape)
+    rows = [{"Model": "pruned", **cortex_m4.run(model)}]
     try:
-        rows = [{"Model": "dense", **cortex_m4.run(saved.filled(model))}, pruned]
-    except UserError as error:
+        dense_costs = cortex_m4.run(saved.filled(model))
+    except UserError as error:  # It may be too large where the pruned one is not.
         print(f"The dense model is left out: {error}")
-        rows = [pruned]
+    else:
+        rows.insert(0, {"Model": "dense", **dense_costs})
     print(f"On an emulated Cortex-M4, for one input:\n\n{markdown.table(rows)}")
     return rows
 

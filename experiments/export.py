@@ -16,6 +16,8 @@ from experiments.flags import parsing
 from experiments.host.errors import UserError, blame_user, missing_extra
 from experiments.models import saved, variables
 
+_ONNX_NAMES = ("images", "logits")
+
 
 def main(arguments: list[str]) -> None:
     values = flags.FlagValues()
@@ -26,12 +28,9 @@ def main(arguments: list[str]) -> None:
     )
     parsing.parse(values, arguments, __doc__, required=("model", "weights", "format", "output"))
 
-    weights, output = Path(values.weights).expanduser(), Path(values.output).expanduser()
-    misnamed = output.suffix == ".npz" or (values.format == "packed") != (
-        output.suffix == ".packed"
-    )
-    if output.is_dir() or misnamed or output.resolve() == weights.resolve():
-        raise UserError(f"--output={output} must name the .{values.format} file to write.")
+    weights = Path(values.weights).expanduser()
+    output = Path(values.output).expanduser()
+    _check_output(output, values.format, weights)
     if values.format == "onnx" and not importlib.util.find_spec("onnx"):
         raise missing_extra("ONNX export", "onnx")
     model = saved.load(find_experiment(values.model), weights, values.image_shape)
@@ -44,11 +43,20 @@ def main(arguments: list[str]) -> None:
     macros = None
     if values.format == "c":
         stem = output.stem if output.suffix in (".c", ".h") else output.name
-        output, logits = output.parent / f"{stem}.c", jax.eval_shape(*model)
-        sizes = (*model.example.shape[1:], logits.size)
-        macros = dict(zip(("HEIGHT", "WIDTH", "CHANNELS", "CLASSES"), sizes, strict=True))
+        output = output.parent / f"{stem}.c"
+        _, height, width, channels = model.example.shape
+        classes = jax.eval_shape(*model).size
+        macros = {"HEIGHT": height, "WIDTH": width, "CHANNELS": channels, "CLASSES": classes}
     with blame_user():
-        print(extend.export_as(values.format, *model, output, ("images", "logits"), macros))
+        print(extend.export_as(values.format, *model, output, _ONNX_NAMES, macros))
+
+
+def _check_output(output: Path, file_format: str, weights: Path) -> None:
+    """Refuses a name that would overwrite weights, or that `admm.load` would misread."""
+    could_hold_weights = output.suffix == ".npz" or output.resolve() == weights.resolve()
+    suffix_fits = (output.suffix == ".packed") == (file_format == "packed")
+    if output.is_dir() or could_hold_weights or not suffix_fits:
+        raise UserError(f"--output={output} must name the .{file_format} file to write.")
 
 
 if __name__ == "__main__":

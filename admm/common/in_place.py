@@ -1,4 +1,4 @@
-"""Steps that are taken only now and then, inside a compiled step, at little cost in memory."""
+"""A conditional update inside a compiled step, which takes less memory than `lax.cond`."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -15,13 +15,24 @@ State = TypeVar("State")
 def when(due: Array, change: Callable[..., State], state: State, *arguments: Tree) -> State:
     """Returns `change(state, *arguments)` if it is due, or else `state`.
 
-    A loop of at most one turn changes the state in place, where `cond` would copy it. XLA also
-    frees a loop's scratch before it goes on, where it would keep that of all leaves at once.
+    It is written as a `while_loop` that runs once or not at all. Such a loop changes the state in
+    place, where `cond` would copy it. XLA also frees a loop's scratch memory before it goes on,
+    where it would keep that of all leaves at once.
     """
 
-    def turn(carry: tuple[Array, State]) -> tuple[Array, State]:
-        # Unless the arguments depend on the loop, XLA moves work on them out of it, to every step.
-        own = jax.tree.map(lambda x: jnp.where(carry[0], x, jnp.zeros((), x.dtype)), arguments)
-        return jnp.bool_(False), change(carry[1], *own)
+    def is_due(carry: tuple[Array, State]) -> Array:
+        return carry[0]
 
-    return lax.while_loop(lambda carry: carry[0], turn, (due, state))[1]
+    def change_once(carry: tuple[Array, State]) -> tuple[Array, State]:
+        still_due, old_state = carry
+
+        # XLA moves work that does not depend on the carry out of the loop, where every step would
+        # pay for it. `still_due` is always true here, so this changes nothing but that dependence.
+        def tie_to_loop(x: Array) -> Array:
+            return jnp.where(still_due, x, jnp.zeros((), x.dtype))
+
+        tied_arguments = jax.tree.map(tie_to_loop, arguments)
+        return jnp.bool_(False), change(old_state, *tied_arguments)
+
+    _, new_state = lax.while_loop(is_due, change_once, (due, state))
+    return new_state

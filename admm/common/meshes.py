@@ -17,22 +17,38 @@ from admm.common.paths import Tree
 def sharded_like(like: Tree, function: Callable[..., Tree], *arguments: Tree) -> Tree:
     """Calls `function` with automatic axes. Each result gets the sharding of its match in `like`.
 
-    It also works under `jit`. A match may be an array or its type. A plain number means replicated.
+    It also works under `jit`.
+
+    Args:
+      like: a tree with the structure of the result. A leaf is an array or its type, or a plain
+        number for a result that is replicated.
+      function: called as `function(*arguments)`.
+      *arguments: if none is on a mesh with explicit axes, this is an ordinary call.
     """
-    types = [jax.typeof(x) for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array)]
-    meshes = (own.sharding.mesh for own in types if own.sharding.mesh.explicit_axes)
-    if (mesh := next(meshes, None)) is None:
+    mesh = _explicit_mesh(arguments)
+    if mesh is None:
         return function(*arguments)
 
-    def sharding(x: Any) -> NamedSharding:
-        own = jax.typeof(x) if isinstance(x, jax.Array) else x
-        return NamedSharding(
-            mesh, own.sharding.spec if hasattr(own, "sharding") else PartitionSpec()
-        )
+    def sharding_of(leaf: Any) -> NamedSharding:
+        leaf_type = jax.typeof(leaf) if isinstance(leaf, jax.Array) else leaf
+        if hasattr(leaf_type, "sharding"):
+            return NamedSharding(mesh, leaf_type.sharding.spec)
+        return NamedSharding(mesh, PartitionSpec())
 
-    automatic = jax.sharding.auto_axes(function, out_sharding=jax.tree.map(sharding, like))
+    out_sharding = jax.tree.map(sharding_of, like)
+    with_automatic_axes = jax.sharding.auto_axes(function, out_sharding=out_sharding)
     with jax.sharding.use_abstract_mesh(mesh):
-        return automatic(*arguments)
+        return with_automatic_axes(*arguments)
+
+
+def _explicit_mesh(tree: Tree) -> Any:
+    """Returns the mesh of the first array that is on one with explicit axes, or None."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array):
+            mesh = jax.typeof(leaf).sharding.mesh
+            if mesh.explicit_axes:
+                return mesh
+    return None
 
 
 def automatic_axes() -> contextlib.AbstractContextManager[Any]:
@@ -53,19 +69,28 @@ def _automatic(mesh: Mesh) -> Mesh:
 
 
 def placed_like(new: Any, old: Any) -> Any:
-    """Puts an array from the host where `old` is. An axis that no longer divides is replicated."""
+    """Puts the host's array `new` on the devices of `old`, whose shape may differ.
+
+    An axis that no longer divides evenly is replicated. If `old` is [8, 16] with its columns on
+    four devices, then a [8, 12] is sharded in the same way, and a [8, 10] is whole on each device.
+    """
     if not isinstance(old, jax.Array):
         return new
-    if not isinstance(sharding := old.sharding, NamedSharding):
+    sharding = old.sharding
+    if not isinstance(sharding, NamedSharding):
         return jax.device_put(new, sharding) if old.committed else jax.device_put(new)
-    shards = [n // part for n, part in zip(old.shape, sharding.shard_shape(old.shape), strict=True)]
-    axes = zip(sharding.spec, new.shape, shards, strict=False)
-    spec = PartitionSpec(*(None if n % count else names for names, n, count in axes))
-    return jax.device_put(new, sharding.update(spec=spec))
+
+    shard_shape = sharding.shard_shape(old.shape)
+    spec = []
+    for axis, mesh_axes in enumerate(sharding.spec[: new.ndim]):
+        shards = old.shape[axis] // shard_shape[axis]
+        divides_evenly = new.shape[axis] % shards == 0
+        spec.append(mesh_axes if divides_evenly else None)
+    return jax.device_put(new, sharding.update(spec=PartitionSpec(*spec)))
 
 
 def shaped_like(shape: tuple[int, ...], like: Any) -> jax.ShapeDtypeStruct:
-    """Returns the type of `like` with another shape."""
-    own = jax.typeof(like)
-    explicit = own.sharding if own.sharding.mesh.explicit_axes else None
-    return jax.ShapeDtypeStruct(shape, own.dtype, sharding=explicit)
+    """Returns the type of `like`, with its dtype and any explicit sharding, in another shape."""
+    old_type = jax.typeof(like)
+    sharding = old_type.sharding if old_type.sharding.mesh.explicit_axes else None
+    return jax.ShapeDtypeStruct(shape, old_type.dtype, sharding=sharding)

@@ -22,7 +22,11 @@ _LEFT_OUT_OF_NAMES = {"kernel", "weight", "w"}
 
 
 def keyed_leaves(tree: Tree) -> Iterator[tuple[KeyPath, Any]]:
-    """Yields leaves in JAX's order. Flax's boxes add no step, as they come and go in training."""
+    """Yields each leaf with the keys that lead to it, in JAX's order.
+
+    Flax wraps weights in boxes, such as `nnx.Param`, and removes them again in training. A box adds
+    no key, so that a weight has the same path with and without one.
+    """
     for keys, node in jax.tree.leaves_with_path(tree, is_leaf=flax.is_box):
         for leaf in jax.tree.leaves(node):
             yield keys, leaf
@@ -62,13 +66,15 @@ def layer_of(name: str) -> str:
     """Shortens "params/conv1/kernel" to "conv1", and "blocks/kernel[2]" to "blocks[2]"."""
     path = leaf_of(name)
     index = name[len(path) :]
-    short = path.removeprefix(flax.PARAMS)
-    parent, _, last = short.rpartition("/")
-    return (parent if parent and last in _LEFT_OUT_OF_NAMES else short) + index
+    path = path.removeprefix(flax.PARAMS)
+    parent, _, last_key = path.rpartition("/")
+    if parent and last_key in _LEFT_OUT_OF_NAMES:
+        return parent + index
+    return path + index
 
 
 def listed(names: Collection[str], most: int = 8) -> str:
-    """Names the layers for a message."""
+    """Lists layers for a message, as in "conv1, conv2 and 3 more"."""
     shown = ", ".join(map(layer_of, itertools.islice(names, most)))
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
@@ -78,13 +84,18 @@ def is_array(leaf: Any) -> bool:
 
 
 def with_arrays(tree: Tree) -> Callable[[Iterable[Any]], Tree]:
-    """Returns a function that gives a tree like this one other arrays. It holds none itself."""
+    """Returns a function that rebuilds `tree` around new arrays, and keeps its other leaves.
+
+    With `fill = with_arrays({"act": relu, "w": w})`, `fill([v])` is `{"act": relu, "w": v}`. The
+    function holds no reference to the old arrays, so they can be freed.
+    """
     leaves, structure = jax.tree.flatten(tree)
-    others = [None if is_array(x) else x for x in leaves]
+    template = [None if is_array(leaf) else leaf for leaf in leaves]  # None is never a leaf.
 
     def fill(arrays: Iterable[Any]) -> Tree:
-        given = iter(arrays)
-        return jax.tree.unflatten(structure, [next(given) if x is None else x for x in others])
+        remaining = iter(arrays)
+        new_leaves = [next(remaining) if leaf is None else leaf for leaf in template]
+        return jax.tree.unflatten(structure, new_leaves)
 
     return fill
 
@@ -94,4 +105,5 @@ def is_floating(leaf: Any) -> bool:
 
 
 def is_key(leaf: Any) -> bool:
+    """Tells whether a leaf is one of JAX's random keys."""
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)

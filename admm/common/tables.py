@@ -21,11 +21,12 @@ def format_table(
     widths = [max(narrowest, *map(len, column)) for column in zip(*rows, strict=True)]
 
     def line(row: Sequence[str]) -> str:
-        cells = [
-            cell.rjust(width) if column in right else cell.ljust(width)
-            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ]
-        return f"| {' | '.join(cells)} |" if markdown else "  ".join(cells).rstrip()
+        cells = []
+        for column, (cell, width) in enumerate(zip(row, widths, strict=True)):
+            cells.append(cell.rjust(width) if column in right else cell.ljust(width))
+        if markdown:
+            return f"| {' | '.join(cells)} |"
+        return "  ".join(cells).rstrip()
 
     dashes = line(["-" * width for width in widths])
     lines = []

@@ -1,7 +1,11 @@
 """What the library knows of Flax: its boxes around weights, and how they carry a sharding.
 
-A box is Linen's `Partitioned` or an NNX `Variable`. Flax asks the boxes of an optimizer's state
-for their sharding, and so would replicate any bare array. `Noted` answers for those.
+A box wraps one weight and its metadata: it is Linen's `Partitioned` or an NNX `Variable`. To shard
+an optimizer's state, Flax asks each box in it for its sharding, and replicates any bare array. Our
+state holds bare arrays by path, such as Z and U, which must be sharded like their weights. So they
+are kept in a `Noted`: a dict that remembers the box of each weight, and answers in its place.
+
+This module never imports Flax. Wherever it meets a box, the user has imported Flax already.
 """
 
 import sys
@@ -16,16 +20,18 @@ PARAMS = "params/"  # Linen keeps the weights below this key of its variables.
 
 
 def is_box(node: Any) -> bool:
-    return any(
-        cls.__name__ in ("Variable", "AxisMetadata") and cls.__module__.startswith("flax.")
-        for cls in type(node).__mro__
-    )
+    for cls in type(node).__mro__:
+        if cls.__name__ in ("Variable", "AxisMetadata") and cls.__module__.startswith("flax."):
+            return True
+    return False
 
 
 def is_partitioned_box(node: Any) -> bool:
+    """Tells whether a node is a box that says how its weight is sharded."""
     if not is_box(node):
         return False
-    return hasattr(node, "get_partition_spec") or any(_nnx_sharding(node).values())
+    is_linens = hasattr(node, "get_partition_spec")
+    return is_linens or any(_nnx_sharding(node).values())
 
 
 class Notes(NamedTuple):
@@ -53,60 +59,90 @@ class Noted(dict[str, Any]):
         return self
 
     def _ask_boxes(self, question: Callable[[Any], Any]) -> "Noted":
-        """Puts each array in its weight's box, and lets Linen answer for those."""
-        boxes = {path: box for path, box in self.notes.boxes if not _is_of_nnx(box)}
-        boxed = {i: boxes[i].unflatten([x]) if i in boxes else x for i, x in self.items()}
+        """Puts each array in its weight's box, and applies a function of Linen's to them all."""
+        boxed = dict(self)
+        for path, box_structure in self.notes.boxes:
+            if path in boxed and not _is_of_nnx(box_structure):
+                boxed[path] = box_structure.unflatten([self[path]])
         return Noted(question(boxed), self.notes)
 
 
 def noted(arrays: dict[str, Any], notes: Notes) -> dict[str, Any]:
     """Attaches `notes`. With nothing to note, the result is a plain dict."""
-    if not any(notes):
+    if not notes.stacks and not notes.boxes:
         return dict(arrays)
     if "flax.serialization" in sys.modules:
-        _introduce_noted()
+        _register_with_flax()
     return Noted(arrays, notes)
 
 
-def _introduce_noted() -> None:
+def _register_with_flax() -> None:
+    """Makes Linen treat a `Noted` as a box, and serialize it as a plain dict."""
     flax = sys.modules["flax"]
+
+    def to_state_dict(arrays: Noted) -> Any:
+        return flax.serialization.to_state_dict(dict(arrays))
+
+    def from_state_dict(target: Noted, saved: Any) -> Noted:
+        restored = flax.serialization.from_state_dict(dict(target), saved)
+        return Noted(restored, target.notes)
+
     flax.core.meta.AxisMetadata.register(Noted)
     flax.serialization.register_serialization_state(
-        Noted,
-        lambda own: flax.serialization.to_state_dict(dict(own)),
-        lambda own, saved: Noted(flax.serialization.from_state_dict(dict(own), saved), own.notes),
-        override=True,
+        Noted, to_state_dict, from_state_dict, override=True
     )
 
 
 def _is_of_nnx(box_structure: Any) -> bool:
-    return hasattr(box_structure.node_data()[0], "get_metadata")
+    box_class, _ = box_structure.node_data()
+    return hasattr(box_class, "get_metadata")
 
 
 def _nnx_sharding(variable: Any) -> dict[str, Any]:
-    metadata = variable.get_metadata() if hasattr(variable, "get_metadata") else {}
-    return {k: v for k, v in metadata.items() if "sharding" in k and k != "eager_sharding"}
+    """Returns the metadata of an NNX variable that describes its sharding."""
+    if not hasattr(variable, "get_metadata"):
+        return {}
+    return {
+        key: setting
+        for key, setting in variable.get_metadata().items()
+        if "sharding" in key and key != "eager_sharding"
+    }
 
 
-def _flatten(own: Noted) -> tuple[list[tuple[Any, Any]], tuple[tuple[str, ...], Notes]]:
-    keys = tuple(sorted(own))
-    return [(DictKey(key), own[key]) for key in keys], (keys, own.notes)
+def _flatten(arrays: Noted) -> tuple[list[tuple[Any, Any]], tuple[tuple[str, ...], Notes]]:
+    paths = tuple(sorted(arrays))
+    children = [(DictKey(path), arrays[path]) for path in paths]
+    return children, (paths, arrays.notes)
 
 
 def _unflatten(static: tuple[tuple[str, ...], Notes], children: Any) -> Noted:
-    keys, notes = static
-    arrays = dict(zip(keys, children, strict=True))
-    # NNX has no protocol. It maps bare arrays to the replicated spec, or wraps them in variables
-    # that have no sharding, so these are the moments to give them their weight's.
-    for path, box in notes.boxes:
-        if path in arrays and _is_of_nnx(box):
-            child = arrays[path]
-            if isinstance(child, PartitionSpec) and not child:
-                spec = sys.modules["flax.nnx"].get_partition_spec(box.unflatten([0]))
-                [arrays[path]] = jax.tree.leaves(spec)
-            elif is_box(child) and not _nnx_sharding(child):
-                child.set_metadata(**_nnx_sharding(box.unflatten([0])))
+    paths, notes = static
+    arrays = dict(zip(paths, children, strict=True))
+    for path, box_structure in notes.boxes:
+        if path in arrays and _is_of_nnx(box_structure):
+            arrays[path] = _with_nnx_sharding(arrays[path], box_structure)
     return Noted(arrays, notes)
+
+
+def _with_nnx_sharding(child: Any, box_structure: Any) -> Any:
+    """Gives a child of a `Noted` its weight's sharding, if NNX has just made it without one.
+
+    Unlike Linen, NNX has no protocol by which a container can answer for its arrays. It maps over
+    the tree instead, which rebuilds the `Noted`, so we correct the result at that moment.
+
+    Args:
+      child: what the map made of a bare array. It may be an empty `PartitionSpec`, which would
+        replicate the array, or a new variable that has no sharding. Anything else is kept.
+      box_structure: the tree structure of the weight's variable, which holds its metadata.
+    """
+    if isinstance(child, PartitionSpec) and not child:
+        weight = box_structure.unflatten([0])
+        [spec] = jax.tree.leaves(sys.modules["flax.nnx"].get_partition_spec(weight))
+        return spec
+    if is_box(child) and not _nnx_sharding(child):
+        weight = box_structure.unflatten([0])
+        child.set_metadata(**_nnx_sharding(weight))
+    return child
 
 
 jax.tree_util.register_pytree_with_keys(Noted, _flatten, _unflatten)
