@@ -2,28 +2,39 @@
 
 Each leaf is one array, named by its path. What NumPy cannot express lives in zip comments, which
 `numpy.load` ignores: the format version on the archive, the dtype and containers on each member.
+
+In `{"blocks": [w]}`, `w` is the member "blocks/0.npy". If it is bfloat16, it is stored as float32,
+with the comment `{"dtype": "bfloat16", "steps": [["dict", "blocks"], ["list", 0]]}`.
 """
 
 import json
 import os
 import zipfile
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import DictKey, KeyPath, SequenceKey
 
-from admm.common import files, meshes, paths
+from admm.common import files, meshes, paths, tensors
 from admm.common.files import PathLike
 from admm.common.paths import Tree
 from admm.storage import packing
 
 FORMAT_VERSION = 1
-_MARK = b"admm weights "
+_MARK = b"admm weights "  # The archive's comment, before the version.
+_ZIP_MAGIC = b"PK"
 
 # One step down a tree: the kind of container, and the key or index in it.
 Step = tuple[str, Any]
+
+
+class _Entry(NamedTuple):
+    """An array that was read, and the steps that lead to it from the top of its tree."""
+
+    steps: list[Step]
+    array: Any
 
 
 def save(path: PathLike, params: Tree) -> None:
@@ -32,14 +43,15 @@ def save(path: PathLike, params: Tree) -> None:
     Args:
       path: of a compressed .npz archive. A name that ends in ".packed" gets the entropy-coded
         format instead, which `load` reads with `like`.
-      params: any pytree of arrays.
+      params: any pytree of arrays, or of PyTorch's tensors.
 
     Example:
       >>> admm.save("weights.npz", {"fc": {"kernel": jnp.ones((2, 3))}})
       >>> list(np.load("weights.npz"))
       ['fc/kernel']
     """
-    if os.fspath(path).lower().endswith(packing.SUFFIX):
+    params = tensors.as_arrays(params)
+    if _has_packed_suffix(path):
         content = packing.pack(params)
         with files.atomic_write(path) as file:
             file.write(content)
@@ -48,20 +60,7 @@ def save(path: PathLike, params: Tree) -> None:
     with files.atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.comment = _MARK + str(FORMAT_VERSION).encode()
         for name, (keys, leaf) in zip(names, paths.keyed_leaves(params), strict=True):
-            random = paths.is_key(leaf)
-            array = np.asarray(jax.random.key_data(leaf) if random else leaf)
-            member = zipfile.ZipInfo(f"{name}.npy")
-            member.compress_type = zipfile.ZIP_DEFLATED
-            note = {"dtype": array.dtype.name, "steps": _steps(params, keys)}
-            if random:
-                note["random"] = str(jax.random.key_impl(leaf))
-            member.comment = json.dumps(note).encode()
-            if paths.is_floating(array) and not np.issubdtype(array.dtype, np.floating):
-                array = array.astype(np.float32)  # Exact for bfloat16 and float8.
-            if array.dtype.kind not in "biufc":
-                raise ValueError(f"{name} holds {array.dtype} values, which cannot be saved.")
-            with archive.open(member, "w", force_zip64=True) as stream:
-                np.lib.format.write_array(stream, array, allow_pickle=False)
+            _write_member(archive, name, _steps(params, keys), leaf)
 
 
 def load(path: PathLike, like: Tree = None) -> Tree:
@@ -84,92 +83,144 @@ def load(path: PathLike, like: Tree = None) -> Tree:
       >>> admm.load("weights.npz")
       {'blocks': [array([1., 1.], dtype=float32)]}
     """
-    loaded = _load(path, like)
-    return loaded if like is None else jax.tree.map(_sharded_like, loaded, like)
+    like = tensors.as_arrays(like)
+    loaded = _load_packed(path, like) if _is_packed(path) else _load_archive(path, like)
+    if like is None:
+        return loaded
+    return jax.tree.map(_sharded_like, loaded, like)
 
 
-def _sharded_like(new: Any, old: Any) -> Any:
-    spread = isinstance(old, jax.Array) and len(old.sharding.device_set) > 1
-    return meshes.placed_like(new, old) if spread else new
+def _has_packed_suffix(path: PathLike) -> bool:
+    return os.fspath(path).lower().endswith(packing.SUFFIX)
 
 
-def _load(path: PathLike, like: Tree) -> Tree:
+def _write_member(archive: zipfile.ZipFile, name: str, steps: list[Step], leaf: Any) -> None:
+    is_key = paths.is_key(leaf)
+    array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+    note = {"dtype": array.dtype.name, "steps": steps}
+    if is_key:
+        note["random"] = str(jax.random.key_impl(leaf))
+    if paths.is_floating(array) and not np.issubdtype(array.dtype, np.floating):
+        array = array.astype(np.float32)  # Exact for bfloat16 and float8.
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"{name} holds {array.dtype} values, which cannot be saved.")
+
+    member = zipfile.ZipInfo(f"{name}.npy")
+    member.compress_type = zipfile.ZIP_DEFLATED
+    member.comment = json.dumps(note).encode()
+    with archive.open(member, "w", force_zip64=True) as stream:
+        np.lib.format.write_array(stream, array, allow_pickle=False)
+
+
+def _steps(tree: Tree, keys: KeyPath) -> list[Step]:
+    """Follows `keys` down a tree. Any container but a list or a tuple is recorded as a dict."""
+    steps: list[Step] = []
+    node = tree
+    for key in keys:
+        if isinstance(key, SequenceKey):
+            kind = "tuple" if isinstance(node, tuple) else "list"
+            steps.append((kind, key.idx))
+        elif isinstance(key, DictKey) and isinstance(key.key, int | str):
+            steps.append(("dict", key.key))
+        else:
+            steps.append(("dict", jax.tree_util.keystr((key,), simple=True)))
+        node = _child(node, key)
+    return steps
+
+
+def _child(node: Tree, key: Any) -> Tree:
+    """Returns what any kind of container holds under a key, by flattening just one level."""
+    children = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    return next(child for keys, child in children if keys == (key,))
+
+
+def _is_packed(path: PathLike) -> bool:
+    """The first bytes decide. The name counts only if they are those of neither format."""
     with open(path, "rb") as file:
         start = file.read(2)
-        if start == packing.MAGIC or (
-            start != b"PK" and os.fspath(path).lower().endswith(packing.SUFFIX)
-        ):
-            file.seek(0)
-            return packing.unpack(file, like)
+    if start == _ZIP_MAGIC:
+        return False
+    return start == packing.MAGIC or _has_packed_suffix(path)
+
+
+def _load_packed(path: PathLike, like: Tree) -> Tree:
+    with open(path, "rb") as file:
+        return packing.unpack(file, like)
+
+
+def _load_archive(path: PathLike, like: Tree) -> Tree:
+    entries = {}
     try:
         with zipfile.ZipFile(path) as archive:
             _check_format(archive)
-            entries = {m.filename.removesuffix(".npy"): _read(archive, m) for m in archive.filelist}
+            for member in archive.filelist:
+                entries[member.filename.removesuffix(".npy")] = _read_member(archive, member)
             tree = _nest(list(entries.values()))
     except (*files.ARCHIVE_ERRORS, KeyError, TypeError, IndexError) as error:
         raise ValueError(f"{path} is not a whole archive of weights: {error}.") from error
     if like is None:
         return tree
 
-    wanted = {name: np.shape(leaf) for name, leaf in paths.named(like).items()}
-    found = {name: array.shape for name, (_, array) in entries.items()}
-    for name in wanted | found:
-        if wanted.get(name) != found.get(name):
+    model_shapes = {name: np.shape(leaf) for name, leaf in paths.named(like).items()}
+    file_shapes = {name: entry.array.shape for name, entry in entries.items()}
+    for name in model_shapes | file_shapes:
+        in_model = model_shapes.get(name, "absent")
+        in_file = file_shapes.get(name, "absent")
+        if in_model != in_file:
             raise ValueError(
-                f"{path} does not fit the model: {name} is {found.get(name, 'absent')} in the file "
-                f"and {wanted.get(name, 'absent')} in the model."
+                f"{path} does not fit the model: {name} is {in_file} in the file "
+                f"and {in_model} in the model."
             )
-    return paths.map_at(wanted, lambda name, _: entries[name][1], like)
-
-
-def _steps(node: Tree, keys: KeyPath) -> list[Step]:
-    steps: list[Step] = []
-    for key in keys:
-        if isinstance(key, SequenceKey):
-            steps.append(("tuple" if isinstance(node, tuple) else "list", key.idx))
-        elif isinstance(key, DictKey) and isinstance(key.key, int | str):
-            steps.append(("dict", key.key))
-        else:
-            steps.append(("dict", jax.tree_util.keystr((key,), simple=True)))
-        children = jax.tree.leaves_with_path(node, is_leaf=lambda child, top=node: child is not top)
-        node = next(child for (child_key,), child in children if child_key == key)
-    return steps
+    return paths.map_at(model_shapes, lambda name, _: entries[name].array, like)
 
 
 def _check_format(archive: zipfile.ZipFile) -> None:
     if archive.comment.startswith(_MARK):
-        if (version := int(archive.comment.removeprefix(_MARK))) > FORMAT_VERSION:
+        version = int(archive.comment.removeprefix(_MARK))
+        if version > FORMAT_VERSION:
             raise ValueError(f"its format version {version} needs a newer release")
-    elif archive.comment and _MARK.startswith(archive.comment):
+        return
+    if archive.comment and _MARK.startswith(archive.comment):  # The comment is the file's end.
         raise ValueError("its end is missing")
-    elif not archive.filelist or not all(
-        "/" in name and name.endswith(".npy") for name in archive.namelist()
-    ):
+    # Without our mark, it must look like weights that `numpy.savez` wrote.
+    names = archive.namelist()
+    if not names or not all("/" in name and name.endswith(".npy") for name in names):
         raise ValueError("it does not hold arrays with keys such as conv1/kernel")
 
 
-def _read(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> tuple[list[Step], Any]:
+def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> _Entry:
     array = files.read_array(archive, member)
     if not member.comment:
-        return [("dict", key) for key in member.filename.removesuffix(".npy").split("/")], array
+        keys = member.filename.removesuffix(".npy").split("/")
+        return _Entry([("dict", key) for key in keys], array)
     note = json.loads(member.comment)
     if "random" in note:
-        return note["steps"], jax.random.wrap_key_data(jnp.asarray(array), impl=note["random"])
-    return note["steps"], array.astype(jnp.dtype(note["dtype"]), copy=False)
+        random_key = jax.random.wrap_key_data(jnp.asarray(array), impl=note["random"])
+        return _Entry(note["steps"], random_key)
+    return _Entry(note["steps"], array.astype(jnp.dtype(note["dtype"]), copy=False))
 
 
-def _nest(entries: list[tuple[list[Step], np.ndarray]]) -> Tree:
+def _nest(entries: list[_Entry]) -> Tree:
+    """Builds the tree: it groups the entries by their first step, and nests each group."""
     if not entries:
         return {}
-    if not entries[0][0]:
-        [(_, leaf)] = entries
-        return leaf
-    branches: dict[Any, list[tuple[list[Step], np.ndarray]]] = {}
-    for ((_, key), *rest), array in entries:
-        branches.setdefault(key, []).append((rest, array))
+    if not entries[0].steps:
+        [leaf] = entries
+        return leaf.array
+
+    branches: dict[Any, list[_Entry]] = {}
+    for entry in entries:
+        _, key = entry.steps[0]
+        branches.setdefault(key, []).append(_Entry(entry.steps[1:], entry.array))
     children = {key: _nest(branch) for key, branch in branches.items()}
-    kind = entries[0][0][0][0]
+    kind, _ = entries[0].steps[0]
     if kind == "dict":
         return children
+    # An item that held no array left no entry, and comes back as None.
     items = [children.get(index) for index in range(max(children) + 1)]
     return tuple(items) if kind == "tuple" else items
+
+
+def _sharded_like(new: Any, old: Any) -> Any:
+    spans_devices = isinstance(old, jax.Array) and len(old.sharding.device_set) > 1
+    return meshes.placed_like(new, old) if spans_devices else new

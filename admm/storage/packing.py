@@ -1,10 +1,19 @@
-"""The packed file: positions and values, range-coded. docs/deployment.md describes the format."""
+"""The packed file: the positions and values of the non-zero entries, range-coded.
 
-import functools
+docs/deployment.md describes the format. Each `_write_` function here is followed by the `_read_`
+function that undoes it. For example, this leaf
+
+    [[0.5, 0, -1.0],
+     [0,   0,  0  ],
+     [0,   0,  1.5]]
+
+is written as its dtype; its rows in use, 1 0 1; its columns in use, 1 0 1; the entries in use
+among those, 1 1 0 1; and their values: the step 0.5, the levels 1 2 3, and the signs + − +.
+"""
+
 import math
 import os
 import zlib
-from collections.abc import Callable
 from typing import Any, BinaryIO
 
 import jax
@@ -12,205 +21,210 @@ import jax.numpy as jnp
 import numpy as np
 
 from admm.common import paths
-from admm.common.paths import Named, Tree
+from admm.common.paths import Tree
 from admm.quantization import levels
+from admm.storage.range_coding import Reader, Writer
 
-SUFFIX, MAGIC, FORMAT_VERSION = ".packed", b"\xadM", 1
+SUFFIX = ".packed"
+MAGIC = b"\xadM"
+FORMAT_VERSION = 1
+
 # Files refer to these by position, so only append. A random key is its uint32 data.
 _DTYPES = (
     "float32 bfloat16 float16 float64 bool int8 int16 int32 int64 uint8 uint16 uint32 uint64 "
     "complex64 complex128 float8_e4m3fn float8_e5m2"
 ).split()
-_HEADER, _CHECKSUM = len(MAGIC) + 5, 4
-_PIECE = 1 << 16  # Whole numbers are coded in pieces up to this size.
+_MOST_DTYPES = 64
+_CHECKSUM_BYTES = 4
+_HEADER_BYTES = len(MAGIC) + 1 + _CHECKSUM_BYTES  # Then the version, and the fingerprint.
 
-
-class _Coder:
-    """Writes what each `known()` gives, or reads it back. So one description serves both ways."""
-
-    def __init__(self, words: np.ndarray | None = None) -> None:
-        import constriction
-
-        queue, self.models, self.writing = (
-            constriction.stream.queue,
-            constriction.stream.model,
-            words is None,
-        )
-        self.stream = queue.RangeEncoder() if self.writing else queue.RangeDecoder(words)
-        self.latest: dict[int, np.ndarray] = {}  # The last line of each length.
-
-    def symbols(self, known: Callable[[], Any], count: int, model: Any) -> np.ndarray:
-        if not self.writing:
-            return self.stream.decode(model, count)
-        self.stream.encode(symbols := np.array(known(), np.int32).reshape(count), model)
-        return symbols
-
-    def integer(self, known: Callable[[], Any], bound: int) -> int:
-        """Codes a number below `bound`."""
-        value = int(known()) if self.writing else 0
-        if bound > _PIECE:
-            high = self.integer(lambda: value // _PIECE, -(-bound // _PIECE))
-            value = high * _PIECE + self.integer(lambda: value % _PIECE, _PIECE)
-        elif bound > 1:
-            value = int(self.symbols(lambda: value, 1, self.models.Uniform(bound))[0])
-        if not 0 <= value < bound:
-            raise ValueError("a number is out of range")
-        return value
-
-    def counted(self, known: Callable[[], Any], count: int, alphabet: int) -> np.ndarray:
-        """Codes symbols by their own frequencies, if that pays for stating those."""
-        symbols: Any = np.ravel(known()) if self.writing else None
-        tally: Any = np.bincount(symbols, minlength=alphabet) if self.writing else None
-        if not self.integer(lambda: _counting_pays(tally), 2):
-            return self.symbols(lambda: symbols, count, self.models.Uniform(alphabet))
-        counts, left = np.zeros(alphabet), count
-        for symbol in range(alphabet - 1):
-            counts[symbol] = self.integer(functools.partial(lambda s: tally[s], symbol), left + 1)
-            left -= int(counts[symbol])
-        counts[-1] = left
-        if counts.max() == count:
-            return np.full(count, counts.argmax(), np.int32)
-        return self.symbols(lambda: symbols, count, self.models.Categorical(counts, perfect=False))
-
-    def line(self, known: Callable[[], Any], count: int) -> np.ndarray:
-        """Codes which rows or columns are in use. A layer, its bias and its reader often agree."""
-        last: Any = self.latest.get(count)
-        if last is None or not self.integer(lambda: np.array_equal(known(), last), 2):
-            self.latest[count] = self.counted(known, count, 2).astype(bool)
-        return self.latest[count]
+Shape = tuple[int, ...]
 
 
 def pack(params: Tree) -> bytes:
-    leaves, coder = paths.named(params), _Coder()
-    for path, leaf in sorted(leaves.items()):
+    """Returns the content of a packed file."""
+    leaves = paths.named(params)
+    writer = Writer()
+    for path in sorted(leaves):
+        leaf = leaves[path]
         array = np.asarray(jax.random.key_data(leaf) if paths.is_key(leaf) else leaf)
         if array.dtype.name not in _DTYPES or not array.dtype.isnative:
             raise ValueError(f"{path} holds {array.dtype} values, which cannot be packed.")
-        _leaf(coder, array.shape, array)
-    words = coder.stream.get_compressed().astype("<u4").tobytes()
-    content = MAGIC + bytes([FORMAT_VERSION]) + _fingerprint(leaves) + words
+        _write_leaf(writer, array)
+    header = MAGIC + bytes([FORMAT_VERSION]) + _fingerprint(_stored_shapes(params))
+    content = header + writer.content()
     return content + _checksum(content)
 
 
 def unpack(file: BinaryIO, like: Tree) -> Tree:
-    """Takes no more memory than a few times that of `like`, whatever the file holds."""
+    """Reads a packed file. Whatever it holds, this takes at most a few times `like`'s memory."""
     if like is None:
         raise ValueError(f"{file.name} holds no names or shapes; load it with like=params.")
-    leaves, header = paths.named(like), file.read(_HEADER)
-    shapes = {path: _shape(leaf) for path, leaf in leaves.items()}
-    damaged, unlike = (
-        ValueError(f"{file.name} is truncated, altered or not a packed file."),
-        ValueError(f"{file.name} does not fit the model: it was saved with other paths or shapes."),
-    )
-    if len(header) < _HEADER or not header.startswith(MAGIC):
-        raise damaged
-    if header[len(MAGIC)] > FORMAT_VERSION:
-        raise ValueError(
-            f"{file.name} is damaged, or its format version {header[2]} needs a newer release."
-        )
-    fits = header.endswith(_fingerprint(leaves))
-    if (
-        os.fstat(file.fileno()).st_size
-        > sum(20 * math.prod(s) + 100 for s in shapes.values()) + 100
-    ):
-        raise damaged if fits else unlike
-    content = header + file.read()
-    body = content[_HEADER:-_CHECKSUM]
-    if _checksum(content[:-_CHECKSUM]) != content[-_CHECKSUM:] or len(body) % 4:
-        raise damaged
-    if not fits:
-        raise unlike
+    shapes = _stored_shapes(like)
+    body = _checked_body(file, shapes)
+
+    def restore(path: str, old: Any) -> Any:
+        if paths.is_key(old):
+            return jax.random.wrap_key_data(jnp.asarray(arrays[path]), dtype=old.dtype)
+        return arrays[path]
+
     try:
-        coder = _Coder(np.frombuffer(body, "<u4").astype(np.uint32))
+        reader = Reader(body)
         with np.errstate(all="ignore"):
-            arrays = {path: _leaf(coder, shapes[path], None) for path in sorted(leaves)}
-        return paths.map_at(leaves, lambda path, old: _as_kind(arrays[path], old), like)
+            arrays = {path: _read_leaf(reader, shapes[path]) for path in sorted(shapes)}
+        return paths.map_at(shapes, restore, like)
     except (ValueError, AssertionError, IndexError, TypeError) as error:  # The coder asserts.
-        raise damaged from error
+        raise _damaged(file) from error
 
 
-def _leaf(coder: _Coder, shape: tuple[int, ...], array: Any) -> np.ndarray:
-    """Codes one array. When reading, `array` is None, and so is all that is derived from it."""
-    common = coder.integer(lambda: array.dtype == np.float32, 2)
-    dtype = jnp.dtype(
-        _DTYPES[0 if common else coder.integer(lambda: _DTYPES.index(array.dtype.name), 64)]
-    )
-    used: Any = None
-    if coder.writing:  # By bits, so that −0.0 and every NaN come back as they were.
-        array = np.ascontiguousarray(array).reshape(shape)
-        used = array.reshape(-1, 1).view(f"u{min(dtype.itemsize, 8)}").any(1).reshape(shape)
-    used = _positions(coder, shape, used)
-    result = np.zeros(shape, dtype)
-    if count := int(np.count_nonzero(used)):
-        result[used] = _values(coder, count, dtype, array[used] if coder.writing else None)
-    return result
-
-
-def _positions(coder: _Coder, shape: tuple[int, ...], used: Any) -> np.ndarray:
-    """Codes which rows, columns and so on are in use at all, and then the entries among those."""
-    if not math.prod(shape):
-        return np.zeros(shape, bool)
-    if len(shape) < 2:
-        return coder.line(lambda: np.ravel(used), math.prod(shape)).reshape(shape)
-    axes = range(len(shape))
-    lines = [
-        coder.line(
-            functools.partial(lambda a: used.any(tuple(b for b in axes if b != a)), axis),
-            shape[axis],
+def _checked_body(file: BinaryIO, shapes: dict[str, Shape]) -> bytes:
+    """Returns the range-coded part of a file, if that is whole and was made from these shapes."""
+    header = file.read(_HEADER_BYTES)
+    if len(header) < _HEADER_BYTES or not header.startswith(MAGIC):
+        raise _damaged(file)
+    version = header[len(MAGIC)]
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{file.name} is damaged, or its format version {version} needs a newer release."
         )
-        for axis in axes
-    ]
-    result, box = np.zeros(shape, bool), np.ix_(*lines)
-    if math.prod(sides := [int(line.sum()) for line in lines]):
-        result[box] = coder.counted(lambda: used[box], math.prod(sides), 2).reshape(sides)
-    return result
+    fits_model = header.endswith(_fingerprint(shapes))
+
+    # No entry takes more than 16 bytes and a few bits, so a larger file is not even read.
+    largest_size = 100 + sum(100 + 20 * math.prod(shape) for shape in shapes.values())
+    if os.fstat(file.fileno()).st_size > largest_size:
+        raise _damaged(file) if fits_model else _of_another_model(file)
+
+    content = header + file.read()
+    body = content[_HEADER_BYTES:-_CHECKSUM_BYTES]
+    is_whole = _checksum(content[:-_CHECKSUM_BYTES]) == content[-_CHECKSUM_BYTES:]
+    if not is_whole or len(body) % 4:  # The coder writes words of four bytes.
+        raise _damaged(file)
+    if not fits_model:
+        raise _of_another_model(file)
+    return body
 
 
-def _values(coder: _Coder, count: int, dtype: np.dtype, values: Any) -> np.ndarray:
-    step: Any = levels.find_step(values) if coder.writing and values.all() else None
-    if dtype == np.float32 and coder.integer(lambda: step is not None, 2):
-        step = np.uint32(coder.integer(lambda: np.float32(step).view(np.uint32), 2**32)).view(
-            np.float32
-        )
-        sizes: Any = np.rint(np.abs(values) / step).astype(int) - 1 if coder.writing else None
-        highest = 1 + coder.integer(lambda: sizes.max(), levels.HIGHEST)
-        sizes = coder.counted(lambda: sizes, count, max(highest, 2)) + 1
-        signs = 1 - 2 * coder.counted(lambda: values < 0, count, 2)
-        return (signs * sizes).astype(np.float32) * step
-    # Each byte has a table of its own: the one with the exponent is far from uniform.
-    planes = [
-        coder.counted(
-            functools.partial(lambda i: values.view(np.uint8)[i :: dtype.itemsize], i), count, 256
-        ).astype(np.uint8)
-        for i in range(dtype.itemsize)
-    ]
-    return np.stack(planes, axis=1).view(dtype).ravel()
+def _damaged(file: BinaryIO) -> ValueError:
+    return ValueError(f"{file.name} is truncated, altered or not a packed file.")
 
 
-def _counting_pays(tally: np.ndarray) -> bool:
-    count, seen = tally.sum(), tally[tally > 0]
-    table = np.log2(1 + count - np.cumsum(tally) + tally)[:-1].sum()
-    return bool(table + seen @ np.log2(count / seen) < count * np.log2(len(tally)))
-
-
-def _shape(leaf: Any) -> tuple[int, ...]:
-    return tuple(
-        jax.eval_shape(jax.random.key_data, leaf).shape if paths.is_key(leaf) else np.shape(leaf)
+def _of_another_model(file: BinaryIO) -> ValueError:
+    return ValueError(
+        f"{file.name} does not fit the model: it was saved with other paths or shapes."
     )
 
 
-def _as_kind(array: np.ndarray, old: Any) -> Any:
-    return (
-        jax.random.wrap_key_data(jnp.asarray(array), dtype=old.dtype)
-        if paths.is_key(old)
-        else array
-    )
+def _write_leaf(writer: Writer, array: np.ndarray) -> None:
+    is_float32 = array.dtype == np.float32
+    writer.flag(is_float32)
+    if not is_float32:
+        writer.integer(_DTYPES.index(array.dtype.name), _MOST_DTYPES)
+
+    # An entry is in use if any of its bits is set, so that −0.0 and each NaN come back as they are.
+    word_type = f"u{min(array.dtype.itemsize, 8)}"
+    words = np.ascontiguousarray(array).reshape(-1, 1).view(word_type)  # [entry, word]
+    in_use = words.any(axis=1).reshape(array.shape)
+    _write_positions(writer, in_use)
+    if in_use.any():
+        _write_values(writer, array[in_use])
 
 
-def _fingerprint(leaves: Named) -> bytes:
-    lines = (f"{path} {' '.join(map(str, _shape(leaves[path])))}\n" for path in sorted(leaves))
-    return _checksum("".join(lines).encode())
+def _read_leaf(reader: Reader, shape: Shape) -> np.ndarray:
+    is_float32 = reader.flag()
+    dtype = jnp.dtype("float32" if is_float32 else _DTYPES[reader.integer(_MOST_DTYPES)])
+    in_use = _read_positions(reader, shape)
+    array = np.zeros(shape, dtype)
+    if in_use.any():
+        array[in_use] = _read_values(reader, int(np.count_nonzero(in_use)), dtype)
+    return array
+
+
+def _write_positions(writer: Writer, in_use: np.ndarray) -> None:
+    """Writes which rows, columns and so on are in use at all, and then the entries among those."""
+    if in_use.size == 0:
+        return
+    if in_use.ndim < 2:
+        writer.mask(in_use.ravel())
+        return
+    axis_masks = []
+    for axis in range(in_use.ndim):
+        other_axes = tuple(a for a in range(in_use.ndim) if a != axis)
+        axis_masks.append(np.asarray(in_use.any(other_axes)))
+        writer.mask(axis_masks[-1])
+    if in_use.any():
+        writer.symbols(in_use[np.ix_(*axis_masks)], 2)
+
+
+def _read_positions(reader: Reader, shape: Shape) -> np.ndarray:
+    in_use = np.zeros(shape, bool)
+    if in_use.size == 0:
+        return in_use
+    if in_use.ndim < 2:
+        return reader.mask(in_use.size).reshape(shape)
+    axis_masks = [reader.mask(length) for length in shape]
+    box_shape = [int(mask.sum()) for mask in axis_masks]
+    if math.prod(box_shape) > 0:
+        in_use[np.ix_(*axis_masks)] = reader.symbols(math.prod(box_shape), 2).reshape(box_shape)
+    return in_use
+
+
+def _write_values(writer: Writer, values: np.ndarray) -> None:
+    """Writes a vector as levels if it is quantized, and otherwise byte by byte."""
+    if values.dtype == np.float32:
+        step = levels.find_step(values) if values.all() else None  # No level stands for −0.0.
+        writer.flag(step is not None)
+        if step is not None:
+            _write_levels(writer, values, np.float32(step))
+            return
+    # Each byte of a value has its own table: the one with the exponent is far from uniform.
+    value_bytes = values.view(np.uint8).reshape(len(values), -1)
+    for column in value_bytes.T:
+        writer.symbols(column, 256)
+
+
+def _read_values(reader: Reader, count: int, dtype: np.dtype) -> np.ndarray:
+    is_quantized = dtype == np.float32 and reader.flag()
+    if is_quantized:
+        return _read_levels(reader, count)
+    columns = [reader.symbols(count, 256).astype(np.uint8) for _ in range(dtype.itemsize)]
+    return np.stack(columns, axis=1).view(dtype).ravel()
+
+
+def _write_levels(writer: Writer, values: np.ndarray, step: np.float32) -> None:
+    """Writes values that are ±1, ±2, … times `step`."""
+    magnitudes = np.rint(np.abs(values) / step).astype(int)
+    highest = int(magnitudes.max())
+    writer.integer(int(step.view(np.uint32)), 2**32)
+    writer.integer(highest - 1, levels.HIGHEST)
+    writer.symbols(magnitudes - 1, max(highest, 2))  # The coder needs at least two symbols.
+    writer.symbols(values < 0, 2)
+
+
+def _read_levels(reader: Reader, count: int) -> np.ndarray:
+    step = np.uint32(reader.integer(2**32)).view(np.float32)
+    highest = reader.integer(levels.HIGHEST) + 1
+    magnitudes = reader.symbols(count, max(highest, 2)) + 1
+    is_negative = reader.symbols(count, 2)
+    signs = 1 - 2 * is_negative
+    return (signs * magnitudes).astype(np.float32) * step
+
+
+def _stored_shapes(tree: Tree) -> dict[str, Shape]:
+    shapes = {}
+    for path, leaf in paths.named(tree).items():
+        stored = jax.eval_shape(jax.random.key_data, leaf) if paths.is_key(leaf) else leaf
+        shapes[path] = tuple(np.shape(stored))
+    return shapes
+
+
+def _fingerprint(shapes: dict[str, Shape]) -> bytes:
+    """Returns a checksum of the paths and shapes, which stands in the file in their place."""
+    text = ""
+    for path in sorted(shapes):
+        sizes = " ".join(map(str, shapes[path]))
+        text += f"{path} {sizes}\n"
+    return _checksum(text.encode())
 
 
 def _checksum(content: bytes) -> bytes:
-    return zlib.crc32(content).to_bytes(_CHECKSUM, "little")
+    return zlib.crc32(content).to_bytes(_CHECKSUM_BYTES, "little")
