@@ -10,7 +10,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 
 from admm.common import files, paths
 from admm.common.files import PathLike
@@ -23,7 +22,7 @@ from admm.deploy.onnx import writer as onnx_writer
 from admm.structure import shrinking
 
 # From 8 input channels up, ONNX Runtime's fast CPU convolution needs a multiple of 4.
-_CHANNEL_MULTIPLE = 4
+_ONNX_CHANNEL_MULTIPLE = 4
 
 
 def export(
@@ -42,7 +41,7 @@ def export(
         pytree of arrays.
       params: any pytree.
       example: one array, a tuple of `apply`'s inputs, or a mapping, which `apply` takes whole or as
-        keywords. Only shapes and dtypes count.
+        keywords. Only shapes and dtypes go into the file.
       path: "net.onnx", or "net.c", which also writes "net.h" and defines
         `void net_predict(const float *inputs, float *outputs, size_t count)`.
       shapes: for ONNX, the free axes, such as "batch, tokens": one text for all inputs, or one for
@@ -68,7 +67,8 @@ def export(
     if path.suffix == ".c":
         export_as("c", apply, params, example, path)
     else:
-        write({path: as_onnx(apply, params, example, shapes=shapes, constraints=constraints)[0]})
+        content, _ = as_onnx(apply, params, example, shapes=shapes, constraints=constraints)
+        write({path: content})
 
 
 def export_as(
@@ -80,7 +80,20 @@ def export_as(
     onnx_names: tuple[str, str] = ports.NAMES,
     c_macros: Mapping[str, int] | None = None,
 ) -> str:
-    """As `export`, in "c" or "onnx" and with other names. Returns a table of what it saved."""
+    """As `export`, but the caller chooses the names, and gets a report.
+
+    Args:
+      language: "c" or "onnx", whatever the suffix of `path` is.
+      apply: as for `export`.
+      params: as for `export`.
+      example: as for `export`.
+      path: the file to write. C also gets a header beside it.
+      onnx_names: the names of an input and of an output that has no key of its own.
+      c_macros: more numbers for the header to define, each after the file's prefix.
+
+    Returns:
+      The table of `shrink`, and a line for each file.
+    """
     if language == "c":
         network, table = as_network(apply, params, example)
         contents = c_writer.contents(network, path, c_macros)
@@ -88,17 +101,19 @@ def export_as(
         content, table = as_onnx(apply, params, example, onnx_names)
         contents = {path: content}
     write(contents)
-    written = [f"Wrote {path} ({len(content):,} bytes)." for path, content in contents.items()]
-    return "\n".join([table, *written])
+    lines = [f"Wrote {file} ({len(content):,} bytes)." for file, content in contents.items()]
+    return "\n".join([table, *lines])
 
 
 def as_network(apply: Callable[..., Any], params: Tree, example: Any) -> tuple[Network, str]:
     """Returns the nodes that C is written from, and the table of `shrink`."""
-    call, params, inputs = _prepared(apply, params, example)
-    one = ports.with_batch(inputs, 1)
-    small_call, small, table = _shrunk(call, params, one, fixed_shapes=True, channel_multiple=1)
-    checks.check_examples_are_apart(call, params, inputs)
-    return folding.folded(lowering.lower(small_call, small, one)), table
+    with _exact_products():
+        model = ports.as_model(apply, params, example)
+        one_example = ports.with_batch(model.inputs, 1)
+        small, table = _shrunk(model, one_example, fixed_shapes=True, channel_multiple=1)
+        checks.check_examples_are_apart(model)
+        network = lowering.lower(small.apply, small.params, one_example)
+    return folding.folded(network), table
 
 
 def as_onnx(
@@ -110,54 +125,60 @@ def as_onnx(
     constraints: Sequence[str] = (),
 ) -> tuple[bytes, str]:
     """Returns the file's content, and the table of `shrink`."""
-    call, params, inputs = _prepared(apply, params, example)
-    if shapes is None:
-        small_call, small, table = _shrunk(
-            call, params, ports.with_batch(inputs, 1), True, _CHANNEL_MULTIPLE
-        )
-        checks.check_examples_are_apart(call, params, inputs)
-        program = ports.trace_with_batch(small_call, small, inputs)
-    else:
-        specs = ports.with_shapes(example, inputs, shapes, constraints)
-        small_call, small, table = _shrunk(call, params, inputs, False, _CHANNEL_MULTIPLE)
-        program = ports.trace_with_shapes(small_call, small, specs)
-    dtypes = dict(zip(ports.names(example, names[0]), map(ports.dtype_of, inputs), strict=True))
-    outputs = ports.output_names(program, names[1], taken=dtypes)
-    return onnx_writer.contents(program, paths.named(small), dtypes, outputs), table
+    with _exact_products():
+        model = ports.as_model(apply, params, example)
+        if shapes is None:
+            one_example = ports.with_batch(model.inputs, 1)
+            small, table = _shrunk(model, one_example, fixed_shapes=True)
+            checks.check_examples_are_apart(model)
+            program = ports.trace_with_batch(small)
+        else:
+            free_inputs = ports.with_shapes(example, model.inputs, shapes, constraints)
+            small, table = _shrunk(model, model.inputs, fixed_shapes=False)
+            program = ports.trace_with_shapes(small, free_inputs)
 
-
-def _prepared(
-    apply: Callable[..., Any], params: Tree, example: Any
-) -> tuple[Callable[..., Any], Tree, list[Any]]:
-    """Returns `call(params, *arrays)`, the weights on the host, and the shapes of those arrays."""
-    on_host = [
-        path
-        for path, x in paths.named(params).items()
-        if isinstance(x, jax.Array) and not paths.is_key(x)
-    ]
-    params = paths.map_at(on_host, lambda _, x: np.asarray(x), params)
-    call, inputs = ports.on_arrays(apply, params, example)
-    return call, params, inputs
-
-
-def _shrunk(
-    call: Callable[..., Any],
-    params: Tree,
-    inputs: list[Any],
-    fixed_shapes: bool,
-    channel_multiple: int,
-) -> tuple[Callable[..., Any], Tree, str]:
-    kept, small, table = shrinking.analyze(
-        call, params, tuple(inputs), fixed_shapes, channel_multiple
-    )
-    return shrinking.narrowed(call, kept) if kept else call, small, table
+        input_name, output_name = names
+        input_dtypes = {}
+        for name, array in zip(ports.names(example, input_name), model.inputs, strict=True):
+            input_dtypes[name] = ports.dtype_in_file(array)
+        output_names = ports.output_names(program, output_name, taken=input_dtypes)
+        leaves = paths.named(small.params)
+        return onnx_writer.contents(program, leaves, input_dtypes, output_names), table
 
 
 def write(contents: Mapping[pathlib.Path, bytes]) -> None:
-    """No file appears until all are complete."""
+    """Writes several files. None of them appears until all are complete."""
     with contextlib.ExitStack() as stack:
         for path, content in contents.items():
             path.parent.mkdir(parents=True, exist_ok=True)
             file = stack.enter_context(files.atomic_write(path))
             file.write(content)
             file.flush()
+
+
+def _exact_products() -> contextlib.AbstractContextManager[Any]:
+    """Whatever is traced inside multiplies in full float32, which a GPU or TPU does not by default.
+
+    This reaches the products that `shrink` folds into biases, and those in a loop over weights.
+    """
+    return jax.default_matmul_precision("highest")
+
+
+def _shrunk(
+    model: ports.Model,
+    inputs: list[Any],
+    fixed_shapes: bool,
+    channel_multiple: int = _ONNX_CHANNEL_MULTIPLE,
+) -> tuple[ports.Model, str]:
+    """Returns the model without its dead channels, and the table of `shrink`.
+
+    Args:
+      inputs: the shapes and dtypes at which the model is analyzed.
+      fixed_shapes: whether only the size of the batch can differ from those.
+      channel_multiple: convolutions keep a multiple of this many channels.
+    """
+    shrunk = shrinking.analyze(
+        model.apply, model.params, tuple(inputs), fixed_shapes, channel_multiple
+    )
+    apply = shrinking.narrowed(model.apply, shrunk.kept) if shrunk.kept else model.apply
+    return model._replace(apply=apply, params=shrunk.params), shrunk.table

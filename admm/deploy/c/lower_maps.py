@@ -13,6 +13,7 @@ from admm.graph.labels import compact
 from admm.graph.program import Op
 
 COMPARISONS = ("lt", "le", "gt", "ge")
+_COMMUTATIVE = ("add", "mul", "max", "min")
 _HIGHEST_POWER = 8
 
 
@@ -23,7 +24,11 @@ class Data(NamedTuple):
 
 
 class Less(NamedTuple):
-    """The outcome of a comparison, which can only choose between two values."""
+    """The outcome of `a < b`, or its negation.
+
+    The generated C holds only floats, so a comparison is not computed by itself. It waits for the
+    `select_n` that uses it, and the two become one "if_less" map.
+    """
 
     a: Any
     b: Any
@@ -35,68 +40,99 @@ def addresses_of(builder: Builder, value: Any) -> np.ndarray:
 
 
 def add_map(builder: Builder, function: str, shape: Shape, *operands: Any) -> Data:
-    """Adds a Map that works in the order in which its data is stored."""
+    """Adds a Map that works in the order in which its data is stored, so that it needs no copy.
+
+    Args:
+      builder: gets the node.
+      function: one of FUNCTIONS.
+      shape: of the result, as the program sees it.
+      *operands: each is `Data` or a constant, and broadcasts to `shape`.
+    """
     data = [np.broadcast_to(x.addresses, shape) for x in operands if isinstance(x, Data)]
     order = stored_order(builder, *data)
 
-    def as_operand(x: Any) -> int | np.ndarray:
-        array = np.broadcast_to(x.addresses if isinstance(x, Data) else finite(x), shape)
-        planes = compact(array.ravel()[order])
-        return builder.node(planes) if isinstance(x, Data) else planes
+    def as_planes(array: np.ndarray) -> np.ndarray:
+        """A bias for each channel, say, becomes [channel, 1, 1]."""
+        return compact(np.broadcast_to(array, shape).ravel()[order])
 
-    node = Map(order.shape, tuple(map(as_operand, operands)), function)
-    return Data(scattered(builder.add(node), order, shape))
+    node_operands: list[int | np.ndarray] = []
+    for operand in operands:
+        if isinstance(operand, Data):
+            node_operands.append(builder.node_holding(as_planes(operand.addresses)))
+        else:
+            node_operands.append(as_planes(finite(operand)))
+    addresses = builder.add(Map(order.shape, tuple(node_operands), function))
+    return Data(scattered(addresses, order, shape))
 
 
 def comparison(builder: Builder, op: Op, shape: Shape, a: Any, b: Any) -> Less:
-    """a ≥ b is not a < b, a > b is b < a, and a ≤ b is not b < a."""
-    smaller, larger = (a, b) if op.name in ("lt", "ge") else (b, a)
-    return Less(smaller, larger, negated=op.name in ("ge", "le"))
+    match op.name:
+        case "lt":
+            return Less(a, b, negated=False)
+        case "ge":
+            return Less(a, b, negated=True)
+        case "gt":
+            return Less(b, a, negated=False)
+    return Less(b, a, negated=True)
 
 
 def elementwise(builder: Builder, op: Op, shape: Shape, *operands: Any) -> np.ndarray:
-    """Writes an operation in terms of FUNCTIONS. An affine map can later be folded into a layer."""
+    """Writes an operation in terms of FUNCTIONS.
 
-    def f(function: str, *operands: Any) -> Data:
-        return add_map(builder, function, shape, *operands)
+    Arithmetic with a constant becomes an affine map, which `folding` can merge into a layer.
+    """
 
-    x, y = operands[0], operands[-1]
+    def apply(function: str, *arguments: Any) -> Data:
+        return add_map(builder, function, shape, *arguments)
+
+    def affine(x: Data, scale: Any = 1, shift: Any = 0) -> Data:
+        return apply("affine", x, scale, shift)
+
     name = "add" if op.name == "add_any" else op.name
-    if name in ("add", "mul", "max", "min") and not isinstance(x, Data):
+    x, y = operands[0], operands[-1]  # They are the same if there is only one operand.
+    if name in _COMMUTATIVE and not isinstance(x, Data):
         x, y = y, x
     constant = None if isinstance(y, Data) else np.asarray(y, np.float64)
+
     match name:
-        case "add" | "sub" if constant is not None:
-            result = f("affine", x, 1, constant if name == "add" else -constant)
+        case "add" if constant is not None:
+            result = affine(x, shift=constant)
+        case "sub" if constant is not None:
+            result = affine(x, shift=-constant)
         case "sub" if not isinstance(x, Data):
-            result = f("affine", y, -1, x)
-        case "mul" | "div" if constant is not None:
-            result = f("affine", x, constant if name == "mul" else 1 / constant, 0)
+            result = affine(y, scale=-1, shift=x)
+        case "mul" if constant is not None:
+            result = affine(x, scale=constant)
+        case "div" if constant is not None:
+            result = affine(x, scale=1 / constant)
         case "neg":
-            result = f("affine", x, -1, 0)
+            result = affine(x, scale=-1)
         case "erfc":
-            result = f("affine", f("erf", x), -1, 1)
+            result = affine(apply("erf", x), scale=-1, shift=1)
         case "expm1":
-            result = f("affine", f("exp", x), 1, -1)
+            result = affine(apply("exp", x), shift=-1)
         case "log1p":
-            result = f("log", f("affine", x, 1, 1))
+            result = apply("log", affine(x, shift=1))
         case "rsqrt":
-            result = f("div", 1, f("sqrt", x))
+            result = apply("div", 1, apply("sqrt", x))
         case "clamp" if isinstance(operands[1], Data):
             low, value, high = operands
-            result = f("min", f("max", value, low), high)
-        case "square" | "integer_pow" if 0 < (power := op.params.get("y", 2)) <= _HIGHEST_POWER:
+            result = apply("min", apply("max", value, low), high)
+        case "square" | "integer_pow":
+            power = op.params.get("y", 2)
+            if not 0 < power <= _HIGHEST_POWER:
+                raise Unsupported
             result = x
             for _ in range(power - 1):
-                result = f("mul", result, x)
+                result = apply("mul", result, x)
         case "convert_element_type":
             result = x
         case "select_n" if len(operands) == 3:
             result = _select(builder, shape, *operands)
         case "max" | "min":
-            result = f(name, x, y)
+            result = apply(name, x, y)
         case _ if name in FUNCTIONS:
-            result = f(name, *operands)
+            result = apply(name, *operands)
         case _:
             raise Unsupported
     return result.addresses
@@ -106,7 +142,9 @@ def _select(builder: Builder, shape: Shape, condition: Any, if_false: Any, if_tr
     if isinstance(condition, Data):
         raise Unsupported
     if not isinstance(condition, Less):  # It is known now, so it only picks addresses.
-        choices = (addresses_of(builder, x) for x in (if_true, if_false))
-        return Data(np.where(condition, *choices))
-    then, otherwise = (if_false, if_true) if condition.negated else (if_true, if_false)
-    return add_map(builder, "if_less", shape, condition.a, condition.b, then, otherwise)
+        true_addresses = addresses_of(builder, if_true)
+        false_addresses = addresses_of(builder, if_false)
+        return Data(np.where(condition, true_addresses, false_addresses))
+    if condition.negated:
+        if_true, if_false = if_false, if_true
+    return add_map(builder, "if_less", shape, condition.a, condition.b, if_true, if_false)

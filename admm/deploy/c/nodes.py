@@ -13,64 +13,82 @@ from admm.deploy.c.step import Step
 from admm.deploy.c.syntax import array, loop, number
 from admm.graph.axes import Shape
 
-_UNROLLED_WINDOW = 9
+_LARGEST_UNROLLED_WINDOW = 9
 
 
-def step(node: Node, shapes: list[Shape], name: str, item: str) -> Step:
-    """`shapes` are those of the node's inputs. Its tables' names begin with `name`."""
+def step(node: Node, input_shapes: list[Shape], name: str, item: str) -> Step:
+    """Writes the body of a node's function.
+
+    Args:
+      node: any but the input.
+      input_shapes: of the nodes that it reads.
+      name: the prefix of its tables' names.
+      item: the C type of one activation, "float" or "lanes".
+    """
     if isinstance(node, Conv):
-        return conv(node, shapes[0], name, item)
+        return conv(node, input_shapes[0], name, item)
     if isinstance(node, Pool):
-        return Step(_pool(node, shapes[0], item))
+        return _pool(node, input_shapes[0], item)
     if isinstance(node, Map):
-        return _map(node, shapes, name, item)
+        return _map(node, input_shapes, name, item)
     assert isinstance(node, Take)
-    return take(node, shapes, name, item)
+    return take(node, input_shapes, name, item)
 
 
-def _pool(node: Pool, source: Shape, item: str) -> str:
-    """Takes a pool with no padding."""
-    (rows, columns), pitch, count = node.window, source[2], math.prod(node.window)
+def _pool(node: Pool, input_shape: Shape, item: str) -> Step:
+    """Writes a pool that has no padding. `schedule` has removed that."""
+    _, height, width = node.shape
+    rows, columns = node.window
+    row_stride, column_stride = node.strides
+    pitch = input_shape[2]
 
-    def include(at: object) -> str:
-        return (
-            f"value = MAX_{item}(value, from[{at}]);"
-            if node.kind == "max"
-            else f"value += from[{at}];"
-        )
+    def accumulate(offset: int | str) -> str:
+        if node.kind == "max":
+            return f"value = MAX_{item}(value, from[{offset}]);"
+        return f"value += from[{offset}];"
 
-    body = f"const {item} *from = in0 + y * {node.strides[0] * pitch} + x * {node.strides[1]};\n"
-    if count <= _UNROLLED_WINDOW:
-        others = [include(i * pitch + j) for i, j in np.ndindex(rows, columns)][1:]
-        body += "\n".join([f"{item} value = from[0];", *others, ""])
+    body = f"const {item} *from = in0 + y * {row_stride * pitch} + x * {column_stride};\n"
+    if rows * columns <= _LARGEST_UNROLLED_WINDOW:
+        offsets = [row * pitch + column for row, column in np.ndindex(rows, columns)]
+        body += f"{item} value = from[0];\n"
+        for offset in offsets[1:]:
+            body += accumulate(offset) + "\n"
     else:
-        body += f"{item} value = {'from[0]' if node.kind == 'max' else '{0}'};\n"
-        body += loop("i", rows, loop("j", columns, include(f"i * {pitch} + j")))
-    result = f"value / {count}.0f" if node.kind == "mean" else "value"
-    body += f"out[y * {node.shape[2]} + x] = {result};"
-    return loop("y", node.shape[1], loop("x", node.shape[2], body))
+        initial = "from[0]" if node.kind == "max" else "{0}"
+        body += f"{item} value = {initial};\n"
+        body += loop("i", rows, loop("j", columns, accumulate(f"i * {pitch} + j")))
+    result = f"value / {rows * columns}.0f" if node.kind == "mean" else "value"
+    body += f"out[y * {width} + x] = {result};"
+    return Step(loop("y", height, loop("x", width, body)))
 
 
 class _Operand(NamedTuple):
+    """An operand of a Map, in C."""
+
     expression: str  # A pointer to its plane, or a number.
-    plane: Shape = ()  # Its rows and columns. Either may be 1, to be broadcast.
+    plane: Shape = ()  # Its rows and columns. Either may be 1, to be broadcast. A number has none.
     is_data: bool = False
 
 
-def _map(node: Map, shapes: list[Shape], name: str, item: str) -> Step:
-    operands, tables = _operands(node, shapes, name)
+def _map(node: Map, input_shapes: list[Shape], name: str, item: str) -> Step:
+    operands, tables = _operands(node, input_shapes, name)
     _, height, width = node.shape
-    if all(own.plane in ((), (1, 1), (height, width)) for own in operands):  # Use one long row.
+    # Unless an operand repeats along just rows or just columns, the plane is one long row.
+    if all(operand.plane in ((), (1, 1), (height, width)) for operand in operands):
         height, width = 1, height * width
-        operands = [x._replace(plane=(1, math.prod(x.plane))) if x.plane else x for x in operands]
-    kind = "row" if item == "float" and width >= vectors.MOST_ROW else item
+        operands = [_as_one_row(operand) for operand in operands]
+    c_type = "row" if item == "float" and width >= vectors.MOST_ROW else item
 
-    names = [f"v{k}" for k in range(len(operands))]
-    lines = [_load(*pair, kind, item) for pair in zip(names, operands, strict=True)]
-    expression = vectors.typed(vectors.EXPRESSIONS[node.function], kind).format(*names)
-    lines.append(f"const {kind} result = {expression};")
+    variables = []
+    lines = []
+    for index, operand in enumerate(operands):
+        variables.append(f"v{index}")
+        lines.append(_load(f"v{index}", operand, c_type, item))
+    expression = vectors.typed(vectors.EXPRESSIONS[node.function], c_type).format(*variables)
+    lines.append(f"const {c_type} result = {expression};")
     lines.append(f"memcpy(out + y * {width} + x, &result, sizeof result);")
-    if kind == "row":  # The last vector of a row overlaps the one before it.
+
+    if c_type == "row":  # The last vector of a row overlaps the one before it.
         lines.insert(0, f"const size_t x = left + ROW > {width} ? {width} - ROW : left;")
         along_row = loop("left", width, "\n".join(lines), "ROW")
     else:
@@ -78,30 +96,46 @@ def _map(node: Map, shapes: list[Shape], name: str, item: str) -> Step:
     return Step(loop("y", height, along_row), tables)
 
 
-def _operands(node: Map, shapes: list[Shape], name: str) -> tuple[list[_Operand], str]:
-    """Also returns the tables that hold the constant ones."""
-    operands, tables, inputs = [], "", iter(enumerate(shapes))
-    for k, operand in enumerate(node.operands):
+def _as_one_row(operand: _Operand) -> _Operand:
+    if not operand.plane:
+        return operand
+    return operand._replace(plane=(1, math.prod(operand.plane)))
+
+
+def _operands(node: Map, input_shapes: list[Shape], name: str) -> tuple[list[_Operand], str]:
+    """Returns a Map's operands, and the C of the tables that hold the constant ones."""
+    operands = []
+    tables = ""
+    inputs_seen = 0
+    for index, operand in enumerate(node.operands):
         if isinstance(operand, int):
-            i, shape = next(inputs)
-            operands.append(_Operand(f"in{i}", shape[1:], is_data=True))
+            plane = input_shapes[inputs_seen][1:]
+            operands.append(_Operand(f"in{inputs_seen}", plane, is_data=True))
+            inputs_seen += 1
         elif operand.size == 1:
             operands.append(_Operand(number(float(np.float32(operand.item())))))
         else:
-            tables += array(f"{name}_{k}", operand.astype(np.float32))
-            start = f" + plane * {operand[0].size}" if len(operand) > 1 else ""
-            operands.append(_Operand(f"({name}_{k}{start})", operand.shape[1:]))
+            table = f"{name}_{index}"
+            tables += array(table, operand.astype(np.float32))
+            plane_offset = f" + plane * {operand[0].size}" if len(operand) > 1 else ""
+            operands.append(_Operand(f"({table}{plane_offset})", operand.shape[1:]))
     return operands, tables
 
 
-def _load(variable: str, operand: _Operand, kind: str, item: str) -> str:
-    """Declares `variable`, of type `kind`, with the operand's value at row y and column x."""
+def _load(variable: str, operand: _Operand, c_type: str, item: str) -> str:
+    """Declares `variable`, of type `c_type`, with the operand's value at row y and column x."""
     value = operand.expression
     if operand.plane:
         rows, columns = operand.plane
-        terms = [term for term, n in ((f"y * {columns}", rows), ("x", columns)) if n > 1]
-        value += f"[{' + '.join(terms) or 0}]"
-        if kind == "row" and columns > 1:
+        index_terms = []
+        if rows > 1:
+            index_terms.append(f"y * {columns}")
+        if columns > 1:
+            index_terms.append("x")
+        value += f"[{' + '.join(index_terms) or 0}]"
+        if c_type == "row" and columns > 1:
             return f"row {variable}; memcpy(&{variable}, &{value}, sizeof {variable});"
-    has_that_type = operand.is_data and kind == item
-    return f"const {kind} {variable} = {value if has_that_type else f'ALL_{kind}({value})'};"
+    has_that_type = operand.is_data and c_type == item
+    if not has_that_type:  # It is one float, which fills the whole vector.
+        value = f"ALL_{c_type}({value})"
+    return f"const {c_type} {variable} = {value};"

@@ -10,18 +10,30 @@ from admm.graph.axes import Shape
 
 
 def stored_order(builder: Builder, *values: np.ndarray) -> np.ndarray:
-    """Returns positions in equal-shaped values, such that `x.ravel()[positions]` is planes.
+    """Chooses a layout for some values of equal shape, in which one needs no copy if possible.
 
-    If a node holds one of the values, these are that node's planes, so it is read with no copy.
+    Flax sees the result of a convolution as [1, 8, 8, 16], while its node holds [16, 8, 8]. Then
+    `positions` is [16, 8, 8] too, and `x.ravel()[positions]` is that node's addresses in order.
+
+    Returns:
+      The positions: [channel, row, column] of indices into a flattened value.
     """
-    for x in values:
-        number = builder.owner(x)
-        if number is not None and x.size == math.prod(shape := builder.nodes[number].shape):
-            order = np.argsort(x, axis=None)
-            if (np.diff(x.ravel()[order]) == 1).all():
-                return order.reshape(shape)
-    positions = np.arange(values[0].size).reshape(values[0].shape)
-    return as_planes(positions, channel_axes(builder, values[0]))
+    for addresses in values:
+        owner = builder.owner(addresses)
+        if owner is None:
+            continue
+        node_shape = builder.nodes[owner].shape
+        if addresses.size != math.prod(node_shape):
+            continue
+        positions = np.argsort(addresses, axis=None)
+        has_each_address_once = (np.diff(addresses.ravel()[positions]) == 1).all()
+        if has_each_address_once:
+            return positions.reshape(node_shape)
+
+    # A copy is needed anyway. It is cheapest if the channels stay channels.
+    first = values[0]
+    positions = np.arange(first.size).reshape(first.shape)
+    return as_planes(positions, channel_axes(builder, first))
 
 
 def scattered(addresses: np.ndarray, positions: np.ndarray, shape: Shape) -> np.ndarray:
@@ -33,12 +45,18 @@ def scattered(addresses: np.ndarray, positions: np.ndarray, shape: Shape) -> np.
 
 def channel_axes(builder: Builder, x: np.ndarray) -> list[int]:
     """Returns the axes along which the addresses go from one plane to another."""
-    planes = np.ma.masked_less(builder.planes(x), 0)
+    planes = np.ma.masked_less(builder.plane_starts(x), 0)  # Constants belong to no plane.
     return [axis for axis in range(x.ndim) if np.ma.ptp(planes, axis).any()]
 
 
 def as_planes(x: np.ndarray, channels: Sequence[int]) -> np.ndarray:
-    """Joins the axes `channels` into the first. The last long one of the others gives columns."""
-    rest = [axis for axis in range(x.ndim) if axis not in channels]
-    *rows, columns = [x.shape[axis] for axis in rest if x.shape[axis] > 1] or [1]
-    return x.transpose(*channels, *rest).reshape(-1, math.prod(rows), columns)
+    """Returns `x` as [channel, row, column], with the axes `channels` joined into the first.
+
+    Of the other axes, the last that is longer than 1 gives the columns, and the rest the rows. So
+    [1, 4, 6, 8, 3] with the channels (4,) becomes [3, 24, 8].
+    """
+    other_axes = [axis for axis in range(x.ndim) if axis not in channels]
+    lengths = [x.shape[axis] for axis in other_axes if x.shape[axis] > 1]
+    rows = math.prod(lengths[:-1])
+    columns = lengths[-1] if lengths else 1
+    return x.transpose(*channels, *other_axes).reshape(-1, rows, columns)

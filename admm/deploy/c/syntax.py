@@ -16,7 +16,7 @@ def loop(variable: str, stop: int | str, body: str, step: int | str = 1) -> str:
 
 
 def number(value: float) -> str:
-    """Nine digits give back every float32 exactly."""
+    """Writes a float literal. Nine digits give back every float32 exactly."""
     if np.isnan(value):
         raise ValueError("The model holds a constant that is NaN.")
     return f"{value:.8e}f"
@@ -25,11 +25,20 @@ def number(value: float) -> str:
 def array(name: str, values: np.ndarray) -> str:
     """Defines a constant array, of the smallest type that holds the values."""
     if values.dtype.kind == "f":
-        kind, items = "float", list(map(number, finite(values).ravel().tolist()))
+        c_type = "float"
+        items = [number(value) for value in finite(values).ravel().tolist()]
+        per_line = 6
     else:
-        low, high = int(values.min(initial=0)), int(values.max(initial=0))
-        kind = f"{np.min_scalar_type(min(low, -high - 1) if low < 0 else high)}_t"
-        items = list(map(str, values.ravel().tolist()))
-    width = 6 if kind == "float" else 16
-    lines = [", ".join(items[i : i + width]) for i in range(0, len(items), width)] or ["0"]
-    return f"static const {kind} {name}[] = {{\n  " + ",\n  ".join(lines) + "\n};\n"
+        c_type = _integer_type(int(values.min(initial=0)), int(values.max(initial=0)))
+        items = [str(value) for value in values.ravel().tolist()]
+        per_line = 16
+    items = items or ["0"]  # C has no empty arrays.
+    lines = [", ".join(items[start : start + per_line]) for start in range(0, len(items), per_line)]
+    return f"static const {c_type} {name}[] = {{\n  " + ",\n  ".join(lines) + "\n};\n"
+
+
+def _integer_type(lowest: int, highest: int) -> str:
+    if lowest >= 0:
+        return f"{np.min_scalar_type(highest)}_t"
+    # A signed type that holds −n − 1 also holds n.
+    return f"{np.min_scalar_type(min(lowest, -highest - 1))}_t"

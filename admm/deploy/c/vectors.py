@@ -2,13 +2,19 @@
 
 "float" is one number. A "row" holds neighbouring pixels of one example. "lanes" holds the same
 activation of several examples. Without vector instructions, a row is one float.
+
+Code that serves all three is written once, with the letter T for the type. `typed` then makes
+`MAX_row` of `MAX_T`, for example.
 """
 
 import re
 
-MOST_ROW, MOST_LANES = 8, 16
+MOST_ROW = 8  # Floats in a row, with AVX.
+MOST_LANES = 16  # Examples at once, with AVX-512.
 
+# The functions that take many instructions, and so gain most from vectors.
 COSTLY = ("exp", "log", "sqrt", "tanh", "logistic", "erf")
+# The C of each function of a Map, with its operands as {0}, {1} and so on.
 EXPRESSIONS = {
     "affine": "{0} * {1} + {2}",
     "add": "{0} + {1}",
@@ -71,6 +77,7 @@ _FUNCTIONS = {
 
 
 def preamble(most_lanes: int) -> str:
+    """Returns the start of the file, which picks the vectors' widths for the compiler's target."""
     return f"""\
 #include <stddef.h>
 #include <stdint.h>
@@ -96,20 +103,24 @@ typedef float row;
 """
 
 
-def typed(code: str, kind: str) -> str:
-    return re.sub(r"(\b|(?<=_))T\b", kind, code)
+def typed(code: str, c_type: str) -> str:
+    """Puts a type in place of T, where that is a word or the end of a name such as `MAX_T`."""
+    return re.sub(r"(\b|(?<=_))T\b", c_type, code)
 
 
-def definitions(code: str, kind: str) -> str:
-    """Defines the functions on `kind` that `code` calls, and no others, which compilers flag."""
-    found = ""
+def definitions(code: str, c_type: str) -> str:
+    """Defines the functions on a type that `code` calls. Compilers would warn of unused ones."""
+    defined = ""
+    # From the last to the first, since a function may call those before it.
     for name, body in reversed(_FUNCTIONS.items()):
-        if f"{name}_{kind}(" in code + found:
-            found = typed(f"static inline T {name}_T(T x) {{\n{body}}}\n\n", kind) + found
-    return found
+        if f"{name}_{c_type}(" in code + defined:
+            definition = f"static inline T {name}_T(T x) {{\n{body}}}\n\n"
+            defined = typed(definition, c_type) + defined
+    return defined
 
 
-def _scalar(kind: str) -> str:
+def _scalar(c_type: str) -> str:
+    """Defines the macros for a type that is a single float."""
     text = """\
 typedef uint32_t bits_T;
 #define BITS_T(x) (((union { float value; uint32_t bits; }){.value = (x)}).bits)
@@ -118,10 +129,11 @@ typedef uint32_t bits_T;
 #define IF_LESS_T(a, b, then, otherwise) ((a) < (b) ? (then) : (otherwise))
 #define MAX_T(a, b) ((a) > (b) ? (a) : (b))
 """
-    return typed(text, kind)
+    return typed(text, c_type)
 
 
-def _vector(kind: str) -> str:
+def _vector(c_type: str) -> str:
+    """Defines a vector type and its macros. The macro ROW or LANES gives its width."""
     text = """\
 typedef float T __attribute__((vector_size(4 * WIDTH)));
 typedef uint32_t bits_T __attribute__((vector_size(4 * WIDTH)));
@@ -136,4 +148,4 @@ typedef uint32_t bits_T __attribute__((vector_size(4 * WIDTH)));
 #define MAX_T(a, b) IF_LESS_T(b, a, a, b)
 #endif
 """
-    return typed(text.replace("WIDTH", kind.upper()), kind)
+    return typed(text.replace("WIDTH", c_type.upper()), c_type)

@@ -9,6 +9,7 @@ import math
 import pathlib
 import re
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,10 +25,55 @@ MOST_STACK_BYTES = 4_000_000
 _MOST_BATCHED_STACK_BYTES = 400_000  # Above this, examples go one by one. Some threads get 512 kB.
 
 
+class _Forward(NamedTuple):
+    """The forward pass for one type of item."""
+
+    tables: str  # The constants, which are the same for both types.
+    code: str  # The functions of the nodes, and then `forward_ITEM(in, out)`.
+    stack_items: int
+
+
 def contents(
     network: Network, path: pathlib.Path, macros: Mapping[str, int] | None = None
 ) -> dict[pathlib.Path, bytes]:
     """Returns the source at `path`, and its header, which also defines `macros`."""
+    _check_network(network)
+    nodes = schedule.without_padding_or_strides(network.nodes)
+    single = _forward(nodes, "float")
+    stack_bytes = 4 * single.stack_items
+    if stack_bytes > MOST_STACK_BYTES:
+        raise ValueError(
+            f"The model needs {stack_bytes:,} bytes of stack; the limit is {MOST_STACK_BYTES:,}."
+        )
+
+    input_size = math.prod(network.input_shape)
+    output_size = math.prod(network.output_shape)
+    batched = _forward(nodes, "lanes")
+    bytes_per_lane = 4 * (batched.stack_items + input_size + output_size)
+    lanes = _most_lanes(bytes_per_lane)
+
+    name = identifier(path.stem)
+    signature = f"void {name}_predict(const float *inputs, float *outputs, size_t count)"
+    # The prototype is repeated, not included, so that no file name has to be spelled in C.
+    parts = [vectors.preamble(lanes or 8), f"{signature};\n", single.tables, single.code]
+    stack = f"{stack_bytes} bytes of stack"
+    if lanes:
+        parts.append(f"#if LANES > 1\n{batched.code}{_batch(input_size, output_size)}#endif\n")
+        stack += f", and up to {lanes * bytes_per_lane} more on processors with vectors"
+    parts.append(block(signature, _predict(input_size, output_size, in_batches=lanes > 0)))
+
+    all_macros = {"INPUTS": input_size, "OUTPUTS": output_size, **(macros or {})}
+    header = _header(name, signature, network, all_macros, stack)
+    return {path: "\n".join(parts).encode(), path.with_suffix(".h"): header.encode()}
+
+
+def identifier(stem: str) -> str:
+    """Makes a name that C takes from a file's stem."""
+    name = re.sub(r"[^A-Za-z0-9_]", "_", stem)
+    return name if name[:1].isalpha() else f"model_{name}"
+
+
+def _check_network(network: Network) -> None:
     if network.input_dtype != np.float32:
         raise ValueError(
             f"The example holds {network.input_dtype} values, but the C function takes floats. "
@@ -38,96 +84,103 @@ def contents(
         raise ValueError(
             f"The model has {weights:,} non-zero weights; C export is limited to {MOST_WEIGHTS:,}."
         )
-    nodes, name = schedule.without_padding_or_strides(network), identifier(path.stem)
-    tables, single, items = _forward(nodes, "float")
-    if 4 * items > MOST_STACK_BYTES:
-        raise ValueError(
-            f"The model needs {4 * items:,} bytes of stack; the limit is {MOST_STACK_BYTES:,}."
-        )
-
-    inputs, outputs = math.prod(network.input_shape), math.prod(network.output_shape)
-    signature = f"void {name}_predict(const float *inputs, float *outputs, size_t count)"
-    _, batched, batched_items = _forward(nodes, "lanes")
-    lane_bytes = 4 * (batched_items + inputs + outputs)
-    lanes = max(
-        (n for n in (8, vectors.MOST_LANES) if n * lane_bytes <= _MOST_BATCHED_STACK_BYTES),
-        default=0,
-    )
-    # The prototype is repeated, not included, so that no file name has to be spelled in C.
-    parts = [vectors.preamble(lanes or 8), f"{signature};\n", tables, single]
-    body, arguments = "size_t n = 0;\n", f"inputs + n * {inputs}, outputs + n * {outputs}"
-    stack = f"{4 * items} bytes of stack"
-    if lanes:
-        parts.append(f"#if LANES > 1\n{batched}{_batch(inputs, outputs)}#endif\n")
-        body += (
-            f"#if LANES > 1\nfor (; count - n >= LANES; n += LANES) batch({arguments});\n#endif\n"
-        )
-        stack += f", and up to {lanes * lane_bytes} more on processors with vectors"
-    parts.append(block(signature, f"{body}for (; n < count; n++) forward_float({arguments});"))
-    header = _header(
-        name, signature, network, {"INPUTS": inputs, "OUTPUTS": outputs, **(macros or {})}, stack
-    )
-    return {path: "\n".join(parts).encode(), path.with_suffix(".h"): header.encode()}
 
 
-def identifier(stem: str) -> str:
-    name = re.sub(r"[^A-Za-z0-9_]", "_", stem)
-    return name if name[:1].isalpha() else f"model_{name}"
+def _most_lanes(bytes_per_lane: int) -> int:
+    """Returns how many examples the stack has room for at once, or 0 for one by one."""
+    for lanes in (vectors.MOST_LANES, 8):
+        if lanes * bytes_per_lane <= _MOST_BATCHED_STACK_BYTES:
+            return lanes
+    return 0
 
 
-def _forward(nodes: list[Node], item: str) -> tuple[str, str, int]:
-    """Returns the tables, the code of `forward_ITEM(in, out)`, and the items on its stack."""
-    steps = {
-        number: step(node, [nodes[x].shape for x in node.inputs], f"node{number}", item)
-        for number, node in enumerate(nodes)
-        if number
-    }
+def _forward(nodes: list[Node], item: str) -> _Forward:
+    steps = {}
+    for number in range(1, len(nodes)):  # Node 0 is the input.
+        input_shapes = [nodes[source].shape for source in nodes[number].inputs]
+        steps[number] = step(nodes[number], input_shapes, f"node{number}", item)
     loops = schedule.fused_loops(nodes, steps)
-    buffers, arena = schedule.allocate(nodes, steps, loops)
+    buffers, arena_size = schedule.allocate(nodes, steps, loops)
 
-    body = f"{item} arena[{arena}];\n(void)in;\n" if arena else "(void)in;\n"
+    body = f"{item} arena[{arena_size}];\n" if arena_size else ""
+    body += "(void)in;\n"
     for members in loops:
-        planes = schedule.planes(nodes, steps, members[0])
+        planes = schedule.plane_count(nodes, steps, members[0])
         calls = [_call(nodes, buffers, number, steps[number], planes, item) for number in members]
         body += loop("plane", planes, "\n".join(calls))
     head = f"static void forward_{item}(const {item} *restrict in, {item} *restrict out)"
     functions = [_function(number, nodes[number], steps[number], item) for number in steps]
     code = "\n".join([*functions, block(head, body)])
-    kinds = ("float", "row") if item == "float" else (item,)
-    code = "".join(vectors.definitions(code, kind) for kind in kinds) + code
-    tables = "".join(own.tables for own in steps.values())
-    return tables, code, arena + max(own.scratch for own in steps.values())
+
+    c_types = ("float", "row") if item == "float" else (item,)
+    math_functions = "".join(vectors.definitions(code, c_type) for c_type in c_types)
+    tables = "".join(node_step.tables for node_step in steps.values())
+    largest_scratch = max(node_step.scratch for node_step in steps.values())
+    return _Forward(tables, math_functions + code, arena_size + largest_scratch)
 
 
-def _function(number: int, node: Node, own: Step, item: str) -> str:
-    parameters = [f"const {item} *restrict in{i}" for i in range(len(node.inputs))]
+def _function(number: int, node: Node, node_step: Step, item: str) -> str:
+    """Defines the function that computes one plane of a node."""
+    parameters = [f"const {item} *restrict in{index}" for index in range(len(node.inputs))]
     parameters += [f"{item} *restrict out", "size_t plane"]
-    body = own.body if "plane" in own.body else f"(void)plane;\n{own.body}"
+    body = node_step.body
+    if "plane" not in body:
+        body = f"(void)plane;\n{body}"  # Compilers warn of an unused parameter.
     return block(f"static void node{number}_{item}({', '.join(parameters)})", body)
 
 
 def _call(
-    nodes: list[Node], buffers: dict[int, Buffer], number: int, own: Step, planes: int, item: str
+    nodes: list[Node],
+    buffers: dict[int, Buffer],
+    number: int,
+    node_step: Step,
+    planes: int,
+    item: str,
 ) -> str:
-    def pointer(x: int, parts: int) -> str:
-        """Points at the current one of the equal `parts` of node x's result."""
-        buffer = buffers.get(x)
-        start = f"arena + {buffer.offset}" if buffer else "out" if x else "in"
-        if parts == 1 or (buffer and not buffer.whole):
+    """Calls the function of the node `number`, inside a loop over this many planes."""
+    arguments = []
+    for source in nodes[number].inputs:
+        source_planes = nodes[source].shape[0] if node_step.local else 1
+        arguments.append(_pointer(nodes, buffers, source, source_planes))
+    arguments.append(_pointer(nodes, buffers, number, planes))
+    return f"node{number}_{item}({', '.join(arguments)}, plane);"
+
+
+def _pointer(nodes: list[Node], buffers: dict[int, Buffer], number: int, planes: int) -> str:
+    """Points at the current plane of a node's result, which is divided into this many."""
+    if number in buffers:
+        start = f"arena + {buffers[number].offset}"
+        if not buffers[number].whole:
             return start
-        return f"{start} + plane * {math.prod(nodes[x].shape) // parts}"
+    else:  # The first node and the last are the caller's arrays.
+        start = "in" if number == 0 else "out"
+    if planes == 1:
+        return start
+    return f"{start} + plane * {math.prod(nodes[number].shape) // planes}"
 
-    inputs = [pointer(x, nodes[x].shape[0] if own.local else 1) for x in nodes[number].inputs]
-    return f"node{number}_{item}({', '.join([*inputs, pointer(number, planes), 'plane'])});"
 
-
-def _batch(inputs: int, outputs: int) -> str:
-    """Runs LANES examples at once, one in each lane."""
-    gather = "lanes value = {0};\n" + loop("n", "LANES", f"value[n] = inputs[n * {inputs} + i];")
-    body = f"lanes in[{inputs}], out[{outputs}];\n" + loop("i", inputs, f"{gather}in[i] = value;")
+def _batch(input_size: int, output_size: int) -> str:
+    """Defines the function that runs LANES examples at once, one in each lane."""
+    gather = "lanes value = {0};\n"
+    gather += loop("n", "LANES", f"value[n] = inputs[n * {input_size} + i];")
+    gather += "in[i] = value;"
+    scatter = loop("i", output_size, f"outputs[n * {output_size} + i] = out[i][n];")
+    body = f"lanes in[{input_size}], out[{output_size}];\n"
+    body += loop("i", input_size, gather)
     body += "forward_lanes(in, out);\n"
-    body += loop("n", "LANES", loop("i", outputs, f"outputs[n * {outputs} + i] = out[i][n];"))
+    body += loop("n", "LANES", scatter)
     return "\n" + block("static void batch(const float *inputs, float *outputs)", body)
+
+
+def _predict(input_size: int, output_size: int, in_batches: bool) -> str:
+    """Returns the body of the public function."""
+    arguments = f"inputs + n * {input_size}, outputs + n * {output_size}"
+    body = "size_t n = 0;\n"
+    if in_batches:
+        body += "#if LANES > 1\n"
+        body += f"for (; count - n >= LANES; n += LANES) batch({arguments});\n"
+        body += "#endif\n"
+    return body + f"for (; n < count; n++) forward_float({arguments});"
 
 
 def _header(

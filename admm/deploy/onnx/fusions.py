@@ -1,82 +1,151 @@
-"""Several operators that ONNX has as one, which runtimes compute in a single pass.
+"""Finds formulas that a runtime computes faster in another form, such as a Softmax in one pass.
 
-Equal nodes are the same object, so `is` tells that two parts of a formula have the same operand. A
-formula that is not recognized is simply written out.
+Equal nodes are the same object. So to test whether a node is some formula of `x`, a function here
+builds that formula, and compares the two with `is`. What is not recognized is simply written out.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
+from admm.deploy.onnx import formulas
 from admm.deploy.onnx.graph import Graph, Node, Tensor
 
 
 def add(graph: Graph, operator: str, *operands: Any) -> Node:
-    """As `graph.add`, but it may finish a Softmax or a LayerNormalization."""
+    """As `graph.add`, but if the node completes a known formula, its faster form is returned."""
     node = graph.add(operator, *operands)
-    return _softmax(graph, node) or _layer_norm(graph, node) or node
+    for fuse in (_softmax, _log_softmax, _layer_norm, _gelu):
+        fused = fuse(graph, node)
+        if fused is not None:
+            return fused
+    return node
+
+
+def is_layer(node: Node) -> bool:
+    return node.operator in ("Conv", "MatMul", "Gemm", "LayerNormalization")
 
 
 def into_layer(graph: Graph, node: Node, scale: np.ndarray, shift: np.ndarray) -> Node | None:
-    """Returns a layer whose weights and bias include a scale and a shift for each output."""
-    axis = 1 if node.operator == "Conv" else scale.ndim - 1
-    if node in graph.shared or any(
-        n != 1 and a != axis for own in (scale, shift) for a, n in enumerate(own.shape)
-    ):
-        return None
-    match node:
-        case Node("Conv", (x, np.ndarray() as w, *bias)):
-            w, outputs = w * scale.reshape(-1, *[1] * (w.ndim - 1)), len(w)
-        case Node("MatMul" | "Gemm" | "LayerNormalization", (x, np.ndarray() as w, *bias)) if (
-            w.ndim <= 2
-        ):
-            w, outputs = w * scale.ravel(), w.shape[-1]
-        case _:
+    """Folds `node * scale + shift` into a layer: (x·w + b)·s + t = x·(w·s) + (b·s + t).
+
+    Args:
+      graph: makes the new nodes.
+      node: any node.
+      scale: has the rank of `node`, such as [1, 16, 1, 1] after a convolution.
+      shift: likewise.
+
+    Returns:
+      None unless `node` is a layer with constant weights that nothing else reads, and the scale
+      and the shift vary along its outputs alone.
+    """
+    rank = scale.ndim
+    output_axis = 1 if node.operator == "Conv" else rank - 1
+    for axis in range(rank):
+        if axis != output_axis and (scale.shape[axis] != 1 or shift.shape[axis] != 1):
             return None
-    b = np.zeros(outputs) + sum(bias) * scale.ravel() + shift.ravel()  # type: ignore[arg-type]
+    if not is_layer(node) or node in graph.shared:
+        return None
+    x, weights, *old_bias = node.inputs
+    if not isinstance(weights, np.ndarray):
+        return None
+
+    if node.operator == "Conv":  # [output, input, *taps]
+        outputs = len(weights)
+        weights = weights * scale.reshape((-1,) + (1,) * (weights.ndim - 1))
+    elif weights.ndim <= 2:  # [input, output], or LayerNorm's [output]
+        outputs = weights.shape[-1]
+        weights = weights * scale.ravel()
+    else:
+        return None
+    bias = np.zeros(outputs)
+    if old_bias:
+        bias = bias + np.asarray(old_bias[0]) * scale.ravel()
+    bias = bias + shift.ravel()
+
     if node.operator != "MatMul":
-        return graph.add(node.operator, x, w, b, **node.attributes)
-    if scale.ndim == 2:
-        return graph.add("Gemm", x, w, b)
-    return graph.add("Add", graph.add("MatMul", x, w), b) if b.any() else graph.add("MatMul", x, w)
+        return graph.add(node.operator, x, weights, bias, **node.attributes)
+    if rank == 2:  # Gemm is a MatMul with a bias, for matrices alone.
+        return graph.add("Gemm", x, weights, bias)
+    product = graph.add("MatMul", x, weights)
+    return graph.add("Add", product, bias) if bias.any() else product
 
 
 def _softmax(graph: Graph, node: Node) -> Node | None:
+    """Finds exp(s) / Σ exp(s), where s = x − max(x)."""
     match node:
-        case Node(
-            "Div", (Node("Exp", (Node("Sub", (x, top)),)) as e, Node("ReduceSum", (summed, axes)))
-        ):
-            axes = axes.tolist()  # type: ignore[union-attr]
-            if summed is e and len(axes) == 1 and top is graph.add("ReduceMax", x, axes=axes):
-                return graph.add("Softmax", x, axis=axes[0])
+        case Node("Div", (Node("Exp", (shifted,)), total)):
+            return _normalized(graph, "Softmax", shifted, total)
+    return None
+
+
+def _log_softmax(graph: Graph, node: Node) -> Node | None:
+    """Finds s − log Σ exp(s), where s = x − max(x)."""
+    match node:
+        case Node("Sub", (shifted, Node("Log", (total,)))):
+            return _normalized(graph, "LogSoftmax", shifted, total)
+    return None
+
+
+def _normalized(graph: Graph, operator: str, shifted: Tensor, total: Tensor) -> Node | None:
+    """Applies `operator` to x, if `shifted` is x − max(x) and `total` is Σ exp(shifted)."""
+    match shifted, total:
+        case Node("Sub", (x, maximum)), Node("ReduceSum", (summed, np.ndarray() as summed_axes)):
+            axes = summed_axes.tolist()
+            if len(axes) != 1 or summed is not graph.add("Exp", shifted):
+                return None
+            if maximum is formulas.extreme(graph, "ReduceMax", x, axes):
+                return graph.add(operator, x, axis=axes[0])
+    return None
+
+
+def _gelu(graph: Graph, node: Node) -> Node | None:
+    """Finds (x / 2) · erfc(−x / √2), and writes its erfc as 1 − erf.
+
+    GELU meets a transformer's widest activations, and the full erfc takes over forty operators.
+    The short form loses only results below 1e-6, in the tail where GELU is all but zero.
+    """
+    match node:
+        case Node("Mul", (Node("Mul", (x, np.ndarray())) as half_of_x, Node("Where") as factor)):
+            argument = graph.add("Mul", x, -math.sqrt(0.5))
+            if half_of_x is graph.add("Mul", x, 0.5) and factor is formulas.erfc(graph, argument):
+                return graph.add("Mul", half_of_x, formulas.one_minus_erf(graph, argument))
     return None
 
 
 def _layer_norm(graph: Graph, node: Node) -> Node | None:
-    """Finds (x − mean) / √(variance + ε) along the last axis. Flax scales the root's inverse."""
-    scale: Any = np.float32(1)
-    match node:
-        case Node("Div", (centred, root)) | Node("Mul", (centred, Node("Reciprocal", (root,)))):
-            pass
-        case Node("Mul", (Node("Reciprocal", (root,)), centred)):
-            pass
-        case Node(
-            "Mul", (centred, Node("Mul", (Node("Reciprocal", (root,)), np.ndarray() as scale)))
+    """Finds (x − mean) / √(variance + ε) along the last axis."""
+    quotient = _as_quotient(node)
+    if quotient is None:
+        return None
+    centred, deviation, scale = quotient
+    match centred, deviation:
+        case (
+            Node("Sub", (x, Node() as mean)),
+            Node("Sqrt", (Node("Add", (variance, np.ndarray() as epsilon)),)),
         ):
-            pass
-        case _:
-            return None
-    match centred, root:
-        case Node("Sub", (x, mean)), Node("Sqrt", (Node("Add", (variance, np.ndarray() as eps)),)):
-            width = graph.averaged.get(mean) if isinstance(mean, Node) else None
-            fits = width and eps.size == 1 and scale.ndim <= 1
-            if (
-                fits
-                and mean is _mean(graph, x)
-                and any(variance is own for own in _variances(graph, x))
-            ):
-                scale = np.full(width, scale, np.float32)
-                return graph.add("LayerNormalization", x, scale, epsilon=eps.item())
+            if mean not in graph.averaged_terms or epsilon.size != 1 or scale.ndim > 1:
+                return None
+            if mean is _mean(graph, x) and _is_variance(graph, variance, x):
+                scales = np.full(graph.averaged_terms[mean], scale, np.float32)
+                return graph.add("LayerNormalization", x, scales, epsilon=epsilon.item())
+    return None
+
+
+def _as_quotient(node: Node) -> tuple[Tensor, Tensor, np.ndarray] | None:
+    """Reads a node as `numerator / denominator * scale`, in any way that frameworks write it."""
+    one = np.ones((), np.float32)
+    match node:
+        case Node("Div", (numerator, denominator)):
+            return numerator, denominator, one
+        case Node("Mul", (numerator, Node("Reciprocal", (denominator,)))):
+            return numerator, denominator, one
+        case Node("Mul", (Node("Reciprocal", (denominator,)), numerator)):
+            return numerator, denominator, one
+        case Node("Mul", (numerator, Node("Mul", (inverse, np.ndarray() as scale)))):  # As in Flax.
+            if isinstance(inverse, Node) and inverse.operator == "Reciprocal":
+                return numerator, inverse.inputs[0], scale
     return None
 
 
@@ -84,10 +153,13 @@ def _mean(graph: Graph, x: Tensor) -> Node:
     return graph.add("ReduceMean", x, axes=[-1])
 
 
-def _variances(graph: Graph, x: Tensor) -> list[Node]:
+def _is_variance(graph: Graph, node: Tensor, x: Tensor) -> bool:
+    """Tells whether a node is E[(x − E x)²], or E[x²] − (E x)² with or without a bound at 0."""
+
     def square(y: Tensor) -> Node:
         return graph.add("Mul", y, y)
 
-    by_moments = graph.add("Sub", _mean(graph, square(x)), square(_mean(graph, x)))
-    by_deviations = _mean(graph, square(graph.add("Sub", x, _mean(graph, x))))
-    return [by_moments, graph.add("Relu", by_moments), by_deviations]
+    mean = _mean(graph, x)
+    by_deviations = _mean(graph, square(graph.add("Sub", x, mean)))
+    by_moments = graph.add("Sub", _mean(graph, square(x)), square(mean))
+    return node is by_deviations or node is by_moments or node is graph.add("Relu", by_moments)

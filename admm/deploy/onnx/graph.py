@@ -1,170 +1,144 @@
-"""ONNX operators as plain data, and the file that holds those which the outputs need."""
+"""ONNX operators as plain data. `serializing` turns them into a file.
+
+A node only points at its operands, and the file holds only what the outputs need. So a rule may
+build a node just to compare it with another, and drop it at no cost.
+"""
 
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from admm.graph import symbols
 from admm.graph.axes import Shape
 
-# The oldest that will do, since more runtimes take it. Each has its version of the format.
-_OPSET, _OPSET_WITH_LAYER_NORM = (13, 7), (17, 8)
-_LARGEST_FILE = 2**31 - 2**20
-_SMALL = 16  # Equal constants up to this size are stored once.
+_LARGEST_SHARED_CONSTANT = 16  # Equal constants up to this size are stored once.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Node:
+    """An operator and its one result. Two nodes are equal only if they are the same object."""
+
     operator: str
     inputs: tuple["Tensor", ...] = ()
     attributes: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
 
 Tensor = Node | np.ndarray
-Port = tuple[Tensor, Shape, Any]  # An input or output, with its shape and dtype.
+
+
+class Mean(NamedTuple):
+    """A node that averages, and how many numbers go into each of its results."""
+
+    node: Node
+    terms: int
 
 
 class Graph:
-    """Makes nodes. The same operator on the same operands gives the same node."""
+    """Makes nodes. The same operator on the same operands gives the same node.
+
+    Attributes:
+      free_sizes: for each name such as "tokens", an input and an axis of it that has this size.
+      reshaped_from: for each Reshape, the shape of its operand.
+      mean_of_sum: for each sum of a fixed number of floats, the mean of the same numbers. JAX
+        writes a mean as a sum and a division, where ONNX has one operator.
+      averaged_terms: for each ReduceMean, how many numbers go into each of its results.
+      shared: the nodes that have several readers, so that nothing may be folded into them.
+    """
 
     def __init__(self) -> None:
-        self.variables: dict[str, tuple[Node, int]] = {}  # The input and axis of each free size.
+        self.free_sizes: dict[str, tuple[Node, int]] = {}
         self.reshaped_from: dict[Node, Shape] = {}
-        self.averaged: dict[Node, int] = {}  # How many numbers each mean is taken over.
-        self.shared: set[Node] = set()  # Those with several readers, which nothing is folded into.
-        self._known: dict[Hashable, Any] = {}
+        self.mean_of_sum: dict[Node, Mean] = {}
+        self.averaged_terms: dict[Node, int] = {}
+        self.shared: set[Node] = set()
+        self._nodes: dict[Hashable, Node] = {}
+        self._constants: dict[Hashable, np.ndarray] = {}
 
     def add(self, operator: str, *operands: Any, **attributes: Any) -> Node:
+        """An operand may be a node or an array. Python's ints become int64, and floats float32."""
         inputs = tuple(x if isinstance(x, Node) else self._constant(x) for x in operands)
         key = operator, tuple(map(id, inputs)), repr(attributes)
-        return self._known.setdefault(key, Node(operator, inputs, attributes))
+        return self._nodes.setdefault(key, Node(operator, inputs, attributes))
 
     def cast(self, x: Tensor, dtype: Any) -> Tensor:
-        return self.add("Cast", x, to=np.dtype(dtype)) if isinstance(x, Node) else x.astype(dtype)
+        if isinstance(x, np.ndarray):
+            return x.astype(dtype)
+        return self.add("Cast", x, to=np.dtype(dtype))
+
+    def convert(self, x: Tensor, old_dtype: Any, new_dtype: Any) -> Tensor:
+        """Casts a tensor, unless it has the new dtype already."""
+        return x if old_dtype == new_dtype else self.cast(x, new_dtype)
 
     def integers(self, sizes: Sequence[Any]) -> Tensor:
         """Returns a vector of sizes. Free ones are computed from the shapes of the inputs."""
         if not symbols.is_symbolic(*sizes):
             return np.array(sizes, np.int64)
-        parts = [self._size(size) if symbols.is_symbolic(size) else [size] for size in sizes]
-        return self.add("Concat", *parts, axis=0) if len(parts) > 1 else parts[0]  # type: ignore[return-value]
+        if len(sizes) == 1:
+            return self._free_size(sizes[0])
+        parts = [self._free_size(size) if symbols.is_symbolic(size) else [size] for size in sizes]
+        return self.add("Concat", *parts, axis=0)
 
     def reshape(self, x: Tensor, before: Shape, after: Shape) -> Tensor:
+        """Reshapes a tensor, if possible with a constant for its new shape.
+
+        In ONNX, 0 repeats the old size at that place, and −1 takes what is left. So from
+        [batch, tokens, 4, 16] to [batch, 4 * tokens, 16], the new shape is [0, −1, 16].
+        """
         if before == after:
             return x
-        # In ONNX, 0 repeats the old size at that place, and −1 takes what is left.
-        sizes = [
-            0 if symbols.is_symbolic(n) and before[i : i + 1] == (n,) else n
-            for i, n in enumerate(after)
-        ]
-        if sum(map(symbols.is_symbolic, sizes)) == 1:
-            sizes = [-1 if symbols.is_symbolic(n) else n for n in sizes]
         if isinstance(x, np.ndarray):
             return x.reshape(after)
+        sizes = list(after)
+        for axis, (old_size, new_size) in enumerate(zip(before, after, strict=False)):
+            if symbols.is_symbolic(new_size) and new_size == old_size:
+                sizes[axis] = 0
+        free_axes = [axis for axis, size in enumerate(sizes) if symbols.is_symbolic(size)]
+        if len(free_axes) == 1:
+            sizes[free_axes[0]] = -1
         node = self.add("Reshape", x, self.integers(sizes))
         self.reshaped_from[node] = before
         return node
 
-    def _size(self, size: Any) -> Node:
+    def _free_size(self, size: Any) -> Node:
+        """Computes a formula such as `2*tokens + 1`, as a vector of one integer."""
+
         def variable(name: str) -> Node:
-            if name not in self.variables:
+            if name not in self.free_sizes:
                 raise ValueError(f"`shapes` must give {name} alone as the size of some axis.")
-            source, axis = self.variables[name]
+            source, axis = self.free_sizes[name]
             return self.add("Gather", self.add("Shape", source), [axis])
 
-        def operator(name: str) -> Any:
-            return lambda *operands: self.add(name, *operands)
+        def floor_divide(a: Any, b: Any) -> Node:
+            # Div rounds towards zero, so the remainder is taken off first.
+            return self.add("Div", self.add("Sub", a, self.add("Mod", a, b)), b)
 
-        rules = {
-            name: operator(name.title()) for name in ("add", "sub", "mul", "mod", "max", "min")
+        rules: dict[str, Callable[..., Any]] = {
+            "number": lambda number: [number],
+            "variable": variable,
+            "floordiv": floor_divide,
         }
-        rules["floordiv"] = lambda a, b: self.add(
-            "Div", self.add("Sub", a, self.add("Mod", a, b)), b
-        )
-        return symbols.evaluate(size, rules | {"number": lambda n: [n], "variable": variable})
+        for name in ("add", "sub", "mul", "mod", "max", "min"):
+            rules[name] = functools.partial(self.add, name.title())
+        return symbols.evaluate(size, rules)
 
     def _constant(self, value: Any) -> np.ndarray:
         array = np.asarray(value, np.int64 if isinstance(value, list | tuple | int) else None)
-        array = array.astype(np.float32) if array.dtype == np.float64 else array
-        if array.size > _SMALL:
+        if array.dtype == np.float64:
+            array = array.astype(np.float32)
+        if array.size > _LARGEST_SHARED_CONSTANT:
             return array
-        return self._known.setdefault((array.dtype, array.shape, array.tobytes()), array)
+        return self._constants.setdefault((array.dtype, array.shape, array.tobytes()), array)
 
 
-def serialize(inputs: Mapping[str, Port], outputs: Mapping[str, Port]) -> bytes:
-    """Returns a checked model."""
-    try:
-        import onnx
-    except ImportError:
-        raise ImportError('ONNX export needs the onnx extra: pip install ".[onnx]"') from None
-    kind = onnx.helper.np_dtype_to_tensor_dtype
-    tensors = _in_order([tensor for tensor, _, _ in outputs.values()])
-    if sum(x.nbytes for x in tensors if isinstance(x, np.ndarray)) > _LARGEST_FILE:
-        raise ValueError("The model is larger than the 2 GB that an ONNX file holds.")
+def wide_dtype(dtype: Any) -> Any:
+    """Returns the dtype to compute in. Runtimes have few kernels but for these three.
 
-    names = {id(x): f"/{number}" for number, x in enumerate(tensors)}
-    names |= {id(tensor): name for name, (tensor, _, _) in inputs.items()}
-    constants, nodes = [], []
-    for x in tensors:
-        if isinstance(x, np.ndarray):
-            constants.append(onnx.numpy_helper.from_array(x, names[id(x)]))
-        elif x.inputs:
-            options: dict[str, Any] = {
-                k: kind(v) if isinstance(v, np.dtype) else v for k, v in x.attributes.items()
-            }
-            operands = [names[id(own)] for own in x.inputs]
-            nodes.append(onnx.helper.make_node(x.operator, operands, [names[id(x)]], **options))
-    for name, (tensor, _, _) in outputs.items():
-        nodes.append(onnx.helper.make_node("Identity", [names[id(tensor)]], [name]))
-
-    def described(ports: Mapping[str, Port]) -> list[Any]:
-        return [
-            onnx.helper.make_tensor_value_info(
-                name,
-                kind(np.dtype(dtype)),
-                [str(n) if symbols.is_symbolic(n) else n for n in shape],
-            )
-            for name, (_, shape, dtype) in ports.items()
-        ]
-
-    has_layer_norm = any(node.op_type == "LayerNormalization" for node in nodes)
-    opset, version = _OPSET_WITH_LAYER_NORM if has_layer_norm else _OPSET
-    graph = onnx.helper.make_graph(
-        nodes, "pruned", described(inputs), described(outputs), constants
-    )
-    imports = [onnx.helper.make_opsetid("", opset)]
-    content = onnx.helper.make_model(
-        graph, opset_imports=imports, ir_version=version
-    ).SerializeToString()
-    onnx.checker.check_model(content, full_check=True)
-    _check_that_it_loads(content)
-    return content
-
-
-def _in_order(results: list[Tensor]) -> list[Tensor]:
-    """Lists what the results need, each after its operands. A model is too deep for recursion."""
-    done: dict[int, Tensor] = {}
-    stack = results[::-1]
-    while stack:
-        operands = stack[-1].inputs if isinstance(stack[-1], Node) else ()
-        if missing := [x for x in reversed(operands) if id(x) not in done]:
-            stack += missing
-        else:
-            done.setdefault(id(stack[-1]), stack.pop())
-    return list(done.values())
-
-
-def _check_that_it_loads(content: bytes) -> None:
-    """ONNX allows some operators on dtypes for which ONNX Runtime has no kernel."""
-    try:
-        import onnxruntime
-    except ImportError:
-        return
-    options = onnxruntime.SessionOptions()
-    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
-    try:
-        onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
-    except Exception as error:  # Its errors have no common class.
-        raise ValueError(f"ONNX Runtime could not load this model: {error}") from None
+    A cast back to a narrow integer keeps the low bits, so that arithmetic wraps as it does in JAX.
+    """
+    if jnp.issubdtype(dtype, jnp.floating):
+        return np.float32
+    return np.int32 if dtype == np.int32 else np.int64

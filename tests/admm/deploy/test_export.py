@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import onnx
 import pytest
+from jax import lax
 
 import admm
 from admm import deploy
@@ -16,6 +17,7 @@ from experiments.benchmarks import runtimes
 from experiments.models.resnet import ResNet20
 from tests.admm.budgets.test_channels import Wired
 from tests.frameworks import IMAGES, KEY, NETWORKS, of_linen, randomized
+from tests.helpers import optional
 
 ACTIVATIONS = [
     nn.relu,
@@ -272,3 +274,42 @@ def test_a_pruned_grouped_convolution_is_no_larger_and_copies_nothing(tmp_path, 
         graph = onnx.load(tmp_path / "net.onnx").graph
         found.append((graph.ByteSize(), [node.op_type for node in graph.node]))
     assert found[1][0] <= found[0][0] and found[1][1] == found[0][1]
+
+
+@pytest.mark.parametrize("precision", [None, "default"])
+def test_folded_products_are_exact_where_the_default_is_not(tmp_path, rng, monkeypatch, precision):
+    exact_product = lax.dot_general_p.impl
+
+    def as_on_a_tpu(a, b, *, precision, **options):
+        if precision != (lax.Precision.HIGHEST, lax.Precision.HIGHEST):
+            a, b = (lax.reduce_precision(x, 8, 7) for x in (a, b))
+        return exact_product(a, b, precision=precision, **options)
+
+    def apply(params, x):
+        return x @ jnp.matmul(params["a"], params["b"], precision=precision)
+
+    monkeypatch.setattr(lax.dot_general_p, "impl", as_on_a_tpu)
+    a, b, x = rng.normal(size=(3, 8, 8)).astype("f")
+    rounded = lax.dot_general_p.bind(a, b, **jax.make_jaxpr(jnp.matmul)(a, b).eqns[0].params)
+    assert abs(rounded - a @ b).max() > 1e-3
+
+    params = {"a": a, "b": b}
+    np.testing.assert_allclose(in_onnx(tmp_path, apply, params, x), x @ a @ b, atol=1e-4)
+    network, _ = deploy.as_network(apply, params, x)
+    np.testing.assert_allclose(network.nodes[1].kernel.reshape(8, 8), (a @ b).T, atol=1e-5)
+
+
+def test_tensors_give_the_same_files_as_arrays(tmp_path, rng):
+    torch = optional("torch")
+    w, x = rng.normal(size=(2, 4, 4)).astype("f")
+    weight = torch.tensor(w, requires_grad=True)
+    for name in ("net.c", "net.onnx"):
+        admm.export(lambda p, x: x @ p["w"], {"w": w}, x, tmp_path / name)
+        expected = (tmp_path / name).read_bytes()
+        admm.export(lambda p, x: x @ p["w"], {"w": weight}, torch.tensor(x), tmp_path / name)
+        assert (tmp_path / name).read_bytes() == expected
+    for name in ("net.npz", "net.packed"):
+        admm.save(tmp_path / name, {"w": weight, "half": weight.bfloat16()})
+        loaded = admm.load(tmp_path / name, like={"w": weight, "half": weight.bfloat16()})
+        np.testing.assert_array_equal(loaded["w"], w, strict=True)
+        np.testing.assert_array_equal(loaded["half"], w.astype(jnp.bfloat16), strict=True)

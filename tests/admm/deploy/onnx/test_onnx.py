@@ -158,8 +158,15 @@ def test_operations(tmp_path, rng, name, shapes):
 
     options = {"shapes": shapes, "constraints": ["length <= 9", "length >= 2"]} if shapes else {}
     session = exported(tmp_path, lambda _, *xs: FUNCTIONS[name](*xs), {}, draw(2, 5), **options)
-    inputs = draw(3, 7 if shapes else 5)
-    assert_agrees(session, jax.jit(FUNCTIONS[name])(*inputs), *inputs)
+    in_jax = jax.jit(FUNCTIONS[name])
+    x, indices = draw(3, 7 if shapes else 5)
+    assert_agrees(session, in_jax(x, indices), x, indices)
+
+    # Pools treat NaN otherwise than JAX, as docs/deployment.md says.
+    edges = [0, 1e-20, -1e-20] if name == "windows" else [0, 1e-20, np.nan, np.inf, -np.inf]
+    x.flat[rng.choice(x.size, len(edges), replace=False)] = edges
+    indices.flat[rng.choice(indices.size, 2, replace=False)] = -(2**31), 2**31 - 1
+    assert_agrees(session, in_jax(x, indices), x, indices)
 
 
 def test_a_convolutional_network_is_layers_alone_with_no_copies_between(tmp_path):
