@@ -50,11 +50,17 @@ CHECKS = {
     "README.md": check_the_readmes_compiled_model,
     "models.md": check_that_the_new_model_trains,
 }
-PAGES_WITH_EXAMPLES = [page for page in PAGES if examples(page)]
+# These pages need more than one process, and have tests of their own.
+TESTED_ELSEWHERE = {"nnx.md": "tests/admm/interop/test_nnx_page.py"}
+PAGES_WITH_EXAMPLES = [
+    page for page in PAGES if examples(page) and page.name not in TESTED_ELSEWHERE
+]
 
 
 def test_no_example_is_overlooked():
     assert CHECKS.keys() < {page.name for page in PAGES_WITH_EXAMPLES}
+    for name, test_file in TESTED_ELSEWHERE.items():
+        assert f"docs/{name}" in (ROOT / test_file).read_text("utf-8")
     for page in PAGES:
         assert len(examples(page)) == len(re.findall(r"```py(?!con)", page.read_text("utf-8")))
 
