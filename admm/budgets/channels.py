@@ -3,105 +3,142 @@
 Say that `a` has 4 outputs, which are added to the first 4 of `b`'s 8. Then there are two pools of
 4 channels: those that both write, and those of `b` alone. If `a` keeps 2 and `b` keeps 5, the first
 pool keeps 2 and the second 3. Channels compete only within their pool.
+
+The parts of an even split are different pools too, so that each keeps the same share.
 """
 
-import collections
 import warnings
 from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from admm.budgets import pools as pooling
 from admm.budgets.groups import Layer
-from admm.budgets.pools import Pools
+from admm.budgets.pools import Pool
 from admm.common import paths
+from admm.graph import roles
+from admm.graph.channels import group_by_places
+from admm.graph.dimensions import OUTPUT
 from admm.graph.layers import Layers
-from admm.graph.ties import OUTPUT
-
-# The layers that write a channel, each with the number of its units that do.
-Writers = tuple[tuple[str, int], ...]
 
 
-def pool(
-    layers: Layers, counts: Mapping[Layer, int], leaves: Collection[str], excluded: Collection[str]
-) -> Pools:
+class _Group(NamedTuple):
+    """The channels of one pool."""
+
+    channels: list[int]
+    writers: dict[str, int]  # The layers that write each, with the number of outputs that do.
+
+
+def pool(layers: Layers, counts: Mapping[Layer, int], excluded: Collection[str]) -> list[Pool]:
     """Pools the channels of the layers in `counts`, which says how many each keeps."""
-    ties = layers.ties
+    _refuse_normalised(layers, counts)
     written = {layer.name: _written(layers, layer) for layer in counts}
-    pools = _by_writers(written)
-    kept = _divide(pools, {layer.name: count for layer, count in counts.items()}, written)
+    groups = _groups(written, layers.ties.even_splits())
+    kept = _divide(groups, {layer.name: count for layer, count in counts.items()})
 
-    at_risk = [channel for key, own in pools.items() if kept[key] < len(own) for channel in own]
-    _warn(layers, {name: own[np.isin(own, at_risk)] for name, own in written.items()}, excluded)
-    members = {path: ties.members.get(layers.traced_path(path), []) for path in leaves}
-    found = pooling.numbered(layers, list(pools.values()), ties.total, members, excluded)
-    mixed = np.concatenate([[], *ties.mixed.values()])
-    exact = tuple(not np.isin(own, mixed).any() for own in pools.values())
-    return found._replace(kept=tuple(kept[key] for key in pools), exact=exact)
+    at_risk = np.zeros(layers.ties.total, bool)
+    is_mixed = np.zeros(layers.ties.total, bool)
+    for channels in layers.ties.mixed.values():
+        is_mixed[channels] = True
+    pools = []
+    for group, count in zip(groups, kept, strict=True):
+        at_risk[group.channels] = count < len(group.channels)
+        pools.append(Pool(group.channels, count, exact=not is_mixed[group.channels].any()))
+    _warn(layers, written, at_risk, excluded)
+    return pools
+
+
+def _refuse_normalised(layers: Layers, pruned: Collection[Layer]) -> None:
+    normalised = roles.normalised(layers.reading)
+    names = [layer.name for layer in pruned if layers.traced_path(layer.path) in normalised]
+    if names:
+        raise ValueError(
+            f"The model divides {paths.listed(names)} by the norms of its rows, so a row of zeros "
+            "would give NaN. Use admm.Structured, which leaves such a leaf as it is until "
+            "`shrink` cuts it, or leave it dense with `exclude`."
+        )
 
 
 def _written(layers: Layers, layer: Layer) -> np.ndarray:
-    """Returns the channel that each unit of the layer writes."""
+    """Returns the channel that each output of the layer writes."""
     assert layer.axes
     by_kind = layers.ties.outputs[layers.traced_path(layer.path)].transpose(layer.axes.order)
     return by_kind.reshape(layer.axes.size("stack"), -1)[layer.slice]
 
 
-def _by_writers(written: Mapping[str, np.ndarray]) -> dict[Writers, list[int]]:
-    writers = collections.defaultdict(list)
-    for name, channels in written.items():
-        for channel, units in zip(*np.unique(channels, return_counts=True), strict=True):
-            writers[int(channel)].append((name, int(units)))
-    pools = collections.defaultdict(list)
-    for channel, own in writers.items():
-        pools[tuple(own)].append(channel)
-    return pools
+def _groups(written: Mapping[str, np.ndarray], even_splits: list[np.ndarray]) -> list[_Group]:
+    """Groups the channels that have the same writers, and lie in the same parts of even splits."""
+    names = list(written)
+    rows = list(written.values())
+    for parts in even_splits:
+        rows += list(parts)
+    groups = []
+    for places, channels in group_by_places(rows).items():
+        writers = {names[row]: count for row, count in places if row < len(names)}
+        if writers:
+            groups.append(_Group(channels, writers))
+    return groups
 
 
-def _divide(
-    pools: Mapping[Writers, list[int]], counts: Mapping[str, int], written: Mapping[str, np.ndarray]
-) -> dict[Writers, int]:
-    """Narrow layers choose first, and a wider one takes the rest of its budget elsewhere."""
-    units_per_channel: dict[str, dict[Writers, int]] = collections.defaultdict(dict)
-    for key in pools:
-        for name, count in key:
-            units_per_channel[name][key] = count
+def _divide(groups: list[_Group], counts: Mapping[str, int]) -> list[int]:
+    """Returns how many channels each group keeps, given how many outputs each layer keeps.
 
-    kept: dict[Writers, int] = {}
-    for name in sorted(units_per_channel, key=lambda name: len(written[name])):
-        units = units_per_channel[name]
-        settled = [key for key in units if key in kept]
-        to_keep = counts[name] - sum(kept[key] * units[key] for key in settled)
-        available = len(written[name]) - sum(len(pools[key]) * units[key] for key in settled)
-        if not 0 <= to_keep < available + max(units.values()):
-            other = next(other for other, _ in settled[0] if other != name)
+    Narrow layers choose first, and a wider one takes the rest of its budget elsewhere.
+    """
+    # For each layer, by the number of each of its groups: its outputs in one channel.
+    outputs_per_channel: dict[str, dict[int, int]] = {name: {} for name in counts}
+    for number, group in enumerate(groups):
+        for name, outputs in group.writers.items():
+            outputs_per_channel[name][number] = outputs
+
+    def width(name: str, numbers: Collection[int]) -> int:
+        """Counts a layer's outputs in these groups."""
+        per_channel = outputs_per_channel[name]
+        return sum(len(groups[number].channels) * per_channel[number] for number in numbers)
+
+    kept: dict[int, int] = {}
+    for name in sorted(counts, key=lambda name: width(name, outputs_per_channel[name])):
+        per_channel = outputs_per_channel[name]
+        settled = [number for number in per_channel if number in kept]
+        undecided = [number for number in per_channel if number not in kept]
+        to_keep = counts[name] - sum(kept[number] * per_channel[number] for number in settled)
+        available = width(name, undecided)
+        if not 0 <= to_keep < available + max(per_channel.values()):
+            partner = next(writer for writer in groups[settled[0]].writers if writer != name)
             raise ValueError(
-                f"{paths.layer_of(name)} and {paths.layer_of(other)} share channels, as in a "
+                f"{paths.layer_of(name)} and {paths.layer_of(partner)} share channels, as in a "
                 "residual sum, so they cannot keep such different numbers of them."
             )
-        for key in [key for key in units if key not in settled]:  # Each keeps the same share.
-            size = len(pools[key])
-            kept[key] = min(to_keep * size // available, size)
-            to_keep -= kept[key] * units[key]
-            available -= size * units[key]
-        if counts[name] and not any(kept[key] for key in units):
+        for number in undecided:  # Each keeps the same share.
+            size = len(groups[number].channels)
+            kept[number] = min(to_keep * size // available, size)
+            to_keep -= kept[number] * per_channel[number]
+            available -= size * per_channel[number]
+        if counts[name] and not any(kept[number] for number in per_channel):
             raise ValueError(
-                f"The channels of {paths.layer_of(name)} go in sets of {max(units.values())}, "
-                f"so it cannot keep {counts[name]}."
+                f"The channels of {paths.layer_of(name)} go in sets of "
+                f"{max(per_channel.values())}, because the model combines them, as a gate does. "
+                f"So it cannot keep {counts[name]}."
             )
-    return kept
+    return [kept[number] for number in range(len(groups))]
 
 
-def _warn(layers: Layers, at_risk: Mapping[str, np.ndarray], excluded: Collection[str]) -> None:
-    """Warns where a channel that may go, by the layer that writes it, cannot go cleanly."""
+def _warn(
+    layers: Layers,
+    written: Mapping[str, np.ndarray],
+    at_risk: np.ndarray,
+    excluded: Collection[str],
+) -> None:
+    """Warns where a channel that may go, as `at_risk` marks it, cannot go cleanly."""
 
     def writers_of(channels: np.ndarray) -> str:
-        marked = np.zeros(layers.ties.total, bool)
-        marked[channels] = True
-        return paths.listed([name for name, own in at_risk.items() if marked[own].any()])
+        marked = np.zeros_like(at_risk)
+        marked[channels] = at_risk[channels]
+        return paths.listed([name for name, outputs in written.items() if marked[outputs].any()])
 
     for operation, channels in layers.ties.mixed.items():
-        if not (names := writers_of(channels)):
+        names = writers_of(channels)
+        if not names:
             continue
         if operation == OUTPUT:
             text = f"The channels of {names} are outputs of the model, so some outputs will be "
@@ -112,7 +149,8 @@ def _warn(layers: Layers, at_risk: Mapping[str, np.ndarray], excluded: Collectio
         warnings.warn(text, stacklevel=2)
     for path in excluded:
         outputs = layers.ties.outputs.get(layers.traced_path(path))
-        if outputs is not None and (names := writers_of(outputs)):
+        names = "" if outputs is None else writers_of(outputs)
+        if names:
             warnings.warn(
                 f"{paths.layer_of(path)} is excluded, but shares its channels with {names}. Its "
                 "weights stay, though some of its channels will no longer be read.",

@@ -16,7 +16,7 @@ from admm.budgets import guessing
 from admm.budgets.kinds import NM, Blocks, Budget, Channels, count_of, is_whole_number, needs_axes
 from admm.common import paths
 from admm.common.paths import Named
-from admm.graph.axes import Axes, Shape
+from admm.graph.axes import Axes, Shape, size_along
 
 
 class Layer(NamedTuple):
@@ -48,7 +48,8 @@ class Grouping(NamedTuple):
         """How many of the layer's groups compete with each other."""
         if self.rival_axis is not None:
             return self.shape[self.rival_axis]
-        return math.prod(n for axis, n in enumerate(self.shape) if axis not in self.group_axes)
+        other_axes = [axis for axis in range(len(self.shape)) if axis not in self.group_axes]
+        return size_along(self.shape, other_axes)
 
 
 def divide(layer: Layer, shape: Shape, budget: Budget) -> tuple[Grouping, int]:
@@ -86,7 +87,8 @@ def _runs(layer: Layer, shape: Shape, budget: NM, axis: int) -> tuple[Grouping, 
 
 
 def _blocks(layer: Layer, shape: Shape, budget: Blocks) -> tuple[Grouping, int]:
-    name, sides = layer.name, budget.shape if isinstance(budget.shape, tuple | list) else ()
+    name = layer.name
+    sides = budget.shape if isinstance(budget.shape, tuple | list) else ()
     if len(sides) != 2 or not all(is_whole_number(side) and side > 0 for side in sides):
         raise ValueError(f"The blocks of {name} need two positive sides, not {budget.shape!r}.")
     *window, inputs, outputs = shape

@@ -46,8 +46,8 @@ def kernel_shape(path: str, shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def warn_of_unknown_names(guessed: Iterable[str]) -> None:
     """Warns of the leaves that were taken for matrices only because no name spoke against it."""
-    known = (_MATRIX_LEAVES, _MATRIX_LAYERS)
-    if unknown := [i for i in guessed if not any(own.search(i.lower()) for own in known)]:
+    unknown = [path for path in guessed if not _is_named_as_matrix(path.lower())]
+    if unknown:
         warnings.warn(
             f"Their names do not say what {paths.listed(unknown)} are, so they are guessed to be "
             "matrices and pruned, though one may be a table or a bias. Pass "
@@ -67,12 +67,17 @@ def warn_of_doubts(budgets: Mapping[str, Any], leaves: Named) -> None:
         undone = has_norms and isinstance(budget, Channels)
         return undone or not _is_plain_kernel(path, leaves[path].shape)
 
-    if doubtful := [path for path, budget in budgets.items() if is_doubtful(path, budget)]:
+    doubtful = [path for path, budget in budgets.items() if is_doubtful(path, budget)]
+    if doubtful:
         warnings.warn(
             f"The axes and channels of {paths.listed(doubtful)} are guessed from names and shapes, "
             "and may be wrong. Pass layers=admm.trace(apply, params, example).",
             stacklevel=2,
         )
+
+
+def _is_named_as_matrix(path: str) -> bool:
+    return bool(_MATRIX_LEAVES.search(path) or _MATRIX_LAYERS.search(path))
 
 
 def _is_plain_kernel(path: str, shape: tuple[int, ...]) -> bool:

@@ -1,26 +1,33 @@
-"""Turns budgets of heads into pools. An attention layer is a pool, with heads for channels."""
+"""Turns budgets of heads into pools. An attention layer is a pool, with heads for channels.
+
+Under grouped queries, one channel is a key head with all of its query heads. Budgets count query
+heads.
+"""
 
 import warnings
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
-from admm.budgets import pools
+from admm.budgets import refusals
 from admm.budgets.groups import Layer
 from admm.budgets.kinds import Heads, count_of, is_whole_number
-from admm.budgets.pools import Pools
+from admm.budgets.pools import Pool
 from admm.common import paths
 from admm.graph.layers import Layers
-from admm.graph.removable import Removable, find_removable
+from admm.graph.removable import Removable
 
 
 def attending(layers: Layers, removable: Removable, candidates: list[Layer]) -> list[str]:
     """Returns the names of the matrices that belong to attention, so that "*" can be the key."""
-    if names := [own.name for own in candidates if len(_heads_of(layers, removable, own))]:
+    names = [layer.name for layer in candidates if len(_heads_of(layers, removable, layer))]
+    if names:
         return names
+    held = refusals.what_holds(removable, [layers.traced_path(layer.path) for layer in candidates])
     raise ValueError(
-        f"No head can be removed from {paths.listed([own.name for own in candidates])}. Heads "
-        "needs a matrix of an attention layer with several heads, none of whose leaves is excluded."
+        f"No head can be removed from {paths.listed([layer.name for layer in candidates])}. Heads "
+        "needs a matrix of an attention layer with several heads, none of whose leaves is "
+        f"excluded.{held}"
     )
 
 
@@ -31,64 +38,49 @@ def count(layers: Layers, removable: Removable, layer: Layer) -> tuple[int, int]
 
 
 def kept(budget: Heads, total: int, step: int, layer: Layer) -> int:
-    """A fraction is rounded to whole groups, but a count must be one."""
+    """Counts the query heads to keep. A fraction is rounded to whole groups; a count is not."""
     wanted = count_of(budget.keep, total, layer.name, "heads")
     if not is_whole_number(budget.keep) and budget.keep:
         return max(round(budget.keep * total / step), 1) * step
     if wanted % step or not wanted:
+        cause = ", because they share their keys" if step > 1 else ""
         raise ValueError(
-            f"The {total} heads of {paths.layer_of(layer.name)} go in groups of {step}, so it "
-            "cannot "
-            f"keep {wanted}. The lowest budget is Heads({step})."
+            f"The {total} heads of {paths.layer_of(layer.name)} go in groups of {step}{cause}, so "
+            f"it cannot keep {wanted}. The lowest budget is Heads({step})."
         )
     return wanted
 
 
-def pool(
-    layers: Layers, removable: Removable, counts: Mapping[Layer, int], leaves: Collection[str]
-) -> Pools:
-    chosen: dict[tuple[int, ...], tuple[Layer, int]] = {}
-    for layer, heads in counts.items():
-        channels = _heads_of(layers, removable, layer)
-        groups = heads // int(removable.heads[channels].max())
-        first, its_groups = chosen.setdefault(tuple(channels.tolist()), (layer, groups))
-        if its_groups != groups:
+def pool(layers: Layers, removable: Removable, counts: Mapping[Layer, int]) -> list[Pool]:
+    """Makes one pool for each attention layer, however many of its matrices `counts` names."""
+    pools: dict[tuple[int, ...], Pool] = {}
+    named_by: dict[tuple[int, ...], Layer] = {}
+    for layer, query_heads in counts.items():
+        channels = tuple(_heads_of(layers, removable, layer).tolist())
+        _, heads_per_channel = count(layers, removable, layer)
+        wanted = Pool(channels, query_heads // heads_per_channel)
+        first = named_by.setdefault(channels, layer)
+        if pools.setdefault(channels, wanted) != wanted:
             raise ValueError(
                 f"{paths.layer_of(first.name)} and {paths.layer_of(layer.name)} have the same "
                 "heads, so they cannot keep different numbers of them."
             )
-    if len(everything := [c for own in chosen for c in own]) > len(set(everything)):
+    if sum(map(len, pools)) > len(set().union(*pools)):
         raise ValueError(
             "Some of these matrices hold the heads of several attention layers. Give Heads the "
             "key of a matrix that belongs to just one."
         )
-    found = pools.numbered(
-        layers, list(chosen), removable.total, members(layers, removable, leaves)
-    )
-    return found._replace(kept=tuple(groups for _, groups in chosen.values()))
-
-
-def members(layers: Layers, removable: Removable, leaves: Iterable[str]) -> pools.Members:
-    return {
-        path: pools.by_kind(layers, path, removable.members.get(layers.traced_path(path), []))
-        for path in leaves
-    }
+    return list(pools.values())
 
 
 def warn_of_channels(layers: Layers, counts: Mapping[Layer, int]) -> None:
-    removable = find_removable(layers.reading, layers.dimensions, ())  # Whatever is excluded.
-
-    def splits_heads(layer: Layer) -> bool:
+    """Warns of the budgets of channels that would take single columns out of heads."""
+    names = []
+    for layer, kept_outputs in counts.items():
         assert layer.axes
-        if counts[layer] == layer.axes.size("output"):
-            return False
-        outputs = [axis for axis, kind in enumerate(layer.axes.kinds) if kind == "output"]
-        return any(
-            removable.heads[channels].any() and any(channels.shape[axis] > 1 for axis in outputs)
-            for channels in members(layers, removable, [layer.path])[layer.path]
-        )
-
-    if names := [layer.name for layer in counts if splits_heads(layer)]:
+        if kept_outputs < layer.axes.size("output") and _writes_heads(layers, layer):
+            names.append(layer.name)
+    if names:
         warnings.warn(
             f"Channels leaves the heads of {paths.listed(names)} with unequal sizes, which cannot "
             "be made smaller or faster. Use admm.Heads or admm.Structured for attention.",
@@ -96,7 +88,23 @@ def warn_of_channels(layers: Layers, counts: Mapping[Layer, int]) -> None:
         )
 
 
+def _writes_heads(layers: Layers, layer: Layer) -> bool:
+    path, removable = layers.traced_path(layer.path), layers.removable
+    by_axis = _channels_by_axis(layers, removable, layer)
+    output_axes = layers.reading.leaves[path].axes_with("output")
+    return any(removable.heads[by_axis[axis]].any() for axis in output_axes)
+
+
 def _heads_of(layers: Layers, removable: Removable, layer: Layer) -> np.ndarray:
-    slices = removable.leaves.get(layers.traced_path(layer.path), [[]])
-    channels = np.unique(np.concatenate([np.zeros(0, int), *slices[layer.slice % len(slices)]]))
+    """Returns the channels of a layer that are heads."""
+    by_axis = _channels_by_axis(layers, removable, layer)
+    channels = np.unique(np.concatenate([np.zeros(0, int), *by_axis]))
     return channels[removable.heads[channels] > 0]
+
+
+def _channels_by_axis(layers: Layers, removable: Removable, layer: Layer) -> list[np.ndarray]:
+    path = layers.traced_path(layer.path)
+    if path not in layers.reading.leaves:
+        return []
+    slices = removable.slices(path)
+    return slices[layer.slice % len(slices)]

@@ -25,6 +25,7 @@ def affordable(layers: Sequence[Array], costs: Sequence[int], limit: Array) -> A
     """
 
     def reaching(threshold: Array) -> Array:
+        """Counts each layer's weights whose worth has at least this bit pattern."""
         counts = []
         for w, cost in zip(layers, costs, strict=True):
             worth = abs(w.astype("float32")) / np.float32(np.sqrt(cost))
@@ -32,12 +33,14 @@ def affordable(layers: Sequence[Array], costs: Sequence[int], limit: Array) -> A
             counts.append(jnp.sum(lax.bitcast_convert_type(worth, "uint32") >= threshold))
         return jnp.stack(counts)
 
+    # The worth of the first weight that does not fit. All above it stay, and some that equal it.
     threshold = largest(lambda threshold: ~fits(reaching(threshold), costs, limit))
     above = reaching(threshold + 1)
     tied = reaching(threshold) - above
     tied_earlier = jnp.cumsum(tied) - tied
 
     def with_ties(number: Array) -> Array:
+        """Counts each layer's weights if the first `number` of the tied ones stay."""
         return above + jnp.clip(number.astype(tied.dtype) - tied_earlier, 0, tied)
 
     return with_ties(largest(lambda number: fits(with_ties(number), costs, limit)))
@@ -59,7 +62,7 @@ def fits(counts: Array, costs: Sequence[int], limit: Array) -> Array:
 def largest(holds: Callable[[Array], Array]) -> Array:
     """Returns the largest number below 2³¹ up to which `holds` is true, or 0."""
 
-    def next_bit(found: Array, bit: Array) -> tuple[Array, None]:
+    def next_bit(found: Array, bit: Array) -> tuple[Array, None]:  # From the highest bit down.
         return jnp.where(holds(found | bit), found | bit, found), None
 
     bits = jnp.asarray(2 ** np.arange(31, dtype=np.uint32)[::-1])

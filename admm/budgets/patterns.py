@@ -28,16 +28,18 @@ def as_tuple(patterns: Patterns) -> tuple[str, ...]:
 def select(pattern: str, names: Iterable[str], matrices: list[str]) -> list[str]:
     """Returns the `names` whose full path is `pattern`, or else the `matrices` that it matches."""
     exact = [name for name in names if _is_full_path(pattern, name)]
-    if selected := exact or _matching(pattern, matrices):
-        return selected
-    raise _no_match(pattern, matrices)
+    selected = exact or _matching(pattern, matrices)
+    if not selected:
+        raise _no_match(pattern, matrices)
+    return selected
 
 
 def excluded(patterns: Patterns, names: list[str], matrices: list[str]) -> set[str]:
     """Returns all `names` that match, biases included. Each pattern must match something."""
     found: set[str] = set()
     for pattern in as_tuple(patterns):
-        if not (matches := _matching(pattern, names)):
+        matches = _matching(pattern, names)
+        if not matches:
             raise _no_match(pattern, matrices)
         found.update(matches)
     return found
@@ -73,16 +75,19 @@ def _no_match(pattern: str, matrices: list[str]) -> ValueError:
 
 
 def _is_full_path(pattern: str, name: str) -> bool:
-    spellings = (name, paths.leaf_of(name))
-    return any(pattern in (own, own.removeprefix(flax.PARAMS)) for own in spellings)
+    spellings = {name, paths.leaf_of(name)}
+    spellings |= {spelling.removeprefix(flax.PARAMS) for spelling in spellings}
+    return pattern in spellings
 
 
 def _matching(pattern: str, names: Collection[str]) -> list[str]:
     """A final "[2]" picks that slice of a stack if there is one, and is otherwise a glob."""
     stem = paths.leaf_of(pattern)
-    if index := pattern[len(stem) :]:
+    index = pattern.removeprefix(stem)
+    if index:
         slices = [name for name in names if name.endswith(index)]
-        if found := [name for name in slices if _matches(stem, paths.leaf_of(name))]:
+        found = [name for name in slices if _matches(stem, paths.leaf_of(name))]
+        if found:
             return found
     return [name for name in names if _matches(pattern, paths.leaf_of(name))]
 
@@ -90,5 +95,7 @@ def _matching(pattern: str, names: Collection[str]) -> list[str]:
 def _matches(pattern: str, path: str) -> bool:
     spellings = {path, path.removeprefix(flax.PARAMS)}
     spellings |= {spelling.rpartition("/")[0] for spelling in spellings}  # Without "/kernel".
-    spellings |= {re.sub(r"\.(weight|kernel|bias)$", "", own) for own in spellings}
-    return pattern in spellings or any(fnmatch.fnmatchcase(own, pattern) for own in spellings)
+    spellings |= {re.sub(r"\.(weight|kernel|bias)$", "", spelling) for spelling in spellings}
+    if pattern in spellings:
+        return True
+    return any(fnmatch.fnmatchcase(spelling, pattern) for spelling in spellings)

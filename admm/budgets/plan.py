@@ -4,22 +4,30 @@
 quota that both share. A plan needs only shapes, so it is made anew wherever it is used.
 """
 
-import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
-from admm.budgets import channels, groups, guessing, heads, kinds, patterns, structured
+from admm.budgets import (
+    channels,
+    families,
+    groups,
+    guessing,
+    heads,
+    kinds,
+    patterns,
+    pools,
+    refusals,
+    structured,
+)
+from admm.budgets.families import Sharing
 from admm.budgets.groups import Grouping, Layer
-from admm.budgets.kinds import NM, Budget, Channels, Heads, Keep, MACs, Shared, Structured
+from admm.budgets.kinds import Budget, Channels, Heads, Keep, MACs, Shared, Structured
+from admm.budgets.model import Model
 from admm.budgets.patterns import Patterns, PerLayer
-from admm.budgets.pools import Pools
-from admm.budgets.structured import Sharing
+from admm.budgets.pools import Pool, Pools
 from admm.common import paths
 from admm.common.paths import Named, Tree
-from admm.graph.layers import Layers, slice_names
-from admm.graph.removable import Removable, find_removable
-from admm.graph.roles import Leaf
+from admm.graph.layers import Layers
 from admm.interop import flax
 
 
@@ -33,6 +41,7 @@ class Quota(NamedTuple):
     costs: tuple[int, ...] = ()  # If set, `kept` counts MACs, and each weight takes this many.
     fixed: int = 0  # The MACs of other layers, which `kept` includes.
     step: int = 1  # `kept` must be a multiple of it, as with heads that go in groups.
+    unzeroed: int = 0  # The dense MACs of layers that get no zeros, and yet shrink with the pools.
 
     @property
     def layer(self) -> Layer:
@@ -45,7 +54,8 @@ class Quota(NamedTuple):
         """What `kept` would be if nothing were pruned."""
         costs = self.costs or [1] * len(self.groupings)
         by_layer = zip(self.groupings, costs, strict=True)
-        return self.fixed + sum(own.rivals * cost for own, cost in by_layer)
+        pruned = sum(grouping.rivals * cost for grouping, cost in by_layer)
+        return self.fixed + self.unzeroed + pruned
 
 
 class Plan(NamedTuple):
@@ -76,48 +86,6 @@ class Plan(NamedTuple):
         return patterns.per_leaf(name, setting, self.leaves, optional=self.companions)
 
 
-class _Model(NamedTuple):
-    """What a budget is resolved against."""
-
-    leaves: Named
-    traced: dict[str, Leaf]  # Empty without `layers=`.
-    layers: dict[str, Layer]  # Every leaf by name, with stacks taken apart.
-    matrices: list[str]  # The names that a pattern can match.
-    excluded: set[str]
-    needs_axes: bool
-    trace: Layers | None
-    removable: Callable[[], Removable]  # It is worked out when a budget first asks.
-
-    @property
-    def excluded_leaves(self) -> frozenset[str]:
-        allowed = {layer.path for name, layer in self.layers.items() if name not in self.excluded}
-        return frozenset(self.leaves) - allowed
-
-    def traced_by(self, budget: Heads | MACs | Structured) -> Layers:
-        if not self.trace:
-            name = "A budget in MACs" if isinstance(budget, MACs) else type(budget).__name__
-            raise ValueError(f"{name} needs layers=admm.trace(apply, params, example).")
-        return self.trace
-
-    def candidates(self, budget: Budget | Shared) -> list[str]:
-        """An unread leaf may be a matrix, so what needs axes names it and does not pass it over."""
-        if not (self.needs_axes or kinds.needs_axes(budget)):
-            return self.matrices
-        traced = self.traced.items()
-        return self.matrices + [i for i, own in traced if own.role == "unread" and own.shape[1:]]
-
-    def layer(self, name: str, budget: Budget | Shared) -> Layer:
-        """Returns the layer, with its axes if they are needed and there is a trace."""
-        layer = self.layers[name]
-        own_axis = isinstance(budget, NM) and budget.axis is not None
-        if own_axis and layer.axes:
-            raise ValueError(f"{layer.path} is a stack with known axes; leave out `axis`.")
-        needed = self.needs_axes or (kinds.needs_axes(budget) and not own_axis)
-        if needed and layer.path in self.traced:
-            return layer._replace(axes=self.traced[layer.path].required_axes(name))
-        return layer
-
-
 def resolve(
     params: Tree,
     keep: Keep,
@@ -129,139 +97,155 @@ def resolve(
 
     With `needs_axes`, every pruned layer gets its traced axes, or is refused for lack of them.
     """
-    model = _describe(params, layers, exclude, needs_axes)
+    model = Model(params, layers, exclude, needs_axes)
     if isinstance(keep, Structured):
         return _structured_plan(model, keep)
-    quotas = [_shared_quota(model, keep)] if kinds.is_shared(keep) else _own_quotas(model, keep)
-    if not layers:
+    quotas = [_shared_quota(model, keep)] if kinds.is_shared(keep) else _layer_quotas(model, keep)
+    if layers:
+        found = _pools(model, layers, quotas)
+    else:
+        found = Pools()
         _warn_of_guesses(model, keep, quotas)
 
-    pools = _pools(model, layers, quotas) if layers else Pools()
-    pruned = {own.layer.path for quota in quotas for own in quota.groupings} | set(pools.members)
-    leaves = {i: leaf for i, leaf in model.leaves.items() if i in pruned}
-    return Plan(leaves, quotas, pools, excluded=model.excluded_leaves)
+    pruned = set(found.members)
+    for quota in quotas:
+        pruned.update(grouping.layer.path for grouping in quota.groupings)
+    leaves = {path: leaf for path, leaf in model.leaves.items() if path in pruned}
+    return Plan(leaves, quotas, found, excluded=model.excluded_leaves)
 
 
-def matrix_paths(leaves: Named, layers: Layers | None) -> list[str]:
-    """Returns the paths of the weight matrices and kernels: the leaves that are prunable."""
-    if layers:
-        return [path for path, leaf in layers.of(leaves).items() if leaf.role == "matrix"]
-    return [path for path, leaf in leaves.items() if guessing.is_matrix(path, leaf)]
-
-
-def _warn_of_guesses(model: _Model, keep: Keep, quotas: list[Quota]) -> None:
-    names = [own.layer.name for quota in quotas for own in quota.groupings]
-    keys = list(map(str, kinds.by_pattern(keep)))
-    guessing.warn_of_unknown_names(
-        name for name in names if name not in keys and name.removeprefix(flax.PARAMS) not in keys
-    )
+def _warn_of_guesses(model: Model, keep: Keep, quotas: list[Quota]) -> None:
+    keys = set(map(str, kinds.by_pattern(keep)))
+    guessed = []  # A layer that the user named by its full path is no guess.
+    for quota in quotas:
+        for grouping in quota.groupings:
+            name = grouping.layer.name
+            if keys.isdisjoint((name, name.removeprefix(flax.PARAMS))):
+                guessed.append(name)
+    guessing.warn_of_unknown_names(guessed)
     if not kinds.is_shared(keep):
         guessing.warn_of_doubts({quota.layer.name: quota.budget for quota in quotas}, model.leaves)
 
 
-def _describe(params: Tree, layers: Layers | None, exclude: Patterns, needs_axes: bool) -> _Model:
-    leaves = paths.named(params)
-    traced = layers.of(leaves) if layers else {}
-    by_name = {}
-    for path in leaves:
-        axes = traced[path].axes if path in traced else None
-        names = slice_names(path, axes)
-        for index, name in enumerate(names):
-            by_name[name] = Layer(name, path, axes if len(names) > 1 else None, index)
-    prunable = set(matrix_paths(leaves, layers))
-    matrices = [name for name, layer in by_name.items() if layer.path in prunable]
-    excluded = patterns.excluded(exclude, list(by_name), matrices)
+def _structured_plan(model: Model, budget: Structured) -> Plan:
+    layers = model.trace_for(budget)
+    if not kinds.is_whole_number(budget.multiple_of) or budget.multiple_of < 1:
+        raise ValueError(
+            f"multiple_of must be a positive whole number, not {budget.multiple_of!r}."
+        )
+    uncounted = [path for path in model.unread if model.traced[path].uncounted]
+    refusals.warn_of_uncounted([path for path in uncounted if path not in model.excluded], "MACs")
 
-    @functools.cache
-    def removable() -> Removable:
-        assert layers
-        whole = [(layers.traced_path(by_name[i].path), by_name[i].slice) for i in excluded]
-        return find_removable(layers.reading, layers.dimensions, whole)
+    # The MACs of one weight of each layer, by its path in the trace.
+    costs = {}
+    for path, leaf in model.traced.items():
+        if leaf.uses:
+            costs[layers.traced_path(path)] = math.ceil(leaf.uses)
+    placed = families.find_pools(model.removable, costs)
+    shrinking = {place.path for pool in placed for place in pool.places}
+    shrinking_costs = {path: cost for path, cost in costs.items() if path in shrinking}
+    sharing = families.find_sharing(model.removable, placed, shrinking_costs, budget.multiple_of)
+    whole_pools = [Pool(pool.channels, kept=len(pool.channels)) for pool in placed]
+    found = pools.collect(layers, {model.removable.ties: whole_pools}, model.traced, excluded=())
 
-    return _Model(leaves, traced, by_name, matrices, excluded, needs_axes, layers, removable)
-
-
-def _structured_plan(model: _Model, budget: Structured) -> Plan:
-    layers = model.traced_by(budget)
-    pools, sharing = structured.pool(layers, model.removable(), model.traced, budget.multiple_of)
-    costs = {path: structured.cost_of(leaf) for path, leaf in model.traced.items()}
-    own = [
-        layer
-        for layer in model.layers.values()
-        if layer.path in pools.members and costs[layer.path]
-    ]
-    fixed = sum(
-        cost * math.prod(model.traced[i].shape)
-        for i, cost in costs.items()
-        if i not in pools.members
-    )
-    groupings = tuple(Grouping(layer, layer.shape(model.leaves)) for layer in own)
-    quota = Quota(groupings, 0, budget, True, tuple(costs[layer.path] for layer in own), fixed)
-    quota = quota._replace(kept=kinds.count_of(budget.keep, quota.total, "the model", "MACs"))
-    structured.check_reachable(sharing, quota.fixed, quota.kept, quota.total, model.removable())
-    leaves = {i: leaf for i, leaf in model.leaves.items() if i in pools.members}
-    return Plan(leaves, [quota], pools, sharing, model.excluded_leaves)
+    quota = _structured_quota(model, budget, shrinking, found)
+    structured.check_reachable(sharing, quota.fixed, quota.kept, quota.total, model.removable)
+    leaves = {path: leaf for path, leaf in model.leaves.items() if path in found.members}
+    return Plan(leaves, [quota], found, sharing, model.excluded_leaves)
 
 
-def _pools(model: _Model, layers: Layers, quotas: list[Quota]) -> Pools:
+def _structured_quota(model: Model, budget: Structured, shrinking: set[str], found: Pools) -> Quota:
+    """Counts the MACs of all layers. `shrinking` has the traced paths of those that can shrink."""
+    layers = model.trace_for(budget)
+    groupings, costs = [], []
+    fixed = unzeroed = 0
+    for layer in model.layers.values():
+        leaf = model.traced.get(layer.path)
+        if leaf is None or not leaf.uses:
+            continue
+        shape, cost = layer.shape(model.leaves), math.ceil(leaf.uses)
+        if leaf.role == "unread":  # It may bear the cost of a product that is larger than itself.
+            fixed += round(leaf.uses * math.prod(shape))
+        elif layers.traced_path(layer.path) not in shrinking:
+            fixed += cost * math.prod(shape)
+        elif layer.path not in found.members:
+            unzeroed += cost * math.prod(shape)
+        else:
+            groupings.append(Grouping(layer, shape))
+            costs.append(cost)
+    quota = Quota(tuple(groupings), 0, budget, True, tuple(costs), fixed, unzeroed=unzeroed)
+    return quota._replace(kept=kinds.count_of(budget.keep, quota.total, "the model", "MACs"))
+
+
+def _pools(model: Model, layers: Layers, quotas: list[Quota]) -> Pools:
     """Pools the channels and the heads that have budgets of their own."""
-    channel_counts, head_counts = (
-        {own.layer: own.kept for own in quotas if isinstance(own.budget, kind)}
-        for kind in (Channels, Heads)
-    )
-    pools = Pools()
+    channel_counts, head_counts = {}, {}
+    for quota in quotas:
+        if isinstance(quota.budget, Channels):
+            channel_counts[quota.layer] = quota.kept
+        elif isinstance(quota.budget, Heads):
+            head_counts[quota.layer] = quota.kept
+    pools_by_ties = {}
     if channel_counts:
-        pools = channels.pool(layers, channel_counts, model.traced, model.excluded_leaves)
+        pools_by_ties[layers.ties] = channels.pool(layers, channel_counts, model.excluded_leaves)
         heads.warn_of_channels(layers, channel_counts)
     if head_counts:
-        pools = pools.joined(heads.pool(layers, model.removable(), head_counts, model.traced))
-    return pools
+        pools_by_ties[model.removable.ties] = heads.pool(layers, model.removable, head_counts)
+    return pools.collect(layers, pools_by_ties, model.traced, model.excluded_leaves)
 
 
-def _shared_quota(model: _Model, keep: Shared) -> Quota:
+def _shared_quota(model: Model, keep: Shared) -> Quota:
     names = [name for name in model.candidates(keep) if name not in model.excluded]
     layers = [model.layer(name, keep) for name in names]
     if not layers:
         raise ValueError("No leaf is prunable; give full paths as the keys of `keep`.")
-    quota = Quota(tuple(Grouping(layer, layer.shape(model.leaves)) for layer in layers), 0, keep)
-    owner = "all prunable leaves"
-    if not isinstance(keep, MACs):
-        return quota._replace(kept=kinds.count_of(keep, quota.total, owner, "weights"))
-    model.traced_by(keep)
-    costs = tuple(max(math.ceil(model.traced[layer.path].uses), 1) for layer in layers)
-    quota = quota._replace(costs=costs)
-    return quota._replace(kept=kinds.count_of(keep.keep, quota.total, owner, "MACs"))
+    groupings = tuple(Grouping(layer, layer.shape(model.leaves)) for layer in layers)
+    if isinstance(keep, MACs):
+        model.trace_for(keep)
+        costs = tuple(max(math.ceil(model.traced[layer.path].uses), 1) for layer in layers)
+        amount, things = keep.keep, "MACs"
+    else:
+        costs = ()
+        amount, things = keep, "weights"  # type: ignore[assignment]
+    quota = Quota(groupings, 0, keep, costs=costs)
+    kept = kinds.count_of(amount, quota.total, "all prunable leaves", things)
+    if kept < quota.total:
+        unread = [path for path in model.unread if path not in model.excluded]
+        refusals.warn_of_uncounted(unread, things)
+    return quota._replace(kept=kept)
 
 
-def _own_quotas(model: _Model, keep: Keep) -> list[Quota]:
+def _layer_quotas(model: Model, keep: Keep) -> list[Quota]:
     """Returns a quota for each layer that a pattern matches, in the order of the tree."""
-    chosen: dict[str, tuple[str, Quota]] = {}
+    quotas: dict[str, Quota] = {}
+    first_pattern: dict[str, str] = {}
     for pattern, budget in kinds.by_pattern(keep).items():
         names = patterns.select(str(pattern), model.layers, model.candidates(budget))
         if isinstance(budget, Heads):
             candidates = [model.layers[name] for name in names]
-            names = heads.attending(model.traced_by(budget), model.removable(), candidates)
+            names = heads.attending(model.trace_for(budget), model.removable, candidates)
         for name in names:
             if name in model.excluded:
                 continue
-            quota = _own_quota(model, model.layer(name, budget), budget)
-            first_pattern, first = chosen.setdefault(name, (pattern, quota))
+            quota = _layer_quota(model, model.layer(name, budget), budget)
+            first = quotas.setdefault(name, quota)
+            first_pattern.setdefault(name, pattern)
             if (first.groupings, first.kept) != (quota.groupings, quota.kept):
                 raise ValueError(
-                    f"The patterns {first_pattern!r} and {pattern!r} disagree on {name}."
+                    f"The patterns {first_pattern[name]!r} and {pattern!r} disagree on {name}."
                 )
-    if not chosen:
+    if not quotas:
         raise ValueError("`keep` is empty or wholly excluded, so nothing would be pruned.")
-    return [chosen[name][1] for name in model.layers if name in chosen]
+    return [quotas[name] for name in model.layers if name in quotas]
 
 
-def _own_quota(model: _Model, layer: Layer, budget: Budget) -> Quota:
+def _layer_quota(model: Model, layer: Layer, budget: Budget) -> Quota:
     if isinstance(budget, MACs | Structured):
         raise ValueError(f"{budget} is shared by all layers; give it alone, not for a pattern.")
     if not paths.is_floating(model.leaves[layer.path]):
         raise ValueError(f"{layer.name} is not a floating-point array, so it cannot be pruned.")
     if isinstance(budget, Heads):
-        count, step = heads.count(model.traced_by(budget), model.removable(), layer)
+        count, step = heads.count(model.trace_for(budget), model.removable, layer)
         kept = heads.kept(budget, count, step, layer)
         return Quota((Grouping(layer, (count,)),), kept, budget, whole_channels=True, step=step)
     grouping, kept = groups.divide(layer, layer.shape(model.leaves), budget)

@@ -1,5 +1,6 @@
 """Pools: channels or heads that compete with each other, and the entries that go with each."""
 
+import collections
 import functools
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,16 +10,26 @@ import numpy as np
 from jax import Array
 
 from admm.common.paths import Named
-from admm.graph import labels
 from admm.graph.axes import Shape
+from admm.graph.channels import Ties
 from admm.graph.layers import Layers
 
 Members = Mapping[str, list[np.ndarray]]  # By path, the channels that each entry serves.
 Shapes = tuple[tuple[str, Shape], ...]  # Of each leaf, as those arrays broadcast to it.
 
 
+class Pool(NamedTuple):
+    channels: Sequence[int]  # By their numbers in some `Ties`.
+    kept: int
+    exact: bool = True  # Whether its channels are gone once nothing reads them.
+
+
 class Pools(NamedTuple):
-    """Channels, numbered pool after pool. The number after the last stands for all others."""
+    """Channels, numbered pool after pool. The number after the last stands for all others.
+
+    With pools of 2 and 3 channels, a layer whose 4 outputs are the first pool and two channels of
+    no pool has the member [[0, 1, 5, 5]].
+    """
 
     sizes: tuple[int, ...] = ()
     kept: tuple[int, ...] = ()
@@ -27,60 +38,39 @@ class Pools(NamedTuple):
     excluded: Members = {}  # As `members`, for the leaves that stay as they are.
     exact: tuple[bool, ...] = ()  # Whether a pool's channels are gone once nothing reads them.
 
-    def joined(self, other: "Pools") -> "Pools":
-        own, total = sum(self.sizes), sum(self.sizes) + sum(other.sizes)
 
-        def both(first: Members, second: Members) -> Members:
-            return {
-                path: [np.where(x < own, x, total) for x in first.get(path, ())]
-                + [x + own for x in second.get(path, ())]
-                for path in {**first, **second}
-            }
-
-        return Pools(
-            self.sizes + other.sizes,
-            self.kept + other.kept,
-            both(self.members, other.members),
-            tuple(dict(self.shapes + other.shapes).items()),
-            both(self.excluded, other.excluded),
-            self.exact + other.exact,
-        )
-
-
-def numbered(
+def collect(
     layers: Layers,
-    pools: Sequence[Sequence[int]],
-    total: int,
-    members: Members,
-    excluded: Collection[str] = (),
+    pools_by_ties: Mapping[Ties, Sequence[Pool]],
+    leaves: Collection[str],
+    excluded: Collection[str],
 ) -> Pools:
-    """Makes `Pools` that keep everything, from some of `total` channels and all their members."""
-    pooled = [channel for channels in pools for channel in channels]
-    number = np.full(total, len(pooled), np.int32)
-    number[pooled] = range(len(pooled))
-    changed, unchanged, shapes = {}, {}, []
-    for path, own in members.items():
-        if not (in_pools := [x for x in (number[x] for x in own) if x.min() < len(pooled)]):
-            continue
-        if path in excluded:
-            unchanged[path] = in_pools
-        else:
-            changed[path] = in_pools
-            shapes.append((path, shape_by_kind(layers, path)))
-    sizes = tuple(map(len, pools))
-    return Pools(sizes, sizes, changed, tuple(shapes), unchanged, (True,) * len(sizes))
+    """Numbers the pools' channels anew, and finds their entries in the leaves with these paths."""
+    everything = [pool for pools in pools_by_ties.values() for pool in pools]
+    no_pool = sum(len(pool.channels) for pool in everything)
+    changed: dict[str, list[np.ndarray]] = collections.defaultdict(list)
+    unchanged: dict[str, list[np.ndarray]] = collections.defaultdict(list)
+    start = 0
+    for ties, pools in pools_by_ties.items():
+        new_number = np.full(ties.total, no_pool, np.int32)
+        for pool in pools:
+            new_number[list(pool.channels)] = range(start, start + len(pool.channels))
+            start += len(pool.channels)
+        for path in leaves:
+            members = unchanged if path in excluded else changed
+            for channels in ties.members.get(layers.traced_path(path), []):
+                if new_number[channels].min() < no_pool:
+                    members[path].append(new_number[channels])
 
-
-def shape_by_kind(layers: Layers, path: str) -> Shape:
-    """Returns a leaf's shape, with each axis split wherever its kind changes."""
-    leaf = layers.reading.leaves[layers.traced_path(path)]
-    return leaf.axes.shape if leaf.axes else leaf.shape
-
-
-def by_kind(layers: Layers, path: str, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """Reshapes arrays that broadcast against a leaf, so that they do against `shape_by_kind`."""
-    shape = layers.reading.leaves[layers.traced_path(path)].shape
-    return [labels.reshaped(x, shape, shape_by_kind(layers, path)) for x in arrays]
+    traced = layers.reading.leaves
+    return Pools(
+        sizes=tuple(len(pool.channels) for pool in everything),
+        kept=tuple(pool.kept for pool in everything),
+        members=dict(changed),
+        shapes=tuple((path, traced[layers.traced_path(path)].shape_by_kind) for path in changed),
+        excluded=dict(unchanged),
+        exact=tuple(pool.exact for pool in everything),
+    )
 
 
 def squared_norms(
@@ -91,7 +81,7 @@ def squared_norms(
     for path, shape in shapes:
         squares = leaves[path].reshape(shape).astype(scores.dtype) ** 2
         for channels in members[path]:
-            within_channel = tuple(axis for axis, n in enumerate(channels.shape) if n == 1)
+            within_channel = tuple(axis for axis, size in enumerate(channels.shape) if size == 1)
             scores = scores.at[channels].add(squares.sum(within_channel, keepdims=True))
     return jnp.split(scores, np.cumsum(sizes))[:-1]
 

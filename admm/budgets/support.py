@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,9 +13,9 @@ from jax import Array
 
 from admm.budgets import knapsack, structured, top_k
 from admm.budgets import pools as pooling
+from admm.budgets.families import Sharing
 from admm.budgets.groups import Grouping, Layer
 from admm.budgets.plan import Plan
-from admm.budgets.structured import Sharing
 from admm.common import meshes
 from admm.common.paths import Named
 from admm.graph.axes import Shape
@@ -27,16 +28,18 @@ class _Static(NamedTuple):
     rivals: tuple[tuple[Grouping, ...], ...]  # Of each quota that is not on whole channels.
     pool_sizes: tuple[int, ...]
     member_shapes: tuple[tuple[str, Shape], ...]
-    costs: tuple[int, ...]
+    costs: tuple[int, ...]  # Of a weight of each layer, if single weights share a budget in MACs.
     sharing: Sharing | None
 
 
 def support(leaves: Named, plan: Plan) -> Named:
     """Returns a mask for each leaf of `plan`. `leaves` may be any arrays of those shapes."""
-    quotas, pools = [quota for quota in plan.quotas if not quota.whole_channels], plan.pools
+    pools = plan.pools
+    quotas = [quota for quota in plan.quotas if not quota.whole_channels]
     costs = quotas[0].costs if quotas else ()
     rivals = tuple(quota.groupings for quota in quotas)
     static = _Static(rivals, pools.sizes, pools.shapes, costs, plan.sharing)
+    # A budget in MACs is one limit. Any other has a count for each quota, then for each pool.
     if costs or plan.sharing:
         counts = knapsack.as_digits(plan.quotas[0].kept - plan.quotas[0].fixed)
     else:
@@ -57,8 +60,8 @@ def _select(static: _Static, leaves: Named, counts: Array, members: Named) -> Na
     if static.costs:
         [groupings] = static.rivals
         weights = [grouping.layer.weights(leaves) for grouping in groupings]
-        own_counts = knapsack.affordable(weights, static.costs, counts)
-        return _best_groups([[grouping] for grouping in groupings], leaves, own_counts)
+        layer_counts = knapsack.affordable(weights, static.costs, counts)
+        return _best_groups([[grouping] for grouping in groupings], leaves, layer_counts)
     if not static.pool_sizes:
         return _best_groups(static.rivals, leaves, counts)
     # Whole channels go first, so that no other budget is spent on them.
@@ -79,23 +82,27 @@ def _best_channels(static: _Static, leaves: Named, counts: Array, members: Named
 
 
 def _best_groups(rivals: Sequence[Sequence[Grouping]], leaves: Named, counts: Array) -> Named:
-    """Keeps `counts[q]` groups among the layers `rivals[q]`, for each quota q."""
-    groupings = {own.layer.name: own for quota in rivals for own in quota}
-    scores = {name: _scores(own.layer.weights(leaves), own) for name, own in groupings.items()}
-    kept, searched = {}, []
-    for q, (first, *_) in enumerate(rivals):
+    """Keeps, for each quota, `counts[quota]` groups among the layers `rivals[quota]`."""
+    groupings = {grouping.layer.name: grouping for grouping in itertools.chain(*rivals)}
+    scores = {}
+    for name, grouping in groupings.items():
+        scores[name] = _scores(grouping.layer.weights(leaves), grouping)
+
+    kept: Named = {}
+    contests = {}  # The layers' names of each quota in which all groups compete.
+    for quota, quota_groupings in enumerate(rivals):
+        first = quota_groupings[0]
         if first.rival_axis is None:
-            searched.append(q)
+            contests[quota] = [grouping.layer.name for grouping in quota_groupings]
         else:
             name = first.layer.name
-            kept[name] = top_k.top_k_along(scores.pop(name), first.rival_axis, counts[q])
-    if searched:  # One search serves all of these quotas.
-        names = [[own.layer.name for own in rivals[q]] for q in searched]
-        kept |= top_k.top_k(scores, names, counts[np.array(searched)])
+            kept[name] = top_k.top_k_along(scores.pop(name), first.rival_axis, counts[quota])
+    if contests:  # One search serves them all.
+        kept |= top_k.top_k(scores, list(contests.values()), counts[np.array(list(contests))])
 
     by_leaf: dict[str, dict[Layer, Array]] = collections.defaultdict(dict)
-    for name, own in groupings.items():
-        by_leaf[own.layer.path][own.layer] = jnp.broadcast_to(kept[name], own.shape)
+    for name, grouping in groupings.items():
+        by_leaf[grouping.layer.path][grouping.layer] = jnp.broadcast_to(kept[name], grouping.shape)
     return {path: _leaf_mask(masks, leaves[path].shape) for path, masks in by_leaf.items()}
 
 
@@ -112,9 +119,11 @@ def _scores(weights: Array, grouping: Grouping) -> Array:
 
 def _leaf_mask(masks: dict[Layer, Array], shape: Shape) -> Array:
     """Joins the masks of a leaf's layers. A slice of a stack that has no budget is kept."""
-    layer, mask = next(iter(masks.items()))
-    if layer.axes is None:
-        return mask.reshape(shape)
-    by_slice = {own.slice: own_mask for own, own_mask in masks.items()}
-    stack = [by_slice.get(i, jnp.ones_like(mask)).ravel() for i in range(layer.axes.size("stack"))]
-    return layer.axes.as_leaf(jnp.stack(stack), shape)
+    first_layer, first_mask = next(iter(masks.items()))
+    axes = first_layer.axes
+    if axes is None:
+        return first_mask.reshape(shape)
+    stack = [jnp.ones(first_mask.size, bool)] * axes.size("stack")
+    for layer, mask in masks.items():
+        stack[layer.slice] = mask.ravel()
+    return axes.as_leaf(jnp.stack(stack), shape)

@@ -35,29 +35,37 @@ MakeKeys = Callable[[Array], list[Array]]
 
 
 def top_k(scores: Named, contests: Sequence[Sequence[str]], counts: Array) -> Named:
-    """Marks the `counts[c]` largest magnitudes among the leaves `contests[c]`, for each c.
+    """Marks, in each contest, as many of the largest magnitudes as `counts` says.
 
-    NaN ranks above infinity. Among equals the earlier leaf wins, then the earlier entry.
+    A contest lists the paths of the leaves whose entries compete. NaN ranks above infinity. Among
+    equals the earlier leaf wins, then the earlier entry.
     """
-    dtype = functools.reduce(jnp.promote_types, {s.dtype for s in scores.values()}, np.dtype("f4"))
+    dtypes = {leaf.dtype for leaf in scores.values()}
+    dtype = functools.reduce(jnp.promote_types, dtypes, np.dtype("f4"))
     counts = counts.astype(jax.dtypes.canonicalize_dtype(np.uint64))
-    contest_of = {path: c for c, contest in enumerate(contests) for path in contest}
+    contest_of = {}
+    for number, paths in enumerate(contests):
+        contest_of |= dict.fromkeys(paths, number)
     to_end = _entries_to_end(scores, contests, counts.dtype)
 
     bundles = _bundles(scores)
-    bundle_contests = [np.array([contest_of[path] for path in bundle]) for bundle in bundles]
+    bundle_contests = []
+    for bundle in bundles:
+        bundle_contests.append(np.array([contest_of[path] for path in bundle]))
     make_keys = _key_maker(scores, bundles, dtype)
     threshold, reached = _search(make_keys, bundle_contests, counts)
 
-    # If ties straddle the threshold, the same search runs again, over their places.
+    # If ties straddle the threshold, the same search runs again, over their places. An entry's
+    # place is its distance from the contest's end. For the 3 largest of [5, 9, 5, 5], the threshold
+    # is 5, the new keys are [4, highest, 2, 1], and the last place that stays is 2.
     def make_places(searching: Array) -> list[Array]:
-        places = jax.vmap(functools.partial(_place_keys, zero=(~searching).astype(counts.dtype)))
-        return [
-            places(keys, threshold[own], jnp.array([to_end[path] for path in bundle]))
-            for keys, own, bundle in zip(
-                make_keys(searching), bundle_contests, bundles, strict=True
-            )
-        ]
+        zero = (~searching).astype(counts.dtype)
+        place_keys = jax.vmap(functools.partial(_place_keys, zero=zero))
+        places = []
+        for number, keys in enumerate(make_keys(searching)):
+            first_places = jnp.array([to_end[path] for path in bundles[number]])
+            places.append(place_keys(keys, threshold[bundle_contests[number]], first_places))
+        return places
 
     last_place = lax.cond(
         jnp.all(reached == counts),
@@ -74,19 +82,21 @@ def top_k(scores: Named, contests: Sequence[Sequence[str]], counts: Array) -> Na
     limits = jnp.stack([threshold[contest], ties_end], axis=1).ravel()
     # Each mask comes from its own leaf, and so has that leaf's sharding. Leaves of one shape share
     # a compiled kernel because their limits are gathered; a slice would be baked into the kernel.
-    return {
-        path: _mark(scores[path], limits[np.array([2 * i, 2 * i + 1])], dtype)
-        for i, path in enumerate(contest_of)
-    }
+    masks = {}
+    for number, path in enumerate(contest_of):
+        leaf_limits = limits[np.array([2 * number, 2 * number + 1])]
+        masks[path] = _mark(scores[path], leaf_limits, dtype)
+    return masks
 
 
 def top_k_along(scores: Array, axis: int, count: Array) -> Array:
     """Marks the `count` largest magnitudes along a short axis, in the order of `top_k`."""
     key = _key(scores, jnp.promote_types(scores.dtype, jnp.float32))
-    own, rival = jnp.expand_dims(key, axis + 1), jnp.expand_dims(key, axis)
-    shape = jnp.broadcast_shapes(own.shape, rival.shape)
+    # Each entry, along `axis`, is compared with each rival, along the next axis.
+    entry, rival = jnp.expand_dims(key, axis + 1), jnp.expand_dims(key, axis)
+    shape = jnp.broadcast_shapes(entry.shape, rival.shape)
     earlier = lax.broadcasted_iota(int, shape, axis + 1) < lax.broadcasted_iota(int, shape, axis)
-    beaten_by = jnp.sum((rival > own) | ((rival == own) & earlier), axis + 1)
+    beaten_by = jnp.sum((rival > entry) | ((rival == entry) & earlier), axis + 1)
     return beaten_by < count
 
 
@@ -97,8 +107,11 @@ def _key(scores: Array, dtype: np.dtype) -> Array:
 
 
 def _key_maker(scores: Named, bundles: list[list[str]], dtype: np.dtype) -> MakeKeys:
-    arrays = [jnp.stack([scores[i] for i in own]) if own[1:] else scores[own[0]] for own in bundles]
-    shapes = [(len(own), *scores[own[0]].shape) for own in bundles]
+    arrays, shapes = [], []
+    for bundle in bundles:
+        leaves = [scores[path] for path in bundle]
+        arrays.append(jnp.stack(leaves) if len(leaves) > 1 else leaves[0])
+        shapes.append((len(leaves), *leaves[0].shape))
 
     def make_keys(searching: Array) -> list[Array]:
         keys = (_key(jnp.where(searching, x, 0), dtype) for x in arrays)
@@ -166,12 +179,14 @@ def _search(make_keys: MakeKeys, contests: list[np.ndarray], counts: Array) -> t
         return jnp.stack(lax.reduce(hits, zeros, add, range(keys.ndim)))
 
     def next_digit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Appends the largest digit that leaves enough keys at or above the threshold."""
         threshold, reached, bits_left = state
         shift = jnp.maximum(bits_left - bits, 0)
         candidates = threshold[:, None] + (digits << shift.astype(unsigned))  # [contest, digit]
         tally = jnp.zeros(candidates.shape, counts.dtype)
-        for keys, own in zip(make_keys(bits_left > 0), contests, strict=True):
-            tally = tally.at[own].add(jax.vmap(count_reaching)(keys, candidates[own]))
+        for keys, contest in zip(make_keys(bits_left > 0), contests, strict=True):
+            by_leaf = jax.vmap(count_reaching)(keys, candidates[contest])
+            tally = tally.at[contest].add(by_leaf)
         enough = tally >= counts[:, None]
         threshold = jnp.where(enough, candidates, threshold[:, None]).max(axis=1)
         reached = jnp.where(enough, tally, reached[:, None]).min(axis=1)
@@ -182,8 +197,8 @@ def _search(make_keys: MakeKeys, contests: list[np.ndarray], counts: Array) -> t
         return (bits_left > 0) & jnp.any(reached != counts)
 
     entries = np.zeros(counts.shape, counts.dtype)  # All of them reach the first threshold, 0.
-    for keys, own in zip(shapes, contests, strict=True):
-        np.add.at(entries, own, keys.size // keys.shape[0])
+    for keys, contest in zip(shapes, contests, strict=True):
+        np.add.at(entries, contest, keys.size // keys.shape[0])
     bits_below_sign = jnp.int32(8 * unsigned.itemsize - 1)
     start = jnp.zeros(counts.shape, unsigned), jnp.asarray(entries), bits_below_sign
     return lax.while_loop(undecided, next_digit, start)[:2]
@@ -191,6 +206,7 @@ def _search(make_keys: MakeKeys, contests: list[np.ndarray], counts: Array) -> t
 
 @functools.partial(jax.jit, static_argnames="dtype")
 def _mark(scores: Array, limits: Array, dtype: np.dtype) -> Array:
-    key, (threshold, ties_end) = _key(scores, dtype), limits
+    key = _key(scores, dtype)
+    threshold, ties_end = limits
     early = _positions(key, jnp.zeros((), limits.dtype)) < ties_end
     return (key > threshold) | ((key == threshold) & early)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from admm.graph import labels, operands
+from admm.graph.axes import size_along
 from admm.graph.products import Product
 from admm.graph.program import Op
 from admm.graph.roles import Reading
@@ -37,29 +38,41 @@ class Skip(NamedTuple):
     gains: np.ndarray  # Of the result, on its way to that sum.
 
 
+class _Addition(NamedTuple):
+    """A sum or difference that a layer's result goes through."""
+
+    op: Op
+    term: int  # The value that is added or subtracted.
+    gains: np.ndarray  # The factors that the result has been multiplied by until then.
+
+
 class Chains:
-    """Follows the results of products. `fixed(x)` computes a value that no input affects."""
+    """Follows the results of products. `fixed(value)` computes a value that no input affects."""
 
     def __init__(self, reading: Reading, fixed: Callable[[int], Any]) -> None:
         self.reading, self.fixed, self.program = reading, fixed, reading.program
         self.readers: dict[int, list[Op]] = collections.defaultdict(list)
-        self.made_at: dict[int, int] = {}
+        self.made_at: dict[int, int] = {}  # For each value, the number of its operation.
+        # How often each part of a leaf, by path and offset, meets the data.
         self.meetings: collections.Counter[tuple[str, int]] = collections.Counter()
         for index in self.program.needed():
             op = self.program.ops[index]
             self.made_at |= dict.fromkeys(op.outputs, index)
-            for x in op.inputs:
-                self.readers[x].append(op)
+            for value in op.inputs:
+                self.readers[value].append(op)
                 if op.outputs[0] in self.program.from_data:
-                    self.meetings.update((v.path, v.offset) for v in reading.views.get(x, ()))
+                    for view in reading.views.get(value, ()):
+                        self.meetings[view.path, view.offset] += 1
 
     def bias(self, product: Product) -> Bias | None:
         """Finds a leaf that shifts each output of this product, and does nothing else."""
-        for op, other, gains in self._steps(product):
-            found = self.reading.views.get(other, [])
-            if op.name not in ("add", "sub") or len(found) != 1 or (view := found[0]).lost:
+        for op, term, gains in self._additions(product):
+            found = self.reading.views.get(term, [])
+            if len(found) != 1:
                 continue
-            if view.through or view.corner or self.meetings[view.path, view.offset] > 1:
+            [view] = found
+            is_plain = not (view.lost or view.through or view.corner)
+            if not is_plain or self.meetings[view.path, view.offset] > 1:
                 continue
             varying = [axis for axis in range(len(view.axes)) if view.varies_along(axis)]
             positions = self._by_output(product, op, view.positions(varying))
@@ -69,42 +82,42 @@ class Chains:
 
     def skip(self, product: Product) -> Skip | None:
         """Finds the value, older than this product, that its result is added to."""
-        for op, other, gains in self._steps(product):
-            if other in self.program.from_data:
-                whole = self.program.shapes[other] == self.program.shapes[op.outputs[0]]
-                return Skip(other, gains) if whole and self._is_older(other, product) else None
+        shapes = self.program.shapes
+        for op, term, gains in self._additions(product):
+            if term in self.program.from_data:
+                is_whole = shapes[term] == shapes[op.outputs[0]]
+                is_older = self.made_at.get(term, -1) < product.op
+                return Skip(term, gains) if is_whole and is_older else None
         return None
 
-    def _is_older(self, x: int, product: Product) -> bool:
-        return self.made_at.get(x, -1) < product.op
-
-    def _steps(self, product: Product) -> Iterator[tuple[Op, int, np.ndarray]]:
-        """Yields each sum that the result goes through, what is added, and the gains so far."""
+    def _additions(self, product: Product) -> Iterator[_Addition]:
+        """Follows the result for as long as it has one reader, which shifts or scales it."""
+        if product.view.corner:
+            return
         program = self.program
-        [x] = program.ops[product.op].outputs
-        gains = np.ones((1,) * len(program.shapes[x]))
-        while len(self.readers[x]) == 1 and x not in program.outputs and not product.view.corner:
-            [op] = self.readers[x]
-            other, is_first = op.inputs[-1 if op.inputs[0] == x else 0], op.inputs[0] == x
+        [value] = program.ops[product.op].outputs
+        gains = np.ones((1,) * len(program.shapes[value]))
+        while len(self.readers[value]) == 1 and value not in program.outputs:
+            [op] = self.readers[value]
+            result = op.outputs[0]
+            comes_first = op.inputs[0] == value
+            term = op.inputs[-1] if comes_first else op.inputs[0]
+            term_is_fixed = term not in program.from_data
             if op.name in _UNCHANGED:
-                if np.dtype(program.dtypes[op.outputs[0]]).kind in "biu":
+                if np.dtype(program.dtypes[result]).kind in "biu":
                     return
-            elif program.shapes[op.outputs[0]] != program.shapes[x]:
+            elif program.shapes[result] != program.shapes[value]:
                 return
-            elif op.name == "add" or (
-                op.name == "sub" and is_first and other not in program.from_data
-            ):
-                yield op, other, gains
-            elif (
-                op.name == "mul" or (op.name == "div" and is_first)
-            ) and other not in program.from_data:
-                factors = self._by_output(product, op, np.asarray(self.fixed(other), np.float64))
+            elif op.name == "add" or (op.name == "sub" and comes_first and term_is_fixed):
+                yield _Addition(op, term, gains)
+            elif term_is_fixed and (op.name == "mul" or (op.name == "div" and comes_first)):
+                factors = self._by_output(product, op, np.asarray(self.fixed(term), np.float64))
                 if factors is None:
                     return
                 gains = gains * factors if op.name == "mul" else gains / factors
             else:
                 return
-            [x] = op.outputs
+            value = result
 
     def _by_output(self, product: Product, op: Op, operand: np.ndarray) -> np.ndarray | None:
         """Lays an operand of `op` out as the product's result, if it is the same in all rows."""
@@ -118,9 +131,6 @@ class Chains:
 
     def _outputs(self, product: Product) -> int:
         layer = self.program.ops[product.op]
-        sizes = zip(
-            self.program.shapes[layer.outputs[0]],
-            operands.in_result(layer, product.side),
-            strict=True,
-        )
-        return int(np.prod([n for n, source in sizes if source is not None]))
+        sources = operands.in_result(layer, product.side)
+        output_axes = [axis for axis, source in enumerate(sources) if source is not None]
+        return size_along(self.program.shapes[layer.outputs[0]], output_axes)

@@ -5,20 +5,19 @@ they are. Those in `_RULES` are rewritten, so that no other module has to know t
 becomes two slices, and a `scan` over three stacked layers becomes three copies of its body.
 """
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 from jax.extend import core
 
-from admm.common import paths
+from admm.common import paths, tensors
 from admm.common.paths import Tree, is_array
 from admm.graph import symbols
 from admm.graph.axes import Shape
 from admm.graph.calls import ANY_WIDTH, CUSTOM_DERIVATIVES
 from admm.graph.program import Call, Op, Program
+from admm.interop.torch import first_inputs
 
 _CALLS = (
     "jit pjit closed_call core_call remat remat2 checkpoint custom_jvp_call custom_vjp_call "
@@ -37,25 +36,31 @@ def flatten(
 ) -> Program:
     """Traces `apply(params, *inputs)` from shapes alone.
 
-    Unless the program must be `runnable`, it shows every path that a value can take: all branches
-    of a `cond`, joined by "either", and two turns of a loop that has no stack of weights. With
-    `loops`, a runnable program keeps such a loop whole. With `calls`, it keeps what its derivatives
-    need.
+    Args:
+      runnable: if false, the program is only for reading, and shows every path that a value can
+        take: all branches of a `cond`, joined by "either", and two turns of a loop over time.
+      loops: whether a runnable program keeps a loop over time whole, even if it uses weights.
+      calls: whether it keeps the calls that its derivatives need.
     """
-    given = params, tuple(inputs)
-    program, fill = Program(runnable, loops, {} if calls else None), paths.with_arrays(given)
+    params, inputs = tensors.as_arrays((params, tuple(inputs)))
+    program = Program(runnable, loops, {} if calls else None)
+    # Only arrays are traced. Any other leaf, such as a flag, reaches `apply` as it is.
+    with_arrays = paths.with_arrays((params, inputs))
 
     def on_arrays(*arrays: Any) -> list[Any]:
-        tree, arguments = fill(arrays)
+        tree, arguments = with_arrays(arrays)
         result = apply(tree, *arguments)
         program.as_result = paths.with_arrays(result)
         return list(filter(is_array, jax.tree.leaves(result)))
 
-    jaxpr = jax.make_jaxpr(on_arrays)(*map(_abstract, filter(is_array, jax.tree.leaves(given))))
+    types = [_abstract(leaf) for leaf in jax.tree.leaves((params, inputs)) if is_array(leaf)]
+    with first_inputs.offered(apply, params, inputs):
+        jaxpr = jax.make_jaxpr(on_arrays)(*types)
     program.output_types = jaxpr.out_avals
     values = [_value_like(program, variable) for variable in jaxpr.jaxpr.invars]
-    names = [path for path, leaf in paths.named(params).items() if is_array(leaf)]
-    program.leaves, program.inputs = dict(zip(names, values, strict=False)), values[len(names) :]
+    leaf_paths = [path for path, leaf in paths.named(params).items() if is_array(leaf)]
+    program.leaves = dict(zip(leaf_paths, values, strict=False))
+    program.inputs = values[len(leaf_paths) :]
     program.from_weights.update(program.leaves.values())
     program.from_data.update(program.inputs)
     program.outputs = _inline(program, jaxpr, values, repeats=1, caller=None)
@@ -73,17 +78,19 @@ def forget_shardings(program: Program) -> Program:
             return tuple(map(retraced, param))
         if not isinstance(param, core.ClosedJaxpr):
             return param
-        if not any(own.sharding.mesh.explicit_axes for own in (*param.in_avals, *param.out_avals)):
+        avals = (*param.in_avals, *param.out_avals)
+        if not any(aval.sharding.mesh.explicit_axes for aval in avals):
             return param
         body = Program(runnable=True)
         body.inputs = [_value_like(body, variable) for variable in param.jaxpr.invars]
         body.outputs = _inline(body, param, body.inputs, repeats=1, caller=None)
-        types = (jax.ShapeDtypeStruct(own.shape, own.dtype) for own in param.in_avals)
+        types = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in param.in_avals)
         return jax.make_jaxpr(forget_shardings(body).run)(*types)
 
     for index, op in enumerate(program.ops):
         if op.name in ("scan", "while", "cond"):
-            program.ops[index] = op._replace(params={k: retraced(v) for k, v in op.params.items()})
+            params = {name: retraced(param) for name, param in op.params.items()}
+            program.ops[index] = op._replace(params=params)
     return program
 
 
@@ -100,7 +107,14 @@ def _value_like(program: Program, atom: Any) -> int:
 def _inline(
     program: Program, closed: Any, arguments: Sequence[int], repeats: int, caller: Op | None
 ) -> list[int]:
-    """The interpreter's loop. Returns the values of the jaxpr's results."""
+    """The interpreter's loop. Returns the values of the jaxpr's results.
+
+    Args:
+      closed: a jaxpr, with or without its constants.
+      arguments: the values of its inputs.
+      repeats: how many turns of a loop this one pass through it stands for.
+      caller: the operation whose body it is.
+    """
     jaxpr = getattr(closed, "jaxpr", closed)
 
     def constant(atom: Any, array: Any) -> int:
@@ -117,7 +131,8 @@ def _inline(
     for eqn in jaxpr.eqns:
         inputs = tuple(map(value, eqn.invars))
         op = Op(eqn.primitive.name, eqn.params, inputs, (), eqn, repeats, caller)
-        env.update(zip(eqn.outvars, _RULES.get(op.name, _keep)(program, op), strict=True))
+        rule = _RULES.get(op.name, _keep)
+        env.update(zip(eqn.outvars, rule(program, op), strict=True))
     return list(map(value, jaxpr.outvars))
 
 
@@ -134,7 +149,9 @@ def _emit(
 
 def _reshaped(program: Program, op: Op, x: int, shape: Shape, name: str = "reshape") -> int:
     shape = tuple(map(symbols.plain, shape))
-    return x if program.shapes[x] == shape else _emit(program, op, name, [x], shape, shape=shape)
+    if program.shapes[x] == shape:
+        return x
+    return _emit(program, op, name, [x], shape, shape=shape)
 
 
 def _broadcast_to(program: Program, op: Op, x: int, shape: Shape) -> int:
@@ -163,10 +180,13 @@ def _stacked(program: Program, op: Op, xs: Sequence[int], axis: int) -> int:
 
 def _either(program: Program, op: Op, *outcomes: Sequence[int]) -> list[int]:
     """Joins several outcomes of `op`, result by result."""
-    return [
-        xs[0] if len(set(xs)) == 1 else _emit(program, op, "either", xs, program.shapes[xs[0]])
-        for xs in zip(*outcomes, strict=True)
-    ]
+    results = []
+    for candidates in zip(*outcomes, strict=True):
+        result = candidates[0]
+        if len(set(candidates)) > 1:
+            result = _emit(program, op, "either", candidates, program.shapes[result])
+        results.append(result)
+    return results
 
 
 # The rules. Each returns the values of its operation's results.
@@ -187,9 +207,8 @@ def _call(program: Program, op: Op) -> Sequence[int]:
     body = next(op.params[key] for key in ("jaxpr", "call_jaxpr", "call") if key in op.params)
     start = len(program.ops)
     results = _inline(program, body, op.inputs, op.repeats, op)
-    if program.calls is None or not (
-        op.name in CUSTOM_DERIVATIVES or op.params.get("name") in ANY_WIDTH
-    ):
+    must_stay = op.name in CUSTOM_DERIVATIVES or op.params.get("name") in ANY_WIDTH
+    if program.calls is None or not must_stay:
         return results
     # Each result must be the call's own, even where it only hands an argument on.
     results = [_emit(program, op, "copy", [x], program.shapes[x]) for x in results]
@@ -204,8 +223,9 @@ def _stop_gradient(program: Program, op: Op) -> Sequence[int]:
 
 def _reshape(program: Program, op: Op) -> Sequence[int]:
     x = op.inputs[0]
-    if op.name == "reshape" and (order := op.params["dimensions"]):
-        shape = tuple(program.shapes[x][i] for i in order)
+    if op.name == "reshape" and op.params["dimensions"]:  # It transposes first.
+        order = op.params["dimensions"]
+        shape = tuple(program.shapes[x][axis] for axis in order)
         x = _emit(program, op, "transpose", [x], shape, permutation=tuple(order))
     return [_reshaped(program, op, x, _result_shape(op))]
 
@@ -220,10 +240,16 @@ def _broadcast_in_dim(program: Program, op: Op) -> Sequence[int]:
 
 
 def _tile(program: Program, op: Op) -> Sequence[int]:
-    """Puts a new axis before each, and broadcasts it to the number of copies."""
-    [x], shape = op.inputs, program.shapes[op.inputs[0]]
-    single = tuple(itertools.chain(*((1, n) for n in shape)))
-    copies = tuple(itertools.chain(*zip(op.params["reps"], shape, strict=True)))
+    """Puts a new axis before each, and broadcasts it to the number of copies.
+
+    To tile (3, 4) twice along its last axis: (1, 3, 1, 4), then (1, 3, 2, 4), then (3, 8).
+    """
+    [x] = op.inputs
+    single: Shape = ()
+    copies: Shape = ()
+    for count, size in zip(op.params["reps"], program.shapes[x], strict=True):
+        single += (1, size)
+        copies += (count, size)
     x = _broadcast_to(program, op, _reshaped(program, op, x, single), copies)
     return [_reshaped(program, op, x, _result_shape(op))]
 
@@ -236,16 +262,19 @@ def _slice(program: Program, op: Op) -> Sequence[int]:
 
 def _concatenate(program: Program, op: Op) -> Sequence[int]:
     """Drops empty operands, which `jnp.pad` makes from the edges of an axis that it leaves."""
-    filled = [x for x in op.inputs if program.shapes[x][op.params["dimension"]] != 0] or op.inputs[
-        :1
-    ]
-    return filled if len(filled) == 1 else _keep(program, op._replace(inputs=tuple(filled)))
+    axis = op.params["dimension"]
+    filled = tuple(x for x in op.inputs if program.shapes[x][axis] != 0) or op.inputs[:1]
+    if len(filled) == 1:
+        return filled
+    return _keep(program, op._replace(inputs=filled))
 
 
 def _split(program: Program, op: Op) -> Sequence[int]:
-    sizes = op.params["sizes"]
-    spans = zip(np.cumsum([0, *sizes]), sizes, strict=False)
-    return [_sliced(program, op, op.inputs[0], op.params["axis"], *span) for span in spans]
+    [x], parts, start = op.inputs, [], 0
+    for size in op.params["sizes"]:
+        parts.append(_sliced(program, op, x, op.params["axis"], start, size))
+        start += size
+    return parts
 
 
 def _unstack(program: Program, op: Op) -> Sequence[int]:
@@ -266,28 +295,32 @@ def _scan(program: Program, op: Op) -> Sequence[int]:
     """Unrolls a scan over layers. Of one over time, a program for reading has just two turns."""
     fixed, carry, stacks = scan_operands(op)
     length = op.params["length"]
-    # To be run, a recurrent layer must meet each of its inputs.
-    read = op.inputs if program.runnable and not program.loops else stacks
-    if symbols.is_symbolic(length):
+    if symbols.is_symbolic(length) or not length:
         return _keep(program, op)
-    unrolled = not program.from_weights.isdisjoint(read) or (length < 3 and not program.loops)
-    if not length or (program.runnable and not unrolled):
+    # To be run, a recurrent layer must meet each of its inputs.
+    deciding = op.inputs if program.runnable and not program.loops else stacks
+    is_short = length < 3 and not program.loops
+    unrolled = is_short or not program.from_weights.isdisjoint(deciding)
+    if program.runnable and not unrolled:
         return _keep(program, op)
 
+    # For each turn that is inlined, how many turns it stands for.
     repeats = dict.fromkeys(range(length), 1) if unrolled else {0: 1, 1: length - 1}
-    emitted = {}
+    emitted = {}  # By turn, what the body returns beside its carry.
     for turn in sorted(repeats, reverse=op.params["reverse"]):
         arguments = [*fixed, *carry, *(_indexed(program, op, x, 0, turn) for x in stacks)]
         results = _inline(program, op.params["jaxpr"], arguments, op.repeats * repeats[turn], op)
         carry, emitted[turn] = tuple(results[: len(carry)]), results[len(carry) :]
+
+    outputs = list(carry)
     if unrolled:
-        columns = zip(*(emitted[turn] for turn in range(length)), strict=True)
-        return [*carry, *(_stacked(program, op, column, 0) for column in columns)]
-    rows = [_stacked(program, op, [y], 0) for y in _either(program, op, *emitted.values())]
-    return [
-        *carry,
-        *(_broadcast_to(program, op, y, (length, *program.shapes[y][1:])) for y in rows),
-    ]
+        for of_all_turns in zip(*(emitted[turn] for turn in range(length)), strict=True):
+            outputs.append(_stacked(program, op, of_all_turns, 0))
+    else:
+        for of_any_turn in _either(program, op, *emitted.values()):
+            row = _stacked(program, op, [of_any_turn], 0)
+            outputs.append(_broadcast_to(program, op, row, (length, *program.shapes[of_any_turn])))
+    return outputs
 
 
 def _while(program: Program, op: Op) -> Sequence[int]:
@@ -303,7 +336,8 @@ def _while(program: Program, op: Op) -> Sequence[int]:
 
 def _cond(program: Program, op: Op) -> Sequence[int]:
     branches = op.params["branches"]
-    if platforms := op.params.get("branches_platforms"):  # The same function, in several ways.
+    platforms = op.params.get("branches_platforms")
+    if platforms:  # The same function, in several ways.
         branches = [branches[platforms.index(None) if None in platforms else 0]]
     elif program.runnable:
         return _keep(program, op)

@@ -8,15 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from admm.common import paths
+from admm.common import paths, tensors
 from admm.common.paths import Named, Tree
 from admm.common.tables import format_table
-from admm.graph import dimensions, roles, ties
-from admm.graph.axes import Axes, strides
+from admm.graph import channels, roles
+from admm.graph.axes import Axes
+from admm.graph.channels import Ties
 from admm.graph.dimensions import Dimensions
 from admm.graph.flatten import flatten
+from admm.graph.linking import find_dimensions
+from admm.graph.removable import Removable, find_removable
 from admm.graph.roles import Leaf, Reading
-from admm.graph.ties import Ties
 from admm.interop import flax
 
 
@@ -43,17 +45,27 @@ class Layers:
             )
 
     @functools.cached_property
-    def ties(self) -> Ties:
-        return ties.find(self.reading)
+    def dimensions(self) -> Dimensions:
+        """The analysis of channels. It is made when a budget first needs it."""
+        return find_dimensions(self.reading.program)
 
     @functools.cached_property
-    def dimensions(self) -> Dimensions:
-        return dimensions.find(self.reading.program)
+    def ties(self) -> Ties:
+        """A channel for each output of each layer."""
+        return channels.of_outputs(self.reading, self.dimensions)
+
+    @functools.cached_property
+    def removable(self) -> Removable:
+        """The channels and heads that `shrink` could take out, if no layer is excluded."""
+        return find_removable(self.reading, self.dimensions)
 
     def traced_path(self, path: str) -> str:
         """Flax's variables may have been traced, and their parameters pruned, or the reverse."""
         spellings = (path, flax.PARAMS + path, path.removeprefix(flax.PARAMS))
-        return next((own for own in spellings if own in self.reading.leaves), path)
+        for spelling in spellings:
+            if spelling in self.reading.leaves:
+                return spelling
+        return path
 
     def of(self, leaves: Named) -> dict[str, Leaf]:
         """Looks up the floating-point leaves of a tree, and checks that it is the traced one."""
@@ -97,9 +109,14 @@ def trace(apply: Callable[..., Any], params: Tree, *example_inputs: Tree) -> Lay
       b     4      bias
       w     4×3    matrix  3 on axis 1  4 on axis 0
     """
+    params, example_inputs = tensors.as_arrays((params, example_inputs))
     program = flatten(apply, params, example_inputs)
     # Only plain numbers are kept: arrays may be large, or belong to an enclosing `jit`.
-    program.constants = {x: float(c) for x, c in program.constants.items() if _is_plain_number(c)}
+    program.constants = {
+        value: float(constant)
+        for value, constant in program.constants.items()
+        if _is_plain_number(constant)
+    }
     return Layers(roles.read(program))
 
 
@@ -120,11 +137,4 @@ def _describe_axes(leaf: Leaf, kind: str) -> str:
         return ""
     if leaf.axes.size(kind) == 1:
         return "" if kind == "stack" else "1"
-    # `leaf.axes` may split an axis into pieces. Each lies in the first axis of no larger stride.
-    pieces = zip(strides(leaf.axes.shape), leaf.axes.kinds, strict=True)
-    own_axes = {
-        sum(stride > piece_stride for stride in strides(leaf.shape))
-        for piece_stride, piece_kind in pieces
-        if piece_kind == kind
-    }
-    return f"{leaf.axes.size(kind)} on axis {', '.join(map(str, sorted(own_axes)))}"
+    return f"{leaf.axes.size(kind)} on axis {', '.join(map(str, leaf.axes_with(kind)))}"

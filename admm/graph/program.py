@@ -17,6 +17,7 @@ ELEMENTWISE = frozenset(
     "le log log1p logistic lt max min mul ne neg not or pow reduce_precision rem round rsqrt "
     "select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor".split()
 )
+PRODUCTS = ("dot_general", "conv_general_dilated")
 _SHARDINGS = ("sharding", "out_sharding")
 
 
@@ -34,8 +35,9 @@ class Op(NamedTuple):
     @property
     def origin(self) -> core.JaxprEqn:
         """The innermost equation that knows a line of the user's."""
-        known = not self.caller or source_info_util.summarize(self.equation.source_info)
-        return self.equation if known else self.caller.origin  # type: ignore[union-attr]
+        if self.caller and not source_info_util.summarize(self.equation.source_info):
+            return self.caller.origin
+        return self.equation
 
     @property
     def source(self) -> str:
@@ -48,7 +50,7 @@ class Op(NamedTuple):
         if self.name in MOVES:
             return [MOVES[self.name].arrays(*arguments, **self.params)]
         # The arguments need not be on the mesh that the model was traced on.
-        params = {k: None if k in _SHARDINGS else v for k, v in self.params.items()}
+        params = self.params | {name: None for name in _SHARDINGS if name in self.params}
         primitive = self.equation.primitive
         results = primitive.bind(*arguments, **primitive.get_bind_params(params))
         return results if primitive.multiple_results else [results]
@@ -64,6 +66,8 @@ class Call(NamedTuple):
 
 @dataclasses.dataclass
 class Program:
+    """Operations in the order in which they run. A value is a number, and indexes `shapes`."""
+
     runnable: bool  # Otherwise it shows the paths that values can take, and is only for reading.
     loops: bool = False  # Whether a loop over time stays a loop, even if it uses weights.
     calls: dict[int, Call] | None = None  # If kept: around each operation that is inside one.
@@ -96,7 +100,8 @@ class Program:
         """Computes the outputs of a runnable program that has no leaves."""
         values = self.constants | dict(zip(self.inputs, inputs, strict=True))
         for op in self.ops:
-            values.update(zip(op.outputs, op.run(*(values[x] for x in op.inputs)), strict=True))
+            results = op.run(*(values[x] for x in op.inputs))
+            values.update(zip(op.outputs, results, strict=True))
         return [values[x] for x in self.outputs]
 
     def site(self, op: Op) -> Site:
@@ -111,7 +116,8 @@ class Program:
         for index, op in reversed(list(enumerate(self.ops))):
             if not wanted.isdisjoint(op.outputs):
                 wanted.update(op.inputs)
-                if call := self.call_around(index):  # Its derivatives may read all arguments.
+                call = self.call_around(index)
+                if call:  # Its derivatives may read all arguments.
                     wanted.update(call.op.inputs)
                 found.append(index)
         return found[::-1]

@@ -10,6 +10,7 @@ may have several (size, stride) pairs, its digits, and so any reshape can be fol
 Each function here returns the view after one operation, or None if no view can describe it.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -46,13 +47,18 @@ class View(NamedTuple):
         return self._replace(through=(*self.through, operation))
 
     def positions(self, axes: Sequence[int]) -> np.ndarray:
-        """Returns the flat index in the leaf along `axes`, at the start of all other axes."""
+        """Returns the flat index in the leaf along `axes`, at the start of all other axes.
+
+        For `w.T` above, the axes [1] give [[0, 4, 8, 12, 16, 20]].
+        """
         index = np.full((1,) * len(self.axes), self.offset)
         for axis in axes:
             steps = np.zeros(1, int)
             for size, stride in self.axes[axis]:
                 steps = (steps[:, None] + stride * np.arange(size)).ravel()
-            index = index + steps.reshape([-1 if i == axis else 1 for i in range(index.ndim)])
+            shape = [1] * index.ndim
+            shape[axis] = -1
+            index = index + steps.reshape(shape)
         return index
 
 
@@ -61,16 +67,18 @@ def whole(path: str, shape: Shape) -> View:
 
 
 def transposed(view: View, permutation: Sequence[int]) -> View:
-    corner = tuple(view.corner[i] for i in permutation) if view.corner else ()
-    return view._replace(axes=tuple(view.axes[i] for i in permutation), corner=corner)
+    corner = tuple(view.corner[axis] for axis in permutation) if view.corner else ()
+    return view._replace(axes=tuple(view.axes[axis] for axis in permutation), corner=corner)
 
 
 def broadcast(view: View, before: Shape, after: Shape) -> View:
     """An axis that grows repeats one entry, so its stride is 0."""
     if not before:
         return view._replace(axes=tuple(_digits(n, 0) for n in after))
-    sizes = zip(view.axes, before, after, strict=True)
-    return view._replace(axes=tuple(own if n == new else _digits(new, 0) for own, n, new in sizes))
+    axes = []
+    for digits, old_size, new_size in zip(view.axes, before, after, strict=True):
+        axes.append(digits if old_size == new_size else _digits(new_size, 0))
+    return view._replace(axes=tuple(axes))
 
 
 def placed(view: View, axis: int, start: int) -> View:
@@ -91,13 +99,18 @@ def flipped(view: View, dimensions: Sequence[int]) -> View | None:
 
 
 def reshaped(view: View, before: Shape, after: Shape) -> View | None:
-    """Lines up all digits, and deals them out to the new axes, splitting one where need be."""
+    """Lines up all digits, and deals them out to the new axes, splitting one where need be.
+
+    From (6, 4) to (2, 12): the digits (6, 4) and (4, 1) merge into (24, 1). The first axis takes
+    its slow part, (2, 12), and leaves (12, 1) for the second.
+    """
     if view.corner:
         return _squeezed(view, before, after)
     if 0 in after:
         return None
-    undealt, axes = _merged([digit for digits in view.axes for digit in digits]), []
-    for missing in after:
+    undealt = _merged(list(itertools.chain(*view.axes)))
+    axes = []
+    for missing in after:  # The part of the axis's length that has no digits yet.
         digits = []
         while missing > 1:
             size, stride = undealt.pop(0)
@@ -115,20 +128,23 @@ def reshaped(view: View, before: Shape, after: Shape) -> View | None:
 def overlaps(view: View, start: Shape, stop: Shape) -> bool:
     """Tells whether a slice of a concatenation holds any of this part."""
     spans = zip(view.corner, view.shape, start, stop, strict=True)
-    return all(corner < high and low < corner + n for corner, n, low, high in spans)
+    return all(corner < high and low < corner + length for corner, length, low, high in spans)
 
 
 def sliced(view: View, start: Shape, stop: Shape, step: Shape, after: Shape) -> View | None:
+    """Rows 2 to 5 of `w` above have the offset 8, and the axes ((3, 4),) and ((4, 1),)."""
     if set(step) - {1} or 0 in after:
         return None
     axes, corners, offset = [], [], view.offset
     for axis, (digits, length) in enumerate(zip(view.axes, view.shape, strict=True)):
         corner = view.corner[axis] if view.corner else 0
-        low, high = max(start[axis] - corner, 0), min(stop[axis] - corner, length)
+        # The slice's bounds within this view, which may be one part of a concatenation.
+        low = max(start[axis] - corner, 0)
+        high = min(stop[axis] - corner, length)
         corners.append(max(corner - start[axis], 0))
         if (low, high) != (0, length):  # Only the slowest digit can be cut.
             (size, stride), *faster = _merged(digits)
-            block = length // size
+            block = length // size  # The indices that one step of that digit spans.
             if low % block or high % block:
                 return None
             offset += low // block * stride

@@ -92,10 +92,14 @@ def _masks_by_layer(state: PruneState) -> Named:
 
 
 def _warn_of_a_bad_cut(state: PruneState) -> None:
-    primal = {i: float(_largest(r)) for i, r in state.residuals.primal.items()}
     u = paths.named(dict(state.dual.u))
-    frozen = [i for i in primal if primal[i] > 0 and not u[i].any()]
-    far = [i for i in primal if i not in frozen and not primal[i] <= _FAR_FROM_CONVERGED]
+    frozen, far = [], {}
+    for path, boxed in state.residuals.primal.items():
+        residual = float(_largest(boxed))
+        if residual > 0 and not u[path].any():
+            frozen.append(path)
+        elif not residual <= _FAR_FROM_CONVERGED:  # NaN is far too.
+            far[path] = residual
     if frozen:
         warnings.warn(
             f"The cut removed weights from {paths.listed(frozen)}, which the optimizer does not "
@@ -103,7 +107,7 @@ def _warn_of_a_bad_cut(state: PruneState) -> None:
             stacklevel=3,
         )
     if far:
-        worst = _largest([primal[i] for i in far])
+        worst = _largest(list(far.values()))
         cause = (
             "Likely rho_final is too small, the iterations are too short, or the learning rate "
             "has decayed too soon."

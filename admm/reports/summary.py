@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from admm.budgets import guessing
-from admm.budgets.plan import matrix_paths
-from admm.common import paths
+from admm.budgets.model import matrix_paths
+from admm.common import paths, tensors
 from admm.common.paths import Tree
 from admm.common.tables import format_table
+from admm.graph.axes import Axes
 from admm.graph.layers import Layers, slice_names
 from admm.graph.roles import Leaf
 
@@ -63,7 +64,8 @@ class Summary:
         rows = [["Layer", "Weights", "Kept", "Kept %", "Compression", "MACs", "MACs kept"]]
         for name, row in [*self.layers.items(), ("Total", self.total)]:
             weights, kept, macs, macs_kept = (f"{count:,}" for count in row)
-            share, ratio = row.kept / max(row.weights, 1), _ratio(row.weights, row.kept)
+            share = row.kept / max(row.weights, 1)
+            ratio = _ratio(row.weights, row.kept)
             rows.append([name, weights, kept, f"{share:.2%}", f"{ratio:.1f}×", macs, macs_kept])
         if not self.total.macs:
             rows = [cells[:-2] for cells in rows]
@@ -94,44 +96,67 @@ def summary(
       -----------------------------------------
       Total       16     4  25.00%         4.0×
     """
-    leaves = paths.named(params)
-    traced, matrices = layers.of(leaves) if layers else {}, set(matrix_paths(leaves, layers))
-    rows, notes = {}, []
+    leaves = paths.named(tensors.as_arrays(params))
+    traced = layers.of(leaves) if layers else {}
+    matrices = set(matrix_paths(leaves, layers))
+    rows: dict[str, Row] = {}
+    notes = []
     for path, leaf in leaves.items():
         known = traced.get(path)
         if path not in matrices and not _is_pruned_table(path, leaf, known):
             if known and known.role == "unread":
-                notes.append(f"Note: {path} is not counted, since {known.obstacle} cannot be read.")
+                notes.append(_unread_note(path, known))
             continue
-        xp, axes = np if isinstance(leaf, np.ndarray) else jnp, known.axes if known else None
-        names = slice_names(path, axes)
-        slices = axes.as_matrices(leaf) if axes and len(names) > 1 else leaf[None]
-        counts = xp.count_nonzero(slices, axis=tuple(range(1, slices.ndim))).tolist()
+        nonzeros = _nonzeros_by_layer(path, leaf, known.axes if known else None)
         default_uses = known.uses if known else int(uses is not None)
-        for full_name, kept in zip(names, counts, strict=True):
+        for full_name, kept in nonzeros.items():
             name = full_name if paths.layer_of(full_name) in rows else paths.layer_of(full_name)
-            rows[name] = Row.of(leaf.size // len(names), kept, (uses or {}).get(name, default_uses))
+            layer_uses = (uses or {}).get(name, default_uses)
+            rows[name] = Row.of(leaf.size // len(nonzeros), kept, layer_uses)
             if not kept:
                 notes.append(f"Warning: {name} is empty; no signal passes through it.")
-        if not xp.isfinite(leaf).all():
+        if not _module(leaf).isfinite(leaf).all():
             notes.append(f"Warning: {paths.layer_of(path)} holds NaN or infinite weights.")
-    if rows and (total := _sum(rows.values())).kept > _DENSE * total.weights:
+    total = _sum(rows.values())
+    if rows and total.kept > _DENSE * total.weights:
         notes.append("Nothing is pruned yet. admm.prune leaves the weights dense until its cut.")
     return Summary(rows, tuple(notes))
+
+
+def _unread_note(path: str, known: Leaf) -> str:
+    note = f"Note: {path} is not counted, since {known.obstacle} cannot be read."
+    if known.uses:
+        note += f" It takes {known.uses * math.prod(known.shape):,.0f} more MACs."
+    return note
+
+
+def _nonzeros_by_layer(path: str, leaf: Any, axes: Axes | None) -> dict[str, int]:
+    """Counts the non-zero weights of a leaf, or of each layer if it is a stack."""
+    names = slice_names(path, axes)
+    slices = axes.as_matrices(leaf) if axes and len(names) > 1 else leaf[None]
+    counts = _module(leaf).count_nonzero(slices, axis=tuple(range(1, slices.ndim)))
+    return dict(zip(names, counts.tolist(), strict=True))
+
+
+def _module(leaf: Any) -> Any:
+    """An array is counted where it is, and not copied to or from a device."""
+    return np if isinstance(leaf, np.ndarray) else jnp
 
 
 def _is_pruned_table(path: str, leaf: Any, known: Leaf | None) -> bool:
     """Tells a table, or another array that a full path can prune, with more zeros than padding."""
     if not paths.is_floating(leaf) or leaf.ndim < 2:
         return False
-    if not (known.role in ("table", "unread") if known else guessing.is_table(path)):
+    may_be_table = known.role in ("table", "unread") if known else guessing.is_table(path)
+    if not may_be_table:
         return False
     kept = int((leaf != 0).sum())
     return 0 < kept < min(leaf.size - leaf.shape[-1], _DENSE * leaf.size)
 
 
 def _sum(rows: Iterable[Row]) -> Row:
-    return Row(*map(sum, zip(Row(0, 0, 0, 0), *rows, strict=True)))
+    columns = zip(Row(0, 0, 0, 0), *rows, strict=True)
+    return Row(*map(sum, columns))
 
 
 def _ratio(weights: int, kept: int) -> float:

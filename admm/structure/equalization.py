@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from admm.common import paths
+from admm.common import paths, tensors
 from admm.common.paths import Tree
+from admm.graph.channels import Ties
 from admm.graph.layers import Layers
-from admm.graph.ties import Ties
+from admm.structure.scalable import unscalable
 
 _ROUNDS = 10  # A layer both reads and writes, so its two sides need a few turns to settle.
 _WRITES, _READS = 1, -1
@@ -45,19 +46,20 @@ def equalize(params: Tree, layers: Layers) -> Tree:
       >>> [w.tolist() for w in admm.equalize(params, layers).values()]
       [[[4.0, 1.0]], [[4.0], [1.0]]]
     """
-    ties, leaves = layers.ties, paths.named(params)
-    given = {layers.traced_path(path): path for path in layers.of(leaves)}
-    scalings, fixed = _scalings(ties, set(given))
-    arrays = {
-        path: np.array(leaves[given[path]], np.float64).reshape(ties.shapes[path])
-        for path, _, _ in scalings
-    }
+    params = tensors.as_arrays(params)
+    ties, leaves, traced = layers.ties, paths.named(params), layers.reading.leaves
+    given_path = {layers.traced_path(path): path for path in layers.of(leaves)}
+    scalings, fixed = _scalings(ties, set(given_path))
+    arrays = {}
+    for path in dict.fromkeys(scaling.path for scaling in scalings):
+        array = np.array(leaves[given_path[path]], np.float64)
+        arrays[path] = array.reshape(traced[path].shape_by_kind)
 
     for _ in range(_ROUNDS):
         largest = {_WRITES: np.zeros(ties.total), _READS: np.zeros(ties.total)}
         for path, channels, power in scalings:
-            if path in ties.readers:  # Biases are not quantized, so their size does not matter.
-                within_channel = tuple(axis for axis, n in enumerate(channels.shape) if n == 1)
+            if traced[path].axes:  # Biases are not quantized, so their size does not matter.
+                within_channel = tuple(np.flatnonzero(np.array(channels.shape) == 1))
                 sizes = np.abs(arrays[path]).max(within_channel, keepdims=True)
                 np.maximum.at(largest[power], channels, sizes)
         free = ~fixed & (largest[_WRITES] > 0) & (largest[_READS] > 0)
@@ -69,20 +71,17 @@ def equalize(params: Tree, layers: Layers) -> Tree:
         new = arrays[layers.traced_path(path)].reshape(old.shape).astype(old.dtype)
         return old * 0 + new  # Keeps the kind of array, and its sharding.
 
-    return paths.map_at([given[path] for path in arrays], scaled, params)
+    return paths.map_at([given_path[path] for path in arrays], scaled, params)
 
 
 def _scalings(ties: Ties, given: set[str]) -> tuple[list[_Scaling], np.ndarray]:
-    """Also marks the channels that must stay as they are."""
-    scalings, fixed = [], np.zeros(ties.total, bool)
-    fixed[ties.unscalable] = True
+    """Lists how the leaves with the `given` paths scale, and marks the channels that must not."""
+    scalings, fixed = [], unscalable(ties)
     for path, members in ties.members.items():
-        if path not in given:
-            for channels in members:
+        for channels in members:
+            is_read = path in ties.outputs and channels is not ties.outputs[path]
+            if path in given:
+                scalings.append(_Scaling(path, channels, _READS if is_read else _WRITES))
+            else:
                 fixed[channels] = True
-        elif path in ties.readers:
-            scalings.append(_Scaling(path, ties.outputs[path], _WRITES))
-            scalings.append(_Scaling(path, ties.readers[path], _READS))
-        else:
-            scalings += [_Scaling(path, channels, _WRITES) for channels in members]
     return scalings, fixed

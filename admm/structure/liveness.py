@@ -5,12 +5,13 @@ layer keeps each input for which it has a weight, and a kept column of a head ke
 ends when no rule keeps anything more.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from admm.graph.dimensions import Dimensions
-from admm.graph.solver import Masks, Solver, Terms
+from admm.graph.dimensions import Dimensions, Masks
+from admm.graph.solver import Solver, Terms
 
 
 def needed(
@@ -19,27 +20,23 @@ def needed(
     """Returns the least that can stay.
 
     Args:
+      sums: the terms of each product.
       whole: more dimensions that keep all of their indices.
       multiples: for some dimensions, a number that must divide how many they keep.
     """
     masks = dimensions.fixed_masks(whole)
-    everything, structure = Solver([*dimensions.relations, *sums]), Solver(dimensions.relations)
-    everything.settle(masks)
-    while lacking := list(_lacking(dimensions, masks, multiples)):
-        for dim, count in lacking:
-            # One index may bring others along, as a column brings its head.
-            while (missing := count - masks[dim].sum()) > 0:
-                at_once = 1 if dim in structure.readers else missing
-                masks[dim][np.flatnonzero(~masks[dim])[:at_once]] = True
-                structure.settle(masks, [dim])
-        everything.settle(masks)
+    all_rules = Solver([*dimensions.relations, *sums])
+    relations = Solver(dimensions.relations)
+    all_rules.settle(masks)
+    while lacking := _lacking(dimensions, masks, multiples):
+        for dim, count in lacking.items():
+            _fill(masks, dim, count, relations)
+        all_rules.settle(masks)  # The idle indices may need inputs in their turn.
     return masks
 
 
-def _lacking(
-    dimensions: Dimensions, masks: Masks, multiples: dict[int, int]
-) -> Iterator[tuple[int, int]]:
-    """Yields the dimensions that must keep idle indices too, and how many in all."""
+def _lacking(dimensions: Dimensions, masks: Masks, multiples: dict[int, int]) -> dict[int, int]:
+    """Returns the dimensions that must keep idle indices too, with how many indices in all."""
     counts = [int(mask.sum()) for mask in masks]
     wanted = [min(1, size) for size in dimensions.sizes]  # Runtimes do not like empty arrays.
     for slices in dimensions.leaves.values():
@@ -49,6 +46,16 @@ def _lacking(
                 wanted[dim] = max(wanted[dim], widest)
     for dim, multiple in multiples.items():
         if counts[dim] > 2 * multiple:
-            rounded = min(counts[dim] + -counts[dim] % multiple, dimensions.sizes[dim])
-            wanted[dim] = max(wanted[dim], rounded)
-    return ((dim, count) for dim, count in enumerate(wanted) if count > counts[dim])
+            rounded_up = multiple * math.ceil(counts[dim] / multiple)
+            wanted[dim] = max(wanted[dim], min(rounded_up, dimensions.sizes[dim]))
+    return {dim: count for dim, count in enumerate(wanted) if count > counts[dim]}
+
+
+def _fill(masks: Masks, dim: int, count: int, relations: Solver) -> None:
+    """Keeps the first idle indices of a dimension, until it has at least `count`."""
+    while masks[dim].sum() < count:
+        # One index may bring others along, as a column brings its head.
+        at_once = 1 if dim in relations.readers else count - masks[dim].sum()
+        idle = np.flatnonzero(~masks[dim])
+        masks[dim][idle[:at_once]] = True
+        relations.settle(masks, [dim])

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from admm.common import meshes, paths
+from admm.common import meshes, paths, tensors
 from admm.common.paths import Tree, is_array
 from admm.graph.flatten import flatten
 from admm.structure.kept import Index, Kept, full_shape, index_of, small_shape
@@ -35,7 +35,7 @@ class NarrowApply:
         return {path: index_of(masks) for path, masks in self._masks.items()}
 
     def __call__(self, params: Tree, *inputs: Tree, **keywords: Tree) -> Any:
-        arguments = inputs, keywords
+        params, arguments = tensors.as_arrays((params, (inputs, keywords)))
         resized = self._cached_trace(params, arguments)
         leaves = {path: leaf for path, leaf in paths.named(params).items() if is_array(leaf)}
         arrays = list(filter(is_array, jax.tree.leaves(arguments)))

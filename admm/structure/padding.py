@@ -1,11 +1,12 @@
 """Padding a shrunk model with zeros again, for code that cannot run with narrower weights.
 
-A shrunk tree no longer says which channels it kept, but its shapes say how many of each pool. If
-the model treats the channels of a pool alike, any places will do for them. So they go first, and
-zeros follow.
+The zeros go where the channels were, as the `kept` of `shrink`'s function tells.
+
+A tree alone does not say which channels it kept, but its shapes say how many of each pool. If the
+model treats the channels of a pool alike, any places will do for them. So without `kept` they go
+first, and zeros follow.
 """
 
-import collections
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
@@ -13,8 +14,8 @@ import numpy as np
 
 from admm.common.paths import Named
 from admm.graph import roles
+from admm.graph.channels import FIXED, group_by_places
 from admm.graph.layers import Layers
-from admm.graph.removable import FIXED, Removable, find_removable
 from admm.structure.kept import Index
 
 
@@ -26,84 +27,115 @@ class Gap(NamedTuple):
     layers: list[str]
 
 
+class _Axis(NamedTuple):
+    """One axis of a leaf at its full size."""
+
+    path: str
+    number: int
+    channels: np.ndarray  # Of each index.
+
+
 class Padding(NamedTuple):
     small: Named
-    removable: Removable
-    statistics: set[str]
     gaps: list[Gap]
+    channels: dict[str, list[np.ndarray]]  # For each axis of each leaf, the channel of each index.
+    padded_with_ones: set[str]  # The leaves that the model divides by, such as a variance.
 
     def padded(self, filled: Collection[int], last: bool = False) -> Named:
         """Fills the gaps with these numbers. With `last`, the zeros come before the channels."""
-        has_weights, is_present = np.ones((2, self.removable.total), bool)
-        for number, (channels, missing, _) in enumerate(self.gaps):
-            missing = channels[: len(missing)] if last else missing
-            has_weights[missing], is_present[missing] = False, number in filled
+        zeros: list[int] = []
+        left_out: list[int] = []
+        for number, gap in enumerate(self.gaps):
+            missing = gap.channels[: len(gap.missing)] if last else gap.missing
+            if number in filled:
+                zeros += missing
+            else:
+                left_out += missing
+
         leaves = dict(self.small)
-        for path, axes in _axes(self.removable).items():
-            places = [has_weights[channels][is_present[channels]] for channels in axes]
-            if not all(own.all() for own in places):
-                leaves[path] = np.full(
-                    [*map(len, places)], path in self.statistics, leaves[path].dtype
-                )
-                leaves[path][np.ix_(*places)] = self.small[path]
+        for path, by_axis in self.channels.items():
+            # Along each axis of the padded leaf, the indices that the small leaf's entries get.
+            has_weights = []
+            for channels in by_axis:
+                present = channels[~np.isin(channels, left_out)]
+                has_weights.append(~np.isin(present, zeros))
+            if not all(mask.all() for mask in has_weights):
+                shape = [len(mask) for mask in has_weights]
+                fill = 1 if path in self.padded_with_ones else 0
+                leaves[path] = np.full(shape, fill, self.small[path].dtype)
+                leaves[path][np.ix_(*has_weights)] = self.small[path]
         return leaves
 
 
 def find(layers: Layers, small: Named, kept: Mapping[str, Index] | None = None) -> Padding | None:
     """Returns None if the shapes are not those of the traced model less whole channels or heads."""
-    removable = find_removable(layers.reading, layers.dimensions, ())
-    axes = [
-        (path, axis, own)
-        for path, by_axis in _axes(removable).items()
-        for axis, own in enumerate(by_axis)
-    ]
-    places = collections.defaultdict(list)
-    for row, (_, _, channels) in enumerate(axes):
-        for channel, count in collections.Counter(channels[channels != FIXED].tolist()).items():
-            places[channel].append((row, count))
-    pools = collections.defaultdict(list)
-    for channel in sorted(places):
-        pools[tuple(places[channel])].append(channel)
+    channels = {path: _channels_by_axis(layers, path) for path in layers.reading.leaves}
+    axes = []
+    for path, by_axis in channels.items():
+        axes += [_Axis(path, number, found) for number, found in enumerate(by_axis)]
+    parts = []
+    for split in layers.removable.ties.even_splits():
+        parts += list(split)
 
-    # What each axis has lost is a sum over its pools, which gives linear equations for their
-    # losses.
-    per_channel = np.zeros((len(axes), len(pools)))
-    for column, own in enumerate(pools):
-        rows, counts = zip(*own, strict=True)
-        per_channel[rows, column] = counts
-    lost = np.array([len(channels) - small[path].shape[axis] for path, axis, channels in axes])
-    losses = np.linalg.lstsq(per_channel, lost, rcond=None)[0].round().astype(int)
-    missing = [
-        channels[len(channels) - loss :]
-        for channels, loss in zip(pools.values(), losses, strict=True)
-    ]
-    if kept is not None:
-        gone = set()
-        for path, axis, channels in axes:
-            if path in kept:
-                gone.update(np.delete(channels, kept[path][axis].ravel()).tolist())
-        missing = [sorted(gone.intersection(channels)) for channels in pools.values()]
-        losses = np.array([len(channels) for channels in missing], int)
-    gaps = [
-        Gap(
-            channels,
-            absent,
-            [path for path, *_ in (axes[row] for row, _ in own) if small[path].ndim > 1],
-        )
-        for (own, channels), absent in zip(pools.items(), missing, strict=True)
-        if absent
-    ]
-    fits = (
-        (per_channel @ losses == lost).all()
-        and (losses >= 0).all()
-        and all(len(own.missing) < len(own.channels) for own in gaps)
-    )
-    return Padding(small, removable, roles.statistics(layers.reading), gaps) if fits else None
+    gaps = _gaps(axes, parts, small, kept)
+    if gaps is None and parts:  # The parts have lost different numbers, which no shape shows.
+        gaps = _gaps(axes, [], small, kept)
+    if gaps is None:
+        return None
+    divisors = roles.statistics(layers.reading) | roles.normalised(layers.reading)
+    return Padding(small, gaps, channels, divisors)
 
 
-def _axes(removable: Removable) -> dict[str, list[np.ndarray]]:
+def _channels_by_axis(layers: Layers, path: str) -> list[np.ndarray]:
     """A stack keeps its number of slices, which all have the widths of the first."""
-    return {
-        path: [np.full(len(slices), FIXED), *slices[0][1:]] if len(slices) > 1 else slices[0]
-        for path, slices in removable.leaves.items()
-    }
+    slices = layers.removable.slices(path)
+    if len(slices) == 1:
+        return slices[0]
+    return [np.full(len(slices), FIXED), *slices[0][1:]]
+
+
+def _gaps(
+    axes: list[_Axis], parts: list[np.ndarray], small: Named, kept: Mapping[str, Index] | None
+) -> list[Gap] | None:
+    """Finds what each pool has lost. Channels in different `parts` are in different pools.
+
+    What an axis has lost is a sum over its pools. If a layer reads the concatenation of the pools A
+    and B, and has lost 5 inputs while the layer that writes A has lost 2, then B has lost 3. These
+    are linear equations, with a row for each axis and a column for each pool.
+    """
+    pools = group_by_places([*(axis.channels for axis in axes), *parts])
+    indices_per_channel = np.zeros((len(axes) + len(parts), len(pools)))
+    for column, places in enumerate(pools):
+        for row, count in places:
+            indices_per_channel[row, column] = count
+    indices_per_channel = indices_per_channel[: len(axes)]
+    lost = np.array([len(axis.channels) - small[axis.path].shape[axis.number] for axis in axes])
+
+    missing = []
+    if kept is None:
+        losses = np.linalg.lstsq(indices_per_channel, lost, rcond=None)[0].round().astype(int)
+        for channels, loss in zip(pools.values(), losses, strict=True):
+            missing.append(channels[len(channels) - loss :])
+    else:
+        removed = _removed(axes, kept)
+        missing = [sorted(removed.intersection(channels)) for channels in pools.values()]
+    if (indices_per_channel @ list(map(len, missing)) != lost).any():
+        return None
+
+    gaps = []
+    for column, channels in enumerate(pools.values()):
+        if len(missing[column]) == len(channels):
+            return None
+        if missing[column]:
+            leaf_paths = [axes[row].path for row in np.flatnonzero(indices_per_channel[:, column])]
+            layer_paths = [path for path in leaf_paths if small[path].ndim > 1]
+            gaps.append(Gap(channels, missing[column], layer_paths))
+    return gaps
+
+
+def _removed(axes: list[_Axis], kept: Mapping[str, Index]) -> set[int]:
+    removed = set()
+    for path, number, channels in axes:
+        if path in kept:
+            removed.update(np.delete(channels, kept[path][number].ravel()).tolist())
+    return removed

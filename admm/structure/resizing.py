@@ -5,7 +5,7 @@ operations then work as they are. The few that have sizes among their parameters
 get new ones. Nothing is gathered or scattered, but for constants.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -15,14 +15,15 @@ from jax import lax
 from jax.extend import source_info_util
 
 from admm.common.paths import Named
-from admm.graph import dimensions as dimensions_of
 from admm.graph import operands
 from admm.graph.axes import Shape
 from admm.graph.calls import ANY_WIDTH
-from admm.graph.dimensions import Dimensions
+from admm.graph.dimensions import Dimensions, Masks
 from admm.graph.flatten import forget_shardings
+from admm.graph.linking import find_dimensions
+from admm.graph.moves import Site
 from admm.graph.program import ELEMENTWISE, Call, Op, Program
-from admm.graph.solver import Masks, Solver
+from admm.graph.solver import Solver
 from admm.structure.kept import Kept
 
 Box = Sequence[np.ndarray]  # A mask for each axis of a value.
@@ -33,107 +34,122 @@ class Resized:
 
     def __init__(self, program: Program, kept: Kept, fixed_outputs: bool) -> None:
         self.program, self.needed = program, program.needed()
-        self.dimensions = dimensions_of.find(program, fixed_outputs)
+        self.dimensions = find_dimensions(program, fixed_outputs)
         self.masks = _masks(self.dimensions, kept)
 
     def __call__(self, leaves: Named, inputs: Sequence[Any]) -> list[Any]:
         program = forget_shardings(self.program)  # On a mesh, it runs with automatic axes.
-        values = program.constants | dict(zip(program.inputs, inputs, strict=True))
-        values |= {x: leaves[path] for path, x in program.leaves.items()}
-        done = 0
+        arrays = program.constants | dict(zip(program.inputs, inputs, strict=True))
+        arrays |= {value: leaves[path] for path, value in program.leaves.items()}
+        done = 0  # The operations before this one have run, as part of a call.
         for index in self.needed:
             if index < done:
                 continue
-            if call := program.call_around(index):
-                self._call(call, values)
+            call = program.call_around(index)
+            if call:
+                self._call(call, arrays)
                 done = call.end
             else:
-                self._step(index, values)
-        return [values[x] for x in program.outputs]
+                self._step(index, arrays)
+        return [arrays[value] for value in program.outputs]
 
-    def _box(self, x: int) -> Box:
-        return [self.masks[dim] for dim in self.dimensions.values.get(x, ())]
+    def _box(self, dims: Sequence[int]) -> Box:
+        return [self.masks[dim] for dim in dims]
 
-    def _step(self, index: int, values: dict[int, Any]) -> None:
-        op, dimensions = self.program.ops[index], self.dimensions
-        boxes = [[self.masks[dim] for dim in own] for own in dimensions.operands.get(index, ())]
-        arguments = [values[x] for x in op.inputs]
-        for place, (x, box) in enumerate(zip(op.inputs, boxes, strict=False)):
-            if x not in dimensions.values:
-                arguments[place] = _selected(arguments[place], box)
+    def _box_of(self, value: int) -> Box:
+        """Is empty for a value that no leaf affects, since that is computed whole."""
+        return self._box(self.dimensions.values.get(value, ()))
+
+    def _step(self, index: int, arrays: dict[int, Any]) -> None:
+        """Runs one operation, and adds its results to `arrays`, which holds those of each value."""
+        op = self.program.ops[index]
+        boxes = [self._box(dims) for dims in self.dimensions.operands.get(index, ())]
+        arguments = [arrays[value] for value in op.inputs]
+        for operand, box in enumerate(boxes):
+            if op.inputs[operand] not in self.dimensions.values:  # It is still whole.
+                arguments[operand] = _selected(arguments[operand], box)
         # Messages about the narrow model then name the lines of the user's.
         with source_info_util.user_context(op.origin.source_info.traceback):
             results = self._run(index, op, arguments, boxes)
-        values.update(zip(op.outputs, results, strict=True))
+        arrays.update(zip(op.outputs, results, strict=True))
 
     def _run(self, index: int, op: Op, arguments: list[Any], boxes: Sequence[Box]) -> list[Any]:
-        site, [x, *_] = self.program.site(op), arguments or [None]
-        shape, params = _narrow(site.after, self._box(op.outputs[0])), op.params
+        """Runs an operation with the sizes among its parameters made narrow.
+
+        `boxes` has the masks of each operand, and is empty if no leaf affects the operation.
+        """
+        site, params = self.program.site(op), op.params
+        result_box = self._box_of(op.outputs[0])
         match op.name:
             case "reshape":
-                return [lax.reshape(x, shape)]
+                return [lax.reshape(arguments[0], _narrow(site.after, result_box))]
             case "broadcast":
-                return [lax.broadcast_in_dim(x, shape, range(len(shape)))]
+                shape = _narrow(site.after, result_box)
+                return [lax.broadcast_in_dim(arguments[0], shape, range(len(shape)))]
             case "slice":
-                return [_sliced(x, params, site.before[0], site.after, boxes[0] if boxes else ())]
+                return [_sliced(arguments[0], site, boxes[0] if boxes else ())]
             case "pad" if boxes:
-                config = map(_padding, params["padding_config"], self._box(op.outputs[0]))
-                return [lax.pad(*arguments, list(config))]  # type: ignore[call-arg]
+                operand, fill = arguments
+                config = list(map(_padding, params["padding_config"], result_box))
+                return [lax.pad(operand, fill, config)]
             case "gather" | "dynamic_slice" if boxes:
-                whole = operands.unmixed(op, site.before[0], site.after)
-                sizes = enumerate(params["slice_sizes"])
-                params = params | {
-                    "slice_sizes": tuple(x.shape[a] if a in whole else n for a, n in sizes)
-                }
+                slice_sizes = list(params["slice_sizes"])
+                for axis in operands.unmixed(op, site.before[0], site.after):
+                    if axis is not None:
+                        slice_sizes[axis] = arguments[0].shape[axis]
+                params = params | {"slice_sizes": tuple(slice_sizes)}
             case "conv_general_dilated" if index in self.dimensions.feature_groups:
                 groups = self.masks[self.dimensions.feature_groups[index]]
                 params = params | {"feature_group_count": int(groups.sum())}
         return op._replace(params=params).run(*arguments)
 
-    def _call(self, call: Call, values: dict[int, Any]) -> None:
+    def _call(self, call: Call, arrays: dict[int, Any]) -> None:
         """Runs a call that has derivatives of its own, or that is marked by `any_width`."""
-        arguments = [values[x] for x in call.op.inputs]
-        if function := ANY_WIDTH.get(call.op.params.get("name", "")):
+        program = self.program
+        arguments = [arrays[value] for value in call.op.inputs]
+        any_width = ANY_WIDTH.get(call.op.params.get("name", ""))
+        if any_width:
             [result] = call.op.outputs
-            values[result] = function(*arguments)
+            arrays[result] = any_width(*arguments)
             return
+
         inside = [index for index in self.needed if call.start <= index < call.end]
-        made = {x for index in inside for x in self.program.ops[index].outputs}
-        results = [x for x in call.op.outputs if x in made]
-        # An argument that no leaf affects is whole, inside the call too.
-        constants = self.program.constants
+        read: set[int] = set()
+        made: set[int] = set()
+        for index in inside:
+            read.update(program.ops[index].inputs)
+            made.update(program.ops[index].outputs)
+        results = [value for value in call.op.outputs if value in made]
 
         def forward(*arguments: Any) -> list[Any]:
-            own = {
-                x: constants[x]
-                for i in inside
-                for x in self.program.ops[i].inputs
-                if x in constants
-            }
-            own |= dict(zip(call.op.inputs, arguments, strict=True))
+            local = {value: program.constants[value] for value in read & program.constants.keys()}
+            local |= dict(zip(call.op.inputs, arguments, strict=True))
             for index in inside:
-                self._step(index, own)
-            return [own[x] for x in results]
+                self._step(index, local)
+            return [local[value] for value in results]
 
         # Its derivatives were written for the full width, so they get arrays that are padded with
         # zeros. If all entries are treated alike, padding at the end does, and is faster.
-        anywhere = all(self._treats_entries_alike(index) for index in inside)
+        pads_at_end = all(self._treats_entries_alike(index) for index in inside)
 
-        def box(x: int) -> Box:
-            return [np.sort(mask)[::-1] if anywhere else mask for mask in self._box(x)]
+        def places(value: int) -> Box:
+            box = self._box_of(value)
+            return [np.sort(mask)[::-1] for mask in box] if pads_at_end else box
 
         def at_full_width(*arguments: Any) -> list[Any]:
-            padded = (_spread(a, box(x)) for a, x in zip(arguments, call.op.inputs, strict=True))
-            found = dict(zip(call.op.outputs, call.op.run(*padded), strict=True))
-            return [_selected(found[x], box(x)) for x in results]
+            padded = []
+            for argument, value in zip(arguments, call.op.inputs, strict=True):
+                padded.append(_spread(argument, places(value)))
+            full = dict(zip(call.op.outputs, call.op.run(*padded), strict=True))
+            return [_selected(full[value], places(value)) for value in results]
 
         differentiable = _with_derivatives(call.op.name, forward, at_full_width)
-        values.update(zip(results, differentiable(*arguments), strict=True))
+        arrays.update(zip(results, differentiable(*arguments), strict=True))
 
     def _treats_entries_alike(self, index: int) -> bool:
         op, program = self.program.ops[index], self.program
-        others = [x for x in op.inputs if x not in self.dimensions.values]
-        return op.name in ELEMENTWISE and not any(program.shapes[x] for x in others)
+        whole = [value for value in op.inputs if value not in self.dimensions.values]
+        return op.name in ELEMENTWISE and not any(program.shapes[value] for value in whole)
 
 
 def _with_derivatives(
@@ -151,24 +167,19 @@ def _with_derivatives(
 
 def _masks(dimensions: Dimensions, kept: Kept) -> Masks:
     """Drops what the leaves drop, and all that must go with it."""
+    given = list(_given_masks(dimensions, kept))
     masks = dimensions.whole()
-    given = [
-        (path, dim, mask[number % len(mask)])
-        for path, slices in dimensions.leaves.items()
-        for number, dims in enumerate(slices)
-        for dim, mask in zip(dims, kept.get(path) or [masks[d][None] for d in dims], strict=True)
-        if dimensions.sizes[dim] > 1
-    ]
     for _, dim, mask in given:
         masks[dim] = masks[dim] & mask
     Solver(dimensions.relations, dropping=True).settle(masks)
-    troubles = [why for dim, why in dimensions.fixed.items() if not masks[dim].all()]
+
+    # Other inputs may take another path through the model, in which these masks do not agree.
+    troubles = [reason for dim, reason in dimensions.fixed.items() if not masks[dim].all()]
     troubles += [path for path, dim, mask in given if (masks[dim] != mask).any()]
-    troubles += [
-        path
-        for path, own in kept.items()
-        if len(dimensions.leaves[path]) == 1 and any((mask != mask[0]).any() for mask in own)
-    ]
+    for path, leaf_masks in kept.items():
+        slices_differ = any((mask != mask[0]).any() for mask in leaf_masks)
+        if slices_differ and len(dimensions.leaves[path]) == 1:  # It is no longer read as a stack.
+            troubles.append(path)
     if troubles:
         raise ValueError(
             f"For these inputs, {troubles[0]} needs channels that `shrink` removed. Call it with "
@@ -177,20 +188,37 @@ def _masks(dimensions: Dimensions, kept: Kept) -> Masks:
     return masks
 
 
+def _given_masks(dimensions: Dimensions, kept: Kept) -> Iterator[tuple[str, int, np.ndarray]]:
+    """Yields the path, the dimension and the mask of each axis of each slice of each leaf."""
+    for path, slices in dimensions.leaves.items():
+        for number, dims in enumerate(slices):
+            for axis, dim in enumerate(dims):
+                if dimensions.sizes[dim] <= 1:
+                    continue
+                if path in kept:
+                    by_slice = kept[path][axis]
+                    yield path, dim, by_slice[number % len(by_slice)]
+                else:
+                    yield path, dim, np.ones(dimensions.sizes[dim], bool)
+
+
 def _narrow(shape: Shape, box: Box) -> Shape:
     """A free size, such as `12*batch`, keeps the same share as its mask."""
-    if not box:
-        return shape
-    sizes = zip(shape, box, strict=True)
-    return tuple(n if mask.all() else n * int(mask.sum()) // len(mask) for n, mask in sizes)
+    sizes = list(shape)
+    for axis, mask in enumerate(box):
+        if not mask.all():
+            sizes[axis] = shape[axis] * int(mask.sum()) // len(mask)
+    return tuple(sizes)
 
 
-def _sliced(x: Any, params: dict[str, Any], before: Shape, after: Shape, box: Box) -> Any:
-    for axis, span in enumerate(zip(params["start"], params["stop"], params["step"], strict=True)):
-        if before[axis] == after[axis]:
+def _sliced(x: Any, site: Site, box: Box) -> Any:
+    """Takes what is left of a slice. Under the mask [1, 0, 1, 1], x[2:4] becomes x[1:3]."""
+    for axis, size in enumerate(site.before[0]):
+        if size == site.after[axis]:
             continue
+        span = [site.params[bound][axis] for bound in ("start", "stop", "step")]
         if not box or box[axis].all():
-            x = lax.slice_in_dim(x, *span, axis=axis)
+            x = lax.slice_in_dim(x, span[0], span[1], span[2], axis)
         else:
             in_slice = np.zeros_like(box[axis])
             in_slice[slice(*span)] = True
@@ -199,31 +227,42 @@ def _sliced(x: Any, params: dict[str, Any], before: Shape, after: Shape, box: Bo
 
 
 def _padding(config: tuple[int, int, int], mask: np.ndarray) -> tuple[int, int, int]:
+    """Returns what is left of the padding along an axis whose result has this mask."""
+    if mask.all():
+        return config
     low, high, _ = config
-    return config if mask.all() else (int(mask[:low].sum()), int(mask[len(mask) - high :].sum()), 0)
+    return int(mask[:low].sum()), int(mask[len(mask) - high :].sum()), 0
 
 
 def _selected(x: Any, box: Box) -> Any:
     for axis, mask in enumerate(box):
-        x = x if mask.all() else _taken(x, mask, axis)
+        if not mask.all():
+            x = _taken(x, mask, axis)
     return x
 
 
 def _taken(x: Any, mask: np.ndarray, axis: int) -> Any:
+    """Takes the marked indices, with a slice if they are evenly spaced."""
     places = np.flatnonzero(mask)
-    if len(steps := set(np.diff(places).tolist())) > 1:
+    steps = set(np.diff(places).tolist())
+    if len(steps) > 1:
         return jnp.take(x, places, axis, mode="clip")
     return lax.slice_in_dim(x, int(places[0]), int(places[-1]) + 1, min(steps, default=1), axis)
 
 
 def _spread(x: Any, box: Box) -> Any:
-    """Undoes `_selected`, with zeros for what is missing."""
+    """Undoes `_selected`, with zeros for what is missing.
+
+    For the mask [1, 0, 1], [a, b] is padded to [a, b, 0], and then put in the order [a, 0, b].
+    """
     for axis, mask in enumerate(box):
         if mask.all():
             continue
-        count, config = int(mask.sum()), [(0, 0, 0)] * x.ndim
+        count = int(mask.sum())
+        config = [(0, 0, 0)] * x.ndim
         config[axis] = 0, len(mask) - count, 0
         x = lax.pad(x, jnp.zeros((), x.dtype), config)
         if not mask[:count].all():
-            x = jnp.take(x, np.argsort(np.argsort(~mask, kind="stable")), axis, mode="clip")
+            kept_first = np.argsort(~mask, kind="stable")
+            x = jnp.take(x, np.argsort(kept_first), axis, mode="clip")
     return x

@@ -12,14 +12,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from admm.common import meshes, paths
+from admm.common import meshes, paths, tensors
 from admm.common.paths import Named, Tree, is_array
-from admm.graph import dimensions as dimensions_of
 from admm.graph import labels
-from admm.graph.dimensions import Dimensions
+from admm.graph.axes import SUMMED, axes_of_kind
+from admm.graph.dimensions import Dimensions, Masks, Reshape
 from admm.graph.flatten import flatten
+from admm.graph.linking import find_dimensions
 from admm.graph.program import Program
-from admm.graph.solver import Masks, box
+from admm.graph.solver import box
 from admm.structure import constants, liveness, widths
 from admm.structure.constants import Sum
 from admm.structure.kept import Kept, index_of
@@ -90,37 +91,43 @@ def analyze(
       channel_multiple: if above 1, convolutions keep a multiple of this many channels, and whole
         feature groups, as a runtime's fast path needs.
     """
+    params, inputs = tensors.as_arrays((params, inputs))
     leaves = _on_host(params)
     for path, leaf in leaves.items():
         if paths.is_floating(leaf) and not np.isfinite(leaf).all():
             raise ValueError(f"{path} holds NaN or infinite values.")
     program = flatten(apply, params, inputs, runnable=True, loops=True)
-    dimensions = dimensions_of.find(program)
-    sums = constants.find_sums(program, dimensions, leaves, True, fixed_shapes)
+    dimensions = find_dimensions(program)
+    sums = constants.find_sums(program, dimensions, leaves, fold=True, fixed_shapes=fixed_shapes)
     whole, multiples = _for_runtime(program, dimensions, channel_multiple)
-    masks = liveness.needed(
-        dimensions, [own.terms for own in sums], [*dimensions.unused(program), *whole], multiples
-    )
-    kept, folded = _by_leaf(dimensions, masks), _fold(sums, masks, leaves)
+    whole += dimensions.unused(program)
+    masks = liveness.needed(dimensions, [found.terms for found in sums], whole, multiples)
+    kept = _by_leaf(dimensions, masks)
+    new_biases = _fold(sums, masks, leaves)
 
     def smaller(path: str, old: Any) -> Any:
-        leaf = folded[path] if path in folded else leaves[path]
-        return meshes.placed_like(leaf[index_of(kept[path])] if path in kept else leaf, old)
+        leaf = new_biases.get(path, leaves[path])
+        if path in kept:
+            leaf = leaf[index_of(kept[path])]
+        return meshes.placed_like(leaf, old)
 
-    small = paths.map_at({*kept, *folded}, smaller, params)
+    small = paths.map_at({*kept, *new_biases}, smaller, params)
     return Shrunk(kept, small, widths.compare(program, dimensions, masks, leaves))
 
 
 def kept_if_nonzero(apply: Callable[..., Any], masks: Tree, *example_inputs: Tree) -> Kept:
-    """As `shrink` would choose, for weights that will change. `masks` marks those that may be."""
+    """Returns what `shrink` would keep, whatever the weights that `masks` marks become.
+
+    All other weights are taken to be zero.
+    """
+    # To `constants`, NaN is a value that is not known.
     params = jax.tree.map(lambda mask: np.where(mask, np.float32(np.nan), np.float32(0)), masks)
+    leaves = paths.named(params)
     program = flatten(apply, params, example_inputs, runnable=True, loops=True)
-    dimensions = dimensions_of.find(program)
-    sums = constants.find_sums(program, dimensions, paths.named(params), False, False)
-    return _by_leaf(
-        dimensions,
-        liveness.needed(dimensions, [own.terms for own in sums], dimensions.unused(program), {}),
-    )
+    dimensions = find_dimensions(program)
+    sums = constants.find_sums(program, dimensions, leaves, fold=False, fixed_shapes=False)
+    terms = [found.terms for found in sums]
+    return _by_leaf(dimensions, liveness.needed(dimensions, terms, dimensions.unused(program), {}))
 
 
 def narrowed(apply: Callable[..., Any], kept: Kept, fixed_outputs: bool = True) -> NarrowApply:
@@ -144,43 +151,51 @@ def _for_runtime(
     program: Program, dimensions: Dimensions, multiple: int
 ) -> tuple[list[int], dict[int, int]]:
     """Returns the dimensions that stay whole, and those that keep a multiple."""
-    whole, multiples = [], {}
-    for index, inputs in dimensions.operands.items() if multiple > 1 else ():
-        if (op := program.ops[index]).name != "conv_general_dilated":
-            continue
-        images, kernel, _ = op.params["dimension_numbers"]
-        multiples[inputs[0][images[1]]] = multiple
-        if (groups := dimensions.feature_groups.get(index)) is not None:
-            multiples[inputs[1][kernel[0]]] = multiple
-            reshapes = (r for r in dimensions.relations if isinstance(r, dimensions_of.Reshape))
-            whole += [own.after[1] for own in reshapes if own.after[0] == groups and own.after[1:]]
+    if multiple <= 1:
+        return [], {}
+    multiples = {}
+    for index, inputs in dimensions.operands.items():
+        op = program.ops[index]
+        if op.name == "conv_general_dilated":
+            images, kernel = inputs
+            image_axes, kernel_axes, _ = op.params["dimension_numbers"]
+            multiples[images[image_axes[1]]] = multiple  # The channels that it reads.
+            if index in dimensions.feature_groups:
+                multiples[kernel[kernel_axes[0]]] = multiple  # Those that it writes.
+
+    # The channels of a grouped convolution are (groups, channels of a group).
+    whole: list[int] = []
+    groups = set(dimensions.feature_groups.values())
+    for relation in dimensions.relations:
+        if isinstance(relation, Reshape) and relation.after[0] in groups:
+            whole += relation.after[1:2]
     return whole, multiples
 
 
 def _by_leaf(dimensions: Dimensions, masks: Masks) -> Kept:
     kept = {}
     for path, slices in dimensions.leaves.items():
-        axes = [np.stack([masks[dim] for dim in dims]) for dims in zip(*slices, strict=True)]
-        if len(slices) > 1:
-            axes[0] = np.ones((1, len(slices)), bool)
-        if not all(axis.all() for axis in axes):
-            kept[path] = axes
+        leaf_masks = []
+        for dims in zip(*slices, strict=True):  # One axis, in each slice.
+            leaf_masks.append(np.stack([masks[dim] for dim in dims]))
+        if len(slices) > 1:  # A stack keeps all of its slices.
+            leaf_masks[0] = np.ones((1, len(slices)), bool)
+        if not all(mask.all() for mask in leaf_masks):
+            kept[path] = leaf_masks
     return kept
 
 
 def _fold(sums: list[Sum], masks: Masks, leaves: Named) -> Named:
     """Returns the biases that take over the constant terms which are dropped."""
-    folded: Named = {}
-    for own in sums:
-        if own.bias is None or own.constant is None:
+    new_biases: Named = {}
+    for terms, constant, bias, sources in sums:
+        if bias is None or constant is None:
             continue
-        summed = tuple(
-            axis for axis, kind in enumerate(own.terms.kinds) if kind in ("window", "input")
-        )
-        computed = box([masks[dim] for dim in own.terms.dims])
-        shifts = own.constant.sum(summed, np.float64, keepdims=True, where=~computed)
+        dropped = ~box([masks[dim] for dim in terms.dims])
+        summed_axes = axes_of_kind(terms.kinds, *SUMMED)
+        shifts = constant.sum(summed_axes, np.float64, keepdims=True, where=dropped)
         if shifts.any():
-            if own.bias.path not in folded:
-                folded[own.bias.path] = np.array(leaves[own.bias.path], order="C")
-            own.bias.add(folded[own.bias.path], labels.arranged(shifts, own.sources))
-    return folded
+            if bias.path not in new_biases:
+                new_biases[bias.path] = np.array(leaves[bias.path], order="C")
+            bias.add(new_biases[bias.path], labels.arranged(shifts, sources))
+    return new_biases

@@ -1,0 +1,180 @@
+"""Sorts a model's removable channels into pools and families, and gives the MACs of any choice.
+
+Channels that have the same places in the same layers cost the same, and make a pool. Pools that
+must keep equally many channels make a family. There are two causes for that:
+
+  a stack         Its layers are one array, so they have one width.
+  an even split   `chunk(2)` cuts in the middle, so both halves must stay equally long.
+
+Take `a` of shape (4, 16) and `b` of shape (16, 3), whose 16 hidden channels are split in two. There
+are two pools of 8, in one family. If each keeps n, then `a` has the widths (4, 2n) and `b` (2n, 3).
+"""
+
+import collections
+import math
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from admm.graph.channels import group_by_places
+from admm.graph.removable import Removable
+
+_NO_POOL = _NO_FAMILY = -1
+
+
+class Family(NamedTuple):
+    """Pools that keep equally many channels."""
+
+    pools: tuple[int, ...]
+    size: int  # Of each pool.
+    step: int  # Each keeps a multiple of this, or everything.
+
+
+class Width(NamedTuple):
+    """The length of a leaf's axis: `fixed`, plus some indices for each channel of some families."""
+
+    fixed: int
+    per_channel: tuple[tuple[int, int], ...]  # A family's number, with those indices.
+
+    def length(self, counts: Sequence[Any]) -> Any:
+        return self.fixed + sum(indices * counts[family] for family, indices in self.per_channel)
+
+
+class Sharing(NamedTuple):
+    """What the layers cost, given `counts`: the channels that a pool of each family keeps."""
+
+    families: tuple[Family, ...]
+    widths: tuple[tuple[Width, ...], ...]  # Of each axis of each layer that can get smaller.
+    costs: tuple[int, ...]  # The MACs of one weight of each of those layers.
+
+    def weights(self, counts: Sequence[Any]) -> list[Any]:
+        """Counts each layer's weights."""
+        weights = []
+        for widths in self.widths:
+            weights.append(math.prod(width.length(counts) for width in widths))
+        return weights
+
+    def macs(self, counts: Sequence[int]) -> int:
+        by_layer = zip(self.weights(counts), self.costs, strict=True)
+        return sum(weights * cost for weights, cost in by_layer)
+
+    def channel_costs(self) -> list[int]:
+        """Returns the MACs that each family saves with its first channel."""
+        sizes = [family.size for family in self.families]
+        dense_macs = self.macs(sizes)
+        savings = []
+        for number in range(len(sizes)):
+            one_fewer = sizes.copy()
+            one_fewer[number] -= 1
+            savings.append(max(dense_macs - self.macs(one_fewer), 1))
+        return savings
+
+
+class Place(NamedTuple):
+    """An axis of a layer on which a pool's channels lie."""
+
+    path: str
+    slice: int  # Of a stack.
+    axis: int
+    indices: int  # That each channel has there.
+
+
+class Placed(NamedTuple):
+    """The channels of one pool."""
+
+    channels: list[int]
+    places: tuple[Place, ...]
+
+
+def find_pools(removable: Removable, layer_paths: Collection[str]) -> list[Placed]:
+    """Pools the channels of these layers. The parts of an even split are different pools."""
+    layer_axes, rows = [], []
+    for path in layer_paths:
+        for number, by_axis in enumerate(removable.slices(path)):
+            for axis, channels in enumerate(by_axis):
+                layer_axes.append((path, number, axis))
+                rows.append(channels)
+    for parts in removable.ties.even_splits():
+        rows += list(parts)
+
+    pools = []
+    for found, members in group_by_places(rows).items():
+        places = [Place(*layer_axes[row], count) for row, count in found if row < len(layer_axes)]
+        if places:
+            pools.append(Placed(members, tuple(places)))
+    return pools
+
+
+def find_sharing(
+    removable: Removable, pools: list[Placed], costs: Mapping[str, int], multiple_of: int
+) -> Sharing:
+    """`costs` has the MACs of one weight, for each layer in which the pools have places."""
+    families = []
+    family_of = np.full(removable.ties.total, _NO_FAMILY)  # For each channel.
+    for numbers in _pools_by_family(removable, pools):
+        size = len(pools[numbers[0]].channels)
+        step = math.lcm(*(_step(removable, pools[number], multiple_of) for number in numbers))
+        for number in numbers:
+            family_of[pools[number].channels] = len(families)
+        families.append(Family(tuple(numbers), size, min(step, size)))
+
+    def width(channels: np.ndarray) -> Width:
+        indices = collections.Counter(family_of[channels].tolist())
+        fixed = indices.pop(_NO_FAMILY, 0)
+        per_channel = []
+        for family, count in indices.items():
+            per_channel.append((family, count // families[family].size))
+        return Width(fixed, tuple(per_channel))
+
+    widths, layer_costs = [], []
+    for path, cost in costs.items():
+        for by_axis in removable.slices(path):
+            widths.append(tuple(map(width, by_axis)))
+            layer_costs.append(cost)
+    return Sharing(tuple(families), tuple(widths), tuple(layer_costs))
+
+
+def _step(removable: Removable, pool: Placed, multiple_of: int) -> int:
+    """Returns how many channels go at a time, so that each axis keeps a multiple of `multiple_of`.
+
+    For a multiple of 8, channels that have 2 indices on every axis go 4 at a time. Heads go singly.
+    """
+    if removable.heads[pool.channels].any():
+        return 1
+    return multiple_of // math.gcd(multiple_of, *(place.indices for place in pool.places))
+
+
+def _pools_by_family(removable: Removable, pools: list[Placed]) -> list[list[int]]:
+    """Returns the numbers of the pools of each family."""
+    # Each pool's family, named after its first pool. Pools that differ only in their slice of a
+    # stack, or in their part of a split, begin in the same one.
+    first_alike: dict[Any, int] = {}
+    family_of = np.zeros(len(pools), int)
+    pool_of = np.full(removable.ties.total, _NO_POOL)  # For each channel.
+    for number, (channels, places) in enumerate(pools):
+        if len({place.slice for place in places}) == 1:
+            places = tuple(place._replace(slice=0) for place in places)
+        family_of[number] = first_alike.setdefault((places, len(channels)), number)
+        pool_of[channels] = number
+
+    for parts in removable.ties.even_splits():
+        for counterparts in _counterparts(pool_of[parts], pools):
+            merged = family_of[list(counterparts)]
+            family_of[np.isin(family_of, merged)] = merged.min()
+    return [np.flatnonzero(family_of == family).tolist() for family in np.unique(family_of)]
+
+
+def _counterparts(parts: np.ndarray, pools: list[Placed]) -> list[tuple[int, ...]]:
+    """Matches each pool in one part of an even split with an equal pool in each other part.
+
+    `parts` has the pool of each index, as [part, index]. For [[0, 0, 1], [3, 2, 2]], the matches
+    are (1, 3) and (0, 2). There are none if the parts are not made alike, as when one must stay.
+    """
+    makeups, ordered_pools = set(), []
+    for part in parts:
+        indices = collections.Counter(part[part != _NO_POOL].tolist())
+        found = sorted((len(pools[pool].channels), count, pool) for pool, count in indices.items())
+        makeups.add(tuple((size, count) for size, count, _ in found))
+        ordered_pools.append([pool for _, _, pool in found])
+    return list(zip(*ordered_pools, strict=True)) if len(makeups) == 1 else []
