@@ -123,7 +123,7 @@ def _write_leaf(writer: Writer, array: np.ndarray) -> None:
     # An entry is in use if any of its bits is set, so that −0.0 and each NaN come back as they are.
     word_type = f"u{min(array.dtype.itemsize, 8)}"
     words = np.ascontiguousarray(array).reshape(-1, 1).view(word_type)  # [entry, word]
-    in_use = words.any(axis=1).reshape(array.shape)
+    in_use = np.asarray(words.any(axis=1)).reshape(array.shape)
     _write_positions(writer, in_use)
     if in_use.any():
         _write_values(writer, array[in_use])

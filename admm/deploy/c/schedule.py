@@ -190,10 +190,10 @@ def _lowest_gap(occupied: list[tuple[int, int]], size: int) -> int:
 
 def _requests(nodes: list[Node], steps: dict[int, Step], loops: list[list[int]]) -> list[_Request]:
     """Lists the memory that each node needs, but for the first and last, which are the caller's."""
-    loop_of = {}
+    loop_of: dict[int, list[int]] = {}
     for members in loops:
         loop_of |= dict.fromkeys(members, members)
-    last_reader_of = {}
+    last_reader_of: dict[int, int] = {}
     for number, node in enumerate(nodes):
         last_reader_of |= dict.fromkeys(node.inputs, number)
 

@@ -152,7 +152,8 @@ def _window_sums(graph: Graph, images: Tensor, channels: Any, options: dict[str,
 
     # The number of groups must be fixed. So the channels become a spatial axis with a window of 1.
     pads = options["pads"]
-    starts, ends = pads[: len(window_shape)], pads[len(window_shape) :]
+    starts = pads[: len(window_shape)]
+    ends = pads[len(window_shape) :]
     sums = graph.add(
         "Conv",
         graph.add("Unsqueeze", images, [1]),
