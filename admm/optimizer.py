@@ -41,7 +41,7 @@ from admm.dual import (
 )
 from admm.graph.layers import Layers
 from admm.interop.flax import Notes
-from admm.interop.optax import UseAdmmTreeMapParams, adaptive_paths, is_probe
+from admm.interop.optax import UseAdmmTreeMapParams, is_probe
 from admm.schedule import Schedule
 from admm.state import (
     ADMM,
@@ -168,7 +168,7 @@ def prune(
         w_step = penalty.w_step(optimizer, state.dual, state.masks)
         updates, inner_state = w_step.update(updates, inner_state, params, **extra_args)
         state = state._replace(step=optax.safe_increment(state.step))
-        state = after_step(adaptive_paths(inner_state), state, params, updates)
+        state = after_step(schedule.adaptive_leaves(inner_state), state, params, updates)
         # The update that ends the last iteration also makes the cut, so the masks may be new.
         updates, _ = masking.hold_zeros(state.masks).update(updates, optax.EmptyState(), params)
 

@@ -9,7 +9,10 @@ from jax import Array
 
 from admm.budgets.kinds import Blocks, takes_whole_channels
 from admm.budgets.plan import Plan
+from admm.common import paths
+from admm.common.paths import Tree
 from admm.dual import Dual, Residuals
+from admm.interop.optax import second_moments
 
 _DENSE_SHARE = 0.2  # Of a whole run.
 _ADMM_SHARE = 0.75  # Of what is left after the dense steps.
@@ -80,6 +83,14 @@ def steered_leaves(plan: Plan, adaptive: Collection[str] = ()) -> dict[str, floa
             may_go_higher = in_blocks and path in adaptive
             highest_rho[path] = _HIGHEST_RHO_FOR_BLOCKS if may_go_higher else _HIGHEST_STEERED_RHO
     return highest_rho
+
+
+def adaptive_leaves(opt_state: Tree) -> frozenset[str]:
+    """Returns the paths of the parameters that an optimizer such as Adam updates."""
+    found: set[str] = set()
+    for moments in second_moments(opt_state):
+        found.update(paths.named(moments))
+    return frozenset(found)
 
 
 def steer_rho(

@@ -5,8 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from admm.common import paths
-
 
 class UseAdmmTreeMapParams(NamedTuple):
     """What `prune` gives optax's probe. The name shows in the error of optax.tree_map_params."""
@@ -28,20 +26,16 @@ def watches_a_plateau(state: Any) -> bool:
     return any(is_plateau(node) for node in jax.tree.leaves(state, is_leaf=is_plateau))
 
 
-def adaptive_paths(state: Any) -> frozenset[str]:
-    """Returns the parameters whose steps are divided by the size of their recent gradients.
+def second_moments(state: Any) -> list[Any]:
+    """Returns the mean squared gradients by which Adam, RMSProp and their relatives divide a step.
 
-    Adam, RMSProp and their relatives keep that size in a field `nu`, as a tree like the parameters.
+    Each of those keeps them in a field `nu`, as a tree like the parameters that it updates.
     """
 
     def is_adaptive(node: Any) -> bool:
         return "nu" in getattr(node, "_fields", ())
 
-    found: set[str] = set()
-    for node in jax.tree.leaves(state, is_leaf=is_adaptive):
-        if is_adaptive(node):
-            found.update(paths.named(node.nu))
-    return frozenset(found)
+    return [node.nu for node in jax.tree.leaves(state, is_leaf=is_adaptive) if is_adaptive(node)]
 
 
 def without_stored_value(state: Any) -> Any:

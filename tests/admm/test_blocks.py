@@ -8,9 +8,8 @@ import optax
 import pytest
 
 import admm
-from admm import extend
+from admm import extend, schedule
 from admm.graph import norms
-from admm.interop.optax import adaptive_paths
 
 
 class Net(nn.Module):
@@ -111,7 +110,7 @@ def test_only_blocks_under_an_adaptive_optimizer_pass_the_usual_limit_and_only_l
     )
     blocks = admm.Blocks((2, 2), 1)
     keep = {"adam": blocks, "sgd": blocks, "channels": admm.Channels(1)}
-    adaptive = adaptive_paths(optimizer.init(params))
+    adaptive = schedule.adaptive_leaves(optimizer.init(params))
     steered = extend.steered_leaves(extend.resolve(params, keep), adaptive)
 
     dual, rhos = admm.init_dual(params, keep, rho=1.0), []
