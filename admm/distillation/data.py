@@ -50,7 +50,8 @@ def _epochs(
     batches: Iterable[Any], first_epoch: Iterator[Tree], skipped: range
 ) -> Iterator[Numbered]:
     """Yields the batches whose numbers are not `skipped`, for as long as there are any."""
-    epoch, is_a_list = first_epoch, isinstance(batches, list | tuple)
+    is_a_list = isinstance(batches, list | tuple)
+    epoch = first_epoch
     while True:
         is_used_up = True  # An iterator has no second epoch.
         for number, batch in enumerate(epoch):

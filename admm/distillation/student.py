@@ -25,7 +25,8 @@ def trainable_paths(reading: roles.Reading, params: Tree, with_tables: bool) -> 
     An embedding table would learn only the rows that the batches use, and takes the most memory. So
     unless `with_tables` is set, it learns only if nothing else can.
     """
-    leaves, statistics = paths.named(params), roles.statistics(reading)
+    leaves = paths.named(params)
+    statistics = roles.statistics(reading)
     role_of = {
         path: leaf.role
         for path, leaf in reading.leaves.items()
@@ -53,7 +54,10 @@ class Student:
         scales: list[Scale],
     ) -> None:
         """`call(params, batch)` runs the model."""
-        self._call, self._params, self._trainable, self._scales = call, params, trainable, scales
+        self._call = call
+        self._params = params
+        self._trainable = trainable
+        self._scales = scales
         self._leaves = paths.named(params)
         # These are arguments of the compiled functions, which would otherwise each hold a copy.
         self._frozen: Named = {}

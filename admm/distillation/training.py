@@ -66,12 +66,15 @@ def train(
       report: called with a line for each check.
     """
     optimizer = optax.with_extra_args_support(optimizer)
-    step, state = student.make_step(optimizer), optimizer.init(weights)
+    step = student.make_step(optimizer)
+    state = optimizer.init(weights)
     initial_error = _held_out_error(student, weights, data)
     if not math.isfinite(initial_error):
         raise ValueError("Before any training, `apply` returns NaN or infinite values.")
     best = Best(None, initial_error if optimizers.meets_limits(state) else math.inf, 0)
-    steps_done, fruitless_checks, clock = 0, 0, _Clock()
+    steps_done = 0
+    fruitless_checks = 0  # In a row.
+    clock = _Clock()
 
     while steps_done < steps or best.error == math.inf:
         next_check = steps_done + max(steps // _CHECKS, 1)
@@ -84,7 +87,8 @@ def train(
 
         error = _held_out_error(student, weights, data)
         if error < best.error and optimizers.meets_limits(state):
-            best, fruitless_checks = Best(student.as_params(weights), error, steps_done), 0
+            best = Best(student.as_params(weights), error, steps_done)
+            fruitless_checks = 0
         elif error <= _OVERSHOOT * initial_error or best.step:
             fruitless_checks += 1
         if report:
@@ -102,7 +106,8 @@ def train(
         if is_out_of_patience and not has_gained and _FEWEST_STEPS <= steps_done < steps:
             return Outcome(Best(None, initial_error, 0), steps_done, "no gain")
         if may_restart and not best.step:
-            weights, state = student.initial_weights(), optimizers.slowed(state)
+            weights = student.initial_weights()
+            state = optimizers.slowed(state)
     return Outcome(best, steps_done, "finished")
 
 

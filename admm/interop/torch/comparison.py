@@ -46,15 +46,16 @@ def compare(
     for trial in _trials(weights, arguments):
         try:
             expected = _in_torch(function, trial)
+            found = _evaluate(function.run, trial)
             break
         except Exception as error:  # Whatever the module raises.
             errors.append(error)
     else:
         if are_real:
-            _warn_of_no_comparison(f"in PyTorch, these inputs raise {errors[-1]!r:.300}")
+            _warn_of_no_comparison(f"on these inputs, it raises {errors[-1]!r:.300}")
         return
 
-    difference = modules.difference(_in_jax(function, trial), expected)
+    difference = modules.difference(found, expected)
     if difference <= trial.tolerance:
         return
     if _is_random(function, trial, expected):
@@ -119,10 +120,6 @@ def _torch_module(function: Function, trial: _Trial) -> Any:
 
 def _in_torch(function: Function, trial: _Trial) -> Any:
     return modules.call_for_check(_torch_module(function, trial), trial.arguments)
-
-
-def _in_jax(function: Function, trial: _Trial) -> Any:
-    return _evaluate(function.run, trial)
 
 
 def _evaluate(run: Callable[[Any, Arguments], Any], trial: _Trial) -> Any:

@@ -19,7 +19,8 @@ def is_module(value: Any) -> bool:
 
 def weights(module: Any) -> dict[str, Any]:
     """Returns the floating-point tensors of `state_dict()`. One that is tied has its first name."""
-    by_name, seen = {}, set()
+    by_name = {}
+    seen = set()
     for name, tensor in module.state_dict(keep_vars=True).items():
         if is_tensor(tensor) and tensor.is_floating_point() and id(tensor) not in seen:
             by_name[name] = tensor

@@ -65,7 +65,8 @@ def _average_pool(rank: int) -> Any:
         window = _for_each_axis(kernel_size, rank)
         strides = _for_each_axis(stride or window, rank)
         axes = zip(x.shape[-rank:], window, strides, _for_each_axis(padding, rank), strict=True)
-        pads, counts = [], np.ones(())
+        pads = []
+        counts = np.ones(())  # Of each window: the product of its lengths along all axes.
         for size, width, step, pad in axes:
             starts = _window_starts(size, width, step, pad, ceil_mode)
             ends = starts + width

@@ -55,8 +55,11 @@ class View(Tensor):
         self, array: jax.Array, base: Tensor, take: Callable[[Any], Any], layout: torch.Tensor
     ) -> None:
         self._env = base._env
-        self.base, self.take, self.layout_in_torch = base, take, layout
-        self._array, self._base_array = array, base._elem
+        self.base = base
+        self.take = take
+        self.layout_in_torch = layout
+        self._array = array
+        self._base_array = base._elem  # From which `_array` was taken.
 
     @property
     def _elem(self) -> jax.Array:
@@ -106,7 +109,8 @@ def is_basic(index: Any) -> bool:
 def of_index(base: Tensor, index: Any) -> Tensor:
     """Returns `base[index]`, for a basic index."""
     take = _Index(index)
-    array, layout = take(base.jax()), _layout_after(take, base)
+    array = take(base.jax())
+    layout = _layout_after(take, base)
     return Tensor(array, base._env) if layout is None else View(array, base, take, layout)
 
 
