@@ -64,7 +64,7 @@ def meets_limits(state: optax.OptState) -> bool:
 
     for node in filter(sets_a_limit, jax.tree.leaves(state, sets_a_limit)):
         if isinstance(node, PruneState):
-            is_done = node.phase == RETRAIN
+            is_done = bool(node.phase == RETRAIN)
         else:
             is_done = not any(is_free.any() for is_free in node.free.values())
         if not is_done or not meets_limits(node.inner_state):

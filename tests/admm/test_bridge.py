@@ -113,6 +113,13 @@ def test_convolutions_know_their_new_groups():
     assert (smaller[1].num_features, smaller[3].groups, smaller[3].in_channels) == (4, 4, 4)
 
 
+@pytest.mark.filterwarnings("error:The module's code")
+def test_group_norm_loses_whole_groups():
+    layers = nn.Conv1d(5, 8, 1), nn.GroupNorm(4, 8), nn.ReLU(), nn.Conv1d(8, 2, 1)
+    smaller = there_and_back(nn.Sequential(*layers), admm.Structured(0.5, 1), X)
+    assert (smaller[1].num_groups, smaller[1].num_channels) == (2, 4)
+
+
 @pytest.mark.filterwarnings("error:The module's code", "ignore:The configuration of")
 @pytest.mark.parametrize(
     "build",

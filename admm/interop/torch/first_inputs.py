@@ -65,6 +65,7 @@ class Comparison:
                 self._had_random_inputs = True
         except ConversionError as error:
             self._refusal = str(error)
+            jax.clear_caches()  # Or a `jit` that has traced the function would go on using it.
             raise
 
 

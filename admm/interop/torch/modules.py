@@ -148,9 +148,10 @@ def _without_tf32() -> Iterator[None]:
     """
     import torch
 
-    cudnn, mkldnn = torch.backends.cudnn, torch.backends.mkldnn
-    operations = [cudnn.conv, cudnn.rnn, torch.backends.cuda.matmul]  # type: ignore[attr-defined]
-    operations += [mkldnn.conv, mkldnn.rnn, mkldnn.matmul]  # type: ignore[attr-defined]
+    cudnn: Any = torch.backends.cudnn
+    mkldnn: Any = torch.backends.mkldnn
+    operations = [cudnn.conv, cudnn.rnn, torch.backends.cuda.matmul]
+    operations += [mkldnn.conv, mkldnn.rnn, mkldnn.matmul]
     precisions = [operation.fp32_precision for operation in operations]
     with contextlib.ExitStack() as undo:
         for operation, precision in zip(operations, precisions, strict=True):

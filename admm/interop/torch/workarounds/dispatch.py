@@ -76,7 +76,7 @@ class Environment(torchax.tensor.Environment):
             return result
         return views.of_operation(func, operator.func, args, kwargs or {}, result)
 
-    def _getitem(self, tensor: torch.Tensor, index: Any) -> Tensor:
+    def _getitem(self, tensor: Any, index: Any) -> Tensor:
         if not isinstance(tensor, Tensor):
             tensor = Tensor(self.unwrap(tensor), self)
         if views.is_basic(index):

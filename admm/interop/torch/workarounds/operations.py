@@ -151,7 +151,8 @@ def _attention(
     environment = query._env
     scores = (query @ key.transpose(-2, -1) * scale).jax()
     if is_causal:
-        scores += _as_bias(jnp.tri(*scores.shape[-2:], dtype=bool), scores.dtype)
+        queries, keys = scores.shape[-2:]
+        scores += _as_bias(jnp.tri(queries, keys, dtype=bool), scores.dtype)
     has_keys = None
     if attn_mask is not None:
         bias = _as_bias(environment.unwrap(attn_mask), scores.dtype)

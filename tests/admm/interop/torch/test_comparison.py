@@ -14,6 +14,13 @@ X = np.random.default_rng(0).normal(size=(40, 4)).astype("f")
 QUIET = {"report": None}
 
 
+@pytest.fixture(autouse=True)
+def warm_caches(request, monkeypatch):
+    """A refusal clears JAX's caches, which would slow down the other tests."""
+    if "trace of jit" not in request.node.name:
+        monkeypatch.setattr(jax, "clear_caches", lambda: None)
+
+
 def is_in_torch(x):
     return type(x) is torch.Tensor
 
