@@ -56,4 +56,7 @@ def _convergence(results: dict[str, Any]) -> str:
     # A model that ADMM has ruined loses nothing more in the cut.
     if uncut - cut <= _FREE_CUT and cut > dense / 2:
         return f"ADMM ran all {iterations} iterations, and its cut was free on validation data."
-    return f"ADMM did not converge in {iterations} iterations; try a larger --rho_final."
+    # Giving --rho_final would turn the steering of ρ off.
+    is_steered = results["config"].get("steer_rho")
+    advice = "more --steps_per_iteration" if is_steered else "a larger --rho_final"
+    return f"ADMM did not converge in {iterations} iterations; try {advice}."
