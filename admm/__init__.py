@@ -9,10 +9,12 @@ from admm.graph.layers import Layers, trace
 from admm.masking import apply_masks, hold_zeros
 from admm.optimizer import prune
 from admm.penalty import proximal_penalty, w_step
-from admm.pretrained import prune_pretrained
+from admm.pretrained import prune_pretrained, quantize_pretrained
 from admm.pretrained.report import Report
 from admm.projection import masks, project
+from admm.quantization.grids import Int
 from admm.quantization.optimizer import quantize
+from admm.quantization.quantized import Quantized
 from admm.reports.status import Status, status
 from admm.reports.summary import Summary, summary
 from admm.state import tree_map_params
@@ -26,8 +28,10 @@ __all__ = [
     "Channels",
     "Dual",
     "Heads",
+    "Int",
     "Layers",
     "MACs",
+    "Quantized",
     "Report",
     "Residuals",
     "Status",
@@ -48,6 +52,7 @@ __all__ = [
     "prune",
     "prune_pretrained",
     "quantize",
+    "quantize_pretrained",
     "rho_at",
     "save",
     "set_rho",

@@ -15,10 +15,15 @@ from admm.dual import idle_dual
 from admm.graph.calls import any_width
 from admm.pretrained.damping import DAMPING
 from admm.pretrained.elimination import Quadratic
+from admm.pretrained.grid_solver import solve as solve_on_grid
 from admm.pretrained.layer_solver import Schedule, solve_onto
 from admm.pretrained.passes import prune_groupwise, prune_layerwise, prune_with
+from admm.pretrained.quantizing import quantize_with
+from admm.pretrained.rounded_model import run_quantized
 from admm.pretrained.sparse_solver import masks_for, solve
 from admm.projection import cut_support
+from admm.quantization.grids import OnGrid
+from admm.quantization.grids import project as project_onto_grid
 from admm.quantization.levels import rounded
 from admm.reports.summary import Row
 from admm.schedule import steer_rho, steered_leaves
@@ -58,6 +63,12 @@ __all__ = [
     "solve_onto",
     "top_k",
     "top_k_along",
+    # Solvers for grids.
+    "OnGrid",
+    "project_onto_grid",
+    "quantize_with",
+    "run_quantized",
+    "solve_on_grid",
     # Files and tables.
     "ARCHIVE_ERRORS",
     "Row",

@@ -18,7 +18,9 @@ def check_finite(calibration: Calibration, leaves: Named) -> None:
     if all((now >= before).all() for now, before in zip(found, expected, strict=True)):
         return
 
-    message = "The pruned model's outputs hold NaN or infinite values, unlike the dense model's."
+    message = (
+        "The compressed model's outputs hold NaN or infinite values, unlike the dense model's."
+    )
     suspects = _leaves_behind_bad_weights(trace.pieces, leaves)
     if suspects:
         raise ValueError(

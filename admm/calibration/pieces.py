@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from admm.calibration.rounding import Rounding, rounded
 from admm.common import meshes
 from admm.common.paths import Named
 from admm.graph.program import Op
@@ -115,6 +116,7 @@ def evaluate(
     results: Sequence[int],
     arguments: Sequence[Any],
     nudges: Mapping[int, Any] | None = None,
+    replaced: Mapping[int, Any] | None = None,
 ) -> list[Any]:
     """Runs a piece.
 
@@ -123,10 +125,13 @@ def evaluate(
       results: the local numbers of the arrays to return.
       arguments: its inputs, which have the first local numbers.
       nudges: by local number, an array to add to that value as soon as it is made.
+      replaced: by position, other operands for the first operation, which is a layer's product.
     """
     arrays = dict(enumerate(arguments))
     for op in ops:
         operands = [arrays[value] for value in op.inputs]
+        if replaced and op is ops[0]:
+            operands = [replaced.get(side, operand) for side, operand in enumerate(operands)]
         for value, array in zip(op.outputs, op.run(*operands), strict=True):
             if nudges and value in nudges:
                 array = array + nudges[value]
@@ -145,6 +150,8 @@ class Runner:
         self.pieces = pieces
         self.leaves = leaves
         self.position = 0  # The next operation to run.
+        # By product: which of its operands holds the data, and how that is rounded.
+        self.roundings: dict[int, tuple[int, Rounding]] = {}
         inputs = pieces.program.inputs
         self.batches: list[Arrays] = [dict(zip(inputs, batch, strict=True)) for batch in batches]
 
@@ -166,7 +173,12 @@ class Runner:
         arguments = [self.arrays(value) for value in piece.inputs]
         batches = []
         for number, before in enumerate(self.batches):
-            results = run([by_batch[number] for by_batch in arguments])
+            replaced = None
+            if piece.start in self.roundings:
+                side, rounding = self.roundings[piece.start]
+                data = before[self.pieces.program.ops[piece.start].inputs[side]]
+                replaced = {side: rounded(data, rounding)}
+            results = run([by_batch[number] for by_batch in arguments], None, replaced)
             after = dict(zip(piece.outputs, results, strict=True))
             for value, array in before.items():
                 if self.pieces.is_used_after(value, piece.end):

@@ -61,6 +61,7 @@ class Problem(NamedTuple):
 class Solution(NamedTuple):
     weights: Any  # W, as [feature group, input, output].
     shift: Any = 0.0  # b, as [feature group, 1, output].
+    description: Any = None  # What else the solver knows of W, such as its codes and scales.
 
 
 @jax.jit
@@ -75,11 +76,11 @@ def relative_errors(
 
     A mask is [feature group, output].
     """
-    nothing = Solution(jnp.zeros_like(dense))
-    targets = np.asarray(_squared_errors(sums, dense, nothing))  # ‖T‖² is the error of W = 0.
+    # ‖T‖² is the error of W = 0.
+    targets = np.asarray(_squared_errors(sums, dense, jnp.zeros_like(dense), 0.0))
 
     def measure(solution: Solution) -> list[float]:
-        errors = np.asarray(_squared_errors(sums, dense, solution))
+        errors = np.asarray(_squared_errors(sums, dense, solution.weights, solution.shift))
         relative = []
         for counted in outputs:
             error = max(float(errors[counted].sum()), 0.0)  # Rounding can make it negative.
@@ -91,10 +92,9 @@ def relative_errors(
 
 
 @jax.jit
-def _squared_errors(sums: Moments, dense: Array, solution: Solution) -> Array:
+def _squared_errors(sums: Moments, dense: Array, weights: Array, shift: Any) -> Array:
     """Returns ‖X (W − W₀) + b − R‖² for each output, with the square multiplied out."""
-    change = solution.weights - dense
-    shift = solution.shift
+    change = weights - dense
     slope = product(sums.xx, change) + 2 * sums.x.mT * shift - 2 * sums.xr
     from_weights = jnp.sum(change * slope, axis=1, keepdims=True)
     from_shift = sums.count * shift**2 - 2 * shift * sums.r

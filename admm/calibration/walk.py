@@ -17,8 +17,9 @@ from admm.calibration.batches import check_finite
 from admm.calibration.calibration import Calibration
 from admm.calibration.pieces import Runner
 from admm.calibration.problem import Problem
+from admm.calibration.rounding import Rounding, rounded
 from admm.calibration.sums import Seen, Sums
-from admm.calibration.tasks import Task
+from admm.calibration.tasks import Task, Use
 from admm.common.paths import Named
 
 
@@ -53,6 +54,16 @@ class Walk:
         place = _view_of(leaf, layer)
         place[...] = stored.reshape(place.shape)
         return stored
+
+    def round_inputs(self, use: Use, rounding: Rounding) -> None:
+        """From now on, the compressed model rounds the data that enters this product."""
+        data_side = 1 - use.product.side
+        self._compressed[use.trace].roundings[use.product.op] = (data_side, rounding)
+
+    def inputs(self, task: Task) -> Iterator[tuple[Use, list[Any]]]:
+        """Moves on to a task as `pose` does. Yields each use, with its input in each batch."""
+        for use, seen in zip(task.uses, _visit(self._compressed, task), strict=True):
+            yield use, [batch.input for batch in seen]
 
     def pose(self, task: Task) -> Problem:
         """Moves the batches on to a task's layers, and sums up their rows."""
@@ -103,5 +114,8 @@ def _visit(runners: list[Runner], task: Task) -> Iterator[list[Seen]]:
         runner.advance(use.product.op)
         scouts.setdefault(use.trace, copy.copy(runner))
         inputs = runner.arrays(use.inputs.source.value)
+        if use.product.op in runner.roundings:
+            _, rounding = runner.roundings[use.product.op]
+            inputs = [rounded(array, rounding) for array in inputs]
         streams = runner.arrays(use.stream.value) if use.stream else [None] * len(inputs)
         yield list(map(Seen, inputs, streams))

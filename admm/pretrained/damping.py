@@ -24,7 +24,7 @@ class Damping(NamedTuple):
 
 _WEAKER = Damping(0.01)
 # The last all but keeps the dense weights, as magnitude pruning does.
-_STRONGER = (Damping(0.5), Damping(3), Damping(0.1, common=1), Damping(0.1, common=100))
+_STRONGER = (Damping(0.5), Damping(3.0), Damping(0.1, common=1.0), Damping(0.1, common=100.0))
 _OVERFITTING = 2  # The error on held-out rows, over that on fitted rows.
 _NOISE = 1.04  # In the error of a few held-out rows.
 

@@ -19,10 +19,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from admm.calibration.problem import grouped, product, ungrouped
+from admm.calibration.problem import Moments, grouped, product, ungrouped
 from admm.common.paths import Named
 from admm.dual import Dual, set_rho, z_and_u_steps
-from admm.pretrained.damping import DAMPING
+from admm.pretrained.damping import DAMPING, Damping
 
 # As `project(weights, norms, previous)`. It returns the layers in its set that are nearest to
 # `weights`, in the distance ‖norms · difference‖, and any pytree that describes them, such as
@@ -96,13 +96,20 @@ def solve_onto(
 
 
 @jax.jit
-def unlimited_optimum(hessian: Array, xr: Array, dense: Array, damping: float) -> Array:
-    """Returns W* = W₀ + A⁻¹ XᵀR. All arrays have a leading axis of feature groups."""
-    a, input_norms = with_unit_inputs(hessian, jnp.maximum(damping, _LEAST_DAMPING))
+def with_common_damping(hessian: Array, share: float) -> Array:
+    mean = jnp.diagonal(hessian, axis1=1, axis2=2).mean()
+    return hessian + share * mean * jnp.eye(hessian.shape[1], dtype=hessian.dtype)
+
+
+@jax.jit
+def hessian_and_aim(sums: Moments, dense: Array, damping: Damping) -> tuple[Array, Array]:
+    """Returns H with its common damping, and W* = W₀ + A⁻¹ XᵀR in the shape of `dense`."""
+    hessian = with_common_damping(sums.xx, damping.common)
+    a, input_norms = with_unit_inputs(hessian, jnp.maximum(damping.diagonal, _LEAST_DAMPING))
     norms = input_norms[..., None]
     with jax.default_matmul_precision("highest"):
-        change = cho_solve((jnp.linalg.cholesky(a), True), xr / norms) / norms
-    return dense + change
+        change = cho_solve((jnp.linalg.cholesky(a), True), sums.xr / norms) / norms
+    return hessian, dense + change
 
 
 def with_unit_inputs(hessian: Array, damping: Any) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from admm.common import paths
 from admm.common.paths import Named
 from admm.graph.axes import Shape
 from admm.pretrained.damping import Damping, solve_damped
-from admm.pretrained.layer_solver import unlimited_optimum
+from admm.pretrained.layer_solver import hessian_and_aim, with_common_damping
 from admm.pretrained.report import Report
 from admm.pretrained.settings import Settings
 
@@ -69,10 +69,10 @@ def _solver_for(
     renamed = tuple(map(_renamed, quotas, names))
 
     def solve(sums: Moments, damping: Damping) -> Solution:
-        hessian = _with_common_damping(sums.xx, damping.common) if damping.common else sums.xx
-        aim = problem.dense
         if settings.dense_targets:
-            aim = unlimited_optimum(hessian, sums.xr, problem.dense, damping.diagonal)
+            hessian, aim = hessian_and_aim(sums, problem.dense, damping)
+        else:
+            hessian, aim = with_common_damping(sums.xx, damping.common), problem.dense
         layers = dict(zip(names, as_layers(aim, shapes), strict=True))
         sparse = settings.solver(hessian, layers, renamed, damping.diagonal)
         return Solution(side_by_side([sparse[name] for name in names], len(aim)))
@@ -91,12 +91,6 @@ def _outputs_of_each(problem: Problem, shapes: Sequence[Shape]) -> list[np.ndarr
     widths = [outputs // feature_groups for _, _, outputs in shapes]
     owners = np.repeat(np.arange(len(shapes)), widths)
     return [np.tile(owners == number, (feature_groups, 1)) for number in range(len(shapes))]
-
-
-@jax.jit
-def _with_common_damping(hessian: Array, share: float) -> Array:
-    mean = jnp.diagonal(hessian, axis1=1, axis2=2).mean()
-    return hessian + share * mean * jnp.eye(hessian.shape[1], dtype=hessian.dtype)
 
 
 @jax.jit

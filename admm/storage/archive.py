@@ -19,10 +19,12 @@ from jax.tree_util import DictKey, KeyPath, SequenceKey
 
 from admm.common import files, meshes, paths, tensors
 from admm.common.files import PathLike
-from admm.common.paths import Tree
-from admm.storage import packing
+from admm.common.paths import Named, Tree
+from admm.quantization.quantized import Quantized
+from admm.storage import packing, quantized_tree
 
 FORMAT_VERSION = 1
+_QUANTIZED_VERSION = 2  # Such an archive holds the tree of `quantized_tree`.
 _MARK = b"admm weights "  # The archive's comment, before the version.
 _ZIP_MAGIC = b"PK"
 
@@ -43,13 +45,19 @@ def save(path: PathLike, params: Tree) -> None:
     Args:
       path: of a compressed .npz archive. A name that ends in ".packed" gets the entropy-coded
         format instead, which `load` reads with `like`.
-      params: any pytree of arrays, or of PyTorch's tensors.
+      params: any pytree of arrays, or of PyTorch's tensors. A `Quantized` is stored as its codes
+        and scales, in an archive alone.
 
     Example:
       >>> admm.save("weights.npz", {"fc": {"kernel": jnp.ones((2, 3))}})
       >>> list(np.load("weights.npz"))
       ['fc/kernel']
     """
+    version = FORMAT_VERSION
+    if isinstance(params, Quantized):
+        if _has_packed_suffix(path):
+            raise ValueError(f"A packed file cannot hold scales; give {path} the suffix .npz.")
+        params, version = quantized_tree.to_tree(params), _QUANTIZED_VERSION
     params = tensors.as_arrays(params)
     if _has_packed_suffix(path):
         content = packing.pack(params)
@@ -58,7 +66,7 @@ def save(path: PathLike, params: Tree) -> None:
         return
     names = paths.named(params)
     with files.atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
-        archive.comment = _MARK + str(FORMAT_VERSION).encode()
+        archive.comment = _MARK + str(version).encode()
         for name, (keys, leaf) in zip(names, paths.keyed_leaves(params), strict=True):
             _write_member(archive, name, _steps(params, keys), leaf)
 
@@ -73,7 +81,8 @@ def load(path: PathLike, like: Tree = None) -> Tree:
 
     Returns:
       A tree of NumPy arrays and JAX's random keys. Without `like`, dicts, lists and tuples come
-      back as they were, and other containers as dicts.
+      back as they were, and other containers as dicts. If a `Quantized` was saved, the result is
+      one too, and `like` is the tree of its `params`.
 
     Raises:
       ValueError: the file is damaged, foreign, newer than this release, or unlike `like`.
@@ -84,10 +93,15 @@ def load(path: PathLike, like: Tree = None) -> Tree:
       {'blocks': [array([1., 1.], dtype=float32)]}
     """
     like = tensors.as_arrays(like)
-    loaded = _load_packed(path, like) if _is_packed(path) else _load_archive(path, like)
+    if isinstance(like, Quantized):
+        like = like.params
+    if _is_packed(path):
+        return jax.tree.map(_sharded_like, _load_packed(path, like), like)
+    loaded, arrays = _load_archive(path)
     if like is None:
         return loaded
-    return jax.tree.map(_sharded_like, loaded, like)
+    params = jax.tree.map(_sharded_like, _fitted(path, arrays, like), like)
+    return loaded._replace(params=params) if isinstance(loaded, Quantized) else params
 
 
 def _has_packed_suffix(path: PathLike) -> bool:
@@ -148,21 +162,27 @@ def _load_packed(path: PathLike, like: Tree) -> Tree:
         return packing.unpack(file, like)
 
 
-def _load_archive(path: PathLike, like: Tree) -> Tree:
+def _load_archive(path: PathLike) -> tuple[Tree, Named]:
+    """Returns what was saved, and the model's arrays by path."""
     entries = {}
     try:
         with zipfile.ZipFile(path) as archive:
-            _check_format(archive)
+            version = _checked_version(archive)
             for member in archive.filelist:
                 entries[member.filename.removesuffix(".npy")] = _read_member(archive, member)
             tree = _nest(list(entries.values()))
+        if version == _QUANTIZED_VERSION:
+            quantized = quantized_tree.from_tree(tree)
+            return quantized, paths.named(quantized.params)
     except (*files.ARCHIVE_ERRORS, KeyError, TypeError, IndexError) as error:
         raise ValueError(f"{path} is not a whole archive of weights: {error}.") from error
-    if like is None:
-        return tree
+    return tree, {name: entry.array for name, entry in entries.items()}
 
+
+def _fitted(path: PathLike, arrays: Named, like: Tree) -> Tree:
+    """Puts a file's arrays into the structure of `like`, if their paths and shapes agree."""
     model_shapes = {name: np.shape(leaf) for name, leaf in paths.named(like).items()}
-    file_shapes = {name: entry.array.shape for name, entry in entries.items()}
+    file_shapes = {name: array.shape for name, array in arrays.items()}
     for name in model_shapes | file_shapes:
         in_model = model_shapes.get(name, "absent")
         in_file = file_shapes.get(name, "absent")
@@ -171,21 +191,22 @@ def _load_archive(path: PathLike, like: Tree) -> Tree:
                 f"{path} does not fit the model: {name} is {in_file} in the file "
                 f"and {in_model} in the model."
             )
-    return paths.map_at(model_shapes, lambda name, _: entries[name].array, like)
+    return paths.map_at(model_shapes, lambda name, _: arrays[name], like)
 
 
-def _check_format(archive: zipfile.ZipFile) -> None:
+def _checked_version(archive: zipfile.ZipFile) -> int:
     if archive.comment.startswith(_MARK):
         version = int(archive.comment.removeprefix(_MARK))
-        if version > FORMAT_VERSION:
+        if version > _QUANTIZED_VERSION:
             raise ValueError(f"its format version {version} needs a newer release")
-        return
+        return version
     if archive.comment and _MARK.startswith(archive.comment):  # The comment is the file's end.
         raise ValueError("its end is missing")
     # Without our mark, it must look like weights that `numpy.savez` wrote.
     names = archive.namelist()
     if not names or not all("/" in name and name.endswith(".npy") for name in names):
         raise ValueError("it does not hold arrays with keys such as conv1/kernel")
+    return FORMAT_VERSION
 
 
 def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> _Entry:

@@ -46,7 +46,7 @@ def wanda(hessian: Array, dense: Named, quotas: tuple[Quota, ...], damping: floa
 def sparsegpt(hessian: Array, dense: Named, quotas: tuple[Quota, ...], damping: float) -> Named:
     """Frantar and Alistarh (arXiv 2301.00774): prune input by input, and correct those after it."""
     with jax.default_matmul_precision("highest"):
-        factor = _factor_of_inverse(hessian[0], damping)
+        factor = factor_of_inverse(hessian[0], damping)
         sparse = {}
         for quota in quotas:
             name = quota.layer.name
@@ -97,7 +97,7 @@ METHODS: dict[str, dict[str, Any]] = {
 }
 
 
-def _factor_of_inverse(hessian: Array, damping: float) -> Array:
+def factor_of_inverse(hessian: Array, damping: float) -> Array:
     """Returns the upper Cholesky factor of the damped H⁻¹, without inverting H.
 
     Factorizing H with its rows and columns in reverse order gives H = U Uᵀ, with an upper U.

@@ -85,6 +85,7 @@ def test_damaged_and_foreign_files_are_named(path, damage):
 
 
 def test_a_newer_format_is_refused(path, monkeypatch):
-    monkeypatch.setattr(storage, "FORMAT_VERSION", 0)
+    monkeypatch.setattr(storage, "FORMAT_VERSION", 99)
+    admm.save(path, {"fc": {"w": np.ones(2)}})
     with pytest.raises(ValueError, match="newer release"):
         admm.load(path)

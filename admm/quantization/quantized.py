@@ -1,0 +1,58 @@
+"""A quantized model as plain data."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from admm.budgets.groups import Layer
+from admm.common.paths import Tree
+from admm.quantization import grids
+from admm.quantization.grids import Int, OnGrid
+
+INPUT_CODES = (0, 255)
+
+
+class InputGrid(NamedTuple):
+    """An input x has the code `clip(round(x / smoothing / scale) + zero_point, 0, 255)`."""
+
+    smoothing: np.ndarray  # [feature group, input]. The weights' codes are multiplied by it.
+    scale: float
+    zero_point: int
+
+
+class QuantizedLayer(NamedTuple):
+    layer: Layer  # Its place in the tree.
+    grid: Int
+    codes: np.ndarray  # [input, output], in int8. Each row of a table counts as an output.
+    scales: np.ndarray  # [block, output]
+    inputs: InputGrid | None = None
+
+    def weights(self) -> np.ndarray:
+        """Returns [input, output], for inputs that have not been smoothed."""
+        weights = grids.weights_of(self.grid, OnGrid(self.codes, self.scales))
+        if self.inputs is None:
+            return weights
+        outputs_in_group = weights.shape[1] // len(self.inputs.smoothing)
+        return weights / self.inputs.smoothing.T.repeat(outputs_in_group, axis=1)
+
+
+class Quantized(NamedTuple):
+    """What `quantize_pretrained` returns. `save` and `load` keep all of it.
+
+    Attributes:
+      params: the model's tree, with weights that lie on their grids. A leaf of fewer than 32 bits
+        holds the nearest values that its dtype has.
+      layers: by name, each layer's `grid`, its `codes` [input, output], its `scales` [block,
+        output], and the `smoothing`, `scale` and `zero_point` of its `inputs` if they are rounded.
+
+    Example:
+      >>> x = jax.random.normal(jax.random.key(0), (64, 2))
+      >>> w, grid = {"w": jnp.array([[1.0], [-2.0]])}, admm.Int(2)
+      >>> found = admm.quantize_pretrained(lambda p, x: x @ p["w"], w, [x], grid, report=None)
+      >>> layer = found.layers["w"]
+      >>> layer.codes.tolist(), layer.scales.round(3).tolist()
+      ([[1], [-2]], [[1.0]])
+    """
+
+    params: Tree
+    layers: dict[str, QuantizedLayer]

@@ -1,0 +1,135 @@
+"""Quantizing a trained model, against NumPy."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import admm
+from admm import extend
+from experiments.pretrained import grid_baselines
+from tests.admm.pretrained.test_pretrained import LINEAR, correlated, product
+
+QUICK = {"damping": 0.01, "report": None}
+
+
+def distance(found, wanted):
+    return np.linalg.norm(found - wanted) / np.linalg.norm(wanted)
+
+
+def test_admm_beats_gptq_which_beats_rounding_and_all_keep_zeros(rng):
+    x, w = correlated(rng, 600, 40), rng.normal(size=(40, 24)).astype("f")
+    w[rng.random(w.shape) < 0.2] = 0
+    errors = []
+    for solver in (extend.solve_on_grid, grid_baselines.gptq, grid_baselines.nearest):
+        grid = admm.Int(3, block=16)  # The last block is short.
+        quantized = extend.quantize_with(product, w, [x], grid, solver=solver, **QUICK)
+        [layer] = quantized.layers.values()
+        assert layer.codes.dtype == np.int8 and set(layer.codes.ravel()) == set(range(-4, 4))
+        scales = layer.scales.repeat(16, axis=0)[:40]
+        np.testing.assert_array_equal(quantized.params, layer.codes * scales)
+        assert not quantized.params[w == 0].any()
+        errors.append(distance(x @ quantized.params, x @ w))
+    assert errors[0] < 0.95 * errors[1] and errors[1] < 0.95 * errors[2]
+
+
+@pytest.mark.parametrize("name", ["permuted", "grouped"])
+def test_the_reported_error_is_that_of_rounded_weights_and_inputs_on_unseen_rows(rng, name):
+    shape, inputs, apply = LINEAR[name]
+    w, reports = rng.normal(size=shape).astype("f"), []
+    sizes = np.geomspace(0.01, 100, inputs[-1]).astype("f")  # Smoothing must find each channel.
+    x, unseen = (rng.uniform(-1, 1, (count, *inputs[1:])).astype("f") * sizes for count in (300, 9))
+    options = {"damping": 0.01, "report": reports.append, "held_out": [unseen]}
+    quantized = extend.quantize_with(apply, w, [x], admm.Int(8, inputs=True), **options)
+    error = distance(extend.run_quantized(apply, quantized, unseen), apply(w, unseen))
+    assert reports[0].error == pytest.approx(error, rel=0.05)
+    assert error < 0.01
+
+
+def encoder(p, ids):
+    x = jnp.asarray(p["table"])[ids]
+    hidden = jnp.tanh(x @ p["gate"]) * (x @ p["up"])
+    return ((hidden @ p["down"]) * (ids > 0)[..., None]).sum(axis=1)
+
+
+@pytest.fixture(scope="module")
+def quantized_encoder():
+    rng = np.random.default_rng(0)
+    shapes = {"table": (50, 8), "gate": (8, 8), "up": (8, 8), "down": (8, 8)}
+    params = {name: rng.normal(0, 0.5, shape).astype("f") for name, shape in shapes.items()}
+    params["table"][:, 3] *= 100  # An outlier channel, which the weights scale down again.
+    params["gate"][3] /= 100
+    params["up"][3] /= 100
+    params["table"][0] = 1e4  # The padding.
+    ids = np.pad(rng.integers(1, 50, (100, 4)), [(0, 0), (0, 2)])
+    with warnings.catch_warnings(action="error"):
+        quantized = admm.quantize_pretrained(
+            encoder, params, [ids], admm.Int(8, inputs=True), **QUICK
+        )
+    return params, ids, quantized
+
+
+def test_a_runtime_of_integers_gets_the_same_result_despite_outliers_and_padding(quantized_encoder):
+    params, ids, quantized = quantized_encoder
+
+    def integer_product(x, name):
+        layer = quantized.layers[name]
+        smoothing, scale, zero_point = layer.inputs
+        codes = np.clip(np.round(x / smoothing[0] / scale) + zero_point, 0, 255).astype(int)
+        assert abs(layer.codes).max() <= 63
+        return (codes - zero_point) @ layer.codes.astype(int) * scale * layer.scales[0]
+
+    table = quantized.layers["table"]
+    x = (table.codes * table.scales).T[ids]
+    hidden = np.tanh(integer_product(x, "gate")) * integer_product(x, "up")
+    found = (integer_product(hidden, "down") * (ids > 0)[..., None]).sum(axis=1)
+    assert distance(extend.run_quantized(encoder, quantized, ids), found) < 2e-3
+    assert distance(found, encoder(params, ids)) < 0.4  # One scale serves each row of the table.
+    only_table = params | {"table": quantized.params["table"]}
+    assert distance(found, encoder(params, ids)) < 1.1 * distance(
+        encoder(only_table, ids), encoder(params, ids)
+    )
+    assert quantized.layers["gate"].inputs is quantized.layers["up"].inputs
+
+
+def test_a_file_keeps_the_codes_and_scales(quantized_encoder, tmp_path):
+    params, _, quantized = quantized_encoder
+    admm.save(tmp_path / "net.npz", quantized)
+    for like in (None, params):
+        np.testing.assert_equal(admm.load(tmp_path / "net.npz", like), quantized)
+    changed = quantized._replace(params=quantized.params | {"up": params["up"]})
+    with pytest.raises(ValueError, match="up no longer matches its codes"):
+        admm.save(tmp_path / "net.npz", changed)
+
+
+def test_held_out_inputs_beyond_the_range_are_said(rng):
+    x, w = correlated(rng, 600, 8), {"fc": np.ones((8, 4), "f")}
+    with pytest.warns(UserWarning, match="Held-out inputs of fc fall outside"):
+        grid = admm.Int(8, inputs=True)
+        extend.quantize_with(lambda w, x: x @ w["fc"], w, [x], grid, held_out=[9 * x], **QUICK)
+
+
+ONES = np.ones((4, 4), "f")
+
+
+@pytest.mark.parametrize(
+    ("apply", "w", "grid", "message"),
+    [
+        (product, ONES, lambda: admm.Int(9), "2 to 8 bits"),
+        (product, ONES, lambda: admm.Int(4, block=0), "positive whole number"),
+        (product, ONES, lambda: admm.Int(8, 32, inputs=True), "no `block`"),
+        (product, ONES, lambda: 8, "must be an admm.Int"),
+        (lambda w, x: x @ jnp.tanh(w), ONES, lambda: admm.Int(8), "through tanh"),
+        (
+            lambda w, x: jax.vmap(lambda w: x @ w)(w),
+            np.stack([ONES] * 3),
+            lambda: admm.Int(8, inputs=True),
+            "serves several layers",
+        ),
+    ],
+)
+def test_mistakes_are_named(apply, w, grid, message):
+    with pytest.raises(ValueError, match=message):
+        admm.quantize_pretrained(apply, w, [ONES], grid())
