@@ -110,7 +110,7 @@ def find_sharing(
     removable: Removable, pools: list[Placed], costs: Mapping[str, int], multiple_of: int
 ) -> Sharing:
     """`costs` has the MACs of one weight, for each layer in which the pools have places."""
-    families = []
+    families: list[Family] = []
     family_of = np.full(removable.ties.total, _NO_FAMILY)  # For each channel.
     for numbers in _pools_by_family(removable, pools):
         size = len(pools[numbers[0]].channels)

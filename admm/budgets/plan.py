@@ -203,10 +203,9 @@ def _shared_quota(model: Model, keep: Shared) -> Quota:
     if isinstance(keep, MACs):
         model.trace_for(keep)
         costs = tuple(max(math.ceil(model.traced[layer.path].uses), 1) for layer in layers)
-        amount, things = keep.keep, "MACs"
     else:
         costs = ()
-        amount, things = keep, "weights"  # type: ignore[assignment]
+    amount, things = (keep.keep, "MACs") if isinstance(keep, MACs) else (keep, "weights")
     quota = Quota(groupings, 0, keep, costs=costs)
     kept = kinds.count_of(amount, quota.total, "all prunable leaves", things)
     if kept < quota.total:

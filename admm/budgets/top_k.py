@@ -43,7 +43,7 @@ def top_k(scores: Named, contests: Sequence[Sequence[str]], counts: Array) -> Na
     dtypes = {leaf.dtype for leaf in scores.values()}
     dtype = functools.reduce(jnp.promote_types, dtypes, np.dtype("f4"))
     counts = counts.astype(jax.dtypes.canonicalize_dtype(np.uint64))
-    contest_of = {}
+    contest_of: dict[str, int] = {}
     for number, paths in enumerate(contests):
         contest_of |= dict.fromkeys(paths, number)
     to_end = _entries_to_end(scores, contests, counts.dtype)

@@ -19,7 +19,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from admm.graph.axes import runs  # noqa: F401
 from admm.graph.program import Program
 
 Dims = tuple[int, ...]  # The dimension of each axis of a value.

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from admm.common import paths, tensors
+from admm.common import paths
 from admm.common.paths import Named, Tree
 from admm.common.tables import format_table
 from admm.graph import channels, roles
@@ -109,7 +109,6 @@ def trace(apply: Callable[..., Any], params: Tree, *example_inputs: Tree) -> Lay
       b     4      bias
       w     4×3    matrix  3 on axis 1  4 on axis 0
     """
-    params, example_inputs = tensors.as_arrays((params, example_inputs))
     program = flatten(apply, params, example_inputs)
     # Only plain numbers are kept: arrays may be large, or belong to an enclosing `jit`.
     program.constants = {

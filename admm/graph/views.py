@@ -32,12 +32,13 @@ class View(NamedTuple):
 
     @property
     def shape(self) -> Shape:
-        return tuple(math.prod(size for size, _ in digits) for digits in self.axes)
+        return tuple(map(_length, self.axes))
 
     @property
     def entries(self) -> int:
         """How many different entries of the leaf it shows."""
-        return math.prod(size for digits in self.axes for size, stride in digits if stride)
+        digits = itertools.chain(*self.axes)
+        return math.prod(size for size, stride in digits if stride)
 
     def varies_along(self, axis: int) -> bool:
         """Is false for an axis of length 1, and for one that was broadcast."""
@@ -160,6 +161,10 @@ def indexed(view: View, before: Shape, after: Shape) -> View | None:
         return None
     axes = tuple(digits if n > 1 else () for digits, n in zip(view.axes, after, strict=True))
     return view._replace(axes=axes).changed_by("dynamic_slice")
+
+
+def _length(digits: Digits) -> int:
+    return math.prod(size for size, _ in digits)
 
 
 def _digits(size: int, stride: int) -> Digits:

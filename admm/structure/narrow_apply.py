@@ -74,7 +74,7 @@ class NarrowApply:
         return Resized(program, self._masks, self._fixed_outputs)
 
 
-def _signature(tree: Tree) -> Hashable:
+def _signature(tree: Tree) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple(jax.typeof(x) if is_array(x) else (type(x), x) for x in leaves)
 

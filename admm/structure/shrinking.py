@@ -106,7 +106,7 @@ def analyze(
     new_biases = _fold(sums, masks, leaves)
 
     def smaller(path: str, old: Any) -> Any:
-        leaf = new_biases.get(path, leaves[path])
+        leaf = new_biases[path] if path in new_biases else leaves[path]
         if path in kept:
             leaf = leaf[index_of(kept[path])]
         return meshes.placed_like(leaf, old)

@@ -34,7 +34,7 @@ def test_shapes_alone_give_each_part_of_a_split_its_own_zeros():
     sparse, small, _, layers = shrunk(dead=[0, 5])
     padded = padding.find(layers, small).padded({0, 1})
     assert np.flatnonzero(~padded["a"].any(axis=0)).tolist() == [3, 7]
-    np.testing.assert_allclose(apply(padded, X), apply(sparse, X), rtol=1e-5)
+    np.testing.assert_allclose(apply(padded, X), apply(sparse, X), atol=1e-6)
 
 
 def test_shapes_that_no_whole_channels_explain_are_refused():

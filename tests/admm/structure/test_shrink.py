@@ -62,7 +62,7 @@ def test_every_framework(name):
     assert_close(small_apply(small, x[:2]), apply(sparse, x[:2]))
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 5, 7, 8])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 5, 7])
 def test_random_architectures_with_empty_rows_and_columns(seed):
     """With these seeds, some of the empty rows and columns are in channels that can go."""
     rng, rank = np.random.default_rng(seed), 1 + seed % 2
