@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+import scipy.stats
+
+from experiments.pretrained import scoring, splits
+
+
+@pytest.mark.parametrize(("hits", "count"), [(50, 50), (37, 50), (0, 8), (1, 300)])
+def test_a_share_has_wilsons_interval(hits, count):
+    expected = scipy.stats.binomtest(hits, count).proportion_ci(method="wilson")
+    figure = scoring.share(np.arange(count) < hits)
+    assert figure == pytest.approx((hits / count, *expected), abs=1e-4)
+
+
+def test_the_intervals_cover_the_truth_when_groups_go_the_same_way(rng):
+    groups = np.repeat(np.arange(60), 8)
+    covered = {"share": 0, "mean": 0, "as if independent": 0}
+    for _ in range(400):
+        hits = rng.random(len(groups)) < rng.beta(0.8, 0.2, 60)[groups]
+        figures = (
+            scoring.share(hits, groups=groups),
+            scoring.mean(hits, groups),
+            scoring.share(hits),
+        )
+        for name, figure in zip(covered, figures, strict=True):
+            covered[name] += figure.low < 0.8 < figure.high
+    assert 364 < covered["share"] < 394 and 360 < covered["mean"] < 394
+    assert covered["as if independent"] < 300
+
+
+def test_a_share_of_no_chances_is_unknown():
+    assert scoring.share([0, 0], [0, 0])[1:] == (0, 1)
+
+
+def test_dealing_keeps_groups_whole_and_leaves_the_reserve():
+    assert splits.deal("abcdefghij", 4, reserved=3) == {
+        "test": list("abcd"),
+        "validation": list("efg"),
+        "rest": list("hij"),
+    }
+    parts = splits.deal(["a1", "b1", "c1", "a2", "d1", "b2"], 1, group_of=lambda item: item[0])
+    assert parts == {"test": ["a1", "a2"], "validation": ["b1", "b2"], "rest": ["c1", "d1"]}
