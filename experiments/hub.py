@@ -2,7 +2,8 @@
 
 python -m experiments.hub --model=ID|FOLDER --text=FILE --keep=structured:50% --workdir=DIR
 
-It takes text classifiers, sentence embedders, causal language models, and image classifiers.
+It takes classifiers, rerankers, embedders, models for entities and for answers, causal language
+models, and image classifiers. DIR/model is a folder that sentence-transformers and Optimum load.
 """
 
 import importlib.util
@@ -14,9 +15,10 @@ from experiments import cli
 from experiments.flags import parsing
 from experiments.host.errors import missing_extra
 from experiments.pretrained.settings import HubRequest
+from experiments.reporting import log
 from experiments.reporting.pretrained import describe_hub
 
-_NEEDED = ("onnxruntime", "onnxscript", "torch", "torchax", "transformers")
+_NEEDED = ("onnxruntime", "onnxscript", "sentence_transformers", "torch", "torchax", "transformers")
 
 
 def main(arguments: list[str]) -> dict[str, Any]:
@@ -28,8 +30,11 @@ def main(arguments: list[str]) -> dict[str, Any]:
         raise missing_extra("A model from the hub", "hub")
     from experiments.pretrained.hub import run
 
-    results = run.prune_and_score(request)
-    print(f"\nThe workdir holds {', '.join(results['outputs'])}.\n\n{describe_hub(results)}")
+    with log.plain_warnings():
+        results = run.prune_and_score(request)
+    if results["outputs"]:
+        print(f"\nThe workdir holds {', '.join(results['outputs'])}.")
+    print(f"\n{describe_hub(results)}")
     return results
 
 

@@ -12,6 +12,10 @@ from experiments import cli
 from experiments.flags import parsing
 from experiments.host.errors import missing_extra
 from experiments.pretrained.settings import LlamaRequest
+from experiments.reporting import log
+from experiments.reporting.pretrained import describe_llama
+
+_NEEDED = ("gguf", "huggingface_hub", "safetensors", "tokenizers")
 
 
 def main(arguments: list[str]) -> dict[str, Any]:
@@ -19,25 +23,13 @@ def main(arguments: list[str]) -> dict[str, Any]:
     parsing.define_flags(LlamaRequest(), values)
     parsing.parse(values, arguments, __doc__)
     request = LlamaRequest(**values.flag_values_dict())
-    if not all(
-        map(importlib.util.find_spec, ("gguf", "huggingface_hub", "safetensors", "tokenizers"))
-    ):
+    if not all(map(importlib.util.find_spec, _NEEDED)):
         raise missing_extra("A language model", "llama")
     from experiments.pretrained.llama import run
 
-    results = run.prune_and_score(request)
-    weights, kept = (sum(x[key] for x in results["layers"].values()) for key in ("weights", "kept"))
-    print(f"\nKept {kept:,} of {weights:,} weights, in {results['output']}.")
-    if sizes := results.get("bytes"):
-        print(
-            f"The files take {sizes['pruned'] / 1e6:.1f} MB, and took {sizes['dense'] / 1e6:.1f}."
-        )
-    for name, own in {"the calibration's kind": results, **results.get("other_texts", {})}.items():
-        dense, pruned = (own[key]["perplexity"] for key in ("dense", "pruned"))
-        print(
-            f"Perplexity on {own['scored_tokens']:,} {request.split} tokens of {name}: dense "
-            f"{dense:.2f}, pruned {pruned:.2f} ({pruned / dense:.2f} times)."
-        )
+    with log.plain_warnings():
+        results = run.prune_and_score(request)
+    print(f"\n{describe_llama(results)}")
     return results
 
 

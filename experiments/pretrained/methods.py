@@ -1,5 +1,6 @@
-"""--method: ADMM or a baseline, for single weights or for whole channels and heads."""
+"""--keep and --method: the checks of both flags, and the call that prunes by them."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,53 +10,68 @@ from admm.extend import Keep, Tree
 from experiments.host.errors import UserError, blame_user
 from experiments.pretrained import baselines
 
-SOLVERS: dict[str, tuple[Any, float]] = {  # With the tuned damping.
-    "admm": (extend.solve, extend.DAMPING),
-    "sparsegpt": (baselines.sparsegpt, 0.01),
-    "wanda": (baselines.wanda, 0.0),
-    "magnitude": (baselines.magnitude, 0.0),
-}
+_ONLY_FOR_CHANNELS = ("osscar",)
+_ONLY_FOR_WEIGHTS = ("sparsegpt", "wanda")
+# For single weights. SparseGPT's was tuned on validation text, and the others use none.
+_DAMPING_OF_BASELINES = {"sparsegpt": 0.01, "wanda": 0.0, "magnitude": 0.0}
 
 
-def takes_whole_channels(keep: Keep) -> bool:
-    kinds = {isinstance(own, admm.Channels | admm.Heads | admm.Structured) for own in _rules(keep)}
-    if len(kinds) > 1:
-        raise UserError("--keep mixes whole channels or heads with single weights; give one kind.")
-    return kinds.pop()
+def is_whole(rule: Any) -> bool:
+    """Tells whether one rule of a budget removes whole channels or heads."""
+    return isinstance(rule, admm.Channels | admm.Heads | admm.Structured)
+
+
+def has_whole_channels(keep: Keep) -> bool:
+    return any(map(is_whole, _rules(keep)))
+
+
+def has_single_weights(keep: Keep) -> bool:
+    return not all(map(is_whole, _rules(keep)))
+
+
+def tuned_damping(method: str) -> float:
+    """Returns the damping that a language model's single weights get."""
+    return _DAMPING_OF_BASELINES.get(method, extend.DAMPING)
 
 
 def check(method: str, keep: Keep, plan: extend.Plan) -> None:
-    if any(isinstance(rule, admm.MACs) for rule in _rules(keep)):
+    """Refuses a budget that the method cannot meet, and warns of one that looks mistyped."""
+    rules = _rules(keep)
+    if any(isinstance(rule, admm.MACs) for rule in rules):
         raise UserError("--keep=macs:… needs training. Try structured:50%.")
-    if method not in (("admm", "osscar", "magnitude") if takes_whole_channels(keep) else SOLVERS):
-        kind = "whole channels or heads" if method == "osscar" else "single weights"
-        raise UserError(f"--method={method} needs a budget of {kind}.")
-    has_kernels = any(plan.leaves[layer.path].ndim > 2 for layer in plan.layers)
-    has_blocks = any(isinstance(rule, admm.Blocks) for rule in _rules(keep))
-    if method in ("sparsegpt", "wanda") and (has_blocks or has_kernels):
-        raise UserError(f"--method={method} has no form for blocks or convolutions.")
+    if method in _ONLY_FOR_CHANNELS and has_single_weights(keep):
+        raise UserError(f"--method={method} needs a budget of whole channels or heads.")
+    if method in _ONLY_FOR_WEIGHTS:
+        if has_whole_channels(keep):
+            raise UserError(f"--method={method} needs a budget of single weights.")
+        has_kernels = any(plan.leaves[layer.path].ndim > 2 for layer in plan.layers)
+        if has_kernels or any(isinstance(rule, admm.Blocks) for rule in rules):
+            raise UserError(f"--method={method} has no form for blocks or convolutions.")
+    for rule in rules:
+        if isinstance(rule, int) and 0 < rule <= 100:
+            warnings.warn(
+                f"In --keep, {rule} is a count: it keeps {rule} single weights. For a share, write "
+                f"{rule}%.",
+                stacklevel=1,
+            )
 
 
 def prune(
     method: str,
     apply: Callable[..., Any],
     params: Tree,
-    batches: Sequence[Any],
+    batches: Sequence[tuple[Any, ...]],
     keep: Keep,
-    layers: admm.Layers,
     **options: Any,
 ) -> Tree:
-    """`options` are those of `extend.prune_layerwise`, or of `extend.prune_groupwise`."""
+    """Calls `extend.prune_with` with the method's options, and with `options` in their place."""
+    defaults = {"damping": _DAMPING_OF_BASELINES.get(method), **baselines.METHODS[method]}
     with blame_user():
-        if not takes_whole_channels(keep):
-            return extend.prune_layerwise(
-                apply, params, batches, keep, SOLVERS[method][0], **options
-            )
-        if method == "magnitude":
-            return admm.project(params, keep, layers, options["exclude"])
-        if method == "osscar":
-            options |= {"choose": baselines.osscar, "weighted": False}
-        return extend.prune_groupwise(apply, params, batches, keep, **options)
+        if method == "magnitude" and has_whole_channels(keep):
+            # This baseline ranks channels by their weights alone, and refits nothing.
+            layers = admm.trace(apply, params, *batches[0])
+            return admm.project(params, keep, layers, options.get("exclude", ()))
+        return extend.prune_with(apply, params, batches, keep, **(defaults | options))
 
 
 def _rules(keep: Keep) -> list[Any]:

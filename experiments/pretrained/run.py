@@ -1,28 +1,234 @@
-"""A run in its workdir: what identifies it, the stages that it resumes after, and its files."""
+"""One run of named stages, for `hub` and for `llama`.
 
+    read → check → calibrate → prune → distill → export → score
+
+A command reads its model and texts each time, since their contents say which run this is. That
+gives its "job". Every later stage is a function of the job and of earlier results. Its result is
+stored in the workdir, so the same command continues a killed run after its last finished stage.
+"""
+
+import contextlib
 import dataclasses
 import hashlib
+import os
 import shutil
 import time
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Container, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import safetensors.numpy
 
-from admm import extend
 from admm.extend import Named
-from experiments.host.errors import UserError
-from experiments.reporting import log
+from experiments.pretrained import storage
 from experiments.runs import records, workdir
+
+Results = dict[str, Any]
+Batches = list[tuple[np.ndarray, ...]]  # Each batch holds the model's inputs, in their order.
+
+_FLAGS_WITH_PATHS = ("model", "weights", "text", "eval_text", "images", "workdir")
+
+
+class Run(NamedTuple):
+    """What the driver must know of a job."""
+
+    request: Any  # The flags.
+    settings: dict[str, Any]  # From `identify`, as is the folder.
+    folder: Path
+    model: str  # Its name in the results.
+    task: str
+    outputs: list[str]  # All that the run may write at the top of its folder.
+
+
+class Product(NamedTuple):
+    """What a stage gives: named arrays, and notes that JSON can hold."""
+
+    arrays: Named
+    notes: dict[str, Any]
+
+
+class Stages(NamedTuple):
+    """What a command does in each stage. Every function takes the command's job first.
+
+    Attributes:
+      check: refuses a model that would fail later, before the long work.
+      calibrate: chooses the batches whose activations guide the pruning.
+      prune: from those batches to the pruned weights.
+      distill: from the pruned weights to better ones, or to none if it found none. It is None
+        for a run without this stage.
+      export: writes the files, from the products of `prune` and `distill`. It returns notes with
+        "outputs", the names for the user; "models", each model's counts; and "files", the file
+        of each model that is scored from one.
+      score: from those notes to the scores by text, as `scoring.compare` gives them.
+      finish: from the results so far and those notes, to more keys for the results.
+    """
+
+    check: Callable[[Any], None]
+    calibrate: Callable[[Any], Batches]
+    prune: Callable[[Any, Batches], Product]
+    distill: Callable[[Any, Named], Named] | None
+    export: Callable[[Any, Product, Product | None], dict[str, Any]]
+    score: Callable[[Any, dict[str, Any]], dict[str, Any]]
+    finish: Callable[[Any, Results, dict[str, Any]], Results]
+
+
+def perform(run: Run, job: Any, stages: Stages) -> Results:
+    """Returns the run's results, after doing whichever stages its folder lacks."""
+    folder = run.folder
+    if not (folder / "results.json").exists():
+        storage.check_free(folder, run.outputs)
+    with workdir.claim(folder, run.settings):
+        if (folder / "results.json").exists():
+            return _finished_results(folder)
+        print(f"{run.model}, {run.task}, method {run.request.method}, in {folder}", flush=True)
+        (folder / storage.CHECKPOINTS).mkdir(exist_ok=True)
+        storage.start_list(folder, run.outputs)
+        results = _all_stages(run, job, stages) | records.environment()
+        records.write(folder / "results.json", results)  # Last: it marks the run finished.
+        shutil.rmtree(folder / storage.CHECKPOINTS, ignore_errors=True)
+        return results
+
+
+def _all_stages(run: Run, job: Any, stages: Stages) -> Results:
+    seconds: dict[str, float] = {}
+
+    def do(name: str, compute: Callable[[], Product]) -> Product:
+        product, seconds[name] = stage(run.folder, name, compute)
+        return product
+
+    def check() -> Product:
+        stages.check(job)
+        return Product({}, {})
+
+    def export() -> dict[str, Any]:
+        """The weights live only in here, so their memory is free for the scoring."""
+        calibration = do("calibration", lambda: _packed(stages.calibrate(job)))
+        pruned = do("pruning", lambda: stages.prune(job, _unpacked(calibration)))
+        distill, distilled = stages.distill, None
+        if distill:
+            distilled = do("distillation", lambda: Product(distill(job, pruned.arrays), {}))
+        _forget_export_if_a_file_is_gone(run.folder)
+        return do("export", lambda: Product({}, stages.export(job, pruned, distilled))).notes
+
+    do("check", check)
+    exported = export()
+    scored = do("scoring", lambda: Product({}, {"scores": stages.score(job, exported)}))
+    results = {
+        "method": run.request.method,
+        "seed": run.request.seed,
+        "config": _without_paths(dataclasses.asdict(run.request)),
+        "model": run.model,
+        "task": run.task,
+        "outputs": exported["outputs"],
+        "models": exported["models"],
+        "scores": scored.notes["scores"],
+        "seconds": seconds,
+    }
+    return results | stages.finish(job, results, exported)
+
+
+def stage(folder: Path, name: str, compute: Callable[[], Product]) -> tuple[Product, float]:
+    """Returns what `compute` gives and the seconds that it took, or reads both from `folder`."""
+    stored = storage.read_checkpoint(folder, name)
+    if stored:
+        print(f"Resuming after the {name}.", flush=True)
+        arrays, notes = stored
+        seconds = notes.pop("seconds")
+        return Product(arrays, notes), seconds
+    print(f"Stage: {name}", flush=True)
+    started = time.perf_counter()
+    product = compute()
+    arrays = {key: np.asarray(array) for key, array in product.arrays.items()}
+    seconds = round(time.perf_counter() - started, 1)
+    storage.write_checkpoint(folder, name, arrays, product.notes | {"seconds": seconds})
+    return Product(arrays, product.notes), seconds
+
+
+def _packed(batches: Batches) -> Product:
+    arrays = {}
+    for number, batch in enumerate(batches):
+        for place, array in enumerate(batch):
+            arrays[f"{number}/{place}"] = array
+    return Product(arrays, {"batches": len(batches), "inputs": len(batches[0])})
+
+
+def _unpacked(calibration: Product) -> Batches:
+    batches = []
+    for number in range(calibration.notes["batches"]):
+        places = range(calibration.notes["inputs"])
+        batches.append(tuple(calibration.arrays[f"{number}/{place}"] for place in places))
+    return batches
+
+
+def _forget_export_if_a_file_is_gone(folder: Path) -> None:
+    stored = storage.read_checkpoint(folder, "export")
+    if stored:
+        _, notes = stored
+        names = [*notes["outputs"], *notes["files"].values()]
+        if not all((folder / name).exists() for name in names):
+            (folder / storage.CHECKPOINTS / "export").unlink()
+
+
+def _finished_results(folder: Path) -> Results:
+    """Reads results.json. The outputs that are no longer there are left out of "outputs"."""
+    print(f"The run in {folder} has finished already.")
+    results = records.read(folder / "results.json")
+    written = results.get("outputs") or [results["output"]]  # `llama` once had only the latter.
+    gone = [name for name in written if not (folder / name).exists()]
+    if gone:
+        warnings.warn(
+            f"{folder} no longer holds {', '.join(gone)}. To write that again, choose another "
+            "--workdir.",
+            stacklevel=1,
+        )
+    return results | {"outputs": [name for name in written if name not in gone]}
+
+
+def _without_paths(config: dict[str, Any]) -> dict[str, Any]:
+    """Keeps only the last name of each absolute path, since results get passed on."""
+    for flag in config.keys() & _FLAGS_WITH_PATHS:
+        names = []
+        for name in config[flag].split(","):
+            is_absolute = os.path.isabs(os.path.expanduser(name.strip()))
+            names.append(Path(name).name if is_absolute else name)
+        config[flag] = ",".join(names)
+    return config
+
+
+@contextlib.contextmanager
+def advising(advice_for: Callable[[str], str | None]) -> Iterator[None]:
+    """Adds a sentence to each of the library's warnings, which know nothing of flags.
+
+    Args:
+      advice_for: from a warning's text to that sentence, or to None to drop the warning.
+    """
+    show = warnings.showwarning
+
+    def show_with_advice(message: Warning | str, *details: Any, **options: Any) -> None:
+        advice = advice_for(str(message))
+        if advice is not None:
+            show(f"{message} {advice}", *details, **options)
+
+    warnings.showwarning = show_with_advice
+    try:
+        yield
+    finally:
+        warnings.showwarning = show
 
 
 def identify(command: str, request: Any, **contents: str) -> tuple[dict[str, Any], Path]:
     """Returns a run's settings and folder. Files count by their `contents`, so they may move."""
     settings = {**dataclasses.asdict(request), "model": command, **contents, "workdir": ""}
-    named = Path(request.workdir).expanduser()
-    return settings, named if request.workdir else workdir.default(settings)
+    if request.workdir:
+        return settings, Path(request.workdir).expanduser()
+    return settings, workdir.default(settings)
+
+
+def title_of_text(name: str, other_titles: Container[str]) -> str:
+    """Names --text in the results: by its file's name, unless another text has that."""
+    title = Path(name).name
+    return "--text" if title in other_titles else title
 
 
 def digest_of_files(sources: Iterable[Path]) -> str:
@@ -35,63 +241,3 @@ def digest_of_files(sources: Iterable[Path]) -> str:
 
 def digest_of_text(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
-
-
-def perform(
-    request: Any, settings: dict[str, Any], folder: Path, work: Callable[[], dict[str, Any]]
-) -> dict[str, Any]:
-    """Returns the results of `work`, or those that the folder holds already."""
-    with workdir.claim(folder, settings), log.plain_warnings():
-        if (folder / "results.json").exists():
-            print(f"The run in {folder} has finished already.")
-            return records.read(folder / "results.json")
-        (folder / "checkpoints").mkdir(exist_ok=True)
-        about = {
-            "method": request.method,
-            "seed": request.seed,
-            "config": dataclasses.asdict(request),
-        }
-        results = about | work() | records.environment()
-        records.write(folder / "results.json", results)  # Last: it marks the run finished.
-        shutil.rmtree(folder / "checkpoints", ignore_errors=True)
-        return results
-
-
-def stage(folder: Path, name: str, compute: Callable[[], Named]) -> tuple[Named, float]:
-    """Returns the weights that `compute` gives, and its seconds. A resumed run reads them."""
-    if stored := read_checkpoint(folder, name):
-        print(f"Resuming after the {name}.", flush=True)
-        return stored[0], float(stored[1]["seconds"])
-    started = time.perf_counter()
-    leaves = {path: np.asarray(w, order="C") for path, w in compute().items()}
-    seconds = round(time.perf_counter() - started, 1)
-    write_checkpoint(folder, name, leaves, {"seconds": repr(seconds)})
-    return leaves, seconds
-
-
-def write_checkpoint(folder: Path, name: str, leaves: Named, notes: dict[str, str]) -> None:
-    with extend.atomic_write(folder / "checkpoints" / name) as file:
-        file.write(safetensors.numpy.save(leaves, notes))
-
-
-def read_checkpoint(folder: Path, name: str) -> tuple[Named, dict[str, str]] | None:
-    if not (path := folder / "checkpoints" / name).exists():
-        return None
-    try:
-        with safetensors.safe_open(path, "numpy") as file:
-            return {i: file.get_tensor(i) for i in file.keys()}, file.metadata()
-    except safetensors.SafetensorError as error:
-        raise UserError(f"{path} is damaged; delete {path.parent} to start again.") from error
-
-
-def write_output(folder: Path, name: str, write: Callable[[Path], object]) -> Path:
-    """A file or a folder gets its name only when it is whole."""
-    partial, target = folder / "checkpoints" / f"partial{Path(name).suffix}", folder / name
-    for stale in (partial, target):
-        if stale.is_dir():
-            shutil.rmtree(stale)
-    try:
-        write(partial)
-    except safetensors.SafetensorError as error:
-        raise UserError(f"Could not write {target}: {error}") from error
-    return partial.replace(target)

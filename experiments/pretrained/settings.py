@@ -14,7 +14,9 @@ _TEXT = (
 @dataclasses.dataclass(frozen=True)
 class _Shared(Settings):
     text_column: str = setting(
-        "", "The column or key that holds the text. Default: text, or a chat."
+        "",
+        "The column or key that holds the text, or two with a comma for pairs, as in "
+        "query,passage. Default: text, or a chat.",
     )
     exclude: str = setting("", "Patterns of layers that stay dense, with commas between.")
     split: str = setting(
@@ -71,6 +73,11 @@ class HubRequest(_Shared):
     label_column: str = setting(
         "", "The column or key that holds a classifier's labels. Default: label, if there is one."
     )
+    query_prefix: str = setting(
+        "",
+        "For an embedder: put before each query, as 'query: ' for E5. Default: the model's prompt.",
+    )
+    passage_prefix: str = setting("", "The same, for each passage.")
     images: str = setting(
         "",
         "For an image classifier: a folder of pictures. Subfolders named after its classes give "
@@ -85,7 +92,10 @@ class HubRequest(_Shared):
     calibration_tokens: int = setting(10000, "Tokens whose activations guide the pruning.", least=1)
     calibration_images: int = setting(128, "The same, for images.", least=2)
     distill_steps: int = setting(
-        100, "Updates that train the pruned model to match the dense one.", least=0
+        100,
+        "The most updates that train the pruned model to match the dense one. They stop early if "
+        "they do not help.",
+        least=0,
     )
     distill_rate: float = setting(0.3, "The `rate` of admm.distill.", least=1e-6)
     scored_examples: int = setting(

@@ -1,109 +1,224 @@
-"""The tables of `hub` and `llama`: that which ends a run, and those of the docs."""
+"""The tables of `hub` and `llama`: those that end a run, and those of the docs."""
 
 import collections
 import json
 import math
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from admm import extend
 from experiments.reporting.comparison import spread
 
-Run = dict[str, Any]
+Run = dict[str, Any]  # The contents of a results.json.
 Rows = list[dict[str, object]]
 
-_METHODS = {"admm": "ours", "osscar": "OSSCAR", "sparsegpt": "SparseGPT", "magnitude": "magnitude"}
-_FORMATS = {"accuracy": ".2%", "agreement": ".2%", "neighbours": ".1%", "perplexity": ".2f"}
-_STAGES = {"undistilled": "", "pruned": ", distilled", "pruned, int8": ", distilled, int8"}
+_METHODS = {
+    "admm": "ours",
+    "osscar": "OSSCAR",
+    "sparsegpt": "SparseGPT",
+    "wanda": "Wanda",
+    "magnitude": "magnitude",
+}
+_FORMATS = {
+    "accuracy": ".2%",
+    "agreement": ".2%",
+    "neighbours": ".1%",
+    "recall": ".1%",
+    "perplexity": ".2f",
+}
+_AGREEMENTS = {
+    "text classifier": "the same class",
+    "image classifier": "the same class",
+    "multi-label classifier": "the same set of labels",
+    "regression model": "the same order of two examples",
+    "reranker": "the same best passage",
+    "retriever": "the same best passage",
+    "sentence embedder": "the same nearest neighbours",
+    "token classifier": "the same entities, as F1",
+    "question answerer": "the same answer",
+    "causal language model": "the same next token",
+}
 
 
 def describe_hub(run: Run) -> str:
-    """Has a column for each model."""
-    models, [first, *_] = run["models"], run["scores"].values()
-
-    def row(title: str, cell: Callable[[str], str]) -> list[str]:
-        return [title, *map(cell, models)]
-
+    """Returns the table that ends a run, with a column for each model."""
+    models = dict(run["models"])
+    if not run.get("distilled", True):
+        models.pop("undistilled", None)  # It is the pruned model.
+    times = _first_text(run)["models"]
     rows = [
-        row("", str),
-        row("Parameters", lambda name: f"{models[name]['parameters']:,}"),
-        row("Non-zero", lambda name: f"{models[name]['nonzero']:,}"),
-        row("ONNX file, MB", lambda name: f"{models[name]['bytes'] / 1e6:.1f}"),
-        row("ONNX Runtime, ms an example", lambda name: f"{first['models'][name]['ms']:.3g}"),
-        row("Speed-up", lambda name: f"{_speed_up(run, name):.2f}×"),
+        ["", *models],
+        ["Parameters", *(f"{counts['parameters']:,}" for counts in models.values())],
+        ["Non-zero", *(f"{counts['nonzero']:,}" for counts in models.values())],
+        ["ONNX file, MB", *(f"{counts['bytes'] / 1e6:.1f}" for counts in models.values())],
+        ["ONNX Runtime, ms an example", *(f"{times[name]['ms']:.3g}" for name in models)],
+        ["Speed-up", *(f"{_speed_up(run, name):.2f}×" for name in models)],
     ]
+    return _with_scores(run, rows, list(models))
+
+
+def describe_llama(run: Run) -> str:
+    """Returns the lines that end a run."""
+    weights = sum(layer["weights"] for layer in run["layers"].values())
+    kept = sum(layer["kept"] for layer in run["layers"].values())
+    place = f", in {run['output']}" if run["outputs"] else ""
+    lines = [f"Kept {kept:,} of {weights:,} weights{place}."]
+    if "bytes" in run:
+        pruned_size, dense_size = run["bytes"]["pruned"] / 1e6, run["bytes"]["dense"] / 1e6
+        lines.append(f"The files take {pruned_size:.1f} MB, and took {dense_size:.1f}.")
+    for name, scores in {"the calibration's kind": run, **run.get("other_texts", {})}.items():
+        dense, pruned = scores["dense"]["perplexity"], scores["pruned"]["perplexity"]
+        lines.append(
+            f"Perplexity on {scores['scored_tokens']:,} {run['config']['split']} tokens of {name}: "
+            f"dense {dense:.2f}, pruned {pruned:.2f} ({pruned / dense:.2f} times)."
+        )
+    if "scores" in run:
+        models = list(run["models"])
+        lines += ["", _with_scores(run, [["", *models]], models)]
+    return "\n".join(lines)
+
+
+def _with_scores(run: Run, first_rows: list[list[str]], models: list[str]) -> str:
+    """Returns a table of these rows, and of a row for each figure on each text."""
+    rows = list(first_rows)
     for text, scores in run["scores"].items():
-        for measure in (key for key in scores["models"]["dense"] if key != "ms"):
-            cells = (_score(run, text, name, measure) for name in models)
-            rows.append([f"{_title(measure)}, {scores['examples']:,} of {text}", *cells])
-    return extend.format_table(rows, right=range(1, len(models) + 1))
+        for measure in _measures(run, scores):
+            title = f"{_capitalized(measure)}, {scores['examples']:,} of {text}"
+            rows.append([title, *(_score(run, text, name, measure) for name in models)])
+            if "intervals" in scores and measure in ("agreement", "accuracy", "recall"):
+                intervals = [_interval(run, text, name, measure) for name in models]
+                rows.append(["  95% interval", *intervals])
+    table = extend.format_table(rows, right=range(1, len(models) + 1))
+    if "intervals" not in _first_text(run):  # An earlier release wrote these results.
+        return table
+    return f"{table}\n\nAgreement with the dense model is {_AGREEMENTS[run['task']]}."
+
+
+def _measures(run: Run, scores: Run) -> list[str]:
+    measures = [measure for measure in scores["models"]["dense"] if measure != "ms"]
+    if run["task"] == "sentence embedder" and "agreement" in measures:
+        measures.remove("neighbours")  # It is the same figure.
+    return measures
+
+
+def _first_text(run: Run) -> Run:
+    return next(iter(run["scores"].values()))
 
 
 def _speed_up(run: Run, model: str) -> float:
-    """On the first text, which has the most examples."""
-    [first, *_] = run["scores"].values()
-    return first["models"]["dense"]["ms"] / first["models"][model]["ms"]
+    """Is measured on the first text, which has the most examples."""
+    scores = _first_text(run)["models"]
+    return scores["dense"]["ms"] / scores[model]["ms"]
 
 
 def _score(run: Run, text: str, model: str, measure: str) -> str:
     return format(run["scores"][text]["models"][model][measure], _FORMATS.get(measure, ".3f"))
 
 
-def _title(measure: str) -> str:
+def _interval(run: Run, text: str, model: str, measure: str) -> str:
+    """Formats that of a share. The dense model's agreement with itself is certain."""
+    if (model, measure) == ("dense", "agreement"):
+        return ""
+    low, high = run["scores"][text]["intervals"][model][measure]
+    return f"{100 * low:.1f} to {100 * high:.1f}"
+
+
+def _capitalized(measure: str) -> str:
     return measure[0].upper() + measure[1:]
 
 
+def _runs_on_test_split(path: Path) -> list[Run]:
+    runs = map(json.loads, path.read_text().splitlines())
+    return [run for run in runs if run["config"]["split"] == "test"]
+
+
 def by_setting(path: Path, task: str = "") -> list[list[Run]]:
-    """Groups the runs on the test split by all but the seed. Our method comes first."""
+    """Groups the runs whose task has these words by all but the seed. Our method comes first."""
     groups = collections.defaultdict(list)
-    for run in map(json.loads, path.read_text().splitlines()):
-        if run["config"]["split"] == "test" and task in run.get("task", ""):
+    for run in sorted(_runs_on_test_split(path), key=lambda run: run["seed"]):
+        if task in run.get("task", ""):
             groups[run["model"], run["config"]["keep"], run["method"]].append(run)
 
     def order(setting: tuple[str, str, str]) -> tuple[object, ...]:
         model, keep, method = setting
         return model, "50%" not in keep, keep, list(_METHODS).index(method)
 
-    return [sorted(groups[own], key=lambda run: run["seed"]) for own in sorted(groups, key=order)]
+    return [groups[setting] for setting in sorted(groups, key=order)]
 
 
 def hub(path: Path, task: str, measures: list[str]) -> Rows:
     """Has a row for each model that a run scored. A cell lists the seeds."""
-
-    def row(title: str, runs: list[Run], model: str) -> dict[str, object]:
-        cells: dict[str, object] = {"Model": title}
-        for text in runs[0]["scores"]:
-            for measure in measures:
-                scores = (_score(run, text, model, measure).removesuffix("%") for run in runs)
-                cells[f"{_title(measure)}, {text}"] = ", ".join(scores)
-        return cells | {
-            "MB": f"{runs[0]['models'][model]['bytes'] / 1e6:.0f}",
-            "Speed-up": ", ".join(f"{_speed_up(run, model):.2f}" for run in runs),
-        }
-
-    def having(model: str, runs: list[Run]) -> list[Run]:
-        return [run for run in runs if model in run["models"]]
-
     groups = by_setting(path, task)
-    # The dense models do not depend on the seed.
-    rows = [
-        row(model, runs[:1], model)
-        for model in ("dense", "dense, int8")
-        if (runs := having(model, groups[0]))
-    ]
+    rows = []
+    for model in ("dense", "dense, int8"):  # These do not depend on the seed.
+        runs = _having(model, groups[0])
+        if runs:
+            rows.append(_hub_row(model, runs[:1], model, measures))
     for group in groups:
         share = group[0]["config"]["keep"].removeprefix("structured:")
-        rows += [
-            row(f"{share}, {_METHODS[group[0]['method']]}{stage}", runs, model)
-            for model, stage in _STAGES.items()
-            if (runs := having(model, group))
-        ]
+        setting = f"{share}, {_METHODS[group[0]['method']]}"
+        final = f"{setting}, distilled" if _having("undistilled", group) else setting
+        titles = {"undistilled": setting, "pruned": final, "pruned, int8": f"{final}, int8"}
+        for model, title in titles.items():
+            runs = _having(model, group)
+            if runs:
+                rows.append(_hub_row(title, runs, model, measures))
     return rows
 
 
-def hub_headlines(path: Path) -> list[Sequence[object]]:
+def _having(model: str, runs: list[Run]) -> list[Run]:
+    return [run for run in runs if model in run["models"]]
+
+
+def _hub_row(title: str, runs: list[Run], model: str, measures: list[str]) -> dict[str, object]:
+    cells: dict[str, object] = {"Model": title}
+    for text in runs[0]["scores"]:
+        for measure in measures:
+            scores = [_score(run, text, model, measure).removesuffix("%") for run in runs]
+            cells[f"{_capitalized(measure)}, {text}"] = ", ".join(scores)
+    cells["MB"] = f"{runs[0]['models'][model]['bytes'] / 1e6:.0f}"
+    cells["Speed-up"] = _listed((_speed_up(run, model) for run in runs), ".2f")
+    return cells
+
+
+def _listed(numbers: Iterable[float], spec: str) -> str:
+    return ", ".join(format(number, spec) for number in numbers)
+
+
+def tasks(path: Path) -> Rows:
+    """Has a row for each run and each text that it scored, with the pruned model's agreement."""
+    rows: Rows = []
+    for run in _runs_on_test_split(path):
+        for text, scores in run["scores"].items():
+            agreement = scores["models"]["pruned"]["agreement"]
+            interval = _interval(run, text, "pruned", "agreement")
+            rows.append(
+                {
+                    "Model": f"`{run['model']}`",
+                    "Text": text,
+                    "Agreement is": _AGREEMENTS[run["task"]],
+                    "Agreement, %": f"{100 * agreement:.1f} ({interval})",
+                    "Other figures": _other_figures(run, text),
+                    "Speed-up": f"{_speed_up(run, 'pruned'):.2f}",
+                }
+            )
+    return rows
+
+
+def _other_figures(run: Run, text: str) -> str:
+    figures = []
+    for measure in _measures(run, run["scores"][text]):
+        figure = f"{measure} {_score(run, text, 'pruned', measure)}"
+        if measure in ("accuracy", "recall"):
+            figures.append(f"{figure} (dense {_score(run, text, 'dense', measure)})")
+        elif measure != "agreement":
+            figures.append(figure)
+    return "; ".join(figures)
+
+
+def accuracy_headlines(path: Path) -> Rows:
     """Gives the README the default run's accuracies: dense, ours and OSSCAR's."""
     ours, theirs, *_ = by_setting(path, "text classifier")
     speed_up = statistics.mean(_speed_up(run, "pruned") for run in ours)
@@ -112,77 +227,84 @@ def hub_headlines(path: Path) -> list[Sequence[object]]:
         return spread([run["scores"][text]["models"][model]["accuracy"] for run in runs])
 
     return [
-        [
-            "`hub`",
-            f"ONNX: {speed_up:.1f}× as fast, on {text}",
-            "distillation",
-            accuracy(ours[:1], text, "dense"),
-            accuracy(ours, text, "pruned"),
-            accuracy(theirs, text, "pruned"),
-        ]
+        {
+            "Command": "`hub`",
+            "Result": f"ONNX: {speed_up:.1f}× as fast, on {text}",
+            "Dense": accuracy(ours[:1], text, "dense"),
+            "Greedy elimination": accuracy(ours, text, "pruned"),
+            "OSSCAR": accuracy(theirs, text, "pruned"),
+        }
         for text in ours[0]["scores"]
     ]
 
 
-def _by_text(run: Run) -> dict[str, Run]:
-    return {run["config"]["text"] or "mixed": run, **run["other_texts"]}
+def hub_headlines(path: Path) -> list[Sequence[object]]:
+    rows = [list(row.values()) for row in accuracy_headlines(path)]
+    return [[*row[:2], "distillation", *row[2:]] for row in rows]
+
+
+def _perplexities(run: Run, model: str) -> dict[str, float]:
+    """Returns a model's perplexity on each text of a run of `llama`."""
+    by_text = {run["config"]["text"] or "mixed": run, **run["other_texts"]}
+    return {text: scores[model]["perplexity"] for text, scores in by_text.items()}
 
 
 def language(path: Path) -> Rows:
     """Has a row for each setting, with its perplexity over the dense model's on each text."""
-
-    def row(runs: list[Run]) -> dict[str, object]:
-        first, texts = runs[0], list(map(_by_text, runs))
+    rows = []
+    for runs in by_setting(path):
+        first = runs[0]
         cells: dict[str, object] = {
             "Kept": f"`{first['config']['keep']}`",
             "Method": _METHODS[first["method"]],
         }
-        for text in texts[0]:
-            ratios = (
-                own[text]["pruned"]["perplexity"] / own[text]["dense"]["perplexity"]
-                for own in texts
-            )
-            cells[text] = ", ".join(f"{ratio:.2f}" for ratio in ratios)
-        return cells | {"MB": f"{first['bytes']['pruned'] / 1e6:.0f}"}
+        for text, dense in _perplexities(first, "dense").items():
+            ratios = [_perplexities(run, "pruned")[text] / dense for run in runs]
+            cells[text] = _listed(ratios, ".2f")
+        cells["MB"] = f"{first['bytes']['pruned'] / 1e6:.0f}"
+        rows.append(cells)
+    return rows
 
-    return list(map(row, by_setting(path)))
+
+def perplexity_headlines(path: Path) -> Rows:
+    """Gives the README the default run's perplexities: dense, ours and SparseGPT's."""
+    [ours, *_], [theirs, *_], *_ = by_setting(path)
+    columns = {
+        "Dense": _perplexities(ours, "dense"),
+        "ADMM": _perplexities(ours, "pruned"),
+        "SparseGPT": _perplexities(theirs, "pruned"),
+    }
+    rows: Rows = []
+    for text in columns["Dense"]:
+        cells = {title: f"{column[text]:.1f}" for title, column in columns.items()}
+        rows.append({"Text": text, **cells})
+    return rows
 
 
 def language_headlines(path: Path) -> list[Sequence[object]]:
-    """Gives the README the default run's perplexities: dense, ours and SparseGPT's."""
-    ours, theirs = (_by_text(runs[0]) for runs in by_setting(path)[:2])
-    return [
-        ["`llama`", f"2× fewer weights, on {text}", "none"]
-        + [f"{x['perplexity']:.1f}" for x in (own["dense"], own["pruned"], theirs[text]["pruned"])]
-        for text, own in ours.items()
-    ]
+    rows = [list(row.values()) for row in perplexity_headlines(path)]
+    return [["`llama`", f"2× fewer weights, on {row[0]}", "none", *row[1:]] for row in rows]
 
 
 def by_budget(path: Path, columns: list[str], only: str) -> Rows:
     """Has a row for each budget, or for `only` that one, with each method's perplexity."""
-    runs = [
-        run
-        for run in map(json.loads, path.read_text().splitlines())
-        if run["config"]["split"] == "test"
-    ]
-    rows = []
-    for keep in [only] if only else ("50%", "2:4", "30%"):
-        scores = {
-            name: [
-                r["pruned"]["perplexity"]
-                for r in runs
-                if (r["method"], r["config"]["keep"]) == (name.lower(), keep)
+    runs = _runs_on_test_split(path)
+    dense = runs[0]["dense"]["perplexity"]
+    rows: Rows = []
+    for keep in [only] if only else ["50%", "2:4", "30%"]:
+        cells = {"Kept": keep, "Dense": f"{dense:.1f}"}
+        ratios = {}
+        for method in ("ADMM", "SparseGPT", "Wanda", "Magnitude"):
+            seeds = [
+                run["pruned"]["perplexity"]
+                for run in runs
+                if (run["method"], run["config"]["keep"]) == (method.lower(), keep)
             ]
-            for name in ("ADMM", "SparseGPT", "Wanda", "Magnitude")
-        }
-        dense = runs[0]["dense"]["perplexity"]
-        ours, theirs = (
-            math.log(statistics.geometric_mean(scores[m]) / dense) for m in ("ADMM", "SparseGPT")
-        )
-        cells = {
-            name: ", ".join(f"{x:,.{int(x < 1000)}f}" for x in own) for name, own in scores.items()
-        }
-        cells |= {"Kept": keep, "Dense": f"{dense:.1f}", "ADMM over dense": f"{math.exp(ours):.2f}"}
-        cells["Log loss over SparseGPT's"] = f"{ours / theirs:.3f}"
+            cells[method] = ", ".join(f"{x:.1f}" if x < 1000 else f"{x:,.0f}" for x in seeds)
+            if seeds:
+                ratios[method] = statistics.geometric_mean(seeds) / dense
+        cells["ADMM over dense"] = f"{ratios['ADMM']:.2f}"
+        share_of_loss = math.log(ratios["ADMM"]) / math.log(ratios["SparseGPT"])
+        cells["Log loss over SparseGPT's"] = f"{share_of_loss:.3f}"
         rows.append({column: cells[column] for column in columns})
-    return rows  # type: ignore[return-value]
+    return rows

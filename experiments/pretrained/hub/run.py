@@ -1,303 +1,293 @@
-"""From a model of transformers to a smaller one: prune, shrink, distill, export and score."""
+"""The stages of `hub`: from a model of transformers to a smaller one in ONNX, and its scores.
 
-import contextlib
-import copy
+Each form of the model is compared with the one before it. The dense ONNX file must give what the
+model's own library gives, and JAX what that file gives. The resized module must give what the
+sparse one gives, and its ONNX file the same again.
+"""
+
 import functools
 import itertools
-import time
-from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-import torch
 
 import admm
-from admm import extend
-from admm.extend import Keep, Named
-from experiments.flags import budgets
+from admm.extend import Named
 from experiments.host import memory
 from experiments.host.errors import UserError, blame_user
-from experiments.pretrained import documents, downloads, methods, run, sources
-from experiments.pretrained.hub import examples, files, scores, tasks
-from experiments.pretrained.hub.examples import Batch, Examples
-from experiments.pretrained.hub.tasks import Model, Task
+from experiments.pretrained import methods, progress, run, scoring, storage
+from experiments.pretrained.hub import examples, folders, network, onnx_files
+from experiments.pretrained.hub.examples import Example, Rows
+from experiments.pretrained.hub.job import Job, aiming_at, read
+from experiments.pretrained.hub.network import Network
+from experiments.pretrained.run import Batches, Product, Results
 from experiments.pretrained.settings import HubRequest
 
-_TEXT, _OTHER_TEXT = "rotten_tomatoes", "imdb"
+_DENSE = f"{storage.CHECKPOINTS}/dense.onnx"
+_DENSE_INT8 = f"{storage.CHECKPOINTS}/dense.int8.onnx"
+_UNDISTILLED = f"{storage.CHECKPOINTS}/undistilled.onnx"
 _GUARD_BATCHES = 4  # They choose among the steps of distillation.
-_MANY_CLASSES = 100
-_PREFIX = "model."  # Of the weights' names in a `Model`. Budgets and files do without it.
-
-_Scored = dict[str, tuple[Examples, np.ndarray]]  # By name, with the numbers of the examples.
+_FEW_WEIGHTS = 1_000_000
+_TOLERANCE = 1e-3  # Between two forms of a model, as a share of the largest output.
 
 
-class _Job(NamedTuple):
-    request: HubRequest
-    task: Task
-    dense: Model
-    data: Examples
-    batches: list[tuple[np.ndarray, int]]  # To learn from, as `encode` takes them.
-    folder: Path
-
-    def inputs(self, batch: Batch) -> tuple[np.ndarray, ...]:
-        return tuple(batch[name] for name in self.dense.names)
-
-    def encoded(self, batches: Any) -> Iterator[tuple[np.ndarray, ...]]:
-        return (self.inputs(self.data.encode(*own)) for own in batches)
-
-
-def prune_and_score(request: HubRequest) -> dict[str, Any]:
+def prune_and_score(request: HubRequest) -> Results:
     """Prunes, or continues the run in the workdir. Returns its results."""
-    keep = budgets.read_keep(request.keep)
-    if request.images and (request.text or request.eval_text):
-        raise UserError("Give --images or text, not both.")
-    with contextlib.ExitStack() as stack:
-        texts = {} if request.images else _read_texts(request, stack)
-    source = sources.locate(request.model)
-    task = tasks.open_task(source)
-    if (task.kind == tasks.IMAGE_CLASSIFIER) != bool(request.images):
-        raise UserError(
-            f"{request.model} is {'an' if texts else 'a'} {task.kind}, so it needs "
-            f"{'--images=FOLDER' if texts else '--text'}."
-        )
-    sets = {
-        name: examples.of_texts(name, own, task, request.max_tokens) for name, own in texts.items()
-    }
-    sets = sets or {"the images": examples.of_images(Path(request.images).expanduser(), task)}
-    data, *others = sets.values()
-    contents = {
-        "weights": run.digest_of_files(task.files),
-        "text": data.digest,
-        "images": "",
-        "eval_text": ",".join(own.digest for own in others),
-    }
-    settings, folder = run.identify("hub", request, **contents)
-
-    # The other texts, and pictures, and the windows of a language model, take longer to score.
-    few = request.scored_examples // 10
-    is_slow = task.kind in (tasks.IMAGE_CLASSIFIER, tasks.LANGUAGE_MODEL)
-    parts = data.split(few if is_slow else request.scored_examples)
-    scored = {
-        name: (own, (parts if own is data else own.split(few, share=2))[request.split])
-        for name, own in sets.items()
-    }
-    batches = data.shuffled_batches(parts["rest"], request.seed)
-    job = _Job(request, task, tasks.load(task), data, batches, folder)
-    prune = _checked(job, keep)
-
-    def work() -> dict[str, Any]:
-        name = sources.title(request.model, source)
-        print(f"{name}, {task.kind}, method {request.method}, in {folder}", flush=True)
-        return {"model": name, "task": task.kind, **_work(job, prune, scored)}
-
-    return run.perform(request, settings, folder, work)
+    about, job = read(request)
+    distillation = distill if request.distill_steps else None
+    stages = run.Stages(check, calibrate, prune, distillation, export, score, finish)
+    return run.perform(about, job, stages)
 
 
-def _read_texts(request: HubRequest, stack: contextlib.ExitStack) -> dict[str, documents.Texts]:
-    path = downloads.text(request.text or _TEXT, stack)
-    first = documents.read_labelled(path, request.text_column, request.label_column)
-    others = documents.read_others(
-        request.eval_text or _OTHER_TEXT * (not request.text),
-        request.text_column,
-        stack,
-        request.label_column,
-    )
-    name = Path(request.text or _TEXT).name
-    return {"--text" if name in others else name: first, **others}
+def check(job: Job) -> None:
+    """Exports the dense model, and compares that file with the model's library and with JAX."""
+    dense, name = job.model.network, job.request.model
+    rows = _probe(job)
+    batch = job.encode(rows)
+    outputs = onnx_files.predictor(_export(job, dense, _DENSE))(batch)
+    for number, example in enumerate(rows.examples):
+        row = [output[number] for output in outputs]
+        found, expected = job.task.compare_with_library(job.model, example, row)
+        _require_same([found], [expected], f"{name} gives other outputs in its own library")
+
+    apply, params = network.in_jax(dense)
+    with jax.default_matmul_precision("highest"):
+        in_jax = jax.jit(apply)(params, *network.arguments(dense, batch))
+    _require_same(in_jax, outputs, f"{name} gives other outputs in JAX, through torchax")
 
 
-def _in_jax(model: Model, as_roots: bool = False) -> tuple[Callable[..., Any], Named]:
-    """Returns `apply` and `params`, under the names that the model of transformers has."""
-    view = copy.copy(model)
-    view.as_roots = as_roots
-    apply, params = admm.from_torch(view)
-
-    def renamed(params: Named, *inputs: Any) -> Any:
-        return apply({_PREFIX + name: w for name, w in params.items()}, *inputs)
-
-    return renamed, {name.removeprefix(_PREFIX): w for name, w in params.items()}
-
-
-def _in_torch(model: Model, params: Named, inputs: tuple[np.ndarray, ...]) -> Model:
-    with blame_user():
-        return admm.to_torch(model, {_PREFIX + name: w for name, w in params.items()}, *inputs)
-
-
-def _checked(job: _Job, keep: Keep) -> Callable[[], Named]:
-    """Refuses what would fail later. Returns the function that prunes and shrinks."""
-    request, size = job.request, 4 * sum(w.numel() for w in job.dense.parameters())
-    if size > files.LARGEST_ONNX:
-        raise UserError("The model is larger than the 2 GB that an ONNX file holds.")
-    memory.require(10 * size, f"Pruning {request.model}")
-    # A classifier is pruned for all of its logits, since calibration may show few of its classes.
-    apply, shapes = _in_jax(job.dense, as_roots=job.task.kind == tasks.LANGUAGE_MODEL)
-    shapes, example = jax.eval_shape(lambda x: x, shapes), next(job.encoded(job.batches))
-    try:
-        layers = admm.trace(apply, shapes, *example)
-    except Exception as error:  # Whatever the model or torchax raises.
-        raise UserError(
-            f"torchax cannot run {type(job.dense.model).__name__} in JAX: {error!r:.300}"
-        ) from error
-    # The few weights that give the logits are worth more than they cost.
-    heads = [
-        name
-        for name in shapes
-        if name.endswith(".weight") and name.split(".")[0] in ("classifier", "lm_head", "score")
-    ]
-    is_whole = methods.takes_whole_channels(keep)
-    exclude = [
-        *budgets.read_patterns(request.exclude),
-        *(heads if not is_whole and not isinstance(keep, dict) else []),
-    ]
-    with blame_user():
-        methods.check(
-            request.method, keep, extend.resolve(shapes, keep, layers, exclude, needs_axes=True)
-        )
-
-    is_tuned = is_whole or request.method == "admm"  # Ours chooses its damping for each layer.
-    damping = None if is_tuned else methods.SOLVERS[request.method][1]
-    solve = functools.partial(methods.prune, request.method, exclude=exclude, damping=damping)
-
-    def prune() -> Named:
-        sparse = solve(apply, _in_jax(job.dense)[1], _calibration(job), keep, layers)
-        if not is_whole:
-            return sparse
-        _free_memory()
-        shrunk = admm.shrink(apply, sparse, *example)[1]
-        small = _in_torch(job.dense, shrunk, example)
-        _check("The resized module", files.torch_predictor(small), job, job.dense, sparse)
-        return _in_jax(small)[1]
-
-    return prune
-
-
-def _calibration(job: _Job) -> list[tuple[np.ndarray, ...]]:
+def calibrate(job: Job) -> Batches:
+    """Takes the first batches, until they hold enough tokens or pictures."""
     request = job.request
-    wanted = request.calibration_images if request.images else request.calibration_tokens
-    totals = np.cumsum([job.data.lengths[numbers].sum() for numbers, _ in job.batches])
-    return list(job.encoded(job.batches[: np.searchsorted(totals, wanted) + 1]))
+    missing = request.calibration_images if request.images else request.calibration_tokens
+    chosen = []
+    for rows in job.batches:
+        chosen.append(rows)
+        missing -= _tokens_in(rows)
+        if missing <= 0:
+            break
+    return list(job.arguments(chosen))
 
 
-def _distilled(job: _Job, pruned: Model) -> Named:
-    has_many = job.task.kind != tasks.EMBEDDER and job.task.config.num_labels >= _MANY_CLASSES
-    as_roots = has_many or job.task.kind == tasks.LANGUAGE_MODEL
-    dense_apply, dense = _in_jax(job.dense, as_roots)
-    dense = jax.device_put(dense)  # Or else each shape of batch would get a copy.
-    apply, params = _in_jax(pruned, as_roots)
-    count = min(_GUARD_BATCHES, max(len(job.batches) // 5, 1))
-    # The batches that calibration has not seen come first.
-    guard, stream = job.batches[-count:], itertools.cycle(job.batches[:-count][::-1])
-    with blame_user():
-        return admm.distill(
+def _tokens_in(rows: Rows) -> int:
+    return sum(example.length for example in rows.examples)
+
+
+def prune(job: Job, batches: Batches) -> Product:
+    """Gives all weights, without the channels and heads that were pruned."""
+    _free_memory(job)
+    dense, budget = job.model.network, job.budget
+    apply, params = aiming_at(job.task.pruned_for, job.model, dense)
+    show_progress = progress.meter("Pruning")
+    with run.advising(functools.partial(_advice_on_pruning, job, batches)):
+        sparse = methods.prune(
+            job.request.method,
             apply,
             params,
-            job.encoded(stream),
-            functools.partial(dense_apply, dense),
+            batches,
+            budget.keep,
+            exclude=budget.exclude,
+            report=lambda layer: show_progress(layer.done, layer.total),
+        )
+        if not methods.has_whole_channels(budget.keep):
+            return Product(sparse, {})
+        del params
+        _free_memory(job)
+        small_apply, shrunk = admm.shrink(apply, sparse, *batches[0])
+        batch = job.encode(_probe(job))
+        resized = network.with_weights(dense, shrunk, batch, small_apply.kept)
+
+    expected = network.predict(network.with_weights(dense, sparse, batch), batch)
+    problem = f"{job.request.model} gives other outputs once its layers are resized"
+    _require_same(network.predict(resized, batch), expected, problem)
+    return Product(network.in_jax(resized)[1], {})
+
+
+def _advice_on_pruning(job: Job, batches: Batches, warning: str) -> str | None:
+    if "example" not in warning:
+        return "--keep and --exclude choose the layers."
+    if job.request.images:
+        return "Raise --calibration_images, and give more --images if need be."
+    # A model that reads only its first token gives its last layers one row for each example. No
+    # useful amount of text changes that, and their damping is chosen to suit it. So too few rows
+    # are worth a warning only if the other layers lack them too.
+    tokens = sum(map(_tokens_in, job.batches[: len(batches)]))
+    is_enough = tokens >= 2 * network.most_inputs(job.model.network)
+    if warning.startswith("There are too few") and is_enough:
+        return None
+    return "Raise --calibration_tokens, and give more --text if need be."
+
+
+def distill(job: Job, pruned: Named) -> Named:
+    """Gives the weights after training towards the dense model, or none if that did not help."""
+    _free_memory(job)
+    model, target = job.model, job.task.distilled_for
+    teach, dense = aiming_at(target, model, model.network)
+    dense = jax.device_put(dense)  # Or else each shape of batch would get a copy.
+    apply, params = aiming_at(target, model, _with_weights(job, pruned))
+
+    guards = min(_GUARD_BATCHES, max(len(job.batches) // 5, 1))
+    held_out = job.batches[-guards:]
+    # The batches that calibration has not seen come first.
+    training = itertools.cycle(job.batches[:-guards][::-1] or held_out)
+    advice = "--distill_rate and --distill_steps set the training."
+    with blame_user(), run.advising(lambda _: advice):
+        distilled = admm.distill(
+            apply,
+            params,
+            job.arguments(training),
+            functools.partial(teach, dense),
             job.request.distill_steps,
             rate=job.request.distill_rate,
-            held_out=list(job.encoded(guard)),
+            held_out=list(job.arguments(held_out)),
         )
+    return {} if distilled is params else distilled
 
 
-def _check(what: str, predict: scores.Predictor, job: _Job, model: Model, params: Named) -> None:
-    """Compares with JAX, in another shape than the one that was traced, and with padding."""
-    numbers = np.concatenate([own for own, _ in job.batches[-3:]])[-3:]
-    batch = job.data.encode(numbers, int(job.data.lengths[numbers].max()))
-    if "attention_mask" in batch and batch["input_ids"].shape[1] > 3:
-        batch = {name: x[:, :-1].copy() for name, x in batch.items()}
-        batch["attention_mask"][0, -1] = 0
-    apply, _ = _in_jax(model)
-    with jax.default_matmul_precision("highest"):
-        expected = np.asarray(jax.jit(apply)(params, *job.inputs(batch)))
-    error = np.abs(predict(batch) - expected).max() / np.abs(expected).max()
-    if not error < 1e-3:
-        raise UserError(
-            f"{what} differs from the JAX model, by {error:.1e} of the largest output. It is not "
-            "written."
-        )
+def export(job: Job, pruned: Product, distilled: Product | None) -> dict[str, Any]:
+    """Writes the outputs, and an ONNX file of each other model that is scored beside them."""
+    _free_memory(job)
+    folder, dense = job.folder, job.model.network
+    files, counts = {"dense": _DENSE}, {"dense": network.counts(dense)}
+    if not (folder / _DENSE).exists():
+        _export(job, dense, _DENSE)
+
+    def export_as(name: str, file: str, params: Named) -> Network:
+        module = _with_weights(job, params)
+        _export(job, module, file)
+        files[name], counts[name] = file, network.counts(module)
+        return module
+
+    params = pruned.arrays
+    if distilled and distilled.arrays:
+        export_as("undistilled", _UNDISTILLED, params)
+        params = distilled.arrays
+    final = export_as("pruned", folders.ONNX, params)
+    outputs = [folders.MODEL, folders.ONNX, *_write_weights(job, final, params)]
+    folders.write_processor(job.model, folder)
+    del final
+
+    served = folders.ONNX
+    if job.request.int8:
+        _free_memory(job)
+        for name, file in (("dense", _DENSE_INT8), ("pruned", folders.INT8)):
+            quantize = functools.partial(onnx_files.write_int8, folder / files[name])
+            storage.write_output(folder, file, quantize)
+            files[f"{name}, int8"], counts[f"{name}, int8"] = file, counts[name]
+        outputs.append(folders.INT8)
+        served = folders.INT8
+    write_model = functools.partial(folders.write_model, job.model, folder / served)
+    storage.write_output(folder, folders.MODEL, write_model)
+
+    models = {}
+    for name, file in files.items():
+        models[name] = counts[name] | {"bytes": (folder / file).stat().st_size}
+    return {"outputs": outputs, "files": files, "models": models}
 
 
-def _work(job: _Job, prune: Callable[[], Named], scored: _Scored) -> dict[str, Any]:
+def _write_weights(job: Job, final: Network, params: Named) -> list[str]:
+    """Writes the weights, also for stock transformers if it can build their shapes."""
+    storage.write_output(job.folder, folders.WEIGHTS, lambda path: admm.save(path, params))
+    if not final.fits_config:
+        return [folders.WEIGHTS]
+    write_stock = functools.partial(folders.write_stock, job.model, final)
+    storage.write_output(job.folder, folders.STOCK, write_stock)
+    return [folders.WEIGHTS, folders.STOCK]
+
+
+def score(job: Job, exported: dict[str, Any]) -> dict[str, Any]:
     """Every model is scored as ONNX. PyTorch's threads would spin on, and slow the next in turn."""
-    request, folder, example = job.request, job.folder, job.data.encode(*job.batches[0])
-    onnx, counts, seconds = {}, {}, {}
-
-    def export(name: str, model: Model, file: str, params: Named | None = None) -> None:
-        def write(path: Path) -> None:
-            files.write_onnx(model, job.task.output_name, example, path)
-            if params is not None:
-                _check("The ONNX model", files.onnx_predictor(path), job, model, params)
-
-        onnx[name], counts[name] = folder / file, _counts(model)
-        if params is not None or not onnx[name].exists():
-            run.write_output(folder, file, write)
-        _free_memory()
-
-    # The dense model goes first, so that one which cannot be exported is refused at once.
-    export("dense", job.dense, "checkpoints/dense.onnx")
-    params, seconds["pruning"] = run.stage(folder, "pruning", prune)
-    pruned = _in_torch(job.dense, params, job.inputs(example))
-    if request.distill_steps:
-        del params
-        export("undistilled", pruned, "checkpoints/undistilled.onnx")
-        distill = functools.partial(_distilled, job, pruned)
-        params, seconds["distillation"] = run.stage(folder, "distillation", distill)
-        pruned = _in_torch(pruned, params, ())
-    started = time.perf_counter()
-    _free_memory()
-
-    export("pruned", pruned, "pruned.onnx", params)
-    written = ["pruned.onnx", *_write_the_rest(job, pruned, params)]
-    del pruned, params
-    if request.int8:
-        written.append("pruned.int8.onnx")
-        for name, file in {"dense": "checkpoints/dense.int8.onnx", "pruned": written[-1]}.items():
-            write = functools.partial(files.write_int8, onnx[name])
-            onnx[f"{name}, int8"] = run.write_output(folder, file, write)
-            counts[f"{name}, int8"] = counts[name]
-    _free_memory()
-    return {
-        "outputs": written,
-        "models": {name: counts[name] | {"bytes": onnx[name].stat().st_size} for name in onnx},
-        "scores": _scores(job.task, onnx, scored),
-        "seconds": seconds | {"export and scores": round(time.perf_counter() - started, 1)},
-    }
+    _free_memory(job)
+    files = exported["files"]
+    predictors = {name: onnx_files.predictor(job.folder / file) for name, file in files.items()}
+    scores = {}
+    for text, scored in job.scored.items():
+        ordered = examples.longest_first(scored)
+        scores[text] = scoring.compare(
+            predictors,
+            map(job.encode, examples.scoring_batches(ordered, job.task.batch_tokens)),
+            len(ordered),
+            job.task.observe,
+            functools.partial(job.task.figures, job.model, ordered),
+            title=f"Scoring {text}",
+            timed=True,
+        )
+    return scores
 
 
-def _scores(task: Task, onnx: dict[str, Path], scored: _Scored) -> dict[str, Any]:
-    print("Scoring.", flush=True)
-    predictors = {name: files.onnx_predictor(path) for name, path in onnx.items()}
-    return {
-        name: {
-            "examples": len(numbers),
-            "models": scores.compare(task.kind, predictors, data, numbers),
-        }
-        for name, (data, numbers) in scored.items()
-    }
+def finish(job: Job, results: Results, exported: dict[str, Any]) -> Results:
+    """Completes the results, and writes the model card from them."""
+    seconds = results["seconds"]
+    seconds["export and scores"] = round(seconds["export"] + seconds["scoring"], 1)
+    is_distilled = "undistilled" in results["models"]
+    if job.request.distill_steps and not is_distilled:
+        # Distillation changed nothing, so the one model that was scored stands under both names.
+        tables = [results["models"]]
+        for scores in results["scores"].values():
+            tables += [scores["models"], scores["intervals"]]
+        for table in tables:
+            table["undistilled"] = table["pruned"]
+    results = results | {"distilled": is_distilled}
+    folders.write_card(results, job.folder / folders.MODEL)
+    return results
 
 
-def _write_the_rest(job: _Job, pruned: Model, params: Named) -> list[str]:
-    """Writes the tokenizer, and the weights in the form that is easiest to load."""
-    job.task.processor.save_pretrained(job.folder)
-    run.write_output(job.folder, "pruned.npz", lambda path: admm.save(path, params))
-    if (config := files.stock_config(pruned.model, job.task)) is None:
-        return ["pruned.npz"]
-    run.write_output(
-        job.folder, "pruned", functools.partial(files.write_folder, pruned.model, config, job.task)
-    )
-    return ["pruned.npz", "pruned"]
+def _free_memory(job: Job) -> None:
+    """Drops the compiled code of earlier work and the arrays that it holds, if those are large."""
+    if sum(weight.numel() for weight in job.model.network.parameters()) > _FEW_WEIGHTS:
+        jax.clear_caches()
+        memory.release()
 
 
-def _counts(model: Model) -> dict[str, int]:
-    weights = list(model.parameters())
-    return {
-        "parameters": sum(w.numel() for w in weights),
-        "nonzero": sum(int(torch.count_nonzero(w)) for w in weights),
-    }
+def _with_weights(job: Job, params: Named) -> Network:
+    with run.advising(lambda _: None):  # The stage `prune` has given any warning about the shapes.
+        return network.with_weights(job.model.network, params, job.encode(_probe(job)))
 
 
-def _free_memory() -> None:
-    jax.clear_caches()
-    memory.release()
+def _export(job: Job, module: Network, file: str) -> Path:
+    """Writes an ONNX file, but only if it gives the module's outputs."""
+
+    def write(path: Path) -> None:
+        onnx_files.write(module, job.encode(job.batches[0]), path)
+        batch = job.encode(_probe(job))
+        problem = f"{job.request.model} gives other outputs in ONNX than in PyTorch"
+        _require_same(onnx_files.predictor(path)(batch), network.predict(module, batch), problem)
+
+    return storage.write_output(job.folder, file, write)
+
+
+def _probe(job: Job) -> Rows:
+    """Chooses a few examples to compare forms on: the longest and the shortest of each role.
+
+    They are cut where the library cuts, they need padding, and their batch has another shape than
+    the one that was exported.
+    """
+    by_role: dict[str, list[Example]] = {}
+    for rows in job.batches:
+        for example in rows.examples:
+            by_role.setdefault(example.role, []).append(example)
+    chosen = []
+    for of_role in by_role.values():
+        ordered = examples.longest_first(of_role)
+        chosen += [ordered[0], ordered[len(ordered) // 2], ordered[-1]]
+    return Rows(chosen, max(example.length for example in chosen))
+
+
+def _require_same(outputs: Any, expected_outputs: Any, problem: str) -> None:
+    """Refuses to go on with a form of the model whose outputs are not those of the form before."""
+    for output, expected in zip(outputs, expected_outputs, strict=True):
+        found, wanted = np.asarray(output), np.asarray(expected)
+        if found.shape != wanted.shape:
+            difference = f"of shape {found.shape}, not {wanted.shape}"
+        else:
+            error = np.abs(found - wanted).max(initial=0)
+            largest = np.abs(wanted).max(initial=0)
+            if error <= _TOLERANCE * largest + 1e-5:
+                continue
+            difference = f"off by {error:.2g}, where the largest is {largest:.2g}"
+        raise UserError(
+            f"{problem}: they are {difference}. `hub` would write a wrong model, so it stops. "
+            "docs/pytorch.md shows how to prune a module of your own."
+        )

@@ -11,31 +11,54 @@ from experiments.pretrained.llama.checkpoint import Checkpoint
 from experiments.pretrained.settings import LlamaRequest
 from experiments.runs import legacy, workdir
 
-MODEL, TEXT, OTHER_TEXTS = "HuggingFaceTB/SmolLM2-135M-Instruct", "mixed", "speeches,news"
-_CALIBRATION_TOKENS, _OF_DEFAULT_TEXT = 8192, 32768
+MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
+TEXT = "mixed"
+OTHER_TEXTS = "speeches,news"
+_TOKENS_OF_GIVEN_TEXT = 8192  # For calibration.
+_TOKENS_OF_DEFAULT_TEXT = 32768
 
 
 def open_model(source: Path) -> Checkpoint:
-    return (hub_folder if source.is_dir() else gguf_file).open_model(source)
+    return hub_folder.open_model(source) if source.is_dir() else gguf_file.open_model(source)
+
+
+def as_prose(found: documents.Texts) -> str:
+    """Joins the records by line breaks, and so the two texts of a pair."""
+    if found.paired is None:
+        return "\n".join(found.texts)
+    return "\n".join(map("\n".join, zip(found.texts, found.paired, strict=True)))
+
+
+def readings(file: Path, column: str) -> list[str]:
+    """Returns the file's text, and after it any other text that an earlier release made of it."""
+    found = documents.read_labelled(file, column)
+    prose = as_prose(found)
+    as_records = as_prose(documents.earlier_reading(found))
+    as_whole_file = legacy.earlier_readings(prose, lambda: documents.decode(file))
+    return list(dict.fromkeys([prose, as_records, *as_whole_file]))
 
 
 def filled(request: LlamaRequest, stack: contextlib.ExitStack) -> LlamaRequest:
-    """An empty `weights` or `text` in the result stands for today's default."""
-    if not request.damping and not methods.takes_whole_channels(budgets.read_keep(request.keep)):
-        _, damping = methods.SOLVERS.get(request.method, (None, 0.0))
-        request = dataclasses.replace(request, damping=damping)
-    tokens = request.calibration_tokens
+    """Fills in the flags whose defaults depend on others.
+
+    An empty `weights` or `text` in the result stands for today's default.
+    """
+    if not request.damping and not methods.has_whole_channels(budgets.read_keep(request.keep)):
+        request = dataclasses.replace(request, damping=methods.tuned_damping(request.method))
+
     earlier = dataclasses.replace(
         request,
         text=request.text or legacy.LLAMA_TEXT,
-        calibration_tokens=tokens or _CALIBRATION_TOKENS,
+        calibration_tokens=request.calibration_tokens or _TOKENS_OF_GIVEN_TEXT,
     )
-    if folder := _begun_as(earlier, request, stack):
+    folder = _begun_as(earlier, request, stack)
+    if folder:
         print(f"{folder} was begun with an earlier default model or text, and keeps that.")
         weights = request.weights or downloads.fetch(stack, *legacy.LLAMA_MODEL, "--weights")
         return dataclasses.replace(earlier, weights=str(weights))
-    tokens = tokens or (_CALIBRATION_TOKENS if request.text else _OF_DEFAULT_TEXT)
-    return dataclasses.replace(request, calibration_tokens=tokens)
+
+    tokens = _TOKENS_OF_GIVEN_TEXT if request.text else _TOKENS_OF_DEFAULT_TEXT
+    return dataclasses.replace(request, calibration_tokens=request.calibration_tokens or tokens)
 
 
 def _begun_as(
@@ -43,19 +66,21 @@ def _begun_as(
 ) -> Path | None:
     """Returns the workdir that this command had under the earlier defaults, if it is there."""
     source = Path(request.weights).expanduser()
-    is_on_hub = request.weights and not source.exists()
-    if (request.weights and request.text) or request.eval_text or is_on_hub:
+    uses_no_default = request.weights and request.text
+    # The release with those defaults had no --eval_text, and took no id on the hub.
+    is_newer = request.eval_text or (request.weights and not source.exists())
+    if uses_no_default or is_newer:
         return None
-    weights, texts = legacy.LLAMA_DIGEST, [legacy.LLAMA_TEXT_DIGEST]
+
+    weights_digest = legacy.LLAMA_DIGEST
     if request.weights:
-        weights = run.digest_of_files(open_model(source).files)
+        weights_digest = run.digest_of_files(open_model(source).files)
+    text_digests = [legacy.LLAMA_TEXT_DIGEST]
     if request.text:
         file = downloads.text(request.text, stack)
-        prose = "\n".join(documents.read(file, request.text_column))
-        readings = [prose, *legacy.earlier_readings(prose, lambda: documents.decode(file))]
-        texts = list(map(run.digest_of_text, readings))
-    for text in texts:
-        settings, folder = run.identify("llama", earlier, weights=weights, text=text)
+        text_digests = list(map(run.digest_of_text, readings(file, request.text_column)))
+    for text_digest in text_digests:
+        settings, folder = run.identify("llama", earlier, weights=weights_digest, text=text_digest)
         if workdir.awaits(folder, settings, named=bool(request.workdir)):
             return folder
     return None

@@ -1,144 +1,187 @@
-"""A checkpoint's budget, and the pruning of its single weights or of its MLPs' channels."""
+"""A checkpoint's budget, and the pruning that meets it, which resumes from the last whole block."""
 
 import functools
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
 import admm
 from admm import extend
-from admm.extend import Keep, Named, Tree
+from admm.extend import Keep, Named
 from experiments.flags import budgets
 from experiments.host.errors import UserError, blame_user
-from experiments.models.llama import Architecture
-from experiments.pretrained import methods, run
-from experiments.pretrained.llama import checkpoint
+from experiments.pretrained import methods, progress, run, storage
+from experiments.pretrained.llama import checkpoint, model, narrowing
 from experiments.pretrained.llama.checkpoint import Checkpoint
-from experiments.pretrained.llama.scores import BATCH_TOKENS, logits, per_batch
 from experiments.pretrained.settings import LlamaRequest
-
-_MLP = ("gate", "up", "down")
 
 
 class Budget(NamedTuple):
     keep: Keep
     exclude: list[str]
-    layers: admm.Layers
-    plan: extend.Plan
+    sparse: list[str]  # The paths of the matrices that lose single weights.
     hidden: int | None  # The width of the MLPs, if they get narrower.
 
 
-class Pruned(NamedTuple):
-    changed: Named  # The new weights.
-    kept_channels: Named
-    errors: dict[str, float]  # By layer.
-    seconds: float
+def read_budget(request: LlamaRequest, source: Checkpoint) -> Budget:
+    """Reads --keep, and refuses a budget whose result the checkpoint's format cannot hold."""
+    architecture = source.architecture
+    shapes = checkpoint.shapes(architecture)
+    keep = budgets.read_keep(request.keep)
+    exclude = list(budgets.read_patterns(request.exclude))
+    if not architecture.tied:
+        exclude.append("head")
+    apply = functools.partial(model.logits, architecture)
+    layers = admm.trace(apply, shapes, np.zeros((1, 1), np.int32))
+
+    def plan_of(part: Keep) -> extend.Plan:
+        with blame_user():
+            return extend.resolve(shapes, part, layers, exclude)
+
+    methods.check(request.method, keep, plan_of(keep))
+    sparse, hidden = [], None
+    if methods.has_single_weights(keep):
+        sparse = _sparse_matrices(plan_of(_part(keep, whole=False)))
+    if methods.has_whole_channels(keep):
+        hidden = _mlp_width(plan_of(_part(keep, whole=True)), architecture.blocks)
+        source.check_width(hidden)
+    return Budget(keep, exclude, sparse, hidden)
 
 
-def read_budget(request: LlamaRequest, model: Checkpoint) -> Budget:
-    of = model.architecture
-    shapes, keep = checkpoint.shapes(of), budgets.read_keep(request.keep)
-    exclude = [*budgets.read_patterns(request.exclude), *["head"] * (not of.tied)]
-    layers = admm.trace(functools.partial(logits, of), shapes, np.zeros((1, 1), np.int32))
-    with blame_user():
-        plan = extend.resolve(shapes, keep, layers, exclude)
-    methods.check(request.method, keep, plan)
-    if not methods.takes_whole_channels(keep):
-        if outside := [
-            path for path, w in plan.leaves.items() if not path.startswith("block") or w.ndim < 2
-        ]:
-            raise UserError(f"--keep names {outside[0]}, which is not a matrix of a block.")
-        return Budget(keep, exclude, layers, plan, None)
-    matrices = {path for path, w in plan.leaves.items() if w.ndim == 2}
-    mlps = {f"block{i}/{name}/weight" for i in range(of.blocks) for name in _MLP}
-    if plan.sharing or matrices != mlps or len(set(plan.pools.kept)) > 1 or not plan.pools.kept[0]:
+def _part(keep: Keep, whole: bool) -> Keep:
+    """Returns the rules for whole channels, or the others."""
+    if not isinstance(keep, dict):
+        return keep
+    return {pattern: rule for pattern, rule in keep.items() if methods.is_whole(rule) == whole}
+
+
+def _sparse_matrices(plan: extend.Plan) -> list[str]:
+    for path, leaf in plan.leaves.items():
+        if not path.startswith("block") or leaf.ndim < 2:
+            raise UserError(f"--keep names {path}, which is not a matrix of a block.")
+    return list(plan.leaves)
+
+
+def _mlp_width(plan: extend.Plan, blocks: int) -> int:
+    matrices = [path for path, leaf in plan.leaves.items() if leaf.ndim == 2]
+    takes_all_mlps = len(matrices) == len(narrowing.MLP) * blocks
+    takes_only_mlps = all(map(narrowing.is_in_mlp, matrices))
+    widths = set(plan.pools.kept)
+    if plan.sharing or not takes_all_mlps or not takes_only_mlps or len(widths) > 1 or 0 in widths:
         raise UserError(
             "These files hold one MLP width for all blocks, as from --keep='*/up:channels:1024'. "
             "For heads or a structured budget, use experiments.hub."
         )
-    model.check_width(plan.pools.kept[0])
-    return Budget(keep, exclude, layers, plan, plan.pools.kept[0])
+    return widths.pop()
 
 
-def bytes_needed(request: LlamaRequest, model: Checkpoint, budget: Budget) -> float:
-    of, batch = model.architecture, max(request.window, BATCH_TOKENS)
-    copies = 2 if budget.hidden else 1  # The dense model runs beside a narrow one.
-    activations = copies * request.calibration_tokens * (3 * of.hidden + 3 * of.width)
-    solver = copies**2 * 6 * of.hidden**2 + 16 * of.hidden * of.width
-    passing = 3 * batch * request.window * of.heads + (2 * batch + of.width) * of.vocabulary
-    return 3 * model.bytes + 4 * (activations + solver + passing)
+def bytes_on_device(request: LlamaRequest, source: Checkpoint, budget: Budget) -> float:
+    """Estimates the peak size of JAX's arrays. The counts below are of numbers in float32."""
+    sizes = source.architecture
+    batch_tokens = max(request.window, model.BATCH_TOKENS)
+    # The dense model runs beside the pruned one, so each token's activations are held twice.
+    activations = 2 * request.calibration_tokens * (3 * sizes.hidden + 3 * sizes.width)
+    # Choosing channels works in float64, on more copies of the Hessian.
+    hessians = (24 if budget.hidden else 8) * sizes.hidden**2
+    solver = hessians + 16 * sizes.hidden * sizes.width
+    attention = 3 * batch_tokens * request.window * sizes.heads
+    logits = (4 * batch_tokens + sizes.width) * sizes.vocabulary
+    return source.bytes + 4 * (activations + solver + attention + logits)
 
 
 def prune(
     request: LlamaRequest,
-    of: Architecture,
-    params: Tree,
-    windows: dict[str, np.ndarray],
+    source: Checkpoint,
     budget: Budget,
+    batches: run.Batches,
+    held_out: np.ndarray,
     folder: Path,
-) -> Pruned:
-    """Starts after what `folder` holds already."""
-    count, calibration = per_batch(request.window), windows["calibration"]
-    batches = np.split(calibration, range(count, len(calibration), count))
+) -> tuple[Named, dict[str, float]]:
+    """Returns the leaves that changed, at their full size, and each sparse layer's error.
 
-    def solve(params: Tree, **options: Any) -> Tree:
-        problem = functools.partial(logits, of), params, batches, budget.keep, budget.layers
-        # The windows have no padding, so all rows weigh alike.
-        options |= {"exclude": budget.exclude, "weighted": False}
-        return methods.prune(request.method, *problem, **options)
-
-    def narrow() -> Named:
-        leaves = extend.named(solve(params, damping=request.damping or None))
-        return {path: w for path, w in leaves.items() if path.split("/")[-2] in _MLP}
-
-    if budget.hidden:
-        mlps, seconds = run.stage(folder, "pruning", narrow)
-        return Pruned(*checkpoint.without_dead_channels(mlps, budget.hidden), {}, seconds)
-
-    started, wanted = time.perf_counter(), budget.plan.leaves
-    params, errors = _with_saved_blocks(params, of.blocks, folder)
-    if errors:
-        print(f"Resuming after {len(errors)} of {len(wanted)} layers.", flush=True)
-    if len(errors) < len(wanted):
-        # One batch of the validation text gives the errors. It has no say in the weights.
-        held_out = [windows["validation"][:count]] if len(windows["validation"]) else None
-        report = _block_saver(wanted, errors, folder)
-        params = solve(
-            params, damping=request.damping, report=report, held_out=held_out, done=set(errors)
-        )
-    leaves = extend.named(params)
-    changed = {path: leaves[path] for path in wanted}
-    return Pruned(changed, {}, errors, round(time.perf_counter() - started, 1))
-
-
-def _with_saved_blocks(params: Tree, blocks: int, folder: Path) -> tuple[Tree, dict[str, float]]:
-    saved: Named = {}
+    Args:
+      request: the flags.
+      source: the dense model.
+      budget: from `read_budget`.
+      batches: the windows to calibrate on.
+      held_out: windows that give the errors. They have no say in single weights.
+      folder: the workdir. A budget of single weights alone saves each finished block there.
+    """
+    options: dict[str, Any] = {
+        "exclude": budget.exclude,
+        "weighted": False,  # The windows have no padding, so all rows weigh alike.
+    }
+    if request.damping:
+        options["damping"] = request.damping
     errors: dict[str, float] = {}
+    if not budget.hidden:
+        finished, errors, is_older = _saved_blocks(source.architecture.blocks, folder)
+        if finished:
+            print(f"Resuming after {len(finished)} of {len(budget.sparse)} layers.", flush=True)
+        if len(finished) == len(budget.sparse):
+            return finished, errors
+        if is_older:  # It ends as it would have.
+            options["dense_targets"] = False
+        options["done"] = finished
+        options["report"] = _block_saver(budget.sparse, errors, is_older, folder)
+        options["held_out"] = [(held_out,)] if len(held_out) else None
+
+    apply = functools.partial(model.logits, source.architecture)
+    with run.advising(_advice):
+        pruned = methods.prune(
+            request.method, apply, model.load(source), batches, budget.keep, **options
+        )
+    changed = {}
+    for path, leaf in extend.named(pruned).items():
+        if path in budget.sparse or (budget.hidden and narrowing.is_in_mlp(path)):
+            changed[path] = leaf
+    return changed, errors
+
+
+def _advice(warning: str) -> str:
+    if "example" in warning:
+        return "An example is a window: raise --calibration_tokens."
+    return "--keep and --exclude choose the layers."
+
+
+def _saved_blocks(blocks: int, folder: Path) -> tuple[Named, dict[str, float], bool]:
+    """Returns the finished matrices by path, their errors by layer, and `is_older`.
+
+    That is true if the run was begun by a release whose layers did not aim at the dense model's
+    outputs. Such a release left no note of it.
+    """
+    finished, errors, is_older = {}, {}, False
     for number in range(blocks):
-        leaves, notes = run.read_checkpoint(folder, f"block{number}") or ({}, {})
-        saved |= {path: jax.numpy.asarray(w) for path, w in leaves.items()}
-        errors |= {extend.layer_of(path): float(notes[path]) for path in leaves}
-    return extend.map_at(saved, lambda path, _: saved[path], params), errors
+        matrices, notes = storage.read_checkpoint(folder, f"block{number}") or ({}, {})
+        for path, matrix in matrices.items():
+            finished[path] = jnp.asarray(matrix)
+            errors[extend.layer_of(path)] = notes[path]
+            is_older = notes.get("is_older", True)
+    return finished, errors, is_older
 
 
 def _block_saver(
-    wanted: Named, errors: dict[str, float], folder: Path
+    paths: list[str], errors: dict[str, float], is_older: bool, folder: Path
 ) -> Callable[[admm.Report], None]:
     """Returns a `report` that adds each layer to `errors`, and saves each finished block."""
-    waiting: Named = {}
+    unsaved: Named = {}
+    show_progress = progress.meter("Pruning")
 
     def report(layer: admm.Report) -> None:
-        errors[layer.name], block = layer.error, layer.name.partition("/")[0]
-        waiting[f"{layer.name}/weight"] = np.ascontiguousarray(layer.weights[0].T)
-        if all(extend.layer_of(i) in errors for i in wanted if i.startswith(f"{block}/")):
-            own = {path: errors[extend.layer_of(path)] for path in waiting}
-            run.write_checkpoint(folder, block, waiting, {i: repr(e) for i, e in own.items()})
-            parts = (f"{path.split('/')[1]} {error:.3f}" for path, error in own.items())
-            print(f"{block:<8} output errors: {'  '.join(parts)}", flush=True)
-            waiting.clear()
+        errors[layer.name] = float(layer.error)
+        unsaved[f"{layer.name}/weight"] = layer.weights[0].T  # Stored as [output, input].
+        block = layer.name.partition("/")[0]
+        in_block = [path for path in paths if path.startswith(f"{block}/")]
+        if not all(extend.layer_of(path) in errors for path in in_block):
+            return
+        notes = {path: errors[extend.layer_of(path)] for path in unsaved}
+        storage.write_checkpoint(folder, block, unsaved, notes | {"is_older": is_older})
+        unsaved.clear()
+        listed = "  ".join(f"{path.split('/')[1]} {error:.3f}" for path, error in notes.items())
+        print(f"{block:<8} output errors: {listed}", flush=True)
+        show_progress(layer.done, layer.total)
 
     return report

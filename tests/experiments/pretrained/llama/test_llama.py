@@ -13,10 +13,10 @@ from experiments import llama
 from experiments.host import memory
 from experiments.host.errors import UserError
 from experiments.models.llama import Llama
-from experiments.pretrained import baselines, downloads, methods
+from experiments.pretrained import baselines, documents, downloads
 from experiments.pretrained import run as shared
-from experiments.pretrained.llama import gguf_file, hub_folder, run, text
-from experiments.pretrained.llama.scores import perplexity
+from experiments.pretrained.llama import gguf_file, hub_folder, narrowing, text
+from experiments.pretrained.llama.model import load
 from experiments.runs import legacy
 from tests.experiments.pretrained.llama import tiny
 
@@ -39,9 +39,7 @@ def command(tmp_path, own_cache):
 
 
 def logits(model, tokens):
-    return jax.jit(Llama(model.architecture).apply)(
-        {"params": run._load(model)}, np.array([tokens])
-    )[0]
+    return jax.jit(Llama(model.architecture).apply)({"params": load(model)}, np.array([tokens]))[0]
 
 
 @pytest.mark.parametrize("variant", tiny.VARIANTS)
@@ -71,12 +69,39 @@ def test_a_quantised_gguf_comes_back_with_exact_zeros(command, tmp_path):
     model = gguf_file.open_model(tmp_path / "run/pruned.gguf")
     scored = text.windows(tiny.TEXT.strip(), model.tokenizer, 32, 300, 128, 0)["test"]
     assert (scored[:, 0] == len(tiny.TOKENS) - 1).all()
-    assert results["pruned"]["perplexity"] == pytest.approx(
-        perplexity(model.architecture, run._load(model), scored), 1e-5
+    log_p, log_q = (
+        np.array([jax.nn.log_softmax(logits(checkpoint, window)) for window in scored])
+        for checkpoint in (gguf_file.open_model(source), model)
     )
-    dense = gguf_file.open_model(source)
-    losses = [-jax.nn.log_softmax(logits(dense, w))[np.arange(31), w[1:]] for w in scored]
-    assert results["dense"]["perplexity"] == pytest.approx(np.exp(np.mean(losses)), 1e-4)
+    for name, log_probabilities in {"dense": log_p, "pruned": log_q}.items():
+        losses = -np.take_along_axis(log_probabilities[:, :-1], scored[:, 1:, None], axis=-1)
+        assert results[name]["perplexity"] == pytest.approx(np.exp(losses.mean()), 1e-4)
+    figures = results["scores"]["text.txt"]["models"]["pruned"]
+    assert figures["KL"] == pytest.approx((np.exp(log_p) * (log_p - log_q)).sum(-1).mean(), 1e-3)
+    assert figures["agreement"] == pytest.approx(np.mean(log_p.argmax(-1) == log_q.argmax(-1)))
+    assert str(tmp_path) not in (tmp_path / "run/results.json").read_text()
+
+
+def test_a_mixed_budget_narrows_the_mlps_and_keeps_exact_zeros(command, tmp_path):
+    source = tiny.write_gguf(tmp_path / "model.gguf", "tied", "Q8_0")
+    results = command(source, "--keep=*/up:channels:32,*/query:2:4")
+    model = gguf_file.open_model(tmp_path / "run/pruned.gguf")
+    assert model.architecture.hidden == 32 < gguf_file.open_model(source).architecture.hidden
+    assert (np.count_nonzero(model.read("block1/query/weight").reshape(-1, 4), axis=1) == 2).all()
+    assert results["models"]["pruned"]["parameters"] < results["models"]["dense"]["parameters"]
+
+
+def test_an_mlp_with_too_few_live_channels_is_filled_with_dead_ones(rng):
+    mlp = {f"block0/{name}/weight": rng.normal(size=(6, 6)).astype("f") for name in narrowing.MLP}
+    mlp["block0/down/weight"][:, [0, 2, 3, 5]] = 0
+    narrow, rows = narrowing.narrowed(mlp, blocks=1, width=3)
+    assert rows["block0/up/weight"].tolist() == [0, 1, 4] and "block0/down/weight" not in rows
+    np.testing.assert_array_equal(
+        narrow["block0/gate/weight"], mlp["block0/gate/weight"][[0, 1, 4]]
+    )
+    np.testing.assert_array_equal(
+        narrow["block0/down/weight"], mlp["block0/down/weight"][:, [0, 1, 4]]
+    )
 
 
 def test_another_text_is_scored_as_it_would_be_on_its_own(command, tmp_path):
@@ -107,7 +132,7 @@ def test_a_killed_run_goes_on_from_its_last_block(command, tmp_path, monkeypatch
     source = tiny.write_folder(tmp_path / "hub", "qwen2", shards=2, dtype=jnp.bfloat16)
     whole = command(source, workdir="whole")
     assert all(2 * layer["kept"] == layer["weights"] for layer in whole["layers"].values())
-    solve, calls = methods.SOLVERS["admm"][0], []
+    solve, calls = extend.solve, []
 
     def dying(*arguments, **options):
         calls.append(1)
@@ -115,7 +140,7 @@ def test_a_killed_run_goes_on_from_its_last_block(command, tmp_path, monkeypatch
             raise KeyboardInterrupt
         return solve(*arguments, **options)
 
-    monkeypatch.setitem(methods.SOLVERS, "admm", (dying, methods.SOLVERS["admm"][1]))
+    monkeypatch.setitem(baselines.METHODS, "admm", {"solver": dying})
     with pytest.raises(KeyboardInterrupt):
         command(source)
     assert not list(tmp_path.glob("run/pruned*")) and command(source)["layers"] == whole["layers"]
@@ -282,7 +307,8 @@ def test_a_run_that_read_records_as_prose_is_still_found(command, tmp_path, monk
     source, file = tiny.write_folder(tmp_path / "hub", "tied"), tmp_path / "text.jsonl"
     file.write_text("".join(json.dumps({"text": x}) + "\n" for x in tiny.TEXT.splitlines()))
     with monkeypatch.context() as patch:
-        patch.setattr(run.documents, "read", lambda path, _: [run.documents.decode(path)])
+        as_prose = documents.Texts([documents.decode(file)], None)
+        patch.setattr(documents, "read_labelled", lambda *_: as_prose)
         before = command(source, f"--text={file}")
     assert command(source, f"--text={file}")["pruned"] == before["pruned"]
-    assert "read as prose" in capsys.readouterr().out
+    assert "earlier reading" in capsys.readouterr().out

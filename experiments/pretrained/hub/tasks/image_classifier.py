@@ -1,0 +1,69 @@
+"""One class for a picture. Agreement is the same class. Labels are the names of subfolders."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import transformers
+from PIL import Image
+
+from experiments.pretrained import splits
+from experiments.pretrained.hub import loading, texts
+from experiments.pretrained.hub.examples import Example, Rows
+from experiments.pretrained.hub.loading import Model, Source
+from experiments.pretrained.hub.network import Batch, Network
+from experiments.pretrained.hub.tasks import classifier, task
+from experiments.pretrained.hub.texts import Corpus, Parts
+from experiments.pretrained.reading import pictures
+from experiments.pretrained.settings import HubRequest
+
+
+def load(source: Source, request: HubRequest) -> Model:
+    model = loading.weights(source, transformers.AutoModelForImageClassification)
+    network = Network(model, ["pixel_values"], ["logits"])
+    return Model(source, network, loading.image_processor(source))
+
+
+def split(model: Model, corpus: Corpus) -> Parts:
+    examples = []
+    for number, path in enumerate(corpus.found.paths):
+        label = None if corpus.labels is None else corpus.labels[number]
+        examples.append(Example(path, label=label))
+    return texts.deal(corpus, splits.shuffled(examples))
+
+
+def encode(model: Model, rows: Rows) -> Batch:
+    pixels = [_processed(model.processor, example.content) for example in rows.examples]
+    return {"pixel_values": np.stack(pixels)}
+
+
+def _processed(processor: Any, path: Path) -> np.ndarray:
+    result = processor(pictures.pixels(path), input_data_format="channels_last")
+    return np.asarray(result["pixel_values"][0], np.float32)
+
+
+def compare_with_pipeline(
+    model: Model, example: Example, outputs: list[np.ndarray]
+) -> tuple[Any, Any]:
+    pipeline = transformers.pipeline(
+        "image-classification", model.network.model, image_processor=model.processor, device="cpu"
+    )
+    picture = Image.fromarray(pictures.pixels(example.content))
+    answers = pipeline(picture, top_k=len(outputs[0]), function_to_apply="none")
+    return classifier.ranked(outputs[0], answers)
+
+
+TASK = task.Task(
+    name="image classifier",
+    suits=lambda source: source.architecture.endswith("ForImageClassification"),
+    takes=(task.PICTURES,),
+    load=load,
+    labels=classifier.read_classes,
+    split=split,
+    encode=encode,
+    compare_with_library=compare_with_pipeline,
+    distilled_for=classifier.distilled_for,
+    figures=classifier.figures,
+    batch_tokens=8,
+    is_slow=True,
+)
