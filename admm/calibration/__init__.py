@@ -2,7 +2,7 @@
 
 Start with problem.py, which states that problem. Each step below returns what the next one takes:
 
-  calibration = calibrate(apply, params, batches)          trace the model
+  calibration = calibrate(apply, params, batches)          trace once for each shape of batch
   uses = tasks.find_uses(calibration, layers)              where each layer meets the data
   measured = sensitivity.measure(calibration, paths)       the backward pass
   to_do = tasks.weighted(calibration, uses, measured)      each layer's rows, in order of use

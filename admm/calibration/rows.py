@@ -7,9 +7,12 @@ X has a row for each token, or for each patch that a convolution sees, and a col
   3 × 3 convolution         (8, 6, 6, 4)    (3, 3, 4, 10)   (288, 36)         (36, 10)
   the same in 2 groups      (8, 6, 6, 4)    (3, 3, 2, 10)   2 × (288, 18)     2 × (18, 5)
   "bei,eio->beo"            (8, 3, 64)      (3, 64, 10)     3 × (8, 64)       3 layers of (64, 10)
+  "bi,eio->beo"             (8, 64)         (3, 64, 10)     (8, 64)           3 layers of (64, 10)
 
-So one operation may have several matrices X. A grouped convolution is one layer that uses them all,
-one for each feature group. Stacked experts are three layers, each with one of them.
+So one operation may have several "matrices" X. A grouped convolution is one layer that uses them
+all, one for each feature group. A leaf may be a "stack" of layers, each of which is a "slice". The
+experts in the fourth line have one matrix each. The layers in the last line are the "members" of an
+ensemble, and share one matrix.
 """
 
 import itertools
@@ -118,7 +121,12 @@ def layers_in(reading: Reading, product: Product) -> Iterator[tuple[int, Inputs,
         is_this_layer = slices_by_matrix == index
         matrices = np.flatnonzero(is_this_layer.any(axis=1)).tolist()
         members = np.flatnonzero(is_this_layer[matrices[0]]).tolist() if ensemble_axes else [0]
-        yield index, Inputs(source, tuple(matrices), columns), tuple(members)
+        if source.convolution:
+            yield index, Inputs(source, tuple(matrices), columns), tuple(members)
+            continue
+        # Weights that are broadcast over a batch axis meet several matrices: each is one more use.
+        for matrix in matrices:
+            yield index, Inputs(source, (matrix,), columns), tuple(members)
 
 
 def input_rows(inputs: Inputs, array: Array) -> Array:

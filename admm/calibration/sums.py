@@ -162,7 +162,10 @@ def _inverse(gains: np.ndarray) -> np.ndarray:
 
 
 def _parts(is_held_out: bool | None, use: Use) -> Iterator[tuple[bool, np.ndarray | None]]:
-    """Yields whether a part of a batch is held out, and the numbers of its rows. None means all."""
+    """Yields whether a part of a batch is held out, and the numbers of its rows. None means all.
+
+    If `is_held_out` is None, the batch is on neither side as a whole, and is split by its examples.
+    """
     if is_held_out is not None:
         yield is_held_out, None
         return

@@ -25,8 +25,8 @@ _METRIC_DAMPING = 0.01
 class Use(NamedTuple):
     """One place where a layer meets the data. A recurrent layer has one for each step."""
 
-    trace: int
-    index: int  # Among the products of that trace.
+    trace: int  # Which of `Calibration.traces`: there is one for each shape of batch.
+    number: int  # Of its product, among those of that trace.
     product: Product
     inputs: rows.Inputs
     members: tuple[int, ...]  # Which members of the product's ensemble are this layer.
@@ -114,7 +114,8 @@ def weighted(
         row_weights = []
         for by_batch in found:
             row_weights.append([_relative(batch, typical) for batch in by_batch])
-        # A look-up passes each change of the table on directly, at a like cost for all entries.
+        # A look-up passes each change of the table on directly. So a squared error in one entry
+        # costs the mean g² of the entries, which is here put on the scale of the rows' weights.
         entries = calibration.leaves[layer.path].size
         look_up_cost = sensitivity.of_tables.get(layer.path, 0.0) / entries / typical
         tasks.append(Task((layer,), tuple(layer_uses), row_weights, look_up_cost))
@@ -128,6 +129,7 @@ def metric_roots(
 ) -> np.ndarray:
     """Returns L, with L Lᵀ = Σ gᵀg, for a layer with this many `outputs` in each feature group.
 
+    g is the gradient at one row of the layer's result, as sensitivity.py defines it.
     An error e in every row of the layer's result changes the model's outputs by ‖e L‖² in all.
     L is [feature group, output, output], or [feature group] where only the size of g is known.
     """
@@ -135,8 +137,8 @@ def metric_roots(
     metrics = []
     size = np.zeros(feature_groups)  # Σ g² for one output, over the uses that have no metric.
     for use in uses:
-        if (use.trace, use.index) in sensitivity.metrics:
-            metrics.append(sensitivity.metrics[use.trace, use.index])
+        if (use.trace, use.number) in sensitivity.metrics:
+            metrics.append(sensitivity.metrics[use.trace, use.number])
             continue
         for batch in _sensitivities(calibration, sensitivity, use):
             if batch is not None:
@@ -171,7 +173,7 @@ def _sensitivities(
     """Returns [feature group, row] for each batch, or None if the result ignores the data."""
     by_batch = []
     for batch in range(len(calibration.traces[use.trace].batches)):
-        found = sensitivity.of_rows.get((use.trace, use.index, batch))
+        found = sensitivity.of_rows.get((use.trace, use.number, batch))
         if found is not None:
             found = found[np.ix_(use.inputs.matrices, use.members)].mean(axis=1)
         by_batch.append(found)

@@ -88,7 +88,8 @@ def weighted_errors(
 ) -> list[Quadratic]:
     """Returns a reader's error on its live inputs and outputs, by its effect on the model.
 
-    With the metric L Lᵀ, the error of W in that metric is the plain error of W L. So C becomes C L.
+    The plain error is WᵀAW − 2 WᵀC. With the metric L Lᵀ, the error of W in that metric is the
+    plain error of W L, for which C becomes C L.
     """
     plain_errors = refit.quadratics(
         problem.everything,

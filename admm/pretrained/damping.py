@@ -16,7 +16,7 @@ DAMPING = 0.1
 
 
 class Damping(NamedTuple):
-    """λᵢ = diagonal · Hᵢᵢ + common · (the mean of all Hᵢᵢ)."""
+    """Each Hᵢᵢ first gains `common` times their mean, and then `diagonal` times itself."""
 
     diagonal: float
     common: float = 0.0  # It also distrusts the inputs' sizes.

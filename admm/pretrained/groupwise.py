@@ -42,6 +42,8 @@ def prune(calibration: Calibration, plan: Plan, settings: Settings) -> Named:
     if shares_by_cost:
         kept = curves.share_out(plan, {pool: curve.costs for pool, curve in pool_curves.items()})
     elif plan.sharing:
+        # Unweighted errors of different layers cannot be compared, so the pools of one reader all
+        # keep the same share. The others, which hurt many layers at once, shrink only after them.
         kept = curves.share_out(plan, structured.even_scores(plan.sharing, chosen_later))
     else:
         kept = list(plan.pools.kept)
@@ -54,7 +56,7 @@ def prune(calibration: Calibration, plan: Plan, settings: Settings) -> Named:
 
     channels = curves.channels_of_each_pool(plan)
     to_refit = [reader for reader in all_readers if excess[reader.pools].any()]
-    walk = Walk(calibration)
+    walk = Walk(calibration)  # With dense targets, whatever `settings` says for single weights.
     _zero_dead_channels(walk, plan, alive)
     for done, reader in enumerate(to_refit, start=1):
         problem = walk.pose(reader.task)
@@ -77,7 +79,8 @@ def _pools_chosen_later(
     """Finds the pools whose channels are gone as soon as their one reader ignores them.
 
     By then the batches have passed through the layer that writes them, so it must not matter that
-    this layer was still whole. It would, if a norm over all channels lay between the two.
+    this layer was still whole. It would, if a norm over all channels lay between the two. A pool
+    is `exact` if nothing of that kind does.
     """
     reader_counts: collections.Counter[int] = collections.Counter()
     for reader in all_readers:

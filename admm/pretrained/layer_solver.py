@@ -60,11 +60,12 @@ def solve_onto(
     a, input_norms = with_unit_inputs(hessian, damping)
     norms = {name: for_each_weight(input_norms, layer) for name, layer in aim.items()}
     w_star = _times(aim, norms)
-    # Heavy damping leaves little to gain by moving far, so ρ is made larger relative to A.
+    # Heavy damping leaves little to gain by moving far, so ρ is made larger relative to A: by
+    # the factor ((1 + damping) / 1.1)² if that is above 1.
     a *= jnp.minimum(1, (1 + DAMPING) / (1 + damping)) ** 2
     outputs = sum(layer.shape[2] for layer in aim.values())
 
-    def at_one_rho(state: tuple[Dual, Any], rho: Array) -> tuple[tuple[Dual, Any], None]:
+    def at_one_rho(state: tuple[Dual, Any], rho: Any) -> tuple[tuple[Dual, Any], None]:
         divide = _divider(a + rho * jnp.eye(a.shape[1], dtype=a.dtype), outputs)
 
         def iteration(_: int, state: tuple[Dual, Any]) -> tuple[Dual, Any]:

@@ -95,7 +95,10 @@ def _outputs_of_each(problem: Problem, shapes: Sequence[Shape]) -> list[np.ndarr
 
 @jax.jit
 def _without_removed_channels(problem: Problem) -> Problem:
-    """An input or an output that has no weights gets none, so a removed channel stays removed."""
+    """An input that no layer of a task reads, or an output with no weights, gets no new weights.
+
+    So a removed channel stays removed.
+    """
     is_read = problem.dense.any(axis=2, keepdims=True)  # [feature group, input, 1]
     is_written = problem.dense.any(axis=1, keepdims=True)  # [feature group, 1, output]
 

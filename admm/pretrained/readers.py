@@ -4,7 +4,8 @@ A pool is a set of channels that compete, and its readers are the layers that ta
 In `relu(x @ up) @ down`, the columns of `up` write the channels of one pool, and `down` reads them.
 A residual stream is a pool with many readers.
 
-Channels are numbered pool after pool, and the number after the last stands for "of no pool".
+Channels are numbered pool after pool, and the number after the last stands for "of no pool". These
+are the plan's numbers, and not those of `admm.graph`.
 """
 
 from collections.abc import Iterator

@@ -30,7 +30,7 @@ def magnitude(hessian: Array, dense: Named, quotas: tuple[Quota, ...], damping: 
 def wanda(hessian: Array, dense: Named, quotas: tuple[Quota, ...], damping: float) -> Named:
     """Sun et al. (arXiv 2306.11695): each output keeps its largest |weight| × ‖input‖."""
     input_norms = jnp.sqrt(jnp.diagonal(hessian[0]))[:, None]
-    masks = {}
+    masks: Named = {}
     for quota in quotas:
         name = quota.layer.name
         scores = jnp.abs(dense[name]) * input_norms

@@ -1,6 +1,7 @@
 """Other ways to put a layer onto a grid, as solvers for `extend.quantize_with`."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +46,7 @@ def gptq(hessian: Array, aim: Array, is_zero: Array, grid: admm.Int, damping: fl
 
         common_scales = None if grid.block else scales_for(w, is_zero, norms)
 
-        def round_run(w: Array, start: Array) -> tuple[Array, tuple[Array, Array]]:
+        def round_run(w: Array, start: Any) -> tuple[Array, Any]:
             def part(array: Array, axis: int = 0) -> Array:
                 return lax.dynamic_slice_in_dim(array, start, run, axis)
 
@@ -56,7 +57,8 @@ def gptq(hessian: Array, aim: Array, is_zero: Array, grid: admm.Int, damping: fl
             codes, errors = _round_rows(part(w), part(is_zero), scales, local_factor, grid)
             return w - part(factor).T @ errors, (codes, scales)
 
-        _, (codes, scales) = lax.scan(round_run, w, jnp.arange(0, len(w), run))
+        _, by_run = lax.scan(round_run, w, jnp.arange(0, len(w), run))
+    codes, scales = by_run
     codes = codes.reshape(-1, outputs)[:inputs].astype(jnp.int8)
     return OnGrid(codes, scales if grid.block else scales[:1])
 
@@ -66,10 +68,10 @@ def _round_rows(
 ) -> tuple[Array, Array]:
     """Returns the codes of one run of inputs, and the errors that later runs must make up for."""
 
-    def round_row(w: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
+    def round_row(w: Array, row: Any) -> tuple[Array, Any]:
         codes = jnp.where(is_zero[row], 0, jnp.clip(jnp.round(w[row] / scales), *grid.codes))
         error = (w[row] - codes * scales) / factor[row, row]
         return w - factor[row][:, None] * error, (codes, error)
 
-    _, (codes, errors) = lax.scan(round_row, w, jnp.arange(len(w)))
-    return codes, errors
+    _, codes_and_errors = lax.scan(round_row, w, jnp.arange(len(w)))
+    return codes_and_errors

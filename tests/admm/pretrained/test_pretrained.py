@@ -62,6 +62,11 @@ LINEAR = {
     "permuted": ((2, 6, 4), (30, 8), lambda w, x: x @ w.transpose(2, 0, 1).reshape(8, 6)),
     "experts": ((3, 8, 2), (30, 3, 8), lambda w, x: jnp.einsum("bei,eio->beo", x, w)),
     "ensemble": ((3, 8, 2), (30, 8), lambda w, x: jax.vmap(lambda w: x @ w)(w)),
+    "broadcast": (
+        (8, 6),
+        (7, 9, 8),
+        lambda w, x: jnp.einsum("bti,bio->bto", x, jnp.broadcast_to(w, (len(x), 8, 6))),
+    ),
     "used twice": ((8, 6), (30, 8), lambda w, x: jnp.stack([x @ w, jnp.cos(x) @ w])),
     "split": ((8, 6), (30, 8), lambda w, x: jnp.hstack([x @ w[:, :2], x @ w[:, 2:]])),
     "dilated": ((3, 4, 2, 3), (9, 6, 6, 4), lambda w, x: convolution(w, x, rhs_dilation=(1, 2))),
