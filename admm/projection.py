@@ -99,10 +99,11 @@ def cut_support(w: Named, z: Named, plan: Plan, layers: Layers | None = None) ->
 
 def _blocks_before_batch_norm(plan: Plan, layers: Layers | None) -> dict[str, Axes]:
     """Returns the axes of each leaf that loses only blocks, and that a BatchNorm follows."""
-    in_blocks, otherwise = {}, set()
+    in_blocks: dict[str, Axes] = {}
+    with_other_budgets: set[str] = set()  # The layers of a stack may differ.
     for quota in plan.quotas:
         if not isinstance(quota.budget, Blocks):
-            otherwise.update(grouping.layer.path for grouping in quota.groupings)
+            with_other_budgets.update(grouping.layer.path for grouping in quota.groupings)
         elif quota.layer.axes:
             in_blocks[quota.layer.path] = quota.layer.axes
     if not (layers and in_blocks):
@@ -111,7 +112,7 @@ def _blocks_before_batch_norm(plan: Plan, layers: Layers | None) -> dict[str, Ax
     return {
         path: axes
         for path, axes in in_blocks.items()
-        if layers.traced_path(path) in normalised and path not in otherwise
+        if layers.traced_path(path) in normalised and path not in with_other_budgets
     }
 
 

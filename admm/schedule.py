@@ -117,7 +117,8 @@ def steer_rho(
         return dual
     worst = jnp.max(jnp.array([residuals.primal[path] for path in sorted(steered)]))
     factor = _steering_factor(worst, finished, iterations)
-    u, rho = dict(dual.u), dict(dual.rho)
+    u = dict(dual.u)
+    rho = dict(dual.rho)
     for path in sorted(steered):
         # A ρ that began above the limit stays where it is.
         limit = jnp.maximum(rho[path], _limit(steered[path], finished, iterations))

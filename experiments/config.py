@@ -29,7 +29,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
-            value, rules = getattr(self, field.name), field.metadata
+            value = getattr(self, field.name)
+            rules = field.metadata
             if isinstance(value, float) and not math.isfinite(value):
                 problem = "finite"
             elif value not in rules.get("choices", [value]):

@@ -153,7 +153,8 @@ def _fresh_run(
 
     will_narrow = sparse or any(stage.narrow or stage.shed for stage in stages)
     if scope.layers and will_narrow:
-        params, units = state.params, narrowing.whole(start)
+        params = state.params
+        units = narrowing.whole(start)
         if sparse:
             masks = {path: w != 0 for path, w in extend.named(params).items()}
             params, units = narrowing.narrowed(

@@ -110,7 +110,7 @@ def make_train(
         labels = chunk.labels[batch]
         teacher = None if chunk.teacher is None else chunk.teacher[batch]
 
-        def loss(params: Tree) -> tuple[Array, Variables]:
+        def loss(params: Tree) -> tuple[Array, Tree]:
             dropout_key = loss_key
             if config.weight_noise:
                 dropout_key, noise_key = jax.random.split(loss_key)

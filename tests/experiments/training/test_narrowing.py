@@ -91,6 +91,7 @@ def test_the_statistics_of_a_norm_without_a_scale_are_narrowed_too():
     class Unscaled(nn.Module):
         @nn.compact
         def __call__(self, x, train=False):
+            self.param("unused", nn.initializers.ones, (5,))
             x = nn.Dense(8, name="fc")(x.reshape(len(x), -1))
             x = nn.BatchNorm(not train, use_scale=False, name="norm")(x)
             return nn.Dense(3, name="head")(nn.relu(x))
@@ -103,6 +104,7 @@ def test_the_statistics_of_a_norm_without_a_scale_are_narrowed_too():
     read = np.any(masks["head/kernel"], axis=1)
     assert read.sum() == 3
     np.testing.assert_array_equal(units["batch_stats/norm/var"], [read])
+    assert units["unused"][0].all()  # Training may have a use for it.
 
 
 def test_a_model_with_a_fixed_width_is_narrowed_too():
