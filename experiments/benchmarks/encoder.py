@@ -33,7 +33,7 @@ def measure() -> Rows:
     """Both have random weights, and a free batch and length."""
     if not all(map(importlib.util.find_spec, ("onnxscript", "torch", "transformers"))):
         raise missing_extra("It", "hub")
-    from experiments.pretrained.hub import files
+    from experiments.pretrained.hub import onnx_files
 
     ids = np.random.default_rng(0).integers(0, 30522, (8, 128))
     batch = {"input_ids": ids, "attention_mask": np.ones_like(ids)}
@@ -42,7 +42,7 @@ def measure() -> Rows:
         for name, write in {"torch.onnx.export": _write_by_torch, "admm.export": _write}.items():
             path = Path(folder, f"{name}.onnx")
             write(batch, path)
-            predictors[name] = files.onnx_predictor(path)
+            predictors[name] = onnx_files.predictor(path)
 
     rows: Rows = []
     for examples, tokens in ((1, 16), (1, 128), (8, 128)):
@@ -65,8 +65,7 @@ def _write_by_torch(batch: dict[str, Any], path: Path) -> None:
     """Exports transformers' BERT as `experiments.hub` would."""
     import transformers
 
-    from experiments.pretrained.hub import files, tasks
+    from experiments.pretrained.hub import network, onnx_files
 
     bert = transformers.BertModel(transformers.BertConfig(), add_pooling_layer=False)
-    in_torch = tasks.Model(bert, tasks.EMBEDDER, list(batch), lambda states, _: states)
-    files.write_onnx(in_torch, "states", batch, path)
+    onnx_files.write(network.Network(bert, list(batch), ["last_hidden_state"]), batch, path)

@@ -48,13 +48,15 @@ def _rows(marker: str, results: Path) -> Rows:
     if name == "headlines":
         return _headlines(results)
     if name == "hub_headlines":
-        return _hub_headlines(results)
+        return pretrained.accuracy_headlines(results / "hub.jsonl")
     if name == "language_headlines":
-        return _language_headlines(results)
+        return pretrained.perplexity_headlines(results / "language.jsonl")
     if name == "llama":
         return pretrained.by_budget(study, titles, selection)
     if name == "language":
         return pretrained.language(study)
+    if name == "tasks":
+        return pretrained.tasks(study)
     if name == "hub":
         return pretrained.hub(study, selection, titles)
     if column_list:
@@ -131,25 +133,6 @@ def _headlines(results: Path) -> Rows:
                 "Baseline": COLUMNS["Final"](baseline) if baseline else "",
             }
         )
-    return rows
-
-
-def _hub_headlines(results: Path) -> Rows:
-    """Has the accuracies of the default run of `hub`, with a row for each text."""
-    rows: Rows = []
-    for command, result, _, dense, ours, osscar in pretrained.hub_headlines(results / "hub.jsonl"):
-        scores = {"Dense": dense, "Greedy elimination": ours, "OSSCAR": osscar}
-        rows.append({"Command": command, "Result": result, **scores})
-    return rows
-
-
-def _language_headlines(results: Path) -> Rows:
-    """Has the perplexities of the default run of `llama`, with a row for each text."""
-    rows: Rows = []
-    for cells in pretrained.language_headlines(results / "language.jsonl"):
-        _, result, _, dense, ours, sparsegpt = cells
-        _, _, text = str(result).partition(", on ")
-        rows.append({"Text": text, "Dense": dense, "ADMM": ours, "SparseGPT": sparsegpt})
     return rows
 
 
