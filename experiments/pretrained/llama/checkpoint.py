@@ -65,20 +65,6 @@ def narrowed_width(rows: Named) -> int | None:
     return width
 
 
-def without_dead_channels(mlps: Named, width: int) -> tuple[Named, Named]:
-    """Returns the MLPs' leaves at this width, and the rows that stay of those which lost rows."""
-    leaves, rows = {}, {}
-    for path, w in mlps.items():
-        block, layer, kind = path.split("/")
-        is_read = mlps[f"{block}/down/weight"].any(axis=0)
-        kept = np.sort(np.argsort(~is_read, kind="stable")[:width])
-        if layer != "down":
-            leaves[path], rows[path] = w[kept], kept
-        else:
-            leaves[path] = w[:, kept] if kind == "weight" else w
-    return leaves, rows
-
-
 def unknown_family(source: Path, family: str, known: Collection[str]) -> UserError:
     """Returns the error for a model that is none of the `known` kinds."""
     return UserError(

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from experiments.host.errors import UserError
+from experiments.pretrained import splits
 from experiments.pretrained.llama.tokenizer import Tokenizer
 
 # Of a longer text, only this many characters are tokenized, in evenly spaced passages.
@@ -45,12 +46,12 @@ def windows(
             "--calibration_tokens."
         )
 
-    shuffled = np.array(rows, np.int32)[np.random.default_rng(0).permutation(len(rows))]
     scored_rows = math.ceil(scored / length)
-    ends = np.minimum([scored_rows, 2 * scored_rows], len(rows) - calibration_rows)
-    test, validation, rest = np.split(shuffled, ends)
+    parts = splits.deal(splits.shuffled(rows), scored_rows, reserved=calibration_rows)
+    arrays = {name: np.array(part, np.int32).reshape(-1, length) for name, part in parts.items()}
+    rest = arrays.pop("rest")
     chosen = np.random.default_rng(seed).permutation(len(rest))[:calibration_rows]
-    return {"test": test, "validation": validation, "calibration": rest[chosen]}
+    return arrays | {"calibration": rest[chosen]}
 
 
 def _sample(text: str, characters: int) -> str:

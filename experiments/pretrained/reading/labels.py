@@ -1,4 +1,4 @@
-"""From the labels in a file to what a model predicts: a class, a set of classes, or a number.
+"""From the labels in a file to what a model predicts: a class, or a set of classes.
 
 Labels only add a score, so those that do not fit the model get a note and never an error.
 
@@ -105,32 +105,6 @@ def label_sets(
             found[record] = 0
             found[record, [class_by_word[word] for word in words]] = 1
     _note_missing(name, np.isnan(found[:, 0]))
-    return found
-
-
-def numbers(name: str, labels: Sequence[Any] | None) -> np.ndarray | None:
-    """Returns each record's number, or NaN. Returns None if the labels cannot be used."""
-    if labels is None:
-        return None
-    words = [_word(label) for label in labels]
-    if set(words) <= {_HIDDEN, *_BLANKS}:
-        return None
-    # "3,5" shows that commas are decimal points. "1,234" alone could also be a thousand.
-    has_decimal_commas = any(re.fullmatch(r"-?\d+,(\d{1,2}|\d{4,})", word) for word in words)
-
-    found = np.full(len(words), np.nan)
-    for record, word in enumerate(words):
-        if word in _BLANKS:
-            continue
-        number = _number(word.replace(",", ".") if has_decimal_commas else word)
-        if number is None:
-            print(
-                f"Note: {name} has the label {word!r}, and the model gives a number such as 2.5. "
-                "So the labels are not used."
-            )
-            return None
-        found[record] = number
-    _note_missing(name, np.isnan(found))
     return found
 
 

@@ -72,7 +72,6 @@ def test_hidden_labels_are_no_labels(capsys):
     for hidden in (None, [-1, -1, None]):
         assert labels.classes("a", hidden, EMOTIONS) is None
         assert labels.label_sets("a", hidden, EMOTIONS) is None
-        assert labels.numbers("a", hidden) is None
     assert capsys.readouterr().out == ""
 
 
@@ -97,12 +96,3 @@ def test_sets_of_labels(given):
 def test_a_set_with_an_unknown_label(capsys):
     assert labels.label_sets("a", [["joy", "awe"]], EMOTIONS) is None
     assert "'awe'" in capsys.readouterr().out
-
-
-def test_numbers(capsys):
-    found = labels.numbers("a", [2.5, "-3,5", "1,250", None, "TRUE", "1e2"])
-    np.testing.assert_array_equal(found, [2.5, -3.5, 1.25, np.nan, 1, 100])
-    assert "1 of its 6" in capsys.readouterr().out
-    for unclear in ("1,250", "high", "inf"):
-        assert labels.numbers("a", [1, unclear]) is None
-        assert repr(unclear) in capsys.readouterr().out
