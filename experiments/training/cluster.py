@@ -132,7 +132,7 @@ def from_leader(tree: Tree) -> Tree:
     return jax.tree.map(lambda copy, original: np.asarray(copy, original.dtype), copies, tree)
 
 
-def largest(*numbers: int) -> list[int]:
+def max_across_hosts(*numbers: int) -> list[int]:
     """Returns the maximum of each number over the processes, so that all decide alike."""
     if jax.process_count() == 1:
         return list(numbers)

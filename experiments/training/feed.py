@@ -68,7 +68,7 @@ def _must_stream(images: np.ndarray, device_data_mb: float) -> bool:
     free_bytes = memory.available_on_device()
     if free_bytes is not None:
         most_bytes = min(most_bytes, free_bytes / 2)
-    [too_large] = cluster.largest(images.nbytes > most_bytes)
+    [too_large] = cluster.max_across_hosts(images.nbytes > most_bytes)
     return bool(too_large)
 
 

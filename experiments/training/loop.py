@@ -19,6 +19,7 @@ from experiments.training import cluster, feed, steps, transitions
 from experiments.training.stages import Iteration, Stage
 from experiments.training.transitions import Setup
 
+# results.json always lists these. "quantize" joins them only in a run that has that phase.
 PHASES = ("dense", "admm", "retrain")
 # The host looks up this often, to notice a signal or a non-finite loss.
 _CHUNK_SECONDS = 1.0
@@ -92,7 +93,7 @@ def advance(
             progress.steps[stage.phase] += steps_taken
             _check_finite(state, stage, progress)  # This waits for the device.
             steps_per_second = steps_taken / (time.perf_counter() - started)
-            [chunk_length] = cluster.largest(math.ceil(steps_per_second * _CHUNK_SECONDS))
+            [chunk_length] = cluster.max_across_hosts(math.ceil(steps_per_second * _CHUNK_SECONDS))
         run = run._replace(state=state)
         if progress.offset == len(stage.rates):
             run = _end_stage(run, progress, stages, setup, validate)
@@ -102,7 +103,11 @@ def advance(
 
 
 def _make_train(setup: Setup) -> Callable[[steps.State, Stage, steps.Chunk], steps.State]:
-    """Returns `train(state, stage, chunk)`, which compiles once for each set of live units."""
+    """Returns `train(state, stage, chunk)`.
+
+    `state.units` masks the channels that are still alive. They decide the shapes of the narrow
+    model, so they are constants of the compiled steps, and each new set of them compiles anew.
+    """
     compiled: dict[tuple[bool, bytes], Callable[..., steps.State]] = {}
 
     def train(state: steps.State, stage: Stage, chunk: steps.Chunk) -> steps.State:
@@ -110,7 +115,7 @@ def _make_train(setup: Setup) -> Callable[[steps.State, Stage, steps.Chunk], ste
         units = jax.device_get(state.units)
         axes = jax.tree.leaves(units)
         if all(alive.all() for alive in axes):
-            units = None
+            units = None  # Nothing to narrow.
         key = (quantizing, b"".join(alive.tobytes() for alive in axes))
         if key not in compiled:
             model, config, scope, _ = setup

@@ -214,7 +214,7 @@ def _follow(
             show(progress.history, progress.step)
             due = phase() != saved_phase or time.perf_counter() - saved_at >= job.checkpoint_seconds
             # If any process has had a signal, or is due to save, all act on it.
-            stop_signal, any_due = cluster.largest(max(received, default=0), due)
+            stop_signal, any_due = cluster.max_across_hosts(max(received, default=0), due)
             if stop_signal or any_due:
                 cluster.on_leader(functools.partial(save, run))
                 saved_phase = phase()
