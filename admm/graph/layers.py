@@ -11,12 +11,13 @@ import numpy as np
 from admm.common import paths
 from admm.common.paths import Named, Tree
 from admm.common.tables import format_table
-from admm.graph import channels, roles
+from admm.graph import roles
 from admm.graph.axes import Axes
 from admm.graph.channels import Ties
 from admm.graph.dimensions import Dimensions
 from admm.graph.flatten import flatten
 from admm.graph.linking import find_dimensions
+from admm.graph.outputs import tie_outputs
 from admm.graph.removable import Removable, find_removable
 from admm.graph.roles import Leaf, Reading
 from admm.interop import flax
@@ -52,7 +53,7 @@ class Layers:
     @functools.cached_property
     def ties(self) -> Ties:
         """A channel for each output of each layer."""
-        return channels.of_outputs(self.reading, self.dimensions)
+        return tie_outputs(self.reading, self.dimensions)
 
     @functools.cached_property
     def removable(self) -> Removable:

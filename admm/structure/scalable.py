@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from admm.graph import labels, moves
-from admm.graph.channels import FIXED, Ties, flat_axes
+from admm.graph.channels import FIXED, Ties
 from admm.graph.dimensions import Dims
+from admm.graph.labelling import flat_axes
 from admm.graph.products import Product
 from admm.graph.program import Op
 
