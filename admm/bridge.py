@@ -86,10 +86,10 @@ def to_torch(
 ) -> Any:
     """Returns a copy of `module` that has these weights, with its layers resized to fit them.
 
-    The copy is run and checked. Where the model's code fixes a width, that part is padded with
-    zeros to its old size, and a warning names it. A layer that only training uses, and that reads a
-    pruned one, is resized and named too. A model of transformers gets its configuration updated, or
-    a warning that says how else to save it.
+    A resized copy is run and checked. Where the model's code fixes a width, that part is padded
+    with zeros to its old size, and a warning names it. A layer that only training uses, and that
+    reads a pruned one, is resized and named too. A model of transformers gets its configuration
+    updated, or a warning that says how else to save it.
 
     Args:
       module: the module that `from_torch` got.
@@ -159,7 +159,10 @@ def _checked_params(dense: Named, params: Mapping[str, Any]) -> Named:
 def _resize_and_check(
     module: Any, dense: Named, small: Named, kept: Mapping[str, Any] | None, example: Arguments
 ) -> tuple[Any, list[str]]:
-    """Returns the narrowest module that gives the right outputs, and warnings for the user."""
+    """Returns the narrowest module that gives the right outputs, and warnings for the user.
+
+    A gap is a set of channels that `shrink` has removed. `padder` can fill any of them with zeros.
+    """
     layers = trace(Function(module).run, dense, first_inputs.types_of(example))
     padder = padding.find(layers, small, kept)
     if padder is None:
@@ -189,9 +192,8 @@ def _gaps_that_must_be_filled(
 ) -> set[int]:
     """Finds the widths that the module's code fixes, as `x.view(batch, 12, 64)` does.
 
-    A gap is a set of channels that `shrink` has removed from the layers that share them. With zeros
-    in all gaps, the module has its old shapes, and gives the right outputs. Any gap that can be
-    left open without a change in those outputs is left open.
+    With zeros in all gaps, the module has its old shapes, and gives the right outputs. Any gap that
+    can be left open without a change in those outputs is left open.
 
     Unless their places are known, the kept channels go first and the zeros last. That is right only
     if the module treats all channels alike, so the opposite order must give the same outputs.

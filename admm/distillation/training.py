@@ -61,7 +61,7 @@ def train(
       data: what it learns from.
       steps: the number of updates.
       may_restart: whether to start again at lower rates for as long as no check has shown a gain.
-        Only the default optimizer can.
+        Only the default optimizer can, and not after an overflow, which spoils its state.
       patience: until there is a real gain, so many checks in a row without a new best end the run.
       report: called with a line for each check.
     """
@@ -89,8 +89,11 @@ def train(
         if error < best.error and optimizers.meets_limits(state):
             best = Best(student.as_params(weights), error, steps_done)
             fruitless_checks = 0
-        elif error <= _OVERSHOOT * initial_error or best.step:
-            fruitless_checks += 1
+        else:
+            # While the rates are still being lowered, a check says nothing of what can be gained.
+            is_finding_rates = not best.step and error > _OVERSHOOT * initial_error
+            if not is_finding_rates:
+                fruitless_checks += 1
         if report:
             report(
                 f"{steps_done}/{max(steps, steps_done)}: held-out error {error:.4f}, "
@@ -106,6 +109,7 @@ def train(
         if is_out_of_patience and not has_gained and _FEWEST_STEPS <= steps_done < steps:
             return Outcome(Best(None, initial_error, 0), steps_done, "no gain")
         if may_restart and not best.step:
+            # Only the weights start again. The schedule goes on, and Adam keeps its moments.
             weights = student.initial_weights()
             state = optimizers.slowed(state)
     return Outcome(best, steps_done, "finished")

@@ -14,7 +14,8 @@ class Report(NamedTuple):
       name: the layer.
       error: the distance of its result from the one that it had in the dense model, relative to
         that result's norm, on rows that were held out of a trial solution. So it includes what is
-        left of the errors of the layers before it.
+        left of the errors of the layers before it. For a layer that is added to a residual stream,
+        it includes the stream's whole error, and can be close to 1 in a deep model.
       done: the layers that are finished, with this one.
       total: all layers that are pruned.
       weights: the new weights, as [window, input, output].

@@ -37,6 +37,7 @@ class Comparison:
         self._refusal: str | None = None
 
     def before_call(self, arguments: Arguments) -> None:
+        """Repeats any refusal. In the replay on real inputs, it hands over the arguments."""
         if self._refusal:
             raise ConversionError(self._refusal)
         offer = _OFFER.get()
@@ -44,6 +45,7 @@ class Comparison:
             offer.receive(self, arguments)
 
     def after_call(self, arguments: Arguments) -> None:
+        """Compares after a direct call. In a trace inside `offered`, it asks for the replay."""
         if self._compare is None:
             return
         offer = _OFFER.get()
