@@ -12,7 +12,7 @@ are two pools of 8, in one family. If each keeps n, then `a` has the widths (4, 
 
 import collections
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,11 +48,11 @@ class Sharing(NamedTuple):
     widths: tuple[tuple[Width, ...], ...]  # Of each axis of each layer that can get smaller.
     costs: tuple[int, ...]  # The MACs of one weight of each of those layers.
 
-    def weights(self, counts: Sequence[Any]) -> list[Any]:
-        """Counts each layer's weights."""
+    def weights(self, counts: Sequence[Any], one: Any = 1) -> list[Any]:
+        """Counts each layer's weights, in the type of the number `one`."""
         weights = []
         for widths in self.widths:
-            weights.append(math.prod(width.length(counts) for width in widths))
+            weights.append(math.prod((width.length(counts) for width in widths), start=one))
         return weights
 
     def macs(self, counts: Sequence[int]) -> int:
@@ -103,7 +103,43 @@ def find_pools(removable: Removable, layer_paths: Collection[str]) -> list[Place
         places = [Place(*layer_axes[row], count) for row, count in found if row < len(layer_axes)]
         if places:
             pools.append(Placed(members, tuple(places)))
-    return pools
+    return _without_uneven_stacks(removable, pools)
+
+
+def _without_uneven_stacks(removable: Removable, pools: list[Placed]) -> list[Placed]:
+    """Drops the pools of a stack whose layers cannot lose equally many channels.
+
+    If one layer must stay whole, `shrink` keeps all at its width, and zeros would save nothing.
+    """
+    while True:
+        pool_of = _pool_of(removable, pools)
+        dropped: set[int] = set()
+        for slices in _stacked_axes(removable, pools):
+            if _counterparts(pool_of[slices], pools) is None:
+                dropped.update(pool_of[slices].ravel().tolist())
+        if not dropped:
+            return pools
+        # That may leave another axis uneven.
+        pools = [pool for number, pool in enumerate(pools) if number not in dropped]
+
+
+def _stacked_axes(removable: Removable, pools: list[Placed]) -> Iterator[np.ndarray]:
+    """Yields the channels of each axis of a stack on which pools lie, as [slice, index]."""
+    layer_axes: set[tuple[str, int]] = set()
+    for pool in pools:
+        layer_axes.update((place.path, place.axis) for place in pool.places)
+    for path, axis in sorted(layer_axes):
+        slices = removable.slices(path)
+        if len(slices) > 1:
+            yield np.stack([by_axis[axis] for by_axis in slices])
+
+
+def _pool_of(removable: Removable, pools: list[Placed]) -> np.ndarray:
+    """Returns the number of each channel's pool."""
+    pool_of = np.full(removable.ties.total, _NO_POOL)
+    for number, pool in enumerate(pools):
+        pool_of[pool.channels] = number
+    return pool_of
 
 
 def find_sharing(
@@ -146,30 +182,26 @@ def _step(removable: Removable, pool: Placed, multiple_of: int) -> int:
 
 
 def _pools_by_family(removable: Removable, pools: list[Placed]) -> list[list[int]]:
-    """Returns the numbers of the pools of each family."""
-    # Each pool's family, named after its first pool. Pools that differ only in their slice of a
-    # stack, or in their part of a split, begin in the same one.
-    first_alike: dict[Any, int] = {}
-    family_of = np.zeros(len(pools), int)
-    pool_of = np.full(removable.ties.total, _NO_POOL)  # For each channel.
-    for number, (channels, places) in enumerate(pools):
-        if len({place.slice for place in places}) == 1:
-            places = tuple(place._replace(slice=0) for place in places)
-        family_of[number] = first_alike.setdefault((places, len(channels)), number)
-        pool_of[channels] = number
+    """Returns the numbers of the pools of each family.
 
-    for parts in removable.ties.even_splits():
-        for counterparts in _counterparts(pool_of[parts], pools):
+    The slices of a stack are treated as the parts of an even split. In a chain of three stacked
+    layers with the pools A → B → C → D, the input axis merges A, B and C, and the output axis B, C
+    and D. So all four are one family.
+    """
+    family_of = np.arange(len(pools))  # Each pool's family, named after its first pool.
+    pool_of = _pool_of(removable, pools)
+    for parts in (*_stacked_axes(removable, pools), *removable.ties.even_splits()):
+        for counterparts in _counterparts(pool_of[parts], pools) or ():
             merged = family_of[list(counterparts)]
             family_of[np.isin(family_of, merged)] = merged.min()
     return [np.flatnonzero(family_of == family).tolist() for family in np.unique(family_of)]
 
 
-def _counterparts(parts: np.ndarray, pools: list[Placed]) -> list[tuple[int, ...]]:
-    """Matches each pool in one part of an even split with an equal pool in each other part.
+def _counterparts(parts: np.ndarray, pools: list[Placed]) -> list[tuple[int, ...]] | None:
+    """Matches each pool in one part of a split or a stack with an equal pool in each other part.
 
     `parts` has the pool of each index, as [part, index]. For [[0, 0, 1], [3, 2, 2]], the matches
-    are (1, 3) and (0, 2). There are none if the parts are not made alike, as when one must stay.
+    are (1, 3) and (0, 2). It returns None if the parts are not made alike, as when one must stay.
     """
     makeups, ordered_pools = set(), []
     for part in parts:
@@ -177,4 +209,4 @@ def _counterparts(parts: np.ndarray, pools: list[Placed]) -> list[tuple[int, ...
         found = sorted((len(pools[pool].channels), count, pool) for pool, count in indices.items())
         makeups.add(tuple((size, count) for size, count, _ in found))
         ordered_pools.append([pool for _, _, pool in found])
-    return list(zip(*ordered_pools, strict=True)) if len(makeups) == 1 else []
+    return list(zip(*ordered_pools, strict=True)) if len(makeups) == 1 else None

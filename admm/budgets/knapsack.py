@@ -46,14 +46,19 @@ def affordable(layers: Sequence[Array], costs: Sequence[int], limit: Array) -> A
     return with_ties(largest(lambda number: fits(with_ties(number), costs, limit)))
 
 
-def fits(counts: Array, costs: Sequence[int], limit: Array) -> Array:
+def fits(
+    counts: Array, costs: Sequence[int], limit: Array, rough_counts: Array | None = None
+) -> Array:
     """Tells whether Σ counts × costs ≤ limit, though both may pass 2³².
 
     Floats give the rough size of the excess. Where that is small, it is also the excess modulo 2³²,
-    which wrapping integers give exactly.
+    which wrapping integers give exactly. If the counts themselves have wrapped, `rough_counts` has
+    them as floats.
     """
+    if rough_counts is None:
+        rough_counts = counts
     high, low = limit
-    rough = jnp.sum(counts * np.array(costs, np.float32)) - (high * np.float32(_WRAP) + low)
+    rough = jnp.sum(rough_counts * np.array(costs, np.float32)) - (high * np.float32(_WRAP) + low)
     wrapped_costs = np.array([cost % _WRAP for cost in costs], np.uint32)
     exact = jnp.sum(counts.astype("uint32") * wrapped_costs, dtype="uint32") - low
     return jnp.where(abs(rough) < _WRAP / 4, exact.astype("int32") <= 0, rough < 0)

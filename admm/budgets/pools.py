@@ -21,7 +21,7 @@ Shapes = tuple[tuple[str, Shape], ...]  # Of each leaf, as those arrays broadcas
 class Pool(NamedTuple):
     channels: Sequence[int]  # By their numbers in some `Ties`.
     kept: int
-    exact: bool = True  # Whether its channels are gone once nothing reads them.
+    exact: bool = True  # As in `Pools`.
 
 
 class Pools(NamedTuple):
@@ -29,6 +29,9 @@ class Pools(NamedTuple):
 
     With pools of 2 and 3 channels, a layer whose 4 outputs are the first pool and two channels of
     no pool has the member [[0, 1, 5, 5]].
+
+    A pool is `exact` if zeroing what reads a channel equals removing that channel. It is not under
+    a LayerNorm, where a channel that no layer reads still changes the others.
     """
 
     sizes: tuple[int, ...] = ()
@@ -36,7 +39,7 @@ class Pools(NamedTuple):
     members: Members = {}
     shapes: Shapes = ()
     excluded: Members = {}  # As `members`, for the leaves that stay as they are.
-    exact: tuple[bool, ...] = ()  # Whether a pool's channels are gone once nothing reads them.
+    exact: tuple[bool, ...] = ()
 
 
 def collect(

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from admm.budgets import knapsack, refusals
 from admm.budgets.families import Sharing
+from admm.common import paths
 from admm.graph.removable import Removable
 
 
@@ -30,6 +31,9 @@ def check_reachable(
         return
     layer_paths = [path for path, leaf in removable.ties.reading.leaves.items() if leaf.uses]
     held = refusals.what_holds(removable, layer_paths)
+    stacks = [path for path in layer_paths if len(removable.slices(path)) > 1]
+    if stacks:
+        held += f"\n- the stacked layers of {paths.listed(stacks)} keep the width of their widest"
     if not steps:
         raise ValueError(
             "No channel or head of this model can be removed exactly. The lowest budget is all of "
@@ -58,7 +62,9 @@ def even_scores(sharing: Sharing, pools: Collection[int]) -> dict[int, np.ndarra
 
 
 def share_out(sharing: Sharing, scores: Sequence[Array], limit: Any) -> Array:
-    """Counts the channels that each pool keeps within `limit`, which comes from `as_digits`.
+    """Counts the channels that each pool keeps within `limit` MACs.
+
+    MACs can pass what JAX's 32-bit integers hold, so `limit` is a pair from `knapsack.as_digits`.
 
     A pool with the scores [9, 1, 5, 3, 7] and a step of 2 has the runs (9, 7), (5, 3) and (1). The
     first always stays. At 10 MACs a channel, the other two are worth 0.4 and 0.1.
@@ -78,6 +84,7 @@ def share_out(sharing: Sharing, scores: Sequence[Array], limit: Any) -> Array:
         run_families += [number] * (len(lengths) - 1)
     rank = jnp.argsort(jnp.argsort(-jnp.concatenate(worths), stable=True))
     first_runs = jnp.array([family.step for family in sharing.families], "int32")
+    largest_layer = max(sharing.weights([family.size for family in sharing.families]))
 
     def counts(runs: Array) -> Array:
         """Returns each family's channels if the best `runs` runs are taken."""
@@ -85,10 +92,16 @@ def share_out(sharing: Sharing, scores: Sequence[Array], limit: Any) -> Array:
         return first_runs.at[np.array(run_families, "int32")].add(taken)
 
     def fits(runs: Array) -> Array:
-        weights = jnp.array(sharing.weights(list(counts(runs))))
-        return knapsack.fits(weights, sharing.costs, limit)
+        kept = counts(runs)
+        if largest_layer < 2**31:
+            return knapsack.fits(jnp.array(sharing.weights(list(kept))), sharing.costs, limit)
+        # Even one layer's weights are too many, so they are counted both modulo 2³² and roughly.
+        wrapped = jnp.array(sharing.weights(list(kept.astype("uint32")), one=jnp.uint32(1)))
+        rough = jnp.array(sharing.weights(list(kept), one=jnp.float32(1)))
+        return knapsack.fits(wrapped, sharing.costs, limit, rough)
 
     family_of_pool = np.zeros(len(scores), int)
     for number, family in enumerate(sharing.families):
         family_of_pool[list(family.pools)] = number
-    return counts(knapsack.largest(fits))[family_of_pool]
+    most_runs = knapsack.largest(fits)  # By bisection.
+    return counts(most_runs)[family_of_pool]

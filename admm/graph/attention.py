@@ -21,8 +21,16 @@ from admm.graph.roles import Reading
 
 
 class Attention(NamedTuple):
-    heads: dict[int, float]  # The dimensions of heads, with the query heads of one index.
-    within_heads: list[int]  # The dimensions that must stay whole.
+    """The attention layers of a model.
+
+    Attributes:
+      heads: the dimensions that count heads, each with the query heads that one index stands for.
+        That is a fraction if a batch of 4 was merged with the heads: each head then has 4 indices.
+      within_heads: the dimensions that must stay whole.
+    """
+
+    heads: dict[int, float]
+    within_heads: list[int]
 
 
 def find_attention(reading: Reading, dimensions: Dimensions, fixed: Masks) -> Attention:
@@ -42,12 +50,13 @@ def find_attention(reading: Reading, dimensions: Dimensions, fixed: Masks) -> At
 
         # The scores sum over channels of a layer, and the second product over tokens.
         is_scores = program.from_data.issuperset(op.inputs) and not channel_dims.isdisjoint(summed)
+        is_weighted_sum = not is_scores and any(dim in heads for dim in free)
         if is_scores and free:
             head_dim, *query_dims = free
             queries = math.prod(dimensions.shape(query_dims))
             heads[head_dim] = queries / _examples_in(dimensions, fixed, head_dim)
             within_heads += query_dims
-        elif any(dim in heads for dim in free):
+        elif is_weighted_sum:  # Of the values, whose size stays too.
             within_heads += [dim for dim in free if dim not in heads]
     return Attention(heads, within_heads)
 

@@ -51,9 +51,9 @@ class Ties:
       total: one more than the last channel.
       labelling: the channels on the dimensions.
       changing: the paths of the leaves that get zeros where a channel goes.
-      outputs: the channel that each entry of a layer writes, if the channels began there. These
-        arrays are laid out as `members` are.
-      readers: those of the layers in `outputs` whose inputs go with their channels.
+      outputs: the channel that each entry of a layer writes, laid out as `members` are. Only
+        `outputs.tie_outputs` fills this and `readers`. For removable channels both are empty.
+      readers: the layers that read another layer's outputs, and so lose inputs with them.
     """
 
     reading: Reading
@@ -86,7 +86,7 @@ class Ties:
             if path not in self.changing:
                 continue
             arrays = labels_on_leaf(self.labelling, self.dimensions, path, leaf, absent=FIXED)
-            if leaf.axes and path in self.outputs:
+            if leaf.axes and path in self.outputs:  # First what it writes, then what it reads.
                 read = [array for array in arrays if varies_along_inputs(array, leaf.axes)]
                 arrays = [self.outputs[path], *(read if path in self.readers else ())]
             arrays = [array for array in arrays if (array != FIXED).any()]
@@ -179,8 +179,6 @@ class Graph:
             for dim in key:
                 touching |= relations_of[dim]
             for relation in touching.values():
-                # The heads of the queries are also those of the values. But labels on the queries'
-                # (heads, size) say nothing of the values' columns, so they must not cross there.
                 if relation.around.issuperset(key):
                     for dims, carried in self._across(relation, key):
                         self.label(dims, carried)

@@ -10,6 +10,11 @@ are numbered. Two relations connect dimensions of different sizes:
 A dimension is fixed if an operation needs all of it, as a softmax does, or if nothing is known of
 that operation. So are those of the model's inputs and outputs.
 
+Each relation and each fix also notes the dimensions `around` it: those of the values that its
+operation works on. A dimension is shared by many values, and this tells which are meant. In
+attention, queries of (heads, query size) and values of (heads, value size) share the heads. A
+reshape of the values says nothing of the queries' columns, and it lacks their size in `around`.
+
 This file has the data, and `linking` reads it from a program. Everything that the library knows of
 channels comes from it: what a budget removes together, what `shrink` cuts, what `equalize` scales.
 """
@@ -84,6 +89,8 @@ class Dimensions(NamedTuple):
       leaves: by path, those of each slice of a stack, or of the whole leaf.
       feature_groups: for each grouped convolution, by its number, the dimension of its groups.
       unread: the indices of a dimension that no slice takes, though one might for a longer input.
+        If a table of 512 positions is read as `table[:tokens]`, and the example has 7 tokens, these
+        are 7 to 511. They must stay.
       even_splits: the dimensions that are cut into equal parts.
     """
 

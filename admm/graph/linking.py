@@ -55,7 +55,11 @@ def find_dimensions(program: Program, fixed_outputs: bool = True) -> Dimensions:
 
 
 def _may_be_skipped(op: Op) -> bool:
-    """Tells whether an operation is in a branch or a loop of a program that is only for reading."""
+    """Tells whether an operation was inlined from a branch, or from a loop over time.
+
+    That happens only if `program.runnable` is false, as in `trace`. The program that `shrink` runs
+    keeps such a branch or loop as one operation, which it cannot narrow.
+    """
     caller = op.caller
     if caller is None:
         return False

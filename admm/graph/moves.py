@@ -80,7 +80,7 @@ def pad(x: Any, fill: Any, padding_config: Sequence[tuple[int, int, int]]) -> An
         return lax.pad(x, fill, padding_config)
     for axis, (low, high, between) in enumerate(padding_config):
         places = low + (between + 1) * np.arange(x.shape[axis])
-        length = places[-1] + 1 + high
+        length = low + len(places) + between * max(len(places) - 1, 0) + high
         wider = np.full((*x.shape[:axis], length, *x.shape[axis + 1 :]), fill, x.dtype)
         inside = (0 <= places) & (places < length)  # Negative padding crops.
         np.moveaxis(wider, axis, 0)[places[inside]] = np.moveaxis(x, axis, 0)[inside]

@@ -47,7 +47,9 @@ def tie_outputs(reading: Reading, dimensions: Dimensions) -> Ties:
             graph.label(pieces, labels.reshaped(on_slice, *shapes))
     graph.spread()
 
-    # Outputs also belong to coarser labels on them, as all queries do to the key that they share.
+    # A layer's outputs may also have labels along fewer axes. Say that 2 key heads of size 8 serve
+    # 4 query heads, whose kernel has the output axes (2, 2, 8). The keys' labels lie on it as
+    # (2, 1, 8), and each is tied to both of its queries. So the 32 + 16 outputs are 16 channels.
     for path, leaf in layers.items():
         assert leaf.axes
         output_axes = axes_of_kind(leaf.axes.kinds, "output")

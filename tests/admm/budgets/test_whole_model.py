@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import admm
+from admm import extend
+from admm.budgets import knapsack, structured
 
 X = np.random.default_rng(0).normal(size=(3, 8)).astype("f")
 
@@ -146,3 +148,33 @@ def test_a_refusal_says_what_holds_the_rest():
     ]
     with pytest.raises(ValueError, match=r"(?s)No channel .*`exclude` holds channels of free"):
         admm.project(params, admm.Structured(0.9), layers, exclude="kept")
+
+
+def stacked_chain(p, x):
+    hidden, _ = jax.lax.scan(lambda h, w: (jnp.tanh(h @ w), None), x @ p["a"], p["stack"])
+    return hidden @ p["b"]
+
+
+def test_a_chain_of_stacked_layers_meets_the_budget_at_one_width():
+    params = weights(a=(8, 16), stack=(3, 16, 16), b=(16, 2))
+    params["a"] *= 10  # By their norms, the first layer's inputs would all stay.
+    _, small, _ = pruned_and_shrunk(stacked_chain, params, admm.Structured(0.3, 1))
+    assert small["stack"].shape == (3, 8, 8)  # 272 of 928 MACs, and a width of 9 has 333.
+
+
+def test_a_stack_stays_whole_if_one_of_its_layers_must():
+    params = weights(a=(8, 16), stack=(3, 16, 16), b=(16, 2))
+    with pytest.raises(
+        ValueError, match="(?s)No channel .* stacked layers of stack keep the width"
+    ):
+        admm.project(params, admm.Structured(0.9, 1), admm.trace(stacked_chain, params, X), "a")
+
+
+@pytest.mark.parametrize(("spare_macs", "expected"), [(0, 11_264), (-1, 10_240)])
+def test_a_layer_of_billions_of_weights_is_counted_exactly(spare_macs, expected):
+    shapes = {"a": (8, 12_288), "b": (12_288, 256_000)}
+    params = {name: jax.ShapeDtypeStruct(shape, "f") for name, shape in shapes.items()}
+    layers = admm.trace(lambda p, x: x @ p["a"] @ p["b"], params, X)
+    sharing = extend.resolve(params, admm.Structured(0.5, 1024), layers).sharing
+    limit = knapsack.as_digits(11_264 * 256_008 + spare_macs)
+    assert structured.share_out(sharing, [jnp.ones(12_288)], limit).tolist() == [expected]

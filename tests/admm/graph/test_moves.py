@@ -59,3 +59,9 @@ def test_arrays_links_and_views_go_to_the_same_places(name):
     if name != "pad":
         part = expected[tuple(slice(start, None) for start in view.corner)]
         np.testing.assert_array_equal(view.positions(range(3)), part)
+
+
+@pytest.mark.parametrize("length", [0, 1, 3])
+def test_numpy_arrays_are_padded_as_jax_pads(length):
+    x, config = np.arange(length, dtype="f"), [(1, 2, 1)]
+    np.testing.assert_array_equal(moves.pad(x, 9.0, config), moves.pad(jnp.array(x), 9.0, config))
