@@ -47,7 +47,8 @@ def measure(
         reading = trace.pieces.reading
         products_at = _products_by_result(reading, wanted)
         table_at = _tables_by_result(reading, wanted)
-        layouts, with_metric = {}, set()
+        layouts = {}
+        with_metric = set()
         for products in products_at.values():
             for index in products:
                 layouts[index] = rows.result_layout(reading, reading.products[index])

@@ -72,7 +72,8 @@ def _solver_for(
         if settings.dense_targets:
             hessian, aim = hessian_and_aim(sums, problem.dense, damping)
         else:
-            hessian, aim = with_common_damping(sums.xx, damping.common), problem.dense
+            hessian = with_common_damping(sums.xx, damping.common)
+            aim = problem.dense
         layers = dict(zip(names, as_layers(aim, shapes), strict=True))
         sparse = settings.solver(hessian, layers, renamed, damping.diagonal)
         return Solution(side_by_side([sparse[name] for name in names], len(aim)))

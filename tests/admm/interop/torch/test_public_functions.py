@@ -52,6 +52,10 @@ def load(params, _):
     return admm.load("weights.npz", like=params)
 
 
+def quantize_pretrained(params, x):
+    return admm.quantize_pretrained(apply, params, [x], admm.Int(4), damping=1, **QUIET).params
+
+
 def status(params, _):
     optimizer = admm.prune(optax.sgd(0.1), 0.5)
     return admm.status(optimizer.update(params, optimizer.init(params), params)[1])[:3]
@@ -84,6 +88,7 @@ CALLS = {
     "prune": lambda p, x: one_update(admm.prune(optax.sgd(0.1), 0.5), p),
     "prune_pretrained": lambda p, x: admm.prune_pretrained(apply, p, [x], 0.5, damping=1, **QUIET),
     "quantize": lambda p, x: one_update(admm.quantize(optax.sgd(0.1), 2, 40), p),
+    "quantize_pretrained": quantize_pretrained,
     "rho_at": lambda p, x: admm.rho_at(1, 3, abs(x[0, 0]), abs(x[0, 1])),
     "save": load,
     "set_rho": lambda p, x: admm.set_rho(dual(p), abs(x[0, 0])),
