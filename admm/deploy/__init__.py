@@ -1,7 +1,8 @@
 """From a pruned model to a small ONNX model or C file.
 
 `shrink` removes what is dead. `onnx` then writes the model's operations on whole arrays, and `c`
-turns them into loops over the non-zero weights.
+turns them into loops over the non-zero weights. For a quantized model, `integers` then puts the
+codes into the ONNX file.
 """
 
 import contextlib
@@ -14,11 +15,13 @@ import jax
 from admm.common import files, paths
 from admm.common.files import PathLike
 from admm.common.paths import Tree
-from admm.deploy import checks, ports
+from admm.deploy import checks, integers, ports
 from admm.deploy.c import folding, lowering
 from admm.deploy.c import writer as c_writer
 from admm.deploy.c.network import Network
 from admm.deploy.onnx import writer as onnx_writer
+from admm.graph.program import Program
+from admm.quantization.quantized import Quantized
 from admm.structure import shrinking
 
 # From 8 input channels up, ONNX Runtime's fast CPU convolution needs a multiple of 4.
@@ -39,9 +42,11 @@ def export(
     Args:
       apply: a pure function. For C, it takes one array and returns one. For ONNX, it may return any
         pytree of arrays.
-      params: any pytree.
+      params: any pytree, or a `Quantized`. ONNX then holds its codes and rounds its inputs, and the
+        model is not shrunk. C takes its floats, and so refuses rounded inputs.
       example: one array, a tuple of `apply`'s inputs, or a mapping, which `apply` takes whole or as
-        keywords. Only shapes and dtypes go into the file.
+        keywords. Only shapes and dtypes go into the file. A quantized file is compared with JAX on
+        its values, so give real ones.
       path: "net.onnx", or "net.c", which also writes "net.h" and defines
         `void net_predict(const float *inputs, float *outputs, size_t count)`.
       shapes: for ONNX, the free axes, such as "batch, tokens": one text for all inputs, or one for
@@ -107,6 +112,8 @@ def export_as(
 
 def as_network(apply: Callable[..., Any], params: Tree, example: Any) -> tuple[Network, str]:
     """Returns the nodes that C is written from, and the table of `shrink`."""
+    if isinstance(params, Quantized):
+        params = _as_floats(params)
     with _exact_products():
         model = ports.as_model(apply, params, example)
         one_example = ports.with_batch(model.inputs, 1)
@@ -125,25 +132,51 @@ def as_onnx(
     constraints: Sequence[str] = (),
 ) -> tuple[bytes, str]:
     """Returns the file's content, and the table of `shrink`."""
+    quantized = params if isinstance(params, Quantized) else None
     with _exact_products():
-        model = ports.as_model(apply, params, example)
+        model = ports.as_model(apply, quantized.params if quantized else params, example)
         if shapes is None:
-            one_example = ports.with_batch(model.inputs, 1)
-            small, table = _shrunk(model, one_example, fixed_shapes=True)
+            inputs = ports.with_batch(model.inputs, 1)
+        else:
+            inputs = model.inputs
+            free_inputs = ports.with_shapes(example, model.inputs, shapes, constraints)
+
+        if quantized:  # To remove a channel would cut through its blocks and its grids.
+            small, table = model, ""
+            example_values = ports.values_in_file(example, inputs)
+        else:
+            small, table = _shrunk(model, inputs, fixed_shapes=shapes is None)
+
+        if shapes is None:
             checks.check_examples_are_apart(model)
             program = ports.trace_with_batch(small)
         else:
-            free_inputs = ports.with_shapes(example, model.inputs, shapes, constraints)
-            small, table = _shrunk(model, model.inputs, fixed_shapes=False)
             program = ports.trace_with_shapes(small, free_inputs)
+        content = _in_floats(program, small, example, names)
+    if quantized:
+        on_host = quantized._replace(params=model.params)
+        content = integers.quantize_onnx(content, model.apply, on_host, example_values)
+    return content, table
 
-        input_name, output_name = names
-        input_dtypes = {}
-        for name, array in zip(ports.names(example, input_name), model.inputs, strict=True):
-            input_dtypes[name] = ports.dtype_in_file(array)
-        output_names = ports.output_names(program, output_name, taken=input_dtypes)
-        leaves = paths.named(small.params)
-        return onnx_writer.contents(program, leaves, input_dtypes, output_names), table
+
+def _in_floats(program: Program, model: ports.Model, example: Any, names: tuple[str, str]) -> bytes:
+    input_name, output_name = names
+    input_dtypes = {}
+    for name, array in zip(ports.names(example, input_name), model.inputs, strict=True):
+        input_dtypes[name] = ports.dtype_in_file(array)
+    output_names = ports.output_names(program, output_name, taken=input_dtypes)
+    return onnx_writer.contents(program, paths.named(model.params), input_dtypes, output_names)
+
+
+def _as_floats(quantized: Quantized) -> Tree:
+    """Returns the weights for C, which cannot round a layer's inputs."""
+    rounded = [name for name, layer in quantized.layers.items() if layer.inputs]
+    if rounded:
+        raise ValueError(
+            f"C computes in floats, but the inputs of {paths.listed(rounded)} are rounded. Export "
+            "ONNX, or quantize without `inputs=True`."
+        )
+    return quantized.params
 
 
 def write(contents: Mapping[pathlib.Path, bytes]) -> None:

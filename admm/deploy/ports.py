@@ -73,6 +73,17 @@ def dtype_in_file(array: Any) -> Any:
     return np.dtype(np.float32 if paths.is_floating(array) else array.dtype)
 
 
+def values_in_file(example: Any, inputs: Sequence[Any]) -> list[np.ndarray]:
+    """Returns the example's arrays as the file takes them, cut to the batch size of `inputs`."""
+    values = []
+    for array, wanted in zip(batches.arrays(_as_arrays(example)), inputs, strict=True):
+        if isinstance(array, jax.ShapeDtypeStruct) or not array.size:
+            raise ValueError("A quantized model is checked on `example`, so give real inputs.")
+        array = np.asarray(array, dtype_in_file(array))
+        values.append(array[: wanted.shape[0]] if array.ndim else array)
+    return values
+
+
 def with_batch(inputs: Sequence[Any], size: Any) -> list[Any]:
     """Gives all inputs but scalars this many examples."""
     batch_sizes = {x.shape[0] for x in inputs if x.shape}

@@ -101,7 +101,7 @@ def _round_table(walk: Walk, table: Layer, grid: Int) -> QuantizedLayer:
         on_grid = project(part, np.ones_like(part))
         codes.append(on_grid.codes)
         scales.append(on_grid.scales)
-    quantized = QuantizedLayer(table, grid, np.hstack(codes), np.hstack(scales))
+    quantized = QuantizedLayer(table, grid, np.hstack(codes), np.hstack(scales), is_table=True)
     walk.store(table, quantized.weights())
     return quantized
 

@@ -26,6 +26,7 @@ class QuantizedLayer(NamedTuple):
     codes: np.ndarray  # [input, output], in int8. Each row of a table counts as an output.
     scales: np.ndarray  # [block, output]
     inputs: InputGrid | None = None
+    is_table: bool = False
 
     def weights(self) -> np.ndarray:
         """Returns [input, output], for inputs that have not been smoothed."""

@@ -27,6 +27,7 @@ def to_tree(quantized: Quantized) -> Tree:
     for layer in quantized.layers.values():
         arrays.append({"codes": layer.codes, "scales": layer.scales})
         descriptions.append({"layer": layer.layer, "grid": dataclasses.asdict(layer.grid)})
+        descriptions[-1]["is_table"] = layer.is_table
         if layer.inputs:
             arrays[-1]["smoothing"] = layer.inputs.smoothing
             descriptions[-1]["inputs"] = [layer.inputs.scale, layer.inputs.zero_point]
@@ -48,7 +49,8 @@ def from_tree(tree: Tree) -> Quantized:
         if "inputs" in description:
             inputs = InputGrid(arrays["smoothing"], *description["inputs"])
         grid = Int(**description["grid"])
-        layers[name] = QuantizedLayer(place, grid, arrays["codes"], arrays["scales"], inputs)
+        codes, scales = arrays["codes"], arrays["scales"]
+        layers[name] = QuantizedLayer(place, grid, codes, scales, inputs, description["is_table"])
     params = _with_weights(Quantized(tree["params"], layers), QuantizedLayer.weights)
     return Quantized(params, layers)
 

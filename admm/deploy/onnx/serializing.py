@@ -25,7 +25,7 @@ class Port(NamedTuple):
 
 def serialize(inputs: Mapping[str, Port], outputs: Mapping[str, Port]) -> bytes:
     """Returns the model with these inputs and outputs, by name."""
-    onnx = _import_onnx()
+    onnx = import_onnx()
     tensors = _in_order([port.tensor for port in outputs.values()])
     if sum(x.nbytes for x in tensors if isinstance(x, np.ndarray)) > _LARGEST_FILE:
         raise ValueError("The model is larger than the 2 GB that an ONNX file holds.")
@@ -64,7 +64,7 @@ def serialize(inputs: Mapping[str, Port], outputs: Mapping[str, Port]) -> bytes:
     return content
 
 
-def _import_onnx() -> Any:
+def import_onnx() -> Any:
     try:
         import onnx
     except ImportError:
@@ -90,7 +90,7 @@ def _in_order(results: list[Tensor]) -> list[Tensor]:
 
 def _node_proto(node: Node, names: Mapping[int, str]) -> Any:
     """`names` holds the name of each tensor, by its `id`."""
-    helper = _import_onnx().helper
+    helper = import_onnx().helper
     attributes = dict(node.attributes)
     for key, setting in node.attributes.items():
         if isinstance(setting, np.dtype):
@@ -100,7 +100,7 @@ def _node_proto(node: Node, names: Mapping[int, str]) -> Any:
 
 
 def _port_proto(name: str, port: Port) -> Any:
-    helper = _import_onnx().helper
+    helper = import_onnx().helper
     dtype = helper.np_dtype_to_tensor_dtype(np.dtype(port.dtype))
     shape = [str(size) if symbols.is_symbolic(size) else size for size in port.shape]
     return helper.make_tensor_value_info(name, dtype, shape)

@@ -1,0 +1,45 @@
+"""From an ONNX model in floats to one in integers, whichever exporter wrote it.
+
+`matching` finds the node of each quantized layer by its weights. `folding` moves the smoothing of
+inputs into earlier constants, `operators` writes each layer anew, and `checking` compares the
+result with JAX. All of them read and change the model through `editing`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from admm.deploy.integers import checking, folding, matching, operators
+from admm.deploy.integers.editing import Editor
+from admm.quantization.quantized import Quantized
+
+
+def quantize_onnx(
+    content: bytes, apply: Callable[..., Any], quantized: Quantized, inputs: Sequence[Any]
+) -> bytes:
+    """Replaces the weights of an ONNX model by their codes, and rounds the inputs of its layers.
+
+    Args:
+      content: an ONNX file in float32, exported with the weights `quantized.params`.
+      apply: the same model in JAX. `apply(params, *inputs)` returns the file's outputs in order.
+      quantized: the result of `quantize_pretrained`.
+      inputs: a few real examples, as one array for each of the file's inputs, in order. The new
+        file is compared with `run_quantized` on them.
+
+    Returns:
+      The content of the new file. Its inputs and outputs are those of the old one.
+
+    Raises:
+      ValueError: a layer is not in the file, or the new file does not agree with JAX.
+    """
+    editor = Editor(content)
+    matches = matching.find(editor, quantized)
+    matches = folding.fold_smoothing(editor, matches)
+    for node in editor.old_nodes:
+        if node.output[0] in matches:
+            operators.write(editor, node, matches[node.output[0]])
+        else:
+            editor.keep(node)
+    new_content = editor.finish()
+    del editor  # It holds the weights in floats.
+    checking.check(new_content, apply, quantized, inputs)
+    return new_content

@@ -1,0 +1,105 @@
+"""Comparing a quantized ONNX file with JAX.
+
+A difference in the last bit can move an input to the next code, which moves more inputs of the
+next layer. So two correct runtimes may differ by as much as the rounding of inputs costs, and one
+comparison would have to be loose. There are two:
+
+  without the rounding of inputs   close, so it shows a wrong weight, scale or smoothing
+  as the file is really run        loose, but it covers the grids of inputs and the fused kernels
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from admm.calibration import batches
+from admm.common import paths
+from admm.deploy.integers.editing import PREFIX
+from admm.deploy.onnx.serializing import import_onnx
+from admm.pretrained.rounded_model import run_quantized
+from admm.quantization.quantized import Quantized
+
+# Each is a share of the norm of an output.
+_CLOSE = 0.005
+_LOOSE = 0.05
+_TIMES_THE_ROUNDING = 3  # The loose comparison also allows this multiple of what rounding costs.
+
+
+def check(
+    content: bytes, apply: Callable[..., Any], quantized: Quantized, inputs: Sequence[Any]
+) -> None:
+    import_onnx().checker.check_model(content)
+    with jax.default_matmul_precision("highest"):
+        rounded = batches.arrays(run_quantized(apply, quantized, *inputs))
+        unrounded = batches.arrays(run_quantized(apply, quantized._replace(layers={}), *inputs))
+
+    # A leaf of 16 bits only comes near to the codes times the scales, which the file has.
+    leaves = paths.named(quantized.params)
+    has_narrow_leaves = any(
+        leaves[layer.layer.path].dtype.itemsize < 4 for layer in quantized.layers.values()
+    )
+    found = _run(_without_rounding(content), inputs, optimize=False)
+    if len(found) != len(unrounded):
+        raise ValueError(f"The file has {len(found)} outputs, but `apply` has {len(unrounded)}.")
+    for name, expected in zip(found, unrounded, strict=True):
+        _compare(name, found[name], expected, _LOOSE if has_narrow_leaves else _CLOSE)
+
+    found = _run(content, inputs, optimize=True)
+    for name, expected, exact in zip(found, rounded, unrounded, strict=True):
+        if paths.is_floating(expected):  # Rounding may well change an index, as of a maximum.
+            tolerance = _LOOSE + _TIMES_THE_ROUNDING * _distance(exact, expected)
+            _compare(name, found[name], expected, tolerance)
+
+
+def _compare(name: str, found: np.ndarray, expected: Any, tolerance: float) -> None:
+    if found.size != expected.size:
+        raise ValueError(f"{name} is {found.shape} in the file, but {expected.shape} in JAX.")
+    if expected.size and not np.isfinite(expected).any():
+        raise ValueError(f"{name} is not finite, so the file cannot be checked. Give real inputs.")
+    distance = _distance(found, expected)
+    if not distance <= tolerance:
+        raise ValueError(
+            f"The quantized ONNX model differs from JAX by {distance:.1%} in {name}, where "
+            f"{tolerance:.1%} is allowed."
+        )
+
+
+def _distance(found: Any, expected: Any) -> float:
+    """Returns ‖found − expected‖ / ‖expected‖, over the entries that should be finite."""
+    found = np.ravel(found).astype(float)
+    expected = np.ravel(expected).astype(float)
+    is_finite = np.isfinite(expected)
+    error = np.linalg.norm(found[is_finite] - expected[is_finite])
+    return float(error / (np.linalg.norm(expected[is_finite]) or 1))
+
+
+def _without_rounding(content: bytes) -> bytes:
+    """Turns our QuantizeLinear nodes, and the DequantizeLinear after each, into Identity."""
+    model = import_onnx().load_from_string(content)
+    codes = set()
+    for node in model.graph.node:
+        is_rounding = node.op_type == "QuantizeLinear" and node.output[0].startswith(PREFIX)
+        if is_rounding:
+            codes.add(node.output[0])
+        if is_rounding or codes.intersection(node.input):
+            node.op_type = "Identity"
+            del node.input[1:]
+    return model.SerializeToString()
+
+
+def _run(content: bytes, inputs: Sequence[Any], optimize: bool) -> dict[str, np.ndarray]:
+    """Returns the outputs by name, from ONNX Runtime."""
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = 3
+    if not optimize:
+        options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
+    session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
+    input_names = [port.name for port in session.get_inputs()]
+    if len(input_names) != len(inputs):
+        raise ValueError(f"The file takes {input_names}, but there are {len(inputs)} inputs.")
+    outputs = session.run(None, dict(zip(input_names, map(np.asarray, inputs), strict=True)))
+    return dict(zip([port.name for port in session.get_outputs()], outputs, strict=True))

@@ -1,0 +1,160 @@
+"""Moving the smoothing of a layer's inputs into earlier constants, where that is exact.
+
+Each channel is multiplied by a positive number before it is rounded. That pass over the data can
+often be saved, since for example
+
+  relu(x W + b) · m = relu(x (W · m) + b · m).
+
+So the multiplier goes back through the graph until it meets only constants. It cannot pass a GELU,
+or a tensor that something else reads too, such as a residual stream.
+"""
+
+import collections
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from admm.deploy.integers.editing import Editor, NodeProto
+from admm.deploy.integers.matching import Match
+from admm.deploy.onnx.values import without_leading_ones
+
+
+class _Change(NamedTuple):
+    """A constant operand of a node is to be multiplied."""
+
+    node: NodeProto
+    operand: int
+    multiplier: np.ndarray
+
+
+def fold_smoothing(editor: Editor, matches: dict[str, Match]) -> dict[str, Match]:
+    """Changes the editor's constants, and returns the matches without the folded multipliers."""
+    sharers = collections.defaultdict(list)  # The layers that smooth one tensor in one way.
+    for result, match in matches.items():
+        if match.multiplier is not None:
+            data = editor.producers[result].input[0]
+            sharers[data, match.multiplier.shape, match.multiplier.tobytes()].append(result)
+
+    matches = dict(matches)
+    for (data, _, _), results in sharers.items():
+        multiplier = matches[results[0]].multiplier
+        assert multiplier is not None
+        changes = _changes(editor, data, multiplier, readers=len(results))
+        if changes is None:
+            continue
+        for change in changes:
+            _apply(editor, matches, change)
+        for result in results:
+            matches[result] = matches[result]._replace(multiplier=None)
+    return matches
+
+
+def _apply(editor: Editor, matches: dict[str, Match], change: _Change) -> None:
+    """A quantized layer takes the multiplier into its scales, and keeps its codes."""
+    node, operand, multiplier = change
+    match = matches.get(node.output[0])
+    if match and operand == match.weights.operand:
+        by_output = match.weights.as_rows(np.broadcast_to(multiplier, match.weights.shape))[:, :1]
+        matches[node.output[0]] = match._replace(scales=match.scales * by_output)
+    else:
+        node.input[operand] = editor.store(editor.constant(node.input[operand]) * multiplier)
+
+
+def _changes(
+    editor: Editor, tensor: str, multiplier: np.ndarray, readers: int = 1
+) -> list[_Change] | None:
+    """Returns the changes that multiply a tensor, or None if there are none.
+
+    Args:
+      multiplier: it broadcasts against the tensor.
+      readers: how many of the tensor's readers want it multiplied. There must be no others.
+    """
+    node = editor.producers.get(tensor)
+    if node is None or editor.readers[tensor] != readers or tensor != node.output[0]:
+        return None
+    for way in _ways(editor, node, without_leading_ones(multiplier)):
+        parts = [_of_operand(editor, node, *step) for step in way.items()]
+        if None not in parts:
+            return [change for part in parts for change in part or []]
+    return None
+
+
+def _of_operand(
+    editor: Editor, node: NodeProto, operand: int, multiplier: np.ndarray
+) -> list[_Change] | None:
+    constant = editor.constant(node.input[operand])
+    if constant is None:
+        return _changes(editor, node.input[operand], multiplier)
+    # A constant must not grow: a runtime knows a GELU, for one, by its scalars.
+    if np.broadcast_shapes(constant.shape, multiplier.shape) != constant.shape:
+        return None
+    return [_Change(node, operand, multiplier)]
+
+
+def _ways(editor: Editor, node: NodeProto, multiplier: np.ndarray) -> list[dict[int, np.ndarray]]:
+    """Lists the ways to multiply a node's result. Each gives some operands a multiplier."""
+    operands = [place for place, name in enumerate(node.input) if name]
+    shape = editor.shapes.get(node.output[0], ())
+    # In [batch, channel, row, column], such a multiplier is [channel, 1, 1].
+    is_by_channel = multiplier.ndim == len(shape) - 1 and multiplier.shape[:1] == (multiplier.size,)
+    match node.op_type:
+        case "Relu" | "LeakyRelu" | "Identity" | "Div":
+            return [{0: multiplier}]
+        case "MaxPool" | "AveragePool" | "GlobalAveragePool" if is_by_channel:
+            return [{0: multiplier}]
+        case "Add" | "Sub" | "Sum":
+            return [dict.fromkeys(operands, multiplier)]
+        case "Mul":
+            return [{0: multiplier}, {1: multiplier}]
+        case "LayerNormalization" | "RMSNormalization":
+            return [dict.fromkeys(operands[1:], multiplier)]
+        case "MatMul":
+            return _ways_of_product(editor, node, multiplier)
+        case "Gemm" if multiplier.ndim == 1:
+            for_weights = multiplier[:, None] if editor.attribute(node, "transB") else multiplier
+            return [{1: for_weights} | dict.fromkeys(operands[2:], multiplier)]
+        case "Conv" if is_by_channel:
+            return [{1: multiplier[..., None]} | dict.fromkeys(operands[2:], multiplier.ravel())]
+        case "Transpose" if multiplier.ndim <= len(shape):
+            permutation = editor.attribute(node, "perm", range(len(shape))[::-1])
+            in_full_rank = multiplier[(None,) * (len(shape) - multiplier.ndim)]
+            return [{0: without_leading_ones(in_full_rank.transpose(np.argsort(permutation)))}]
+        case "Reshape" | "Flatten" | "Squeeze" | "Unsqueeze":
+            reshaped = _before_reshape(multiplier, editor.shapes.get(node.input[0], ()), shape)
+            return [] if reshaped is None else [{0: reshaped}]
+    return []
+
+
+def _ways_of_product(
+    editor: Editor, node: NodeProto, multiplier: np.ndarray
+) -> list[dict[int, np.ndarray]]:
+    """The rows of A B are those of A, and its columns those of B.
+
+    In attention, this leads from the weighted sum back to the values, on either side.
+    """
+    if any(len(editor.shapes.get(name, ())) < 2 for name in node.input):
+        return []
+    *_, rows, columns = (1, 1, *multiplier.shape)
+    ways = []
+    if rows == 1:
+        ways.append({1: multiplier})
+    if columns == 1:
+        ways.append({0: multiplier})
+    return ways
+
+
+def _before_reshape(
+    multiplier: np.ndarray, before: tuple[int | None, ...], after: tuple[int | None, ...]
+) -> np.ndarray | None:
+    """From [batch, tokens, 4, 16] to [batch, tokens, 64], a multiplier [64] was [4, 16]."""
+    if after[-multiplier.ndim :] != multiplier.shape:
+        return None
+    last_sizes: list[int] = []
+    for size in reversed(before):
+        if size is None:
+            return None
+        last_sizes.insert(0, size)
+        if math.prod(last_sizes) == multiplier.size:
+            return multiplier.reshape(last_sizes)
+    return None

@@ -1,0 +1,162 @@
+"""The operators of a quantized layer.
+
+  rounded inputs   x → Mul → QuantizeLinear → DequantizeLinear → MatMul ← DequantizeLinear ← codes
+  up to 4 bits     x → MatMulNBits ← two codes in each byte
+  other weights    x → MatMul ← Mul ← Cast ← codes
+  a table          indices → Gather from the codes → Cast → Mul
+
+Runtimes turn the first form into one product of integers. The third has no DequantizeLinear, since
+ONNX Runtime would then round the inputs by scales of its own, or decode the weights in every run.
+"""
+
+import math
+
+import numpy as np
+
+from admm.deploy.integers.editing import Editor, NodeProto
+from admm.deploy.integers.matching import Match
+
+_FLOAT32 = 1  # ONNX's number for that dtype.
+# MatMulNBits takes blocks whose length is a power of two.
+_SHORTEST_BLOCK = 16
+_LONGEST_BLOCK = 128
+_LARGEST_BIAS = 2**30  # In steps. The products are added to it in 32 bits.
+
+
+def write(editor: Editor, node: NodeProto, match: Match) -> None:
+    """Adds the nodes that take the place of a layer in floats."""
+    if node.op_type == "Gather":
+        result = _look_up(editor, node, match)
+    elif match.inputs and node.op_type == "Conv":
+        result = _integer_convolution(editor, node, _with_positive_scales(match))
+    elif match.inputs:
+        result = _integer_product(editor, node, _with_positive_scales(match))
+    elif node.op_type != "Conv" and _packed_block(match):
+        result = _packed_product(editor, node, match)
+    else:
+        result = editor.add_like(node, node.input[0], _decoded(editor, match), *node.input[2:])
+    editor.replace(node, result)
+
+
+def _look_up(editor: Editor, node: NodeProto, match: Match) -> str:
+    """Only the rows that are looked up become floats."""
+    codes, scales, input_axis = match.codes, match.scales, -1
+    if match.weights.is_transposed:
+        codes, scales, input_axis = codes.T, scales.T, 0
+    indices = node.input[1]
+    found_codes = editor.add_like(node, codes, indices)
+    found_scales = editor.add_like(node, scales, indices)
+    return _times_scales(editor, found_codes, found_scales, match, input_axis)
+
+
+def _decoded(editor: Editor, match: Match) -> str:
+    """Returns the weights in floats. A runtime computes them once, when it loads the file."""
+    rows = _times_scales(editor, editor.store(match.codes), editor.store(match.scales), match, -1)
+    shape = match.weights.shape
+    if not match.weights.is_transposed:
+        return editor.add("Reshape", rows, np.array(shape, np.int64))
+    *stack, inputs, outputs = shape
+    matrices = editor.add("Reshape", rows, np.array([*stack, outputs, inputs], np.int64))
+    return editor.add("Transpose", matrices, perm=[*range(len(stack)), len(stack) + 1, len(stack)])
+
+
+def _times_scales(editor: Editor, codes: str, scales: str, match: Match, input_axis: int) -> str:
+    if match.block_of_input.any():
+        scales = editor.add("Gather", scales, match.block_of_input, axis=input_axis)
+    return editor.add("Mul", editor.add("Cast", codes, to=_FLOAT32), scales)
+
+
+def _packed_block(match: Match) -> int | None:
+    """Returns the length of the blocks for MatMulNBits, or None if it cannot take this layer."""
+    if match.bits > 4 or len(match.weights.shape) > 2:
+        return None
+    # Each block must lie within a run of inputs that share a scale.
+    run_starts = np.flatnonzero(np.diff(match.block_of_input)) + 1
+    block = math.gcd(_LONGEST_BLOCK, *run_starts.tolist())
+    return block if _SHORTEST_BLOCK <= block <= len(match.block_of_input) else None
+
+
+def _packed_product(editor: Editor, node: NodeProto, match: Match) -> str:
+    """MatMulNBits holds each code plus 8, with the first of two in the low half of their byte."""
+    block = _packed_block(match)
+    assert block
+    outputs, inputs = match.codes.shape
+    codes = np.pad(match.codes, [(0, 0), (0, -inputs % block)])
+    halves = (codes + 8).astype(np.uint8).reshape(outputs, -1, block)
+    packed = halves[..., 0::2] | (halves[..., 1::2] << 4)
+    scales = match.scales[:, match.block_of_input[::block]]
+    product = editor.add(
+        "MatMulNBits",
+        node.input[0],
+        packed,
+        scales.ravel(),
+        domain="com.microsoft",
+        K=inputs,
+        N=outputs,
+        bits=4,
+        block_size=block,
+        accuracy_level=1,  # It computes in float32.
+    )
+    return editor.add("Add", product, node.input[2]) if _has_bias(node) else product
+
+
+def _with_positive_scales(match: Match) -> Match:
+    """Kernels of integers want that, and the codes of such a layer are symmetric about zero."""
+    sizes = np.abs(match.scales)
+    codes = match.codes * np.sign(match.scales).astype(np.int8)
+    return match._replace(codes=codes, scales=np.where(sizes > 0, sizes, sizes[sizes > 0].min()))
+
+
+def _rounded_data(editor: Editor, node: NodeProto, match: Match) -> str:
+    """Layers that share their data and its grid get the same nodes from the editor."""
+    assert match.inputs
+    data = node.input[0]
+    if match.multiplier is not None:
+        data = editor.add("Mul", data, match.multiplier)
+    scale = np.array(match.inputs.scale, np.float32)
+    zero_point = np.array(match.inputs.zero_point, np.uint8)
+    codes = editor.add("QuantizeLinear", data, scale, zero_point)
+    return editor.add("DequantizeLinear", codes, scale, zero_point)
+
+
+def _dequantized(editor: Editor, codes: np.ndarray, scales: np.ndarray, output_axis: int) -> str:
+    zero_points = np.zeros(len(scales), codes.dtype)
+    return editor.add("DequantizeLinear", codes, scales, zero_points, axis=output_axis)
+
+
+def _integer_product(editor: Editor, node: NodeProto, match: Match) -> str:
+    """Where it can, ONNX Runtime joins a MatMul and an Add into a Gemm, which then stays in floats.
+
+    It can for matrices, and for any fixed shape. There we add with Sum, which it leaves alone.
+    """
+    weights = _dequantized(editor, match.codes.T, match.scales[:, 0], output_axis=1)
+    product = editor.add("MatMul", _rounded_data(editor, node, match), weights)
+    shape = editor.shapes.get(node.output[0], (None,))
+    if len(shape) == 2 or None not in shape:
+        for reader in editor.old_nodes:
+            if reader.op_type == "Add" and node.output[0] in reader.input:
+                reader.op_type = "Sum"
+    return editor.add("Sum", product, node.input[2]) if _has_bias(node) else product
+
+
+def _has_bias(node: NodeProto) -> bool:
+    return len(node.input) > 2 and node.input[2] != ""
+
+
+def _integer_convolution(editor: Editor, node: NodeProto, match: Match) -> str:
+    """A kernel of integers needs its bias as a whole number of the steps of its products."""
+    assert match.inputs
+    data = _rounded_data(editor, node, match)
+    scales = match.scales[:, 0]
+    weights = _dequantized(editor, match.codes.reshape(match.weights.shape), scales, output_axis=0)
+    if not _has_bias(node):
+        return editor.add_like(node, data, weights)
+
+    bias = editor.constant(node.input[2])
+    steps = scales * np.float32(match.inputs.scale)
+    if bias is not None and (np.abs(bias) < _LARGEST_BIAS * steps).all():
+        codes = np.round(bias / steps).astype(np.int32)
+        return editor.add_like(node, data, weights, _dequantized(editor, codes, steps, 0))
+    along_channels = np.array([-1] + [1] * (len(match.weights.shape) - 2), np.int64)
+    float_bias = editor.add("Reshape", node.input[2], along_channels)
+    return editor.add("Add", editor.add_like(node, data, weights), float_bias)

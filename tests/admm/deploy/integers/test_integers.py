@@ -1,0 +1,285 @@
+"""Quantized ONNX files, in ONNX Runtime and in OpenVINO, against JAX on inputs of other sizes."""
+
+import collections
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import onnx
+import onnxruntime
+import pytest
+from jax import lax
+
+import admm
+from admm import deploy, extend
+from admm.deploy.integers import operators, quantize_onnx
+from experiments.pretrained import grid_baselines
+
+pytestmark = pytest.mark.filterwarnings("ignore:There are too few", "ignore:.*axis name")
+INT8 = admm.Int(8, inputs=True)
+
+
+def quantize(apply, params, batch, grid):
+    """Plain rounding compiles faster than ADMM, and gives the same kind of result."""
+    options = {"solver": grid_baselines.nearest, "damping": 0.01, "report": None}
+    return extend.quantize_with(apply, params, [batch], grid, **options)
+
+
+def weights(**shapes):
+    rng = np.random.default_rng(0)
+    return {name: rng.normal(0, 0.3, shape).astype("f") for name, shape in shapes.items()}
+
+
+def distance(found, wanted):
+    return np.linalg.norm(found - wanted) / np.linalg.norm(wanted)
+
+
+def counts(content):
+    return collections.Counter(node.op_type for node in onnx.load_from_string(content).graph.node)
+
+
+def stored_bytes(content, dtype):
+    arrays = map(onnx.numpy_helper.to_array, onnx.load_from_string(content).graph.initializer)
+    return sum(array.nbytes for array in arrays if array.dtype == dtype and array.ndim > 1)
+
+
+def kernels(content, folder):
+    """Counts the operators that ONNX Runtime really runs."""
+    options = onnxruntime.SessionOptions()
+    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_EXTENDED
+    options.optimized_model_filepath = str(folder / "optimized.onnx")
+    onnxruntime.InferenceSession(content, options)
+    return counts((folder / "optimized.onnx").read_bytes())
+
+
+def in_onnx_runtime(content, *inputs):
+    session = onnxruntime.InferenceSession(content)
+    names = [port.name for port in session.get_inputs()]
+    return session.run(None, dict(zip(names, inputs, strict=True)))[0]
+
+
+def in_openvino(content, *inputs):
+    sys.modules["openvino_telemetry"] = None  # OpenVINO then takes a stub, which sends nothing.
+    core = pytest.importorskip("openvino").Core()
+    exact = {"INFERENCE_PRECISION_HINT": "f32", "DYNAMIC_QUANTIZATION_GROUP_SIZE": 0}
+    return core.compile_model(core.read_model(content), "CPU", exact)(list(inputs))[0]
+
+
+RUNTIMES = pytest.mark.parametrize("run", [in_onnx_runtime, in_openvino])
+
+
+def decoder(p, ids):
+    """A block with its norms first and a gated MLP, between the two uses of a tied table."""
+
+    def norm(x, name):
+        return (x - x.mean(-1, keepdims=True)) * lax.rsqrt(x.var(-1, keepdims=True) + 1e-5) * (
+            1 + p[name]
+        ) + p["shift"]
+
+    x = jnp.asarray(p["table"])[ids]
+    normed = norm(x, "first")
+    q, k, v = (jnp.einsum("bti,ihd->bthd", normed, p[name]) for name in "qkv")
+    scores = jax.nn.softmax(jnp.einsum("bthd,bshd->bhts", q / 3, k))
+    x += jnp.einsum("bthd,hdo->bto", jnp.einsum("bhts,bshd->bthd", scores, v), p["o"])
+    normed = norm(x, "second")
+    x += (jnp.tanh(normed @ p["gate"]) * (normed @ p["up"] + p["shift"])) @ p["down"]
+    return x @ p["table"].T
+
+
+@pytest.fixture(scope="module")
+def exported_decoder():
+    params = weights(
+        **dict.fromkeys("qkv", (16, 2, 8)),
+        **dict.fromkeys(["gate", "up", "down"], (16, 16)),
+        **dict.fromkeys(["first", "second", "shift"], (16,)),
+        o=(2, 8, 16),
+        table=(30, 16),
+    )
+    ids = np.random.default_rng(0).integers(0, 30, (64, 6))
+    quantized = quantize(decoder, params, ids, INT8)
+    content, _ = deploy.as_onnx(decoder, quantized, ids[:4], shapes="batch, tokens")
+    return quantized, ids, content
+
+
+@RUNTIMES
+def test_a_decoder_agrees_with_jax_whatever_the_batch(exported_decoder, run):
+    quantized, ids, content = exported_decoder
+    unseen = ids[4:8, ::-1].copy()
+    found = run(content, unseen)
+    expected = extend.run_quantized(decoder, quantized, unseen)
+    assert distance(found, expected) < 0.3 * distance(decoder(quantized.params, unseen), expected)
+    np.testing.assert_allclose(run(content, unseen[2:3]), found[2:3], atol=1e-5)
+
+
+def test_a_decoder_has_integer_kernels_and_no_pass_for_smoothing(exported_decoder, tmp_path):
+    _, _, content = exported_decoder
+    fused = kernels(content, tmp_path)
+    assert fused["MatMulIntegerToFloat"] == 7 and not fused["DequantizeLinear"]
+    assert fused["QuantizeLinear"] == 4  # Queries, keys and values share one, as do gate and up.
+    nodes = onnx.load_from_string(content).graph.node
+    smoothed = {node.input[0] for node in nodes if node.op_type == "QuantizeLinear"}
+    assert not any(name.startswith("/quantized/") for name in smoothed)
+    assert stored_bytes(content, np.int8) == 7 * 16 * 16 + 30 * 16  # The table is there once.
+
+
+def convolutional(p, x):
+    def convolve(x, name, groups=1):
+        numbers = ("NHWC", "HWIO", "NHWC")
+        return lax.conv_general_dilated(x, p[name], (1, 1), "SAME", None, None, numbers, groups)
+
+    x = jax.nn.relu(convolve(x, "first") * p["norm"] + p["bias"])  # Some factors are negative.
+    x = jax.nn.relu(convolve(x, "grouped", groups=2) + p["bias"])
+    x = jnp.tanh(x @ p["mix"])
+    x = jax.nn.relu(jnp.tensordot(x, p["flat"], axes=3) + p["bias"])
+    return x @ p["head"] + p["bias"]
+
+
+@pytest.fixture(scope="module", params=[INT8, admm.Int(4, block=16)], ids=["int8", "int4"])
+def exported_convolutions(request):
+    params = weights(
+        first=(3, 2, 3, 8), grouped=(3, 3, 4, 8), mix=(8, 8), flat=(4, 3, 8, 8), head=(8, 8)
+    ) | weights(norm=(8,), bias=(8,))
+    params["first"][..., 2] = 0
+    x = np.random.default_rng(1).normal(size=(256, 4, 3, 3)).astype("f")
+    quantized = quantize(convolutional, params, x, request.param)
+    return quantized, x[:16], deploy.as_onnx(convolutional, quantized, x)[0]
+
+
+@RUNTIMES
+def test_convolutions_with_a_folded_norm_and_reordered_inputs(exported_convolutions, run):
+    quantized, x, content = exported_convolutions
+    assert distance(run(content, x), extend.run_quantized(convolutional, quantized, x)) < 2e-3
+    assert stored_bytes(content, np.int8) == sum(x.codes.size for x in quantized.layers.values())
+
+
+def test_convolutions_between_rounded_inputs_are_fused(exported_convolutions, tmp_path):
+    quantized, _, content = exported_convolutions
+    fused = kernels(content, tmp_path)
+    if quantized.layers["first"].inputs:
+        assert fused["QLinearConv"] == 2
+        assert fused["MatMulIntegerToFloat"] + fused["QGemm"] == 2
+    else:
+        assert not fused["Cast"]  # The weights are decoded once, and not in each run.
+
+
+def joined(p, ids):
+    """It has a table by columns, a layer in halves, two layers as one, and stacked experts."""
+    x = jnp.asarray(p["table"])[:, ids].T
+    x = jnp.tanh(x @ p["halves"][:, :40]) * (x @ p["halves"][:, 40:])
+    x = jnp.tanh(x @ jnp.concatenate([p["left"], p["right"]], axis=1))
+    return jnp.einsum("bei,eio->beo", x.reshape(-1, 2, 8), p["experts"])
+
+
+@pytest.fixture(scope="module")
+def exported_blocks():
+    params = weights(
+        table=(40, 99), halves=(40, 80), left=(40, 8), right=(40, 8), experts=(2, 8, 8)
+    )
+    ids = np.arange(99)
+    grids = dict.fromkeys(["table", "halves", "left", "right", "experts"], admm.Int(4, block=16))
+    quantized = quantize(joined, params, ids, grids)
+    return quantized, ids, deploy.as_onnx(joined, quantized, ids, shapes="batch")[0]
+
+
+@RUNTIMES
+def test_blocks_of_four_bits_in_layers_that_are_split_joined_or_stacked(exported_blocks, run):
+    quantized, ids, content = exported_blocks
+    np.testing.assert_allclose(run(content, ids), joined(quantized.params, ids), atol=1e-5)
+    assert counts(content)["MatMulNBits"] == 3
+    assert stored_bytes(content, np.uint8) == 48 * (80 + 16) // 2  # The last block is filled up.
+    assert stored_bytes(content, np.int8) == 40 * 99 + 2 * 8 * 8
+
+
+def mlp(p, x):
+    return jnp.tanh(x @ p["a"]) @ p["b"]
+
+
+@pytest.fixture(scope="module")
+def small():
+    params = weights(a=(8, 8), b=(8, 8))
+    x = np.random.default_rng(1).normal(size=(256, 8)).astype("f")
+    return params, x, quantize(mlp, params, x, {"a": admm.Int(3), "b": INT8})
+
+
+def test_a_layer_that_is_not_in_the_file_is_named(small):
+    params, x, quantized = small
+    content, _ = deploy.as_onnx(mlp, quantized.params | {"b": params["b"]}, x)
+    with pytest.raises(ValueError, match=r"has the weights of b\."):
+        quantize_onnx(content, mlp, quantized, [x])
+    changed = quantized._replace(params=quantized.params | {"a": 2 * quantized.params["a"]})
+    with pytest.raises(ValueError, match="a no longer matches its codes"):
+        deploy.as_onnx(mlp, changed, x)
+
+
+def test_a_file_that_differs_from_jax_is_not_written(small, tmp_path, monkeypatch):
+    _, x, quantized = small
+    content, _ = deploy.as_onnx(lambda p, x: 1.02 * mlp(p, x), quantized.params, x)
+    with pytest.raises(ValueError, match=r"differs from JAX by 2\.0%"):
+        quantize_onnx(content, mlp, quantized, [x])
+
+    def write_with_wrong_grid(editor, node, match, write=operators.write):
+        write(editor, node, match._replace(inputs=match.inputs and match.inputs._replace(scale=9)))
+
+    monkeypatch.setattr(operators, "write", write_with_wrong_grid)
+    with pytest.raises(ValueError, match="differs from JAX"):
+        admm.export(mlp, quantized, x, tmp_path / "net.onnx")
+    assert not list(tmp_path.iterdir())
+
+
+def test_c_takes_the_floats_unless_inputs_are_rounded(small, tmp_path):
+    _, x, quantized = small
+    with pytest.raises(ValueError, match="the inputs of b are rounded"):
+        admm.export(mlp, quantized, x, tmp_path / "net.c")
+    sources = []
+    for params in (quantized._replace(layers={"a": quantized.layers["a"]}), quantized.params):
+        admm.export(mlp, params, x, tmp_path / "net.c")
+        sources.append((tmp_path / "net.c").read_text())
+    assert sources[0] == sources[1]
+
+
+@pytest.fixture(scope="module")
+def exported_bert():
+    torch = pytest.importorskip("torch")
+    transformers = pytest.importorskip("transformers")
+    pytest.importorskip("onnxscript")
+    torch.manual_seed(0)
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "max_position_embeddings": 8}
+    config = transformers.BertConfig(
+        vocab_size=30, num_hidden_layers=1, num_attention_heads=2, initializer_range=0.3, **sizes
+    )
+
+    class Pooled(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.bert = transformers.BertModel(config)
+
+        def forward(self, ids, mask):
+            return self.bert(ids, mask).pooler_output
+
+    module = Pooled().eval()
+    ids = np.random.default_rng(0).integers(0, 30, (64, 6))
+    mask = (np.arange(6) < 3 + ids[:, :1] % 4).astype(np.int64)
+    apply, params = admm.from_torch(module, check=False)
+    quantized = quantize(apply, params, (ids, mask), INT8)
+
+    tensors = {name: torch.tensor(np.asarray(leaf)) for name, leaf in quantized.params.items()}
+    module.load_state_dict(tensors, strict=False)
+    example = torch.tensor(ids[:4]), torch.tensor(mask[:4])
+    free_axes = [{0: "batch", 1: "tokens"}] * 2
+    program = torch.onnx.export(module, example, dynamic_shapes=free_axes, verbose=False)
+    in_floats = program.model_proto.SerializeToString()
+    content = quantize_onnx(in_floats, apply, quantized, [ids[:4], mask[:4]])
+    inputs = ids[4:8], mask[4:8]
+    expected = extend.run_quantized(apply, quantized, *inputs)
+    return content, inputs, expected, distance(in_onnx_runtime(in_floats, *inputs), expected)
+
+
+@RUNTIMES
+def test_bert_from_the_exporter_of_pytorch(exported_bert, run, tmp_path):
+    content, inputs, expected, cost_of_rounding = exported_bert
+    assert distance(run(content, *inputs), expected) < 0.3 * cost_of_rounding
+    fused = kernels(content, tmp_path)
+    assert fused["MatMulIntegerToFloat"] + fused["QGemm"] == 7 and not fused["DequantizeLinear"]
+    assert fused["QuantizeLinear"] == 5
+    assert stored_bytes(content, np.int8) == (7 * 16 + 30 + 8 + 2) * 16
