@@ -149,7 +149,8 @@ def _solver_for(
         if inputs is not None:
             hessian, aim = _smoothed(hessian, aim, inputs.smoothing)
         on_grid = solver(hessian, ungrouped(aim, shape)[0], is_zero, grid, damping.diagonal)
-        quantized = QuantizedLayer(layer, grid, *jax.device_get(on_grid), inputs)
+        codes, scales = jax.device_get(on_grid)
+        quantized = QuantizedLayer(layer, grid, codes, scales, inputs)
         weights = jnp.asarray(grouped(quantized.weights()[None], groups))
         return Solution(weights, description=quantized)
 

@@ -23,7 +23,8 @@ from admm.quantization.quantized import InputGrid, Quantized, QuantizedLayer
 
 
 def to_tree(quantized: Quantized) -> Tree:
-    arrays, descriptions = [], []
+    arrays = []
+    descriptions: list[dict[str, Any]] = []
     for layer in quantized.layers.values():
         arrays.append({"codes": layer.codes, "scales": layer.scales})
         descriptions.append({"layer": layer.layer, "grid": dataclasses.asdict(layer.grid)})

@@ -10,11 +10,10 @@ are seen as a matrix with a row for each output, and each row is sought among th
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import spatial
 
 from admm.common import paths
 from admm.deploy.integers.editing import Editor, NodeProto
@@ -55,7 +54,7 @@ class _Candidate(NamedTuple):
 
     layer: QuantizedLayer
     rows: np.ndarray  # [output, input], as `params` holds them.
-    tree: spatial.KDTree  # Of the rows' fingerprints.
+    tree: Any  # A k-d tree of the rows' fingerprints.
 
 
 class _Hits(NamedTuple):
@@ -106,6 +105,8 @@ def find(editor: Editor, quantized: Quantized) -> dict[str, Match]:
 
 
 def _as_candidate(layer: QuantizedLayer, stored: np.ndarray) -> _Candidate:
+    from scipy import spatial  # It is slow to import.
+
     weights = np.asarray(stored, np.float32).reshape(layer.codes.shape)
     precision = max(float(jnp.finfo(stored.dtype).eps), _TOLERANCE)
     on_grid = layer.weights()

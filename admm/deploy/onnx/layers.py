@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from admm.deploy import pooling
@@ -28,6 +29,8 @@ def product(graph: Graph, op: Op, shape: Shape, *sides: Value) -> Value:
     x_side = 1 if sides[0].is_constant and not sides[1].is_constant else 0
     w_side = 1 - x_side
     x, w = sides[x_side], sides[w_side]
+    if w.is_constant and w.dtype in (np.float16, jnp.bfloat16):  # JAX widens them too.
+        w = w._replace(held=np.asarray(w.held, np.float32), dtype=np.dtype(np.float32))
     if x.dtype != np.float32 or w.dtype != np.float32:
         raise Unsupported("of values that are not floats")
 

@@ -85,6 +85,11 @@ def distilled(p, x):
     return admm.distill(apply, admm.project(p, 0.5), [x], teacher, 8, held_out=[x], report=None)
 
 
+def on_a_grid(p, x):
+    grids = {"b": admm.Int(4, inputs=True)}
+    return admm.quantize_pretrained(apply, p, [x], grids, damping=0.1, report=None).params
+
+
 BUDGETS = [0.5, admm.NM(2, 4), admm.Blocks((2, 2), 0.5), admm.Channels(0.5), admm.MACs(0.5)]
 WAYS = {
     **{f"prune {keep}": lambda p, x, keep=keep: pruned(p, x, keep) for keep in BUDGETS},
@@ -96,6 +101,7 @@ WAYS = {
     "structured": lambda p, x: admm.prune_pretrained(
         apply, p, [x], admm.Structured(0.7, 2), report=None
     ),
+    "quantize_pretrained": on_a_grid,
     "shrink": shrunk,
     "distill": distilled,
     "npz": lambda p, x: stored(p, x, "w.npz"),

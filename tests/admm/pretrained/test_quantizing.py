@@ -133,3 +133,54 @@ ONES = np.ones((4, 4), "f")
 def test_mistakes_are_named(apply, w, grid, message):
     with pytest.raises(ValueError, match=message):
         admm.quantize_pretrained(apply, w, [ONES], grid())
+
+
+def assert_on_grid(quantized):
+    leaves = extend.named(quantized.params)
+    for layer in quantized.layers.values():
+        stored = np.asarray(layer.layer.weights(leaves)).reshape(layer.codes.shape)
+        np.testing.assert_array_equal(stored, layer.weights().astype(stored.dtype))
+
+
+def test_a_shrunk_module_of_pytorch_goes_back_with_its_weights_on_the_grid(rng):
+    torch = pytest.importorskip("torch")
+    torch.manual_seed(0)
+    module = torch.nn.Sequential(torch.nn.Linear(8, 16), torch.nn.ReLU(), torch.nn.Linear(16, 8))
+    module[2].weight.data[:, ::2] = 0
+    x = torch.tensor(correlated(rng, 600, 8))
+    apply, params = admm.shrink(*admm.from_torch(module, check=False), x, report=None)
+    quantized = admm.quantize_pretrained(apply, params, [x], admm.Int(8, inputs=True), **QUICK)
+    assert_on_grid(quantized)
+    smaller = admm.to_torch(module, quantized.params, x)
+    np.testing.assert_array_equal(smaller[0].weight.data.T, quantized.layers["0.weight"].weights())
+    assert smaller[0].out_features == 8
+    assert (
+        0 < distance(extend.run_quantized(apply, quantized, x), module(x).detach().numpy()) < 0.03
+    )
+
+
+def scanned(p, ids):
+    """A stack of two layers between the two uses of a tied table, which computes in float32."""
+    table = jnp.asarray(p["table"], jnp.float32)
+    x, _ = jax.lax.scan(lambda x, w: (x + jnp.tanh(x @ w), None), table[ids], p["stack"])
+    return x @ table.T
+
+
+def test_a_scanned_stack_and_a_tied_table_in_bfloat16(rng, tmp_path):
+    shapes = {"table": (50, 8), "stack": (2, 8, 8)}
+    params = {name: jnp.bfloat16(rng.normal(0, 0.4, shape)) for name, shape in shapes.items()}
+    ids = rng.integers(0, 50, 600)
+    quantized = admm.quantize_pretrained(scanned, params, [ids], admm.Int(8, inputs=True), **QUICK)
+    assert list(quantized.layers) == ["table", "stack[0]", "stack[1]"]
+    assert {leaf.dtype for leaf in quantized.params.values()} == {jnp.dtype(jnp.bfloat16)}
+    assert_on_grid(quantized)
+    first, second = (quantized.layers[f"stack[{number}]"].inputs for number in (0, 1))
+    assert first.scale != second.scale
+    found = extend.run_quantized(scanned, quantized, ids)
+    assert distance(found, scanned(quantized.params, ids)) > 1e-3  # The inputs are rounded.
+    assert distance(found, scanned(params, ids)) < 0.03
+
+    admm.save(tmp_path / "net.npz", quantized)
+    admm.export(scanned, admm.load(tmp_path / "net.npz"), ids, tmp_path / "net.onnx", shapes="n")
+    session = pytest.importorskip("onnxruntime").InferenceSession(tmp_path / "net.onnx")
+    assert distance(session.run(None, {"inputs": ids})[0], found) < 0.01

@@ -14,16 +14,40 @@ from jax import lax
 import admm
 from admm import deploy, extend
 from admm.deploy.integers import operators, quantize_onnx
+from admm.pretrained import grid_layers
+from admm.quantization.quantized import InputGrid, QuantizedLayer
 from experiments.pretrained import grid_baselines
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are too few", "ignore:.*axis name")
 INT8 = admm.Int(8, inputs=True)
 
 
-def quantize(apply, params, batch, grid):
-    """Plain rounding compiles faster than ADMM, and gives the same kind of result."""
-    options = {"solver": grid_baselines.nearest, "damping": 0.01, "report": None}
-    return extend.quantize_with(apply, params, [batch], grid, **options)
+def made_up(apply, params, example, grid, input_grids=None):
+    """Returns a `Quantized` with random codes and scales, which is far quicker than a real one."""
+    rng = np.random.default_rng(0)
+    reading = admm.trace(apply, params, example).reading
+    layer_grids, table_grids = grid_layers.resolve(reading, grid, ())
+    params, layers = dict(params), {}
+    for layer, layer_grid in (layer_grids | table_grids).items():
+        window, channels, outputs = layer.shape(params)
+        lowest, highest = layer_grid.codes
+        codes = rng.integers(lowest, highest + 1, (window * channels, outputs), np.int8)
+        if outputs > 8 or window > 1:
+            codes[:, 2] = 0  # A dead output has no weights to be found by.
+        blocks = -(-len(codes) // (layer_grid.block or len(codes)))
+        scales = rng.uniform(1, 2, (blocks, outputs)).astype("f") / highest / len(codes) ** 0.5
+        inputs = input_grids[layer.name] if layer_grid.inputs else None
+        is_table = layer in table_grids
+        layers[layer.name] = QuantizedLayer(layer, layer_grid, codes, scales, inputs, is_table)
+        matrices = layer.axes.as_matrices(params[layer.path]).copy()
+        matrices[layer.slice] = layers[layer.name].weights().reshape(matrices.shape[1:])
+        params[layer.path] = layer.axes.as_leaf(matrices, params[layer.path].shape)
+    return admm.Quantized(params, layers)
+
+
+def input_grid(seed, channels, window=1, groups=1, zero_point=120):
+    smoothing = np.random.default_rng(seed).uniform(0.5, 2, (groups, channels)).astype("f")
+    return InputGrid(np.tile(smoothing, window), 0.03125, zero_point)
 
 
 def weights(**shapes):
@@ -97,7 +121,9 @@ def exported_decoder():
         table=(30, 16),
     )
     ids = np.random.default_rng(0).integers(0, 30, (64, 6))
-    quantized = quantize(decoder, params, ids, INT8)
+    seeds = {"q": 0, "k": 0, "v": 0, "o": 1, "gate": 2, "up": 2, "down": 3}
+    input_grids = {name: input_grid(seed, 16) for name, seed in seeds.items()}
+    quantized = made_up(decoder, params, ids, INT8, input_grids)
     content, _ = deploy.as_onnx(decoder, quantized, ids[:4], shapes="batch, tokens")
     return quantized, ids, content
 
@@ -140,10 +166,16 @@ def exported_convolutions(request):
     params = weights(
         first=(3, 2, 3, 8), grouped=(3, 3, 4, 8), mix=(8, 8), flat=(4, 3, 8, 8), head=(8, 8)
     ) | weights(norm=(8,), bias=(8,))
-    params["first"][..., 2] = 0
-    x = np.random.default_rng(1).normal(size=(256, 4, 3, 3)).astype("f")
-    quantized = quantize(convolutional, params, x, request.param)
-    return quantized, x[:16], deploy.as_onnx(convolutional, quantized, x)[0]
+    input_grids = {
+        "first": input_grid(0, 3, window=6),
+        "grouped": input_grid(1, 4, window=9, groups=2, zero_point=0),
+        "mix": input_grid(2, 8, zero_point=0),
+        "flat": input_grid(3, 96),
+        "head": input_grid(4, 8, zero_point=0),
+    }
+    x = np.random.default_rng(1).normal(size=(16, 4, 3, 3)).astype("f")
+    quantized = made_up(convolutional, params, x, request.param, input_grids)
+    return quantized, x, deploy.as_onnx(convolutional, quantized, x)[0]
 
 
 @RUNTIMES
@@ -178,7 +210,7 @@ def exported_blocks():
     )
     ids = np.arange(99)
     grids = dict.fromkeys(["table", "halves", "left", "right", "experts"], admm.Int(4, block=16))
-    quantized = quantize(joined, params, ids, grids)
+    quantized = made_up(joined, params, ids, grids)
     return quantized, ids, deploy.as_onnx(joined, quantized, ids, shapes="batch")[0]
 
 
@@ -199,7 +231,11 @@ def mlp(p, x):
 def small():
     params = weights(a=(8, 8), b=(8, 8))
     x = np.random.default_rng(1).normal(size=(256, 8)).astype("f")
-    return params, x, quantize(mlp, params, x, {"a": admm.Int(3), "b": INT8})
+    return (
+        params,
+        x,
+        made_up(mlp, params, x, {"a": admm.Int(3), "b": INT8}, {"b": input_grid(0, 8)}),
+    )
 
 
 def test_a_layer_that_is_not_in_the_file_is_named(small):
@@ -225,6 +261,17 @@ def test_a_file_that_differs_from_jax_is_not_written(small, tmp_path, monkeypatc
     with pytest.raises(ValueError, match="differs from JAX"):
         admm.export(mlp, quantized, x, tmp_path / "net.onnx")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_bias_too_large_for_32_bits_is_added_in_floats():
+    def apply(p, x):
+        return lax.conv(x, p["kernel"], (1, 1), "VALID") * 1e-7 + p["bias"]
+
+    params = weights(kernel=(4, 3, 1, 1), bias=(4, 1, 1))
+    x = weights(x=(2, 3, 2, 2))["x"]
+    quantized = made_up(apply, params, x, INT8, {"kernel": input_grid(0, 3)})
+    content, _ = deploy.as_onnx(apply, quantized, x)
+    np.testing.assert_allclose(in_onnx_runtime(content, x), apply(quantized.params, x), atol=1e-6)
 
 
 def test_c_takes_the_floats_unless_inputs_are_rounded(small, tmp_path):
@@ -261,7 +308,8 @@ def exported_bert():
     ids = np.random.default_rng(0).integers(0, 30, (64, 6))
     mask = (np.arange(6) < 3 + ids[:, :1] % 4).astype(np.int64)
     apply, params = admm.from_torch(module, check=False)
-    quantized = quantize(apply, params, (ids, mask), INT8)
+    options = {"solver": grid_baselines.nearest, "damping": 0.01, "report": None}
+    quantized = extend.quantize_with(apply, params, [(ids, mask)], INT8, **options)
 
     tensors = {name: torch.tensor(np.asarray(leaf)) for name, leaf in quantized.params.items()}
     module.load_state_dict(tensors, strict=False)
