@@ -13,6 +13,7 @@ from absl import flags
 
 from experiments import cli
 from experiments.flags import parsing
+from experiments.host import allocator
 from experiments.host.errors import missing_extra
 from experiments.pretrained.settings import HubRequest
 from experiments.reporting import log
@@ -22,6 +23,7 @@ _NEEDED = ("onnxruntime", "onnxscript", "sentence_transformers", "torch", "torch
 
 
 def main(arguments: list[str]) -> dict[str, Any]:
+    allocator.reuse_freed_memory()
     values = flags.FlagValues()
     parsing.define_flags(HubRequest(), values)
     parsing.parse(values, arguments, __doc__)

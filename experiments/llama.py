@@ -10,6 +10,7 @@ from absl import flags
 
 from experiments import cli
 from experiments.flags import parsing
+from experiments.host import allocator
 from experiments.host.errors import missing_extra
 from experiments.pretrained.settings import LlamaRequest
 from experiments.reporting import log
@@ -19,6 +20,7 @@ _NEEDED = ("gguf", "huggingface_hub", "safetensors", "tokenizers")
 
 
 def main(arguments: list[str]) -> dict[str, Any]:
+    allocator.reuse_freed_memory()
     values = flags.FlagValues()
     parsing.define_flags(LlamaRequest(), values)
     parsing.parse(values, arguments, __doc__)

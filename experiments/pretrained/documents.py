@@ -96,7 +96,9 @@ def read_others(
     for name in listed_names:
         title = Path(name).name
         if title in found:  # Files of one name in different folders.
-            title = name
+            # Titles go into the results, which must hold no path of this machine.
+            is_absolute = Path(name).expanduser().is_absolute()
+            title = f"{title} ({len(found) + 1})" if is_absolute else name
         found[title] = _read_other(downloads.text(name, stack), text_column, label_column)
     return found
 

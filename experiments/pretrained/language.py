@@ -26,13 +26,23 @@ def observe(logits: ArrayLike, dense_logits: ArrayLike, tokens: ArrayLike) -> li
 
 @jax.jit
 def _means_by_window(logits: Array, dense_logits: Array, tokens: Array) -> Array:
-    log_p = jax.nn.log_softmax(dense_logits.astype(jnp.float32))
-    log_q = jax.nn.log_softmax(logits.astype(jnp.float32))
-    same_token = logits.argmax(-1) == dense_logits.argmax(-1)
+    # One window at a time keeps the temporary arrays small.
+    return jax.lax.map(lambda window: _means(*window), (logits, dense_logits, tokens))
+
+
+def _means(logits: Array, dense_logits: Array, tokens: Array) -> Array:
+    """Takes one window's logits, as [place, token]."""
+    logits = logits.astype(jnp.float32)
+    dense_logits = dense_logits.astype(jnp.float32)
+    log_p = jax.nn.log_softmax(dense_logits)
+    log_q = jax.nn.log_softmax(logits)
     divergence = jnp.sum(jnp.exp(log_p) * (log_p - log_q), axis=-1)
+    # argmax is slow on a CPU. Instead, ask whether the dense model's choice has the largest logit.
+    is_dense_choice = dense_logits == dense_logits.max(-1, keepdims=True)
+    same_token = jnp.where(is_dense_choice, logits, -jnp.inf).max(-1) == logits.max(-1)
     # Each place predicts the token after it.
-    loss = -jnp.take_along_axis(log_q[:, :-1], tokens[:, 1:, None], axis=-1)[..., 0]
-    return jnp.stack([same_token.mean(1), divergence.mean(1), loss.mean(1)], axis=1)
+    loss = -jnp.take_along_axis(log_q[:-1], tokens[1:, None], axis=-1)
+    return jnp.stack([same_token.mean(), divergence.mean(), loss.mean()])
 
 
 def figures(observed: list[np.ndarray]) -> dict[str, Figure]:

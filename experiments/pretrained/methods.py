@@ -65,6 +65,7 @@ def prune(
     **options: Any,
 ) -> Tree:
     """Calls `extend.prune_with` with the method's options, and with `options` in their place."""
+    # The other methods get None, for which held-out rows choose each layer's damping.
     defaults = {"damping": _DAMPING_OF_BASELINES.get(method), **baselines.METHODS[method]}
     with blame_user():
         if method == "magnitude" and has_whole_channels(keep):

@@ -61,7 +61,9 @@ class Stages(NamedTuple):
         "outputs", the names for the user; "models", each model's counts; and "files", the file
         of each model that is scored from one.
       score: from those notes to the scores by text, as `scoring.compare` gives them.
-      finish: from the results so far and those notes, to more keys for the results.
+      finish: from the results so far and those notes, to keys that are added to the results or
+        replace theirs. It may also write files that show the scores. It is not stored, so a
+        resumed run calls it again.
     """
 
     check: Callable[[Any], None]
@@ -218,7 +220,11 @@ def advising(advice_for: Callable[[str], str | None]) -> Iterator[None]:
 
 
 def identify(command: str, request: Any, **contents: str) -> tuple[dict[str, Any], Path]:
-    """Returns a run's settings and folder. Files count by their `contents`, so they may move."""
+    """Returns a run's settings and folder. Files count by their `contents`, so they may move.
+
+    The setting "model" begins a default folder's name, so here it holds the command. The model
+    itself is known by the digest "weights".
+    """
     settings = {**dataclasses.asdict(request), "model": command, **contents, "workdir": ""}
     if request.workdir:
         return settings, Path(request.workdir).expanduser()

@@ -24,7 +24,8 @@ class Figure(NamedTuple):
     high: float
 
 
-UNKNOWN_SHARE = Figure(1.0, 0.0, 1.0)  # With no chances, nothing was missed and nothing is known.
+# A share of no chances, as when neither model finds any entity. It is null in results.json.
+UNKNOWN_SHARE = Figure(math.nan, 0.0, 1.0)
 
 
 def compare(
@@ -65,10 +66,13 @@ def compare(
             observed[name].extend(observe(output, outputs["dense"], batch))
         show_progress(len(observed["dense"]), count)
 
-    values, intervals = {}, {}
+    values: dict[str, dict[str, float | None]] = {}
+    intervals = {}
     for name in predictors:
         found = figures(observed[name], observed["dense"])
-        values[name] = {key: figure.value for key, figure in found.items()}
+        values[name] = {}
+        for key, figure in found.items():
+            values[name][key] = None if figure is UNKNOWN_SHARE else figure.value
         intervals[name] = {key: [figure.low, figure.high] for key, figure in found.items()}
         if timed:
             values[name]["ms"] = 1e3 * seconds[name] / count

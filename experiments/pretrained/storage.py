@@ -15,7 +15,7 @@ from experiments.host.errors import UserError
 
 CHECKPOINTS = "checkpoints"  # The folder for all that only an unfinished run needs.
 _WRITTEN = ".written"  # Lists the outputs that the run has written, one on a line.
-_NEWER_THAN_THE_LIST = ("model",)  # No release wrote this output without listing it.
+_NEWER_THAN_THE_LIST = ("model",)  # The outputs that no release before that list wrote.
 
 
 def write_checkpoint(folder: Path, name: str, arrays: Named, notes: dict[str, Any]) -> None:
@@ -63,6 +63,11 @@ def start_list(folder: Path, outputs: Iterable[str]) -> None:
 
 
 def _is_ours(folder: Path, name: str) -> bool:
+    """Tells whether this run wrote the output.
+
+    Earlier releases kept no list. In a run that one of them began, a file with the name of one of
+    its outputs is taken to be that output, since otherwise the run could not be finished.
+    """
     if (folder / _WRITTEN).exists():
         return name in (folder / _WRITTEN).read_text("utf-8").splitlines()
     was_begun_without_list = (folder / "settings.json").exists()

@@ -4,7 +4,7 @@ import collections
 import json
 import math
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,7 @@ _FORMATS = {
     "recall": ".1%",
     "perplexity": ".2f",
 }
+_WITHOUT_COMPARISON = ("accuracy", "recall", "perplexity")  # The others compare with dense.
 _AGREEMENTS = {
     "text classifier": "the same class",
     "image classifier": "the same class",
@@ -87,7 +88,7 @@ def _with_scores(run: Run, first_rows: list[list[str]], models: list[str]) -> st
         for measure in _measures(run, scores):
             title = f"{_capitalized(measure)}, {scores['examples']:,} of {text}"
             rows.append([title, *(_score(run, text, name, measure) for name in models)])
-            if "intervals" in scores and measure in ("agreement", "accuracy", "recall"):
+            if "intervals" in scores:
                 intervals = [_interval(run, text, name, measure) for name in models]
                 rows.append(["  95% interval", *intervals])
     table = extend.format_table(rows, right=range(1, len(models) + 1))
@@ -114,15 +115,18 @@ def _speed_up(run: Run, model: str) -> float:
 
 
 def _score(run: Run, text: str, model: str, measure: str) -> str:
-    return format(run["scores"][text]["models"][model][measure], _FORMATS.get(measure, ".3f"))
+    value = run["scores"][text]["models"][model][measure]
+    return "unknown" if value is None else format(value, _FORMATS.get(measure, ".3f"))
 
 
 def _interval(run: Run, text: str, model: str, measure: str) -> str:
-    """Formats that of a share. The dense model's agreement with itself is certain."""
-    if (model, measure) == ("dense", "agreement"):
-        return ""
+    if model == "dense" and measure not in _WITHOUT_COMPARISON:
+        return ""  # The dense model is certain to equal itself.
     low, high = run["scores"][text]["intervals"][model][measure]
-    return f"{100 * low:.1f} to {100 * high:.1f}"
+    spec = _FORMATS.get(measure, ".3f")
+    if spec.endswith("%"):
+        return f"{100 * low:.1f} to {100 * high:.1f}"
+    return f"{low:{spec}} to {high:{spec}}"
 
 
 def _capitalized(measure: str) -> str:
@@ -211,7 +215,7 @@ def _other_figures(run: Run, text: str) -> str:
     figures = []
     for measure in _measures(run, run["scores"][text]):
         figure = f"{measure} {_score(run, text, 'pruned', measure)}"
-        if measure in ("accuracy", "recall"):
+        if measure in _WITHOUT_COMPARISON:
             figures.append(f"{figure} (dense {_score(run, text, 'dense', measure)})")
         elif measure != "agreement":
             figures.append(figure)
@@ -236,11 +240,6 @@ def accuracy_headlines(path: Path) -> Rows:
         }
         for text in ours[0]["scores"]
     ]
-
-
-def hub_headlines(path: Path) -> list[Sequence[object]]:
-    rows = [list(row.values()) for row in accuracy_headlines(path)]
-    return [[*row[:2], "distillation", *row[2:]] for row in rows]
 
 
 def _perplexities(run: Run, model: str) -> dict[str, float]:
@@ -279,11 +278,6 @@ def perplexity_headlines(path: Path) -> Rows:
         cells = {title: f"{column[text]:.1f}" for title, column in columns.items()}
         rows.append({"Text": text, **cells})
     return rows
-
-
-def language_headlines(path: Path) -> list[Sequence[object]]:
-    rows = [list(row.values()) for row in perplexity_headlines(path)]
-    return [["`llama`", f"2× fewer weights, on {row[0]}", "none", *row[1:]] for row in rows]
 
 
 def by_budget(path: Path, columns: list[str], only: str) -> Rows:

@@ -8,6 +8,7 @@ import numpy as np
 from experiments.pretrained.hub.loading import Model
 from experiments.pretrained.hub.network import Batch
 
+NO_ROLE = ""  # Of a text or pair that is neither a retriever's query nor its passage.
 _MOST_SHAPES = 3  # The model is compiled for each length that texts are padded to.
 _EXAMPLES_FOR_A_SHAPE = 50  # Fewer are not worth compiling for.
 
@@ -28,7 +29,7 @@ class Example(NamedTuple):
     tokens: dict[str, np.ndarray] = {}
     label: Any = None
     group: Hashable = None
-    role: str = ""
+    role: str = NO_ROLE
 
     @property
     def length(self) -> int:

@@ -56,7 +56,8 @@ def write_model(model: Model, onnx: Path, folder: Path) -> None:
     """Writes a folder as on the hub, with the source's own settings and onnx/model.onnx."""
     target = folder / "onnx/model.onnx"
     target.parent.mkdir(parents=True)
-    _copy(model.source, _matching(model.source, _OF_TRANSFORMERS), folder)
+    vocabularies = getattr(model.processor, "vocab_files_names", {}).values()
+    _copy(model.source, _matching(model.source, [*_OF_TRANSFORMERS, *vocabularies]), folder)
     _copy(model.source, _of_sentence_transformers(model.source), folder)
     if model.network.head:
         onnx_files.write_without_head(onnx, model.source.config.hidden_size, target)

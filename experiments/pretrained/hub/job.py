@@ -153,7 +153,9 @@ def _identify(
 
     corpora = _corpora(request, task, model, inputs)
     settings, folder = identify(corpora)
-    if _kind_of(inputs) == PAIRS or workdir.awaits(folder, settings, named=True):
+    # With `named`, a folder counts even if its run has finished.
+    is_begun_as_read_today = workdir.awaits(folder, settings, named=True)
+    if is_begun_as_read_today or _kind_of(inputs) == PAIRS:  # That release read no pairs.
         return corpora, settings, folder
 
     # That release read the labels of every head for texts as classes.
@@ -216,7 +218,8 @@ def _read_budget(request: HubRequest, keep: Keep, task: Task, model: Model, batc
 
     exclude = list(budgets.read_patterns(request.exclude))
     if methods.has_single_weights(keep) and not isinstance(keep, dict):
-        # The few weights that give the logits are worth more than they cost.
+        # One budget for all single weights spares the last layer, whose few weights give the
+        # logits and are worth more than they cost. A user who gives patterns chooses for it.
         for name in shapes:
             if name.endswith(".weight") and name.split(".")[0] in _LAST_LAYERS:
                 exclude.append(name)

@@ -92,6 +92,7 @@ def with_weights(
         resized = admm.to_torch(
             network, _with_prefix(params), *inputs, kept=_with_prefix(kept) if kept else None
         )
+    # `to_torch` updates the configuration where it can, and a warning is how it tells of failure.
     for warning in caught or []:
         if str(warning.message).startswith("The configuration of"):
             resized.fits_config = False

@@ -123,7 +123,8 @@ def _advice_on_pruning(job: Job, batches: Batches, warning: str) -> str | None:
 def distill(job: Job, pruned: Named) -> Named:
     """Gives the weights after training towards the dense model, or none if that did not help."""
     _free_memory(job)
-    model, target = job.model, job.task.distilled_for
+    model = job.model
+    target = job.task.distilled_for
     teach, dense = aiming_at(target, model, model.network)
     dense = jax.device_put(dense)  # Or else each shape of batch would get a copy.
     apply, params = aiming_at(target, model, _with_weights(job, pruned))
@@ -149,8 +150,10 @@ def distill(job: Job, pruned: Named) -> Named:
 def export(job: Job, pruned: Product, distilled: Product | None) -> dict[str, Any]:
     """Writes the outputs, and an ONNX file of each other model that is scored beside them."""
     _free_memory(job)
-    folder, dense = job.folder, job.model.network
-    files, counts = {"dense": _DENSE}, {"dense": network.counts(dense)}
+    folder = job.folder
+    dense = job.model.network
+    files = {"dense": _DENSE}
+    counts = {"dense": network.counts(dense)}
     if not (folder / _DENSE).exists():
         _export(job, dense, _DENSE)
 

@@ -44,7 +44,8 @@ def load(source: Source, kind: str, max_tokens: int) -> Model:
     """Loads the model as the class `kind`. Its prompts are left for the task to choose."""
     library = _library_model(source, kind)
     transformer, *after = library
-    # The library fills missing weights at random, and only logs it.
+    # The library fills missing weights at random, and only logs it. So they are loaded a second
+    # time, with transformers' report of what is missing, and that copy is dropped.
     loading.weights(source, type(transformer.model))
     loading.turn_off_cache(transformer.model)
     loading.tokenizer(source)  # It refuses a folder that has none.

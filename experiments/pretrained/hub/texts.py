@@ -85,8 +85,10 @@ def split(
 
     examples = _first_of_each(examples, lambda example: (example.content, example.role))
     examples = splits.shuffled(sample(examples))
-    if not corpus.is_learnt:  # Most of a long file would be tokenized for nothing.
-        examples = splits.deal(examples, 10 * corpus.scored, group_of=_group)["test"]
+    if not corpus.is_learnt:
+        # Most of a long file would be tokenized for nothing. This leaves enough for both scored
+        # splits, even if four in five turn out to be repeats.
+        examples = _first_groups(examples, 10 * corpus.scored)
     parts = deal(corpus, _first_of_each(tokenize(examples), _token_key))
 
     if arrange:
@@ -193,7 +195,8 @@ def _with_all_lengths(model: Model, examples: Sequence[Example]) -> list[Example
     has a random length, between a quarter of `max_tokens` and all of it. An example that is long
     enough stays as it is. Of a pair only the second text grows, and queries stay short.
     """
-    rng, max_tokens = np.random.default_rng(0), model.max_tokens
+    rng = np.random.default_rng(0)
+    max_tokens = model.max_tokens
     result = [example for example in examples if example.role == "query"]
     waiting = collections.deque(example for example in examples if example.role != "query")
     all_tokens = long_tokens = 0
@@ -219,6 +222,18 @@ def _joined(pieces: list[Example]) -> Example:
         return first
     text = " ".join(piece.content[-1] for piece in pieces)
     return Example((*first.content[:-1], text), role=first.role)
+
+
+def _first_groups(examples: Sequence[Example], count: int) -> list[Example]:
+    """Keeps whole groups, in their order, until there are `count` examples and enough groups."""
+    sizes = collections.Counter(map(_group, examples))
+    chosen: set[Hashable] = set()
+    for group, size in sizes.items():
+        if count <= 0 and len(chosen) >= _FEWEST:
+            break
+        chosen.add(group)
+        count -= size
+    return [example for example in examples if _group(example) in chosen]
 
 
 def _group(example: Example) -> Hashable:

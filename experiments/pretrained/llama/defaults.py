@@ -46,23 +46,23 @@ def filled(request: LlamaRequest, stack: contextlib.ExitStack) -> LlamaRequest:
     if not request.damping and not methods.has_whole_channels(budgets.read_keep(request.keep)):
         request = dataclasses.replace(request, damping=methods.tuned_damping(request.method))
 
-    earlier = dataclasses.replace(
+    under_old_defaults = dataclasses.replace(
         request,
         text=request.text or legacy.LLAMA_TEXT,
         calibration_tokens=request.calibration_tokens or _TOKENS_OF_GIVEN_TEXT,
     )
-    folder = _begun_as(earlier, request, stack)
+    folder = _begun_as(under_old_defaults, request, stack)
     if folder:
         print(f"{folder} was begun with an earlier default model or text, and keeps that.")
         weights = request.weights or downloads.fetch(stack, *legacy.LLAMA_MODEL, "--weights")
-        return dataclasses.replace(earlier, weights=str(weights))
+        return dataclasses.replace(under_old_defaults, weights=str(weights))
 
     tokens = _TOKENS_OF_GIVEN_TEXT if request.text else _TOKENS_OF_DEFAULT_TEXT
     return dataclasses.replace(request, calibration_tokens=request.calibration_tokens or tokens)
 
 
 def _begun_as(
-    earlier: LlamaRequest, request: LlamaRequest, stack: contextlib.ExitStack
+    under_old_defaults: LlamaRequest, request: LlamaRequest, stack: contextlib.ExitStack
 ) -> Path | None:
     """Returns the workdir that this command had under the earlier defaults, if it is there."""
     source = Path(request.weights).expanduser()
@@ -80,7 +80,9 @@ def _begun_as(
         file = downloads.text(request.text, stack)
         text_digests = list(map(run.digest_of_text, readings(file, request.text_column)))
     for text_digest in text_digests:
-        settings, folder = run.identify("llama", earlier, weights=weights_digest, text=text_digest)
+        settings, folder = run.identify(
+            "llama", under_old_defaults, weights=weights_digest, text=text_digest
+        )
         if workdir.awaits(folder, settings, named=bool(request.workdir)):
             return folder
     return None

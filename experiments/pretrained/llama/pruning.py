@@ -123,7 +123,9 @@ def prune(
             print(f"Resuming after {len(finished)} of {len(budget.sparse)} layers.", flush=True)
         if len(finished) == len(budget.sparse):
             return finished, errors
-        if is_older:  # It ends as it would have.
+        if is_older:
+            # The release that began this run had no dense targets. The other blocks go without
+            # them too, so that the run ends as it would have then.
             options["dense_targets"] = False
         options["done"] = finished
         options["report"] = _block_saver(budget.sparse, errors, is_older, folder)

@@ -251,3 +251,10 @@ def test_other_texts_need_not_have_the_named_columns_but_must_be_whole(tmp_path)
         read(saved(tmp_path, "c.csv", 'review,label\nFine,1\n"Dull,0\nWarm,1\n'))
     with pytest.raises(UserError, match="no column 'review'"):
         read(saved(tmp_path, "d.csv", "body\nFine\n"))
+
+
+def test_files_of_one_name_get_titles_without_their_paths(tmp_path):
+    (tmp_path / "other").mkdir()
+    paths = saved(tmp_path, "a.txt", "One."), saved(tmp_path / "other", "a.txt", "Two.")
+    found = documents.read_others(",".join(map(str, paths)), "", contextlib.ExitStack())
+    assert list(found) == ["a.txt", "a.txt (2)"]

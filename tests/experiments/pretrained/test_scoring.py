@@ -29,7 +29,13 @@ def test_the_intervals_cover_the_truth_when_groups_go_the_same_way(rng):
 
 
 def test_a_share_of_no_chances_is_unknown():
-    assert scoring.share([0, 0], [0, 0])[1:] == (0, 1)
+    def figures(observed, dense_observed):
+        return {"agreement": scoring.share(observed, chances=observed)}
+
+    options = {"title": "", "timed": False}
+    scores = scoring.compare({"dense": list}, [[0, 0]], 2, lambda x, *_: x, figures, **options)
+    assert scores["models"]["dense"] == {"agreement": None}
+    assert scores["intervals"]["dense"] == {"agreement": [0, 1]}
 
 
 def test_dealing_keeps_groups_whole_and_leaves_the_reserve():

@@ -49,7 +49,7 @@ def compare_with_pipeline(
     return ranked(outputs[0], answers)
 
 
-def ranked(logits: np.ndarray, answers: list[dict[str, Any]]) -> tuple[Any, Any]:
+def ranked(logits: np.ndarray, answers: Any) -> tuple[Any, Any]:
     """A pipeline lists its classes from the likeliest down, under names that may repeat."""
     return np.sort(logits), np.sort([answer["score"] for answer in answers])
 

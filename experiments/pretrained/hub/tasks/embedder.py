@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from experiments.host.errors import UserError
 from experiments.pretrained import scoring
 from experiments.pretrained.hub import sentence_models
-from experiments.pretrained.hub.examples import Example
+from experiments.pretrained.hub.examples import NO_ROLE, Example
 from experiments.pretrained.hub.loading import Model, Source
 from experiments.pretrained.hub.tasks import task
 from experiments.pretrained.scoring import Figure
@@ -23,9 +24,15 @@ def suits(source: Source) -> bool:
 
 
 def load(source: Source, request: HubRequest) -> Model:
+    """Single texts have no role, and get the one prefix that was given or the default prompt."""
+    if request.query_prefix and request.passage_prefix:
+        raise UserError(
+            f"{source.name} gets single texts, which take only one prefix. Leave one out, or name "
+            "two columns, as in --text_column=query,passage."
+        )
     model = sentence_models.load(source, sentence_models.EMBEDDER, request.max_tokens)
     prompt = request.query_prefix or request.passage_prefix or sentence_models.default_prompt(model)
-    return sentence_models.with_prompts(model, {"": prompt})
+    return sentence_models.with_prompts(model, {NO_ROLE: prompt})
 
 
 def compare_with_encode(
@@ -33,7 +40,7 @@ def compare_with_encode(
 ) -> tuple[Any, Any]:
     library = model.library
     encode = {
-        "": library.encode,
+        NO_ROLE: library.encode,
         "query": library.encode_query,
         "document": library.encode_document,
     }

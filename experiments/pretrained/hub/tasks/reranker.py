@@ -14,18 +14,23 @@ import torch
 from experiments.host.errors import UserError
 from experiments.pretrained import scoring
 from experiments.pretrained.hub import sentence_models, texts
-from experiments.pretrained.hub.examples import Example, group_numbers
+from experiments.pretrained.hub.examples import NO_ROLE, Example, group_numbers
 from experiments.pretrained.hub.loading import Model, Source
 from experiments.pretrained.hub.tasks import classifier, task
 from experiments.pretrained.hub.texts import Corpus, Parts
 from experiments.pretrained.scoring import Figure
 from experiments.pretrained.settings import HubRequest
 
-_CANDIDATES = 10  # The passages that a scored query chooses among, unless the file gives it more.
+_CANDIDATES = 10  # The passages that a scored query chooses among.
 _MOST_LEARNT_QUERIES = 2000
 
 
 def suits(source: Source) -> bool:
+    """Tells a reranker from a regression model, though both are classifiers with one output.
+
+    sentence-transformers marks its own, in modules.json or in the configuration. One without a mark
+    is a reranker unless it states a `problem_type`, as training for a regression does.
+    """
     config = source.config
     if not classifier.suits(source):
         return source.saved_as == sentence_models.CROSS_ENCODER
@@ -40,7 +45,7 @@ def load(source: Source, request: HubRequest) -> Model:
             f"{source.name} is a CrossEncoder whose modules give {model.library.num_labels} "
             "scores, and `hub` ranks by one. `admm.from_torch` takes any module."
         )
-    return sentence_models.with_prompts(model, {"": sentence_models.default_prompt(model)})
+    return sentence_models.with_prompts(model, {NO_ROLE: sentence_models.default_prompt(model)})
 
 
 def split(model: Model, corpus: Corpus) -> Parts:
@@ -49,7 +54,14 @@ def split(model: Model, corpus: Corpus) -> Parts:
             return _with_candidates(model, pairs, _MOST_LEARNT_QUERIES, is_learnt)
         return _with_candidates(model, pairs, max(corpus.scored // _CANDIDATES, 2), is_learnt)
 
-    return texts.split(model, corpus, texts.records(model, corpus, group_column=0), arrange=arrange)
+    # A file may list hundreds of passages for a query. Those of a search have the best first.
+    pairs = []
+    passages_so_far: collections.Counter[Any] = collections.Counter()
+    for pair in texts.records(model, corpus, group_column=0):
+        passages_so_far[pair.group] += 1
+        if passages_so_far[pair.group] <= _CANDIDATES:
+            pairs.append(pair)
+    return texts.split(model, corpus, pairs, arrange=arrange)
 
 
 def _with_candidates(
@@ -74,7 +86,7 @@ def _with_candidates(
         if is_learnt:  # The queries take turns at the likest, the second likest and so on.
             added = others[number % _CANDIDATES :][:1]
         else:
-            added = others[: max(_CANDIDATES - len(given), 0)]
+            added = others[: _CANDIDATES - len(given)]
         rows += group
         rows += [Example((queries[number], passage), group=group[0].group) for passage in added]
     return rows
@@ -104,7 +116,8 @@ def figures(
     model: Model, examples: list[Example], scores: list[Any], dense_scores: list[Any]
 ) -> dict[str, Figure]:
     """The error is that of the raw scores, before any sigmoid."""
-    found, dense = np.ravel(scores), np.ravel(dense_scores)
+    found = np.ravel(scores)
+    dense = np.ravel(dense_scores)
     queries = np.array(group_numbers(examples))
     same_best, has_choice = [], []
     for query in np.unique(queries):

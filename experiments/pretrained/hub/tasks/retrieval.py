@@ -1,9 +1,10 @@
 """An embedder that gets queries and passages. Agreement is the same best passage for a query.
 
-Each query searches all passages of its split. Recall is how often it finds the one that the file
+Each query searches all passages of its split. Recall is how often it finds one that the file
 pairs it with, and "neighbours" is the share of its ten best passages that stay the same.
 """
 
+import collections
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from experiments.pretrained.hub.texts import Corpus, Parts
 from experiments.pretrained.scoring import Figure
 from experiments.pretrained.settings import HubRequest
 
+_WRONG = ("0", "0.0", "-1", "false", "no")  # The labels of a passage that does not suit its query.
 _NAMES_OF_PROMPTS = {"query": ("query",), "document": ("document", "passage", "corpus")}
 
 
@@ -31,12 +33,29 @@ def load(source: Source, request: HubRequest) -> Model:
     return sentence_models.with_prompts(model, prompts)
 
 
+def read_relevance(model: Model, name: str, found: Any) -> np.ndarray | None:
+    """Tells of each pair whether its passage is right. It is, unless its label says otherwise."""
+    if found.labels is None:
+        return None
+    return np.array([str(label).strip().casefold() not in _WRONG for label in found.labels])
+
+
 def split(model: Model, corpus: Corpus) -> Parts:
-    """A pair gives two examples. A passage and its queries are one group."""
+    """Makes an example of each passage, and one of each query.
+
+    A query's label is the groups of its right passages, and it joins the first of those groups.
+    """
+    pairs = texts.records(model, corpus, group_column=1)
+    right_passages = collections.defaultdict(list)
+    for pair in pairs:
+        if pair.label is None or pair.label:
+            right_passages[pair.content[0]].append(pair.group)
     examples = []
-    for pair in texts.records(model, corpus, group_column=1):
+    for pair in pairs:
         query, passage = pair.content
-        examples.append(Example((query,), group=pair.group, role="query"))
+        right = right_passages[query]
+        group = right[0] if right else pair.group
+        examples.append(Example((query,), label=right, group=group, role="query"))
         examples.append(Example((passage,), group=pair.group, role="document"))
     return texts.split(model, corpus, examples)
 
@@ -53,14 +72,18 @@ def figures(
         table = np.array(all_vectors)
         return embedder.similarities(model, table[is_query], table[~is_query])
 
-    found, dense = search(vectors), search(dense_vectors)
+    found = search(vectors)
+    dense = search(dense_vectors)
     best = found.argmax(axis=1)
-    groups = np.array(group_numbers(examples))
-    query_groups, passage_groups = groups[is_query], groups[~is_query]
+    queries = [example for example in examples if example.role == "query"]
+    passages = [example for example in examples if example.role != "query"]
+    groups = group_numbers(queries)
+    can_be_right = [bool(query.label) for query in queries]
+    is_right = [passages[best[number]].group in query.label for number, query in enumerate(queries)]
     return {
-        "agreement": scoring.share(best == dense.argmax(axis=1), groups=query_groups),
-        "recall": scoring.share(passage_groups[best] == query_groups, groups=query_groups),
-        "neighbours": scoring.share(embedder.same_neighbours(found, dense), groups=query_groups),
+        "agreement": scoring.share(best == dense.argmax(axis=1), groups=groups),
+        "recall": scoring.share(is_right, can_be_right, groups=groups),
+        "neighbours": scoring.share(embedder.same_neighbours(found, dense), groups=groups),
         "cosine": cosine,
     }
 
@@ -70,6 +93,7 @@ TASK = task.Task(
     suits=embedder.suits,
     takes=(task.PAIRS,),
     load=load,
+    labels=read_relevance,
     split=split,
     compare_with_library=embedder.compare_with_encode,
     figures=figures,

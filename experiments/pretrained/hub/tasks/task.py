@@ -26,13 +26,13 @@ def first_output(model: Model, outputs: Sequence[Array], inputs: Batch) -> Array
     return outputs[0]
 
 
-def roots(logits: Array, axis: int = -1) -> Array:
+def roots(logits: Array) -> Array:
     """Returns the square roots of the probabilities, as a target in place of many logits.
 
     Their squared error is about half of the KL divergence. That of many logits mostly comes from
     answers that are never given.
     """
-    return jnp.exp(jax.nn.log_softmax(logits, axis) / 2)
+    return jnp.exp(jax.nn.log_softmax(logits) / 2)
 
 
 def without_padding(by_token: Array, inputs: Batch) -> Array:

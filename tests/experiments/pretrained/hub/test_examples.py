@@ -18,11 +18,12 @@ from experiments.pretrained.settings import HubRequest
 from tests.experiments.pretrained.hub import tiny
 
 
-def split(folder, texts, paired=None, **flags):
+def split(folder, texts, paired=None, labels=None, scored=2000, is_learnt=True, **flags):
     source = loading.open_source(str(folder))
     task = tasks.choose(source, PAIRS if paired else TEXTS)
     model = task.load(source, HubRequest(**flags))
-    corpus = Corpus("a.csv", documents.Texts(texts, None, paired), None, 2000, is_learnt=True)
+    found = documents.Texts(texts, labels, paired)
+    corpus = Corpus("a.csv", found, task.labels(model, "a.csv", found), scored, is_learnt)
     return model, task.split(model, corpus)
 
 
@@ -102,6 +103,48 @@ def test_a_rerankers_queries_get_the_likest_passages_of_their_own_split(tmp_path
     assert first.tokens["token_type_ids"].tolist() == [
         place >= query_length for place in range(first.length)
     ]
+
+
+@pytest.mark.parametrize("head", ["SequenceClassification", "QuestionAnswering"])
+def test_a_file_with_large_groups_can_be_scored(tmp_path, head):
+    shared, varied = 40 * tiny.WORDS[:12], tiny.sentences(480, 0)
+    pairs = (varied, shared) if head == "QuestionAnswering" else (shared, varied)
+    _, parts = split(tiny.bert(tmp_path, head, num_labels=1), *pairs, scored=20, is_learnt=False)
+    assert len(parts["test"]) >= 20 and len(parts["validation"]) >= 20
+
+
+def test_a_retrievers_query_goes_with_its_right_passage(tmp_path):
+    tiny.with_modules(tmp_path, [Pooling(16)])
+    queries = [word for word in tiny.WORDS for _ in range(2)]
+    passages = [f"{word} {ending}" for word in tiny.WORDS for ending in ("w0", "w1")]
+    _, parts = split(tmp_path, queries, passages, labels=[0, 1] * 40)
+    scored = [example for example in parts["test"] if example.role == "query"]
+    assert scored
+    for query in scored:
+        assert query.label == [f"{query.content[0]} w1"]
+        assert tuple(query.label) in [example.content for example in parts["test"]]
+
+
+def test_the_tokenizer_gets_only_the_start_of_a_long_record(tmp_path, monkeypatch):
+    tokenize, lengths = transformers.BertTokenizer.__call__, []
+
+    def noting_lengths(tokenizer, texts, **options):
+        lengths.extend(map(len, texts))
+        return tokenize(tokenizer, texts, **options)
+
+    monkeypatch.setattr(transformers.BertTokenizer, "__call__", noting_lengths)
+    _, parts = split(tiny.bert(tmp_path), [f"{word} " * 30_000 for word in tiny.WORDS])
+    assert parts["test"][0].length == 128 and max(lengths) < 10_000
+
+
+def test_a_line_of_chinese_prose_gives_its_sentences(tmp_path):
+    sentences = [f"第{number}部电影很好看。" for number in range(200)]
+    tokens = [*tiny.TOKENS[:5], *sorted(set("".join(sentences))), *(f"##{n}" for n in range(10))]
+    vocabulary = {token: number for number, token in enumerate(tokens)}
+    transformers.BertTokenizer(vocab=vocabulary).save_pretrained(tiny.bert(tmp_path))
+    _, parts = split(tmp_path, ["".join(sentences)])
+    assert len(parts["test"]) == 40
+    assert {example.content[0] for example in parts["test"]} < set(sentences)
 
 
 @pytest.mark.parametrize("settings", [{"num_labels": 1}, {"id2label": {0: "no", 1: "ENTAILMENT"}}])

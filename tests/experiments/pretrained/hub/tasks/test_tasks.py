@@ -69,7 +69,7 @@ def test_a_high_cosine_does_not_hide_lost_neighbours(rng):
 
 def test_a_retriever_agrees_on_the_best_passage():
     examples = [Example("", group=group, role="document") for group in "ab"]
-    examples += [Example("", group=group, role="query") for group in "aabb"]
+    examples += [Example("", label=[group], group=group, role="query") for group in "aabb"]
     passages = [[1.0, 0], [0, 1]]
     dense = [*passages, [2, 1], [1, 2], [1, 2], [1, 2]]
     found = [*passages, [2, 1], [2, 1], [2, 1], [1, 2]]
