@@ -195,15 +195,15 @@ def tasks(path: Path) -> Rows:
     """Has a row for each run and each text that it scored, with the pruned model's agreement."""
     rows: Rows = []
     for run in _runs_on_test_split(path):
-        for text, scores in run["scores"].items():
-            agreement = scores["models"]["pruned"]["agreement"]
+        for text in run["scores"]:
+            agreement = _score(run, text, "pruned", "agreement")
             interval = _interval(run, text, "pruned", "agreement")
             rows.append(
                 {
                     "Model": f"`{run['model']}`",
                     "Text": text,
                     "Agreement is": _AGREEMENTS[run["task"]],
-                    "Agreement, %": f"{100 * agreement:.1f} ({interval})",
+                    "Agreement": f"{agreement} ({interval})",
                     "Other figures": _other_figures(run, text),
                     "Speed-up": f"{_speed_up(run, 'pruned'):.2f}",
                 }

@@ -54,7 +54,7 @@ def test_the_table_of_tasks_gives_agreement_with_its_interval(tmp_path):
         "`bert`",
         "pairs.csv",
         "the same best passage",
-        "80.0 (70.0 to 87.5)",
+        "80.00% (70.0 to 87.5)",
         "recall 85.0% (dense 90.0%)",
         "1.50",
     ]

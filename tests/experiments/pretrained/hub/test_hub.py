@@ -107,7 +107,8 @@ def test_an_embedder_gives_what_its_own_modules_give(command, tmp_path):
     ]
     settings = {"prompts": {"plain": "w5 w6 "}, "default_prompt_name": "plain"}
     source = tiny.with_modules(tmp_path / "bert", modules, settings, padding_side="left")
-    results = command(source, "--keep=*.intermediate.dense:channels:24", "--method=osscar")
+    keep = "--keep=*.intermediate.dense:channels:24"
+    results = command(source, keep, "--method=osscar", "--int8")
 
     stock = sentence_transformers.SentenceTransformer(str(tmp_path / "run/pruned"))
     assert stock[0].model.config.intermediate_size == 24
@@ -117,7 +118,11 @@ def test_an_embedder_gives_what_its_own_modules_give(command, tmp_path):
     [found] = onnx_files.predictor(tmp_path / "run/pruned.onnx")(batch)
     np.testing.assert_allclose(found, stock.encode(SAMPLE), atol=1e-4)
     served = onnxruntime.InferenceSession(tmp_path / "run/model/onnx/model.onnx")
-    assert "pooling_mask" not in [port.name for port in served.get_inputs()]
+    del batch["pooling_mask"]
+    [states] = served.run(["last_hidden_state"], batch)
+    expected = stock(features)["token_embeddings"]  # After the first Dense.
+    in_int8 = stock[1]({"token_embeddings": torch.from_numpy(states)})["token_embeddings"]
+    assert 0 < (in_int8 - expected).norm() < 0.2 * expected.norm()
     for path in (tmp_path / "bert").glob("[0-9]_*/*"):
         assert (tmp_path / "run/model" / path.relative_to(source)).read_bytes() == path.read_bytes()
     scores = results["scores"]["text.csv"]["models"]["pruned"]
@@ -147,6 +152,22 @@ def test_a_cross_encoder_of_modules_is_checked_against_predict(tmp_path, monkeyp
     _, read = job.read(HubRequest(model=str(source), max_tokens=16, **flags))
     with pytest.raises(UserError, match="bert gives other outputs in its own library"):
         run.check(read)
+
+
+@pytest.mark.parametrize(
+    ("problem_type", "task"),
+    [("multi_label_classification", "multi-label classifier"), ("regression", "regression model")],
+)
+def test_other_heads_get_pairs_as_their_pipeline_does(tmp_path, problem_type, task):
+    source = tiny.bert(tmp_path / "bert", num_labels=3, problem_type=problem_type)
+    flags = {"text": str(tiny.write_pairs(tmp_path / "a.csv")), "text_column": "query,passage"}
+    about, read = job.read(HubRequest(model=str(source), max_tokens=12, **flags))
+    assert about.task == task
+    rows = read.batches[0]
+    [logits] = network.predict(read.model.network, read.encode(rows))
+    for example, row in zip(rows.examples, logits, strict=True):
+        found, expected = read.task.compare_with_library(read.model, example, [row])
+        np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
 def test_a_language_model_at_two_of_four(command, tmp_path):
