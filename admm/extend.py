@@ -11,6 +11,7 @@ from admm.common.files import ARCHIVE_ERRORS, atomic_write, read_array
 from admm.common.paths import Named, Tree, layer_of, map_at, named
 from admm.common.tables import format_table
 from admm.deploy import export_as
+from admm.deploy.integers import quantize_onnx
 from admm.dual import idle_dual
 from admm.graph.calls import any_width
 from admm.pretrained.damping import DAMPING
@@ -66,6 +67,7 @@ __all__ = [
     # Solvers for grids.
     "OnGrid",
     "project_onto_grid",
+    "quantize_onnx",
     "quantize_with",
     "run_quantized",
     "solve_on_grid",

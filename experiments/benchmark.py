@@ -16,6 +16,7 @@ from experiments import cli
 from experiments.benchmarks import (
     default_rho,
     encoder,
+    grids,
     inference,
     large,
     llama_cpp,
@@ -43,6 +44,7 @@ BENCHMARKS: dict[str, Callable[..., Rows]] = {
     "optimizers": optimizers.measure,
     "default_rho": default_rho.measure,
     "pretrained": pretrained.measure,
+    "grids": grids.measure,
     "growth": pretrained.measure_growth,
     "structured": structured.measure,
     "shrink": structured.measure_speed,
