@@ -19,6 +19,9 @@ GridSolver = Callable[[Array, Array, Array, Int, float], OnGrid]
 
 # If ρ ends much below 1, the codes never settle.
 _SCHEDULE = Schedule(rhos=tuple(np.geomspace(0.2, 1, 6).tolist()), iterations=5)
+# Raising ρ more slowly lowers the error by about 3%. That is worth its time only on a coarse grid.
+_SLOW_SCHEDULE = Schedule(rhos=tuple(np.geomspace(0.2, 1, 20).tolist()), iterations=5)
+_COARSE_BITS = 4
 
 
 @functools.partial(jax.jit, static_argnames="grid")
@@ -31,5 +34,6 @@ def solve(hessian: Array, aim: Array, is_zero: Array, grid: Int, damping: float)
         on_grid = grids.project(grid, weights, norms["w"][0], scales)
         return {"w": grids.weights_of(grid, on_grid)[None]}, on_grid
 
-    _, on_grid = solve_onto(hessian, {"w": aim[None]}, project, damping, _SCHEDULE)
+    schedule = _SLOW_SCHEDULE if grid.bits <= _COARSE_BITS else _SCHEDULE
+    _, on_grid = solve_onto(hessian, {"w": aim[None]}, project, damping, schedule)
     return on_grid

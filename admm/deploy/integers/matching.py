@@ -251,7 +251,8 @@ def _assembled(
 def _are_equal(first: InputGrid | None, second: InputGrid | None) -> bool:
     if first is None or second is None:
         return first is second
-    return all(map(np.array_equal, first, second))
+    has_same_range = (first.scale, first.zero_point) == (second.scale, second.zero_point)
+    return has_same_range and np.array_equal(first.smoothing, second.smoothing)
 
 
 def _along_data(node: NodeProto, weights: Weights, by_input: np.ndarray) -> np.ndarray:
