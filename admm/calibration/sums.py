@@ -17,6 +17,7 @@ from admm.calibration.tasks import Task, Use
 from admm.common import paths
 
 _FEWEST_ROWS = 64
+_STRIP = 512  # Inputs. See `_upper_strips`.
 _WEAKEST_GAIN = 1e-3  # Relative to the layer's largest. A weaker output is left to its own errors.
 
 
@@ -60,8 +61,10 @@ class Sums:
                 gains = _inverse(use.stream.gains)
                 drift = _drift(layout, dense_seen.stream, seen.stream, gains)
         for is_held_out, part in _parts(trace.is_held_out[batch], use):
+            if is_held_out not in self.totals:
+                self.totals[is_held_out] = _no_rows(self.dense, self.multiplies_later)
             self.totals[is_held_out] = _add(
-                self.totals.get(is_held_out),
+                self.totals[is_held_out],
                 use.inputs.anonymous(),
                 self.multiplies_later,
                 seen.input,
@@ -73,7 +76,7 @@ class Sums:
             )
 
     def problem(self) -> Problem:
-        totals = dict(self.totals)
+        totals = {key: sums._replace(xx=_mirrored(sums.xx)) for key, sums in self.totals.items()}
         if self.multiplies_later:
             totals = {key: _times(sums, self.dense) for key, sums in totals.items()}
         if not _are_finite(totals):
@@ -87,7 +90,7 @@ class Sums:
 
 @functools.partial(jax.jit, static_argnames=("inputs", "multiplies_later"), donate_argnames="total")
 def _add(
-    total: Moments | None,
+    total: Moments,
     inputs: rows.Inputs,
     multiplies_later: bool,
     array: Array,
@@ -134,8 +137,45 @@ def _add(
         xr = product(x.mT, gap)
         rr = product(gap.mT, gap) if multiplies_later else over_rows(gap**2)
 
-    sums = Moments(over_rows(roots**2), over_rows(x * roots), r, product(x.mT, x), xr, rr)
-    return sums if total is None else jax.tree.map(jnp.add, total, sums)
+    sums = Moments(over_rows(roots**2), over_rows(x * roots), r, _upper_strips(x), xr, rr)
+    return jax.tree.map(jnp.add, total, sums)
+
+
+@functools.partial(jax.jit, static_argnames="multiplies_later")
+def _no_rows(dense: Array, multiplies_later: bool) -> Moments:
+    """Returns zeros in the shapes that `_add` gives."""
+    groups, inputs, outputs = dense.shape
+    gap_width = inputs if multiplies_later else outputs
+
+    def zeros(rows: int, columns: int) -> Array:
+        return jnp.zeros((groups, rows, columns), dense.dtype)
+
+    return Moments(
+        count=zeros(1, 1),
+        x=zeros(1, inputs),
+        r=zeros(1, gap_width),
+        xx=_upper_strips(zeros(1, inputs)),
+        xr=zeros(inputs, gap_width),
+        rr=zeros(gap_width if multiplies_later else 1, gap_width),
+    )
+
+
+def _upper_strips(x: Array) -> list[Array]:
+    """XᵀX is symmetric, so only strips of its rows are summed, each from the diagonal onwards.
+
+    For 1,536 inputs they are (512, 1536), (512, 1024) and (512, 512): two thirds of the work.
+    """
+    starts = range(0, x.shape[2], _STRIP)
+    return [product(x[..., start : start + _STRIP].mT, x[..., start:]) for start in starts]
+
+
+@jax.jit
+def _mirrored(strips: list[Array]) -> Array:
+    """Returns all of XᵀX, from the result of `_upper_strips`."""
+    inputs = strips[0].shape[2]
+    padded = [jnp.pad(strip, [(0, 0), (0, 0), (inputs - strip.shape[2], 0)]) for strip in strips]
+    upper = jnp.concatenate(padded, axis=1)
+    return jnp.triu(upper) + jnp.triu(upper, 1).mT
 
 
 @jax.jit

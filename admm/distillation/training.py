@@ -74,6 +74,7 @@ def train(
     best = Best(None, initial_error if optimizers.meets_limits(state) else math.inf, 0)
     steps_done = 0
     fruitless_checks = 0  # In a row.
+    previous_error = initial_error
     clock = _Clock()
 
     while steps_done < steps or best.error == math.inf:
@@ -91,9 +92,11 @@ def train(
             fruitless_checks = 0
         else:
             # While the rates are still being lowered, a check says nothing of what can be gained.
-            is_finding_rates = not best.step and error > _OVERSHOOT * initial_error
-            if not is_finding_rates:
+            overshoots = error > _OVERSHOOT * initial_error
+            is_falling = error < (1 - _REAL_GAIN) * previous_error
+            if best.step or not (overshoots or is_falling):
                 fruitless_checks += 1
+        previous_error = error
         if report:
             report(
                 f"{steps_done}/{max(steps, steps_done)}: held-out error {error:.4f}, "

@@ -45,6 +45,7 @@ class Job(NamedTuple):
     model: Model  # The dense one.
     batches: list[Rows]  # To learn from.
     scored: dict[str, list[Example]]  # By the name of their text.
+    validation: list[Example]  # Of the text that is learnt from.
     budget: Budget
 
     def encode(self, rows: Rows) -> Batch:
@@ -79,7 +80,8 @@ def read(request: HubRequest) -> tuple[run.Run, Job]:
 
     title = sources.title(request.model, source.folder)
     about = run.Run(request, settings, folder, title, task.name, folders.output_names(model))
-    return about, Job(request, folder, task, model, batches, scored, budget)
+    validation = parts[corpora[0].name]["validation"]
+    return about, Job(request, folder, task, model, batches, scored, validation, budget)
 
 
 def aiming_at(target: Target, model: Model, module: Network) -> tuple[Callable[..., Any], Named]:

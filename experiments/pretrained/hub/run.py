@@ -7,6 +7,7 @@ sparse one gives, and its ONNX file the same again.
 
 import functools
 import itertools
+import math
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from admm.extend import Named
 from experiments.host import memory
 from experiments.host.errors import UserError, blame_user
 from experiments.pretrained import methods, progress, run, scoring, storage
-from experiments.pretrained.hub import examples, folders, network, onnx_files
+from experiments.pretrained.hub import examples, folders, network, onnx_files, texts
 from experiments.pretrained.hub.examples import Example, Rows
 from experiments.pretrained.hub.job import Job, aiming_at, read
 from experiments.pretrained.hub.network import Network
@@ -28,7 +29,13 @@ from experiments.pretrained.settings import HubRequest
 _DENSE = f"{storage.CHECKPOINTS}/dense.onnx"
 _DENSE_INT8 = f"{storage.CHECKPOINTS}/dense.int8.onnx"
 _UNDISTILLED = f"{storage.CHECKPOINTS}/undistilled.onnx"
-_GUARD_BATCHES = 4  # They choose among the steps of distillation.
+# These choose among the steps of distillation. With fewer examples, a lucky step would win.
+_GUARD_BATCHES = 4
+_GUARD_EXAMPLES = 40
+# A short distillation has little to win back from a model that agrees this often.
+_CLOSE_AGREEMENT = 0.95
+_SHORT_STEPS = 100
+_SAMPLE_TOKENS = 12_000  # Of the validation split, to measure that agreement on.
 _FEW_WEIGHTS = 1_000_000
 _TOLERANCE = 1e-3  # Between two forms of a model, as a share of the largest output.
 
@@ -125,11 +132,21 @@ def distill(job: Job, pruned: Named) -> Named:
     _free_memory(job)
     model = job.model
     target = job.task.distilled_for
+    student = _with_weights(job, pruned)
+    if job.request.distill_steps <= _SHORT_STEPS and _is_close_already(job, student):
+        print(
+            f"The pruned model agrees on more than {_CLOSE_AGREEMENT:.0%} of the validation split, "
+            f"so it is not distilled. --distill_steps above {_SHORT_STEPS} always trains it."
+        )
+        return {}
     teach, dense = aiming_at(target, model, model.network)
     dense = jax.device_put(dense)  # Or else each shape of batch would get a copy.
-    apply, params = aiming_at(target, model, _with_weights(job, pruned))
+    apply, params = aiming_at(target, model, student)
+    del student
 
-    guards = min(_GUARD_BATCHES, max(len(job.batches) // 5, 1))
+    batch_size = np.mean([len(rows.examples) for rows in job.batches])
+    guards = max(_GUARD_BATCHES, math.ceil(_GUARD_EXAMPLES / batch_size))
+    guards = min(guards, max(len(job.batches) // 5, 1))
     held_out = job.batches[-guards:]
     # The batches that calibration has not seen come first.
     training = itertools.cycle(job.batches[:-guards][::-1] or held_out)
@@ -145,6 +162,19 @@ def distill(job: Job, pruned: Named) -> Named:
             held_out=list(job.arguments(held_out)),
         )
     return {} if distilled is params else distilled
+
+
+def _is_close_already(job: Job, student: Network) -> bool:
+    """Tells whether a sample of the validation texts shows a high agreement, beyond chance."""
+    if job.request.images:
+        return False
+    mean_length = np.mean([example.length for example in job.validation])
+    sample = texts.first_groups(job.validation, int(_SAMPLE_TOKENS / mean_length))
+    networks = {"dense": job.model.network, "pruned": student}
+    predictors = {name: functools.partial(network.predict, net) for name, net in networks.items()}
+    scores = _compare(job, predictors, sample, "Checking the agreement", timed=False)
+    lowest, _ = scores["intervals"]["pruned"]["agreement"]
+    return lowest > _CLOSE_AGREEMENT
 
 
 def export(job: Job, pruned: Product, distilled: Product | None) -> dict[str, Any]:
@@ -207,17 +237,23 @@ def score(job: Job, exported: dict[str, Any]) -> dict[str, Any]:
     predictors = {name: onnx_files.predictor(job.folder / file) for name, file in files.items()}
     scores = {}
     for text, scored in job.scored.items():
-        ordered = examples.longest_first(scored)
-        scores[text] = scoring.compare(
-            predictors,
-            map(job.encode, examples.scoring_batches(ordered, job.task.batch_tokens)),
-            len(ordered),
-            job.task.observe,
-            functools.partial(job.task.figures, job.model, ordered),
-            title=f"Scoring {text}",
-            timed=True,
-        )
+        scores[text] = _compare(job, predictors, scored, f"Scoring {text}", timed=True)
     return scores
+
+
+def _compare(
+    job: Job, predictors: dict[str, Any], scored: list[Example], title: str, timed: bool
+) -> dict[str, Any]:
+    ordered = examples.longest_first(scored)
+    return scoring.compare(
+        predictors,
+        map(job.encode, examples.scoring_batches(ordered, job.task.batch_tokens)),
+        len(ordered),
+        job.task.observe,
+        functools.partial(job.task.figures, job.model, ordered),
+        title=title,
+        timed=timed,
+    )
 
 
 def finish(job: Job, results: Results, exported: dict[str, Any]) -> Results:

@@ -88,7 +88,7 @@ def split(
     if not corpus.is_learnt:
         # Most of a long file would be tokenized for nothing. This leaves enough for both scored
         # splits, even if four in five turn out to be repeats.
-        examples = _first_groups(examples, 10 * corpus.scored)
+        examples = first_groups(examples, 10 * corpus.scored)
     parts = deal(corpus, _first_of_each(tokenize(examples), _token_key))
 
     if arrange:
@@ -224,7 +224,7 @@ def _joined(pieces: list[Example]) -> Example:
     return Example((*first.content[:-1], text), role=first.role)
 
 
-def _first_groups(examples: Sequence[Example], count: int) -> list[Example]:
+def first_groups(examples: Sequence[Example], count: int) -> list[Example]:
     """Keeps whole groups, in their order, until there are `count` examples and enough groups."""
     sizes = collections.Counter(map(_group, examples))
     chosen: set[Hashable] = set()

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import admm
+from admm import extend
 from tests.admm.pretrained.test_pretrained import correlated, product
 from tests.helpers import assert_trees_close, optional
 
@@ -172,3 +173,15 @@ def test_labels_text_and_many_lengths_get_a_message(two_inputs):
         prune(apply, w, [{"x": [[1, 2], [3]]}])
     with pytest.warns(UserWarning, match="6 shapes.*pad them"):
         prune(apply, w, [(x[:n], y[:n]) for n in range(2, 8)])
+
+
+def test_a_wide_layer_gets_its_whole_hessian(rng):
+    x, hessians = rng.normal(size=(20, 1100)).astype("f"), []
+
+    def record(hessian, dense, quotas, damping):
+        hessians.append(hessian[0])
+        return dense
+
+    options = {"weighted": False, "dense_targets": False, "damping": 0.1, "report": None}
+    extend.prune_with(product, np.ones((1100, 1), "f"), [x], 1.0, solver=record, **options)
+    np.testing.assert_allclose(hessians[-1], x.T @ x, atol=1e-4)

@@ -218,6 +218,22 @@ def test_a_classifier_of_many_classes_is_distilled_towards_its_probabilities(tmp
     np.testing.assert_allclose(sums, 1, atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("steps", "sign", "is_trained"), [(100, 1, False), (101, 1, True), (100, -1, True)]
+)
+def test_a_model_that_agrees_already_gets_no_short_distillation(
+    tmp_path, monkeypatch, steps, sign, is_trained
+):
+    text = str(tiny.write_texts(tmp_path / "text.csv"))
+    source = str(tiny.bert(tmp_path / "bert"))
+    _, read = job.read(HubRequest(model=source, text=text, max_tokens=16, distill_steps=steps))
+    read = read._replace(validation=read.validation * 20)  # Enough to rule out chance.
+    params = network.in_jax(read.model.network)[1]
+    params |= {name: sign * params[name] for name in ("classifier.weight", "classifier.bias")}
+    monkeypatch.setattr(admm, "distill", lambda apply, params, *_, **__: dict(params))
+    assert bool(run.distill(read, params)) == is_trained
+
+
 def test_an_onnx_file_that_disagrees_is_not_written(command, tmp_path, monkeypatch):
     monkeypatch.setattr(onnx_files, "write", lambda *arguments: arguments[-1].touch())
     monkeypatch.setattr(onnx_files, "predictor", lambda _: lambda batch: [np.zeros((3, 2))])
