@@ -38,7 +38,7 @@ def distill(
     rate: float = 1.0,
     optimizer: optax.GradientTransformation | None = None,
     held_out: Iterable[Any] | None = None,
-    patience: int | None = 3,
+    patience: int | None = None,
     report: Callable[[str], object] | None = _print,
 ) -> Tree:
     """Trains `params` so that `apply` gives the teacher's outputs. Zeros stay zeros.
@@ -62,7 +62,7 @@ def distill(
         Give your own if `batches` shuffles its examples anew for each epoch.
       patience: the default optimizer gives up after so many of the 16 checks in a row bring no new
         best, unless the held-out error has already fallen by 5%. It takes at least 32 steps first.
-        None never gives up.
+        By default it never gives up.
       report: called with a line of progress, with the time left. By default it is printed to
         stderr.
 

@@ -93,8 +93,8 @@ class HubRequest(_Shared):
     calibration_images: int = setting(128, "The same, for images.", least=2)
     distill_steps: int = setting(
         100,
-        "The most updates that train the pruned model to match the dense one. They stop early if "
-        "they do not help.",
+        "The most updates that train the pruned model to match the dense one. Up to 100 are "
+        "left out or stopped early if they do not help.",
         least=0,
     )
     distill_rate: float = setting(0.3, "The `rate` of admm.distill.", least=1e-6)

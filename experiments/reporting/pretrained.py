@@ -2,7 +2,6 @@
 
 import collections
 import json
-import math
 import statistics
 from collections.abc import Iterable
 from pathlib import Path
@@ -277,28 +276,4 @@ def perplexity_headlines(path: Path) -> Rows:
     for text in columns["Dense"]:
         cells = {title: f"{column[text]:.1f}" for title, column in columns.items()}
         rows.append({"Text": text, **cells})
-    return rows
-
-
-def by_budget(path: Path, columns: list[str], only: str) -> Rows:
-    """Has a row for each budget, or for `only` that one, with each method's perplexity."""
-    runs = _runs_on_test_split(path)
-    dense = runs[0]["dense"]["perplexity"]
-    rows: Rows = []
-    for keep in [only] if only else ["50%", "2:4", "30%"]:
-        cells = {"Kept": keep, "Dense": f"{dense:.1f}"}
-        ratios = {}
-        for method in ("ADMM", "SparseGPT", "Wanda", "Magnitude"):
-            seeds = [
-                run["pruned"]["perplexity"]
-                for run in runs
-                if (run["method"], run["config"]["keep"]) == (method.lower(), keep)
-            ]
-            cells[method] = ", ".join(f"{x:.1f}" if x < 1000 else f"{x:,.0f}" for x in seeds)
-            if seeds:
-                ratios[method] = statistics.geometric_mean(seeds) / dense
-        cells["ADMM over dense"] = f"{ratios['ADMM']:.2f}"
-        share_of_loss = math.log(ratios["ADMM"]) / math.log(ratios["SparseGPT"])
-        cells["Log loss over SparseGPT's"] = f"{share_of_loss:.3f}"
-        rows.append({column: cells[column] for column in columns})
     return rows

@@ -51,13 +51,11 @@ def _rows(marker: str, results: Path) -> Rows:
         return pretrained.accuracy_headlines(results / "hub.jsonl")
     if name == "language_headlines":
         return pretrained.perplexity_headlines(results / "language.jsonl")
-    if name == "llama":
-        return pretrained.by_budget(study, titles, selection)
     if name == "language":
         return pretrained.language(study)
     if name == "tasks":
         return pretrained.tasks(study)
-    if name == "hub":
+    if name in ("hub", "embedder"):
         return pretrained.hub(study, selection, titles)
     if column_list:
         return _training_rows(study, selection, titles)
@@ -86,16 +84,10 @@ def _first_output(results: Path) -> str:
     return "\n".join(["```text", *printed[:-1], "```"])
 
 
-def _hub_output(results: Path) -> str:
-    first_run = pretrained.by_setting(results / "hub.jsonl", "text classifier")[0][0]
-    return f"```text\n{pretrained.describe_hub(first_run)}\n```"
-
-
 # The markers that stand for something else than a table.
 _TEXTS: dict[str, Callable[[Path], str]] = {
     "api": lambda _: reference.markdown(),
     "output": _first_output,
-    "hub_output": _hub_output,
 }
 
 

@@ -35,6 +35,7 @@ _GUARD_EXAMPLES = 40
 # A short distillation has little to win back from a model that agrees this often.
 _CLOSE_AGREEMENT = 0.95
 _SHORT_STEPS = 100
+_PATIENCE = 3
 _SAMPLE_TOKENS = 12_000  # Of the validation split, to measure that agreement on.
 _FEW_WEIGHTS = 1_000_000
 _TOLERANCE = 1e-3  # Between two forms of a model, as a share of the largest output.
@@ -133,7 +134,8 @@ def distill(job: Job, pruned: Named) -> Named:
     model = job.model
     target = job.task.distilled_for
     student = _with_weights(job, pruned)
-    if job.request.distill_steps <= _SHORT_STEPS and _is_close_already(job, student):
+    is_short = job.request.distill_steps <= _SHORT_STEPS
+    if is_short and _is_close_already(job, student):
         print(
             f"The pruned model agrees on more than {_CLOSE_AGREEMENT:.0%} of the validation split, "
             f"so it is not distilled. --distill_steps above {_SHORT_STEPS} always trains it."
@@ -159,6 +161,7 @@ def distill(job: Job, pruned: Named) -> Named:
             functools.partial(teach, dense),
             job.request.distill_steps,
             rate=job.request.distill_rate,
+            patience=_PATIENCE if is_short else None,  # Much of a long run's gain comes at its end.
             held_out=list(job.arguments(held_out)),
         )
     return {} if distilled is params else distilled

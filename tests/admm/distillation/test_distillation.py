@@ -301,17 +301,17 @@ def test_it_gives_up_on_a_student_that_is_as_good_as_it_can_be():
     # The inputs are independent, so the kept weights cannot make up for the pruned ones.
     start, lines = {"w": DENSE["w"] * (np.arange(6) < 3)[:, None]}, []
     teacher = functools.partial(linear, DENSE)
-    assert distill(linear, start, BATCHES, teacher, 160, report=lines.append) is start
+    assert distill(linear, start, BATCHES, teacher, 160, patience=3, report=lines.append) is start
     assert len(lines) <= 9 and "unchanged" in lines[-1]
     assert lines[1].startswith("20/160") and lines[1].endswith(" left")
     with pytest.warns(UserWarning, match="training stopped"):
-        distill(linear, start, BATCHES, teacher, 160)
+        distill(linear, start, BATCHES, teacher, 160, patience=3)
 
 
 @pytest.mark.filterwarnings("ignore:No step did better")
 @pytest.mark.parametrize(
     ("factor", "options"),
-    [(1, {"patience": None}), (-1, {"patience": 1}), (0.5, {"rate": 1e-3, "patience": 1})],
+    [(1, {}), (-1, {"patience": 1}), (0.5, {"rate": 1e-3, "patience": 1})],
     ids=["without patience", "after a real gain", "while it creeps forward"],
 )
 def test_it_goes_on(factor, options):
