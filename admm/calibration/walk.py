@@ -95,8 +95,8 @@ def _view_of(leaf: np.ndarray, layer: Layer) -> np.ndarray:
     stack_shape = by_kind.shape[: layer.axes.kinds.count("stack")]
     if not stack_shape:
         return by_kind
-    place = [int(index) for index in np.unravel_index(layer.slice, stack_shape)]
-    return by_kind[(*place, ...)]
+    place: Any = (*np.unravel_index(layer.slice, stack_shape), ...)  # The dots keep it a view.
+    return by_kind[place]
 
 
 def _runners(calibration: Calibration, leaves: Named) -> list[Runner]:
