@@ -21,12 +21,13 @@ from admm.budgets import (
 )
 from admm.budgets.families import Sharing
 from admm.budgets.groups import Grouping, Layer
-from admm.budgets.kinds import Budget, Channels, Heads, Keep, MACs, Shared, Structured
+from admm.budgets.kinds import NM, Budget, Channels, Heads, Keep, MACs, Shared, Structured
 from admm.budgets.model import Model
 from admm.budgets.patterns import Patterns, PerLayer
 from admm.budgets.pools import Pool, Pools
 from admm.common import paths
 from admm.common.paths import Named, Tree
+from admm.graph import roles
 from admm.graph.layers import Layers
 from admm.interop import flax
 
@@ -103,6 +104,7 @@ def resolve(
     quotas = [_shared_quota(model, keep)] if kinds.is_shared(keep) else _layer_quotas(model, keep)
     if layers:
         found = _pools(model, layers, quotas)
+        refusals.warn_of_normalised(_normalised_layers(layers, quotas))
     else:
         found = Pools()
         _warn_of_guesses(model, keep, quotas)
@@ -112,6 +114,19 @@ def resolve(
         pruned.update(grouping.layer.path for grouping in quota.groupings)
     leaves = {path: leaf for path, leaf in model.leaves.items() if path in pruned}
     return Plan(leaves, quotas, found, excluded=model.excluded_leaves)
+
+
+def _normalised_layers(layers: Layers, quotas: list[Quota]) -> list[str]:
+    """Names the weight-normalised layers in which single weights or blocks could empty a row."""
+    normalised = roles.normalised(layers.reading)
+    names = []
+    for quota in quotas:
+        if quota.whole_channels or isinstance(quota.budget, NM) or quota.kept == quota.total:
+            continue
+        for grouping in quota.groupings:
+            if layers.traced_path(grouping.layer.path) in normalised:
+                names.append(grouping.layer.name)
+    return names
 
 
 def _warn_of_guesses(model: Model, keep: Keep, quotas: list[Quota]) -> None:

@@ -34,6 +34,16 @@ def what_holds(removable: Removable, layer_paths: Iterable[str]) -> str:
     return lines
 
 
+def warn_of_normalised(names: Collection[str]) -> None:
+    if names:
+        warnings.warn(
+            f"The model divides {paths.listed(names)} by the norms of its rows, so a row that "
+            "loses all of its weights gives NaN. Check the pruned model's outputs, or use `exclude`, "
+            "NM or Structured.",
+            stacklevel=2,
+        )
+
+
 def warn_of_uncounted(names: Collection[str], things: str) -> None:
     """Warns that a budget in these `things` is not true of the whole model."""
     if names:

@@ -5,6 +5,7 @@
 A command reads its model and texts each time, since their contents say which run this is. That
 gives its "job". Every later stage is a function of the job and of earlier results. Its result is
 stored in the workdir, so the same command continues a killed run after its last finished stage.
+Pruning is the long stage, so its result outlives the run, and another run can `--reuse` it.
 """
 
 import contextlib
@@ -21,13 +22,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from admm.extend import Named
+from experiments.host.errors import UserError
 from experiments.pretrained import storage
 from experiments.runs import records, workdir
 
 Results = dict[str, Any]
 Batches = list[tuple[np.ndarray, ...]]  # Each batch holds the model's inputs, in their order.
 
-_FLAGS_WITH_PATHS = ("model", "weights", "text", "eval_text", "images", "workdir")
+_FLAGS_WITH_PATHS = ("model", "weights", "text", "eval_text", "images", "workdir", "reuse")
+# No stage up to the pruning depends on these.
+_LATER_SETTINGS = ("distill_steps", "distill_rate", "int8", "eval_text", "split")
+_PRUNING = f"{storage.CHECKPOINTS}/pruning"
+_KEPT_PRUNING = "pruning.safetensors"  # Where it goes when the run has finished.
 
 
 class Run(NamedTuple):
@@ -80,16 +86,35 @@ def perform(run: Run, job: Any, stages: Stages) -> Results:
     folder = run.folder
     if not (folder / "results.json").exists():
         storage.check_free(folder, run.outputs)
+    reused = _pruning_to_reuse(run) if run.request.reuse else None
     with workdir.claim(folder, run.settings):
         if (folder / "results.json").exists():
             return _finished_results(folder)
         print(f"{run.model}, {run.task}, method {run.request.method}, in {folder}", flush=True)
         (folder / storage.CHECKPOINTS).mkdir(exist_ok=True)
         storage.start_list(folder, run.outputs)
+        if reused and not (folder / _PRUNING).exists():
+            storage.write_output(folder, _PRUNING, lambda path: shutil.copyfile(reused, path))
         results = _all_stages(run, job, stages) | records.environment()
         records.write(folder / "results.json", results)  # Last: it marks the run finished.
+        if not os.path.lexists(folder / _KEPT_PRUNING):
+            (folder / _PRUNING).rename(folder / _KEPT_PRUNING)
         shutil.rmtree(folder / storage.CHECKPOINTS, ignore_errors=True)
         return results
+
+
+def _pruning_to_reuse(run: Run) -> Path:
+    """Finds the result of another run's pruning, if this run would compute the same."""
+    other = Path(run.request.reuse).expanduser()
+    stored = [other / name for name in (_PRUNING, _KEPT_PRUNING) if (other / name).is_file()]
+    if not stored or not (other / "settings.json").is_file():
+        raise UserError(f"--reuse: {other} is not the workdir of a run that has kept its pruning.")
+    other_settings = records.read(other / "settings.json")
+    later = {key: value for key, value in other_settings.items() if key in _LATER_SETTINGS}
+    changed = workdir.differences(other_settings, run.settings | later)
+    if changed:
+        raise UserError(f"--reuse: {other} was pruned in another way: {'; '.join(changed)}.")
+    return stored[0]
 
 
 def _all_stages(run: Run, job: Any, stages: Stages) -> Results:
@@ -226,6 +251,7 @@ def identify(command: str, request: Any, **contents: str) -> tuple[dict[str, Any
     itself is known by the digest "weights".
     """
     settings = {**dataclasses.asdict(request), "model": command, **contents, "workdir": ""}
+    del settings["reuse"]  # It saves time, and changes no result.
     if request.workdir:
         return settings, Path(request.workdir).expanduser()
     return settings, workdir.default(settings)

@@ -27,6 +27,11 @@ class _Shared(Settings):
     workdir: str = setting(
         "", "Folder for all outputs. Default: under runs/, named by the settings."
     )
+    reuse: str = setting(
+        "",
+        "The workdir of a run whose pruned weights to start from. Only the flags of later stages "
+        "may differ, such as --distill_steps, --int8, --eval_text and --split.",
+    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,7 +9,7 @@ import pytest
 
 import admm
 from admm import extend
-from experiments.pretrained import baselines
+from experiments.pretrained import baselines, grid_baselines
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -36,7 +36,24 @@ def prune(keep, **options):
     return extend.prune_with(exact_model, PARAMS, [IMAGES], keep, damping=0.1, **options)
 
 
+def quantize(grid, **options):
+    options |= {"damping": 0.1}
+    return extend.quantize_with(exact_model, PARAMS, [IMAGES], {"down": grid}, **options)
+
+
+def export_integers(folder):
+    admm.export(model, quantize(admm.Int(8, inputs=True)), IMAGES[:3], folder / "net.onnx")
+
+
+def compare_with_torch(_):
+    apply, params = admm.from_torch(pytest.importorskip("torch").nn.Linear(2, 3))
+    admm.trace(apply, params, IMAGES[:, :, 0, 0])
+
+
 WORK = {
+    "gptq": lambda _: quantize(admm.Int(4), solver=grid_baselines.gptq),
+    "integers": export_integers,
+    "from_torch": compare_with_torch,
     "weights": lambda _: prune({"kernel": 0.5, "down": 0.5}),
     "wide weights": lambda _: prune({"up": 0.5}),
     "channels": lambda _: prune({"up": admm.Channels(6)}),

@@ -128,6 +128,9 @@ def test_a_normalised_weight_gets_no_row_of_zeros():
     assert small["v"].shape == (8, 8) and np.count_nonzero(sparse["g"]) == 8
     with pytest.raises(ValueError, match="divides v by the norms of its rows"):
         admm.project(params, {"v": admm.Channels(8)}, admm.trace(apply, params, X))
+    with pytest.warns(UserWarning, match="a row that loses all of its weights gives NaN"):
+        sparse = admm.project(params, {"v": 8}, admm.trace(apply, params, X))
+    assert np.isnan(apply(sparse, X)).any()
 
 
 def test_a_refusal_says_what_holds_the_rest():

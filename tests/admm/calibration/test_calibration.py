@@ -10,6 +10,8 @@ import pytest
 
 import admm
 from admm import extend
+from admm.calibration import sensitivity
+from admm.calibration.calibration import calibrate
 from tests.admm.pretrained.test_pretrained import correlated, product
 from tests.helpers import assert_trees_close, optional
 
@@ -185,3 +187,19 @@ def test_a_wide_layer_gets_its_whole_hessian(rng):
     options = {"weighted": False, "dense_targets": False, "damping": 0.1, "report": None}
     extend.prune_with(product, np.ones((1100, 1), "f"), [x], 1.0, solver=record, **options)
     np.testing.assert_allclose(hessians[-1], x.T @ x, atol=1e-4)
+
+
+def test_the_backward_pass_brings_no_gradient_to_the_host(rng, monkeypatch):
+    seen, mean_squares = [], sensitivity._mean_squares
+
+    def record(layout, gradient):
+        seen.append(gradient)
+        return mean_squares(layout, gradient)
+
+    monkeypatch.setattr(sensitivity, "_mean_squares", record)
+    batches, w = list(correlated(rng, 3, 20, 8)), {"fc": np.ones((8, 4), "f")}
+    measured = sensitivity.measure(calibrate(lambda w, x: x @ w["fc"], w, batches), ["fc"], True)
+    assert len(seen) == 3 and all(isinstance(gradient, jax.Array) for gradient in seen)
+    # Every gradient is ±1, and only these summaries of them are on the host.
+    assert [by_row.tolist() for by_row in measured.of_rows.values()] == [[[[1.0] * 20]]] * 3
+    assert np.diagonal(measured.metrics[0, 0][0]).tolist() == [60] * 4

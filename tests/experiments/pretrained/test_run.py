@@ -13,7 +13,7 @@ from experiments.pretrained.settings import LlamaRequest
 STAGES = ["check", "calibrate", "prune", "distill", "export", "score"]
 
 
-def perform(folder, killed_in=None):
+def perform(folder, killed_in=None, **flags):
     """Returns the results, and the stages that were computed."""
     calls = []
 
@@ -40,7 +40,7 @@ def perform(folder, killed_in=None):
         staged("score", lambda exported: {"text": (folder / "out.txt").read_text()}),
         lambda job, results, exported: {},
     )
-    request = LlamaRequest(workdir=str(folder), eval_text=f"{folder}/a.txt,news")
+    request = LlamaRequest(workdir=str(folder), eval_text=f"{folder}/a.txt,news", **flags)
     about = run.Run(request, *run.identify("llama", request), "model", "task", ["out.txt"])
     return run.perform(about, None, stages), calls
 
@@ -54,6 +54,18 @@ def test_a_killed_run_repeats_no_finished_stage(tmp_path, stage):
     assert results["scores"] == {"text": "22 [1] 23"}
     assert results["config"]["eval_text"] == "a.txt,news"
     assert not (tmp_path / "checkpoints").exists()
+
+
+def test_a_run_reuses_the_pruning_of_another_that_differs_only_in_later_stages(tmp_path):
+    first, _ = perform(tmp_path / "first")
+    reuse = str(tmp_path / "first")
+    second, calls = perform(tmp_path / "second", reuse=reuse, split="validation")
+    assert "prune" not in calls and second["scores"] == first["scores"]
+    with pytest.raises(UserError, match="pruned in another way: .*keep"):
+        perform(tmp_path / "third", reuse=reuse, keep="2:4")
+    with pytest.raises(UserError, match="not the workdir"):
+        perform(tmp_path / "third", reuse=str(tmp_path))
+    assert not (tmp_path / "third").exists()
 
 
 def test_an_output_that_is_gone_is_written_again_or_not_claimed(tmp_path):

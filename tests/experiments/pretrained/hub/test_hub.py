@@ -248,6 +248,12 @@ def test_an_onnx_file_that_disagrees_is_not_written(command, tmp_path, monkeypat
     assert not (tmp_path / "run/pruned.onnx").exists()
 
 
+def test_a_model_that_the_device_cannot_hold_is_refused(command, tmp_path, monkeypatch):
+    monkeypatch.setattr(job.memory, "available_on_device", lambda: 1000)
+    with pytest.raises(UserError, match="needs .* GB"):
+        command(tiny.bert(tmp_path / "bert"))
+
+
 def test_a_users_tokenizer_in_the_workdir_stays(command, tmp_path):
     (tmp_path / "run").mkdir()
     (tmp_path / "run/tokenizer.json").write_text("mine")

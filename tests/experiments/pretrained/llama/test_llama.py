@@ -202,6 +202,9 @@ def test_bad_inputs_are_refused_before_any_work(command, tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(UserError, match="GB of memory"):
         patch.setattr(memory, "available", lambda: 100_000)
         command(source)
+    with monkeypatch.context() as patch, pytest.raises(UserError, match="needs .* GB"):
+        patch.setattr(memory, "available_on_device", lambda: 1000)
+        command(source)
     for path, weights in ((source, source), (folder / "model.safetensors", folder)):
         content = path.read_bytes()
         for length in (0, 20, 500, len(content) - 40):
