@@ -38,8 +38,8 @@ def warn_of_normalised(names: Collection[str]) -> None:
     if names:
         warnings.warn(
             f"The model divides {paths.listed(names)} by the norms of its rows, so a row that "
-            "loses all of its weights gives NaN. Check the pruned model's outputs, or use `exclude`, "
-            "NM or Structured.",
+            "loses all of its weights gives NaN. Check the pruned model's outputs, or use "
+            "`exclude`, NM or Structured.",
             stacklevel=2,
         )
 
