@@ -1,7 +1,12 @@
+import importlib.metadata
 import os
 
 # Each worker has one core, and most tests spend more time compiling than running.
 os.environ |= {"OMP_NUM_THREADS": "1", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+# XLA's older code generator compiles small kernels in half of the time. XLA aborts on a flag that
+# it does not know, so only the series that is known to have this one gets it.
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 # ruff: noqa: E402
 import jax

@@ -94,9 +94,10 @@ def assert_matches(folder, reference, atol):
 def test_interruptions_in_every_phase_change_nothing(launch, reference, tmp_path):
     often = "--checkpoint_seconds=0"
     assert "Saved at step" in finish(launch(tmp_path, often, stop=(signal.SIGINT, 1)), 130)
-    finish(launch(tmp_path, often, stop=(signal.SIGKILL, 6)), -signal.SIGKILL)
+    finish(launch(tmp_path, often, stop=(signal.SIGKILL, 4)), -signal.SIGKILL)
     assert len(list(tmp_path.glob("checkpoints/*"))) == 2  # A whole one, and a half-written one.
-    assert "Resuming" in finish(launch(tmp_path, stop=(signal.SIGTERM, 1)), 143)
+    late = launch(tmp_path, often, stop=(signal.SIGTERM, 1), first_step=70)
+    assert "Resuming" in finish(late, 143)
     assert "Resuming" in finish(launch(tmp_path))
     for name in ("pruned.npz", "dense.npz", "metrics.jsonl"):
         assert (tmp_path / name).read_bytes() == (reference / name).read_bytes()
