@@ -172,6 +172,9 @@ def hub(path: Path, task: str, measures: list[str]) -> Rows:
 
 
 def _having(model: str, runs: list[Run]) -> list[Run]:
+    """Where distillation changed nothing, "undistilled" is only another name for "pruned"."""
+    if model == "undistilled":
+        runs = [run for run in runs if run.get("distilled", True)]
     return [run for run in runs if model in run["models"]]
 
 
