@@ -12,7 +12,7 @@ from experiments import cli
 from experiments.flags import parsing
 from experiments.host import allocator
 from experiments.host.errors import missing_extra
-from experiments.pretrained.settings import LlamaRequest
+from experiments.pretrained.llama.settings import LlamaRequest
 from experiments.reporting import log
 from experiments.reporting.pretrained import describe_llama
 

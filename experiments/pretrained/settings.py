@@ -1,18 +1,18 @@
-"""The flags of `experiments.llama` and `experiments.hub`."""
+"""The flags of `experiments.hub`, and those that it shares with `experiments.llama`."""
 
 import dataclasses
 
 from experiments.config import Settings, setting
 
 METHODS = ("admm", "osscar", "sparsegpt", "wanda", "magnitude")
-_TEXT = (
+TEXT_HELP = (
     "Prose, JSON Lines, JSON, CSV, TSV or Parquet; or mixed, wikipedia, news, speeches, "
     "rotten_tomatoes or imdb."
 )
 
 
 @dataclasses.dataclass(frozen=True)
-class _Shared(Settings):
+class Request(Settings):
     text_column: str = setting(
         "",
         "The column or key that holds the text, or two with a comma for pairs, as in "
@@ -35,43 +35,12 @@ class _Shared(Settings):
 
 
 @dataclasses.dataclass(frozen=True)
-class LlamaRequest(_Shared):
-    weights: str = setting(
-        "",
-        "An id on the Hugging Face hub, a folder or a GGUF file. Default: SmolLM2-135M-Instruct.",
-    )
-    text: str = setting("", f"{_TEXT} Default: mixed.")
-    eval_text: str = setting(
-        "",
-        "More texts to score, with commas between. Default: speeches,news if there is no --text.",
-    )
-    keep: str = setting(
-        "50%",
-        "The budget of the blocks' matrices: a share, N:M, PATTERN:BUDGET,... or "
-        "*/up:channels:WIDTH.",
-    )
-    window: int = setting(256, "Tokens in one context.", least=3)
-    calibration_tokens: int = setting(
-        0,
-        "Tokens whose activations guide the pruning. Default: 8192, or 32768 if there is no "
-        "--text.",
-        least=0,
-    )
-    scored_tokens: int = setting(
-        8192, "Tokens of each text on which perplexity is measured.", least=1
-    )
-    damping: float = setting(
-        0.0, "How firmly weights are held near their old values. 0 takes the tuned value.", least=0
-    )
-
-
-@dataclasses.dataclass(frozen=True)
-class HubRequest(_Shared):
+class HubRequest(Request):
     model: str = setting(
         "distilbert/distilbert-base-uncased-finetuned-sst-2-english",
         "An id on the Hugging Face hub, or a folder.",
     )
-    text: str = setting("", f"{_TEXT} Default: rotten_tomatoes.")
+    text: str = setting("", f"{TEXT_HELP} Default: rotten_tomatoes.")
     eval_text: str = setting(
         "", "More texts to score, with commas between. Default: imdb if there is no --text."
     )

@@ -8,7 +8,7 @@ from experiments.flags import budgets
 from experiments.pretrained import documents, downloads, methods, run
 from experiments.pretrained.llama import gguf_file, hub_folder
 from experiments.pretrained.llama.checkpoint import Checkpoint
-from experiments.pretrained.settings import LlamaRequest
+from experiments.pretrained.llama.settings import LlamaRequest
 from experiments.runs import legacy, workdir
 
 MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"

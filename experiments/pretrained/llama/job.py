@@ -11,7 +11,7 @@ from experiments.host.errors import UserError
 from experiments.pretrained import documents, downloads, language, run, sources
 from experiments.pretrained.llama import defaults, pruning, text
 from experiments.pretrained.llama.checkpoint import Checkpoint
-from experiments.pretrained.settings import LlamaRequest
+from experiments.pretrained.llama.settings import LlamaRequest
 from experiments.runs import workdir
 
 

@@ -16,7 +16,7 @@ from experiments.host.errors import UserError, blame_user
 from experiments.pretrained import methods, progress, run, storage
 from experiments.pretrained.llama import checkpoint, model, narrowing
 from experiments.pretrained.llama.checkpoint import Checkpoint
-from experiments.pretrained.settings import LlamaRequest
+from experiments.pretrained.llama.settings import LlamaRequest
 
 
 class Budget(NamedTuple):

@@ -12,8 +12,8 @@ from admm.extend import Named
 from experiments.pretrained import language, run, scoring, storage
 from experiments.pretrained.llama import checkpoint, defaults, model, narrowing, pruning
 from experiments.pretrained.llama.job import Job, read
+from experiments.pretrained.llama.settings import LlamaRequest
 from experiments.pretrained.run import Batches, Product, Results
-from experiments.pretrained.settings import LlamaRequest
 
 
 def prune_and_score(request: LlamaRequest) -> Results:

@@ -8,7 +8,7 @@ import pytest
 
 from experiments.host.errors import UserError
 from experiments.pretrained import methods, progress, run, storage
-from experiments.pretrained.settings import LlamaRequest
+from experiments.pretrained.llama.settings import LlamaRequest
 
 STAGES = ["check", "calibrate", "prune", "distill", "export", "score"]
 
