@@ -2,6 +2,7 @@
 
 import collections
 import json
+import re
 import statistics
 from collections.abc import Iterable
 from pathlib import Path
@@ -20,6 +21,13 @@ _METHODS = {
     "wanda": "Wanda",
     "magnitude": "magnitude",
 }
+# The models of `hub` whose names in results.json would not tell whose int8 they are.
+_TITLES = {
+    "dense, int8": "ONNX Runtime's int8",
+    "unpruned, int8": "our int8",
+    "pruned, int8": "pruned, our int8",
+}
+_ALL = re.compile(r"100(\.0*)?%|1\.0*")  # As --keep spells it.
 _FORMATS = {
     "accuracy": ".2%",
     "agreement": ".2%",
@@ -42,21 +50,49 @@ _AGREEMENTS = {
 }
 
 
+def keeps_all(run: Run) -> bool:
+    """Tells whether a run of `hub` pruned nothing."""
+    amount = "".join(run["config"]["keep"].split()).removeprefix("structured:")
+    return bool(_ALL.fullmatch(amount))
+
+
+def served_column(run: Run) -> str:
+    """Returns the title, in `describe_hub`, of the model that is in the folder `model`."""
+    return _columns(run)[_served(run)]
+
+
+def _served(run: Run) -> str:
+    if run["config"]["int8"]:
+        return "pruned, int8"
+    return "dense" if keeps_all(run) else "pruned"
+
+
+def _columns(run: Run) -> dict[str, str]:
+    """Returns the title of each model that differs from the others, by its name in the results."""
+    titles = {name: _TITLES.get(name, name) for name in run["models"]}
+    if not run.get("distilled", True):
+        titles.pop("undistilled", None)  # It is the pruned model.
+    if keeps_all(run):
+        titles.pop("pruned", None)  # It is the dense model.
+        if "pruned, int8" in titles:
+            titles["pruned, int8"] = _TITLES["unpruned, int8"]
+    return titles
+
+
 def describe_hub(run: Run) -> str:
     """Returns the table that ends a run, with a column for each model."""
-    models = dict(run["models"])
-    if not run.get("distilled", True):
-        models.pop("undistilled", None)  # It is the pruned model.
+    columns = _columns(run)
+    counts = [run["models"][name] for name in columns]
     times = _first_text(run)["models"]
     rows = [
-        ["", *models],
-        ["Parameters", *(f"{counts['parameters']:,}" for counts in models.values())],
-        ["Non-zero", *(f"{counts['nonzero']:,}" for counts in models.values())],
-        ["ONNX file, MB", *(f"{counts['bytes'] / 1e6:.1f}" for counts in models.values())],
-        ["ONNX Runtime, ms an example", *(f"{times[name]['ms']:.3g}" for name in models)],
-        ["Speed-up", *(f"{_speed_up(run, name):.2f}×" for name in models)],
+        ["", *columns.values()],
+        ["Parameters", *(f"{count['parameters']:,}" for count in counts)],
+        ["Non-zero", *(f"{count['nonzero']:,}" for count in counts)],
+        ["ONNX file, MB", *(f"{count['bytes'] / 1e6:.1f}" for count in counts)],
+        ["ONNX Runtime, ms an example", *(f"{times[name]['ms']:.3g}" for name in columns)],
+        ["Speed-up", *(f"{_speed_up(run, name):.2f}×" for name in columns)],
     ]
-    return _with_scores(run, rows, list(models))
+    return _with_scores(run, rows, list(columns))
 
 
 def describe_llama(run: Run) -> str:

@@ -37,6 +37,12 @@ class Budget(NamedTuple):
     keep: Keep
     exclude: list[str]
 
+    @property
+    def keeps_all(self) -> bool:
+        """Tells whether nothing is pruned. The whole number 1 is a count, and not all."""
+        amount = self.keep.keep if isinstance(self.keep, admm.Structured) else self.keep
+        return isinstance(amount, float) and amount == 1
+
 
 class Job(NamedTuple):
     request: HubRequest
@@ -219,6 +225,8 @@ def _read_budget(request: HubRequest, keep: Keep, task: Task, model: Model, batc
         ) from error
 
     exclude = list(budgets.read_patterns(request.exclude))
+    if Budget(keep, exclude).keeps_all:
+        return Budget(keep, exclude)
     if methods.has_single_weights(keep) and not isinstance(keep, dict):
         # One budget for all single weights spares the last layer, whose few weights give the
         # logits and are worth more than they cost. A user who gives patterns chooses for it.
