@@ -70,6 +70,27 @@ def measure(
     return Sensitivity(jax.device_get(of_rows), jax.device_get(metrics), dict(of_tables))
 
 
+def as_arrays(measured: Sensitivity) -> dict[str, np.ndarray]:
+    """Names each array by its field and its key, as in "metrics/0/7"."""
+    arrays = {f"of_tables/{path}": np.array([total]) for path, total in measured.of_tables.items()}
+    for field in ("of_rows", "metrics"):
+        for key, array in getattr(measured, field).items():
+            arrays["/".join([field, *map(str, key)])] = array
+    return arrays
+
+
+def from_arrays(arrays: dict[str, np.ndarray]) -> Sensitivity:
+    measured = Sensitivity({}, {}, {})
+    for name, array in arrays.items():
+        field, _, key = name.partition("/")
+        if field == "of_tables":
+            measured.of_tables[key] = array.item()
+        else:
+            numbers = tuple(map(int, key.split("/")))
+            getattr(measured, field)[numbers] = array
+    return measured
+
+
 def _products_by_result(reading: Reading, wanted: Collection[str]) -> dict[int, list[int]]:
     """Several leaves make one result if they are concatenated before the product."""
     products = collections.defaultdict(list)

@@ -15,7 +15,9 @@ from admm.calibration.walk import Walk
 from admm.pretrained import refit
 from admm.pretrained.damping import Damping
 from admm.pretrained.elimination import Quadratic, eliminate
+from admm.pretrained.memo import recall
 from admm.pretrained.readers import Reader
+from admm.pretrained.settings import Settings
 
 _DAMPING = 0.01  # While channels are ranked. Held-out rows choose that of the refit.
 
@@ -37,9 +39,31 @@ def measure(
     plan: Plan,
     readers: list[Reader],
     wanted: set[int],
+    settings: Settings,
+) -> dict[int, Curve]:
+    """Returns the curves of the pools `wanted`. They do not depend on the budget's size."""
+
+    def as_arrays() -> dict[str, np.ndarray]:
+        arrays = {}
+        for pool, curve in _walk(calibration, plan, readers, wanted, settings.damping).items():
+            arrays[f"order/{pool}"] = curve.order
+            arrays[f"costs/{pool}"] = curve.costs
+        return arrays
+
+    pools_read = [(reader.layer.name, reader.pools) for reader in readers]
+    question = (plan.pools.sizes, pools_read, sorted(wanted), settings.weighted, settings.damping)
+    arrays = recall(settings.memo, "curves", question, as_arrays)
+    return {pool: Curve(arrays[f"order/{pool}"], arrays[f"costs/{pool}"]) for pool in wanted}
+
+
+def _walk(
+    calibration: Calibration,
+    plan: Plan,
+    readers: list[Reader],
+    wanted: set[int],
     damping: float | None,
 ) -> dict[int, Curve]:
-    """Returns the curves of the pools `wanted`, from one walk through the dense model."""
+    """Measures the curves, in one walk through the dense model."""
     channels = channels_of_each_pool(plan)
     all_alive = np.ones(sum(plan.pools.sizes) + 1, bool)
     readers_left = collections.Counter()  # type: ignore[var-annotated]

@@ -31,14 +31,14 @@ from admm.pretrained.settings import Settings
 
 def prune(calibration: Calibration, plan: Plan, settings: Settings) -> Named:
     """Returns the leaves that have changed."""
-    all_readers = readers.find(calibration, plan, settings.weighted)
+    all_readers = readers.find(calibration, plan, settings)
     all_pools = set(range(len(plan.pools.sizes)))
     chosen_later = _pools_chosen_later(calibration, plan, all_readers)
     chosen_now = all_pools - chosen_later
 
     shares_by_cost = plan.sharing and settings.weighted
     measured = all_pools if shares_by_cost else chosen_now
-    pool_curves = curves.measure(calibration, plan, all_readers, measured, settings.damping)
+    pool_curves = curves.measure(calibration, plan, all_readers, measured, settings)
     if shares_by_cost:
         kept = curves.share_out(plan, {pool: curve.costs for pool, curve in pool_curves.items()})
     elif plan.sharing:

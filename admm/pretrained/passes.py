@@ -12,6 +12,7 @@ from admm.calibration.calibration import calibrate
 from admm.common import meshes, paths, tensors
 from admm.common.paths import Named, Tree
 from admm.pretrained import elimination, groupwise, layerwise, quotas, sparse_solver
+from admm.pretrained import memo as memos
 from admm.pretrained.report import Reporter, print_report
 from admm.pretrained.settings import Chooser, Settings, Solver
 
@@ -31,6 +32,7 @@ def prune_with(
     weighted: bool = True,
     held_out: Iterable[Any] | None = None,
     done: Mapping[str, Any] | None = None,
+    memo: memos.Memo | None = None,
 ) -> Tree:
     """As `prune_pretrained`, with any method, and with some ways to save time.
 
@@ -46,6 +48,9 @@ def prune_with(
         each layer is then solved once more, on all rows.
       done: by path, the leaves whose single weights an earlier call has pruned. `params` are still
         the dense ones.
+      memo: a dict, at first empty, in which a budget of whole channels keeps what it measures of
+        the dense model, as NumPy arrays by name. A call with the same `apply`, `params` and
+        `batches`, and a budget of another size, reads it and skips that work.
     """
     params = tensors.as_arrays(params)
     settings = Settings(
@@ -56,9 +61,12 @@ def prune_with(
         damping=damping,
         use_held_out_rows=held_out is None,
         report=report,
+        memo=memo,
     )
     channel_budget, weight_budget = _divided(keep)
     calibration = calibrate(apply, params, batches, held_out)
+    if memo is not None:
+        memos.check(memo, calibration)
 
     # Any mistake in the budget must show before the long work.
     layers = calibration.layers

@@ -23,6 +23,8 @@ from admm.calibration.tasks import Task, Use
 from admm.graph import affine, labels, operands
 from admm.graph.axes import Axes
 from admm.graph.layers import Layers, slice_names
+from admm.pretrained.memo import Memo, recall
+from admm.pretrained.settings import Settings
 
 
 class Reader(NamedTuple):
@@ -46,7 +48,7 @@ def pool_of_each_channel(plan: Plan) -> np.ndarray:
     return np.repeat(np.arange(len(sizes) + 1), [*sizes, 1])
 
 
-def find(calibration: Calibration, plan: Plan, weighted: bool) -> list[Reader]:
+def find(calibration: Calibration, plan: Plan, settings: Settings) -> list[Reader]:
     """Returns the readers of all pools that may lose channels, in the order of use."""
     pools = plan.pools
     pool_of = pool_of_each_channel(plan)
@@ -59,9 +61,8 @@ def find(calibration: Calibration, plan: Plan, weighted: bool) -> list[Reader]:
             channels[layer] = (inputs, outputs)
 
     uses = tasks.find_uses(calibration, channels)
-    if weighted:
-        wanted = {layer.path for layer in uses}
-        measured = sensitivity.measure(calibration, wanted, with_metrics=True)
+    if settings.weighted:
+        measured = _sensitivity(calibration, sorted({layer.path for layer in uses}), settings.memo)
         all_tasks = tasks.weighted(calibration, uses, measured)
     else:
         measured = sensitivity.Sensitivity({}, {}, {})
@@ -81,6 +82,15 @@ def find(calibration: Calibration, plan: Plan, weighted: bool) -> list[Reader]:
         bias_shape = _bias_shape(calibration, task.uses[0])
         readers.append(Reader(task, pools_read, inputs, outputs, roots, bias, bias_shape))
     return readers
+
+
+def _sensitivity(
+    calibration: Calibration, wanted: list[str], memo: Memo | None
+) -> sensitivity.Sensitivity:
+    def measure() -> dict[str, np.ndarray]:
+        return sensitivity.as_arrays(sensitivity.measure(calibration, wanted, with_metrics=True))
+
+    return sensitivity.from_arrays(recall(memo, "sensitivity", wanted, measure))
 
 
 def pools_with_excluded_readers(calibration: Calibration, plan: Plan) -> set[int]:

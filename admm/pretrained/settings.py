@@ -9,6 +9,7 @@ from jax import Array
 from admm.budgets.plan import Quota
 from admm.common.paths import Named
 from admm.pretrained.elimination import Quadratic
+from admm.pretrained.memo import Memo
 from admm.pretrained.report import Reporter
 
 # As `solver(hessian, layers, quotas, damping)`. It returns the layers with their quotas met.
@@ -27,3 +28,4 @@ class Settings(NamedTuple):
     damping: float | None
     use_held_out_rows: bool  # For the final solution. Otherwise they only measure.
     report: Reporter | None
+    memo: Memo | None = None

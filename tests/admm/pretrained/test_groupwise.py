@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 import admm
-from admm.pretrained import elimination
+from admm import extend
+from admm.calibration import sensitivity
+from admm.pretrained import curves, elimination
 from admm.pretrained.elimination import Quadratic
 from experiments.models.resnet import ResNet20
 from tests.admm.budgets.test_channels import Wired
@@ -227,3 +229,24 @@ def test_the_costs_of_a_damped_layer_hold_in_float32():
     for removed in (100, 200, 300, 390):
         rise = explained(order) - explained(order[removed:])
         assert costs[:removed].sum() == pytest.approx(rise, rel=0.01)
+
+
+def test_a_memo_gives_the_same_weights_without_measuring_again(monkeypatch, tmp_path):
+    def apply(p, x):
+        x = x + jax.nn.relu(x @ p["a"]) @ p["b"]
+        return x + jax.nn.relu(x @ p["c"]) @ p["d"]
+
+    params = draw(0, a=(6, 24), b=(24, 6), c=(6, 24), d=(24, 6))
+    prune = functools.partial(extend.prune_with, apply, params, report=None)
+    batches = [rows(200, 6)]
+    expected = prune(batches, admm.Structured(0.4))
+    memo = {}
+    prune(batches, admm.Structured(0.7), memo=memo)
+    np.savez(tmp_path / "memo.npz", **memo)
+
+    monkeypatch.delattr(sensitivity, "measure")
+    monkeypatch.delattr(curves, "eliminate")
+    found = prune(batches, admm.Structured(0.4), memo=dict(np.load(tmp_path / "memo.npz")))
+    jax.tree.map(np.testing.assert_array_equal, found, expected)
+    with pytest.raises(ValueError, match="other weights or batches"):
+        prune([rows(200, 6, seed=1)], admm.Structured(0.4), memo=memo)
