@@ -21,6 +21,7 @@ _FIRST_SETTINGS = frozenset(
 )
 _DEFAULTS = {field.name: field.default for field in dataclasses.fields(Config)}
 _DEFAULTS |= {"text_column": "", "eval_text": ""}  # Of `experiments.llama`.
+_DEFAULTS |= {"quantize": "", "megabytes": 0.0, "damping_text": ""}  # Of its quantizing.
 _DEFAULTS |= {"query_prefix": "", "passage_prefix": ""}  # Of `experiments.hub`.
 _DEFAULTS |= {"min_agreement": "", "candidates": 3}  # Of its search.
 _UNITS = "state:units:"  # In a checkpoint, the names of the live units begin with this.
