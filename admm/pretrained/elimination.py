@@ -119,7 +119,7 @@ def _without(optimum: _Optimum, channels: np.ndarray) -> _Optimum:
     gone = np.isin(optimum.channels, channels)
     kept = ~gone
     coupling = optimum.inverse[gone].compress(kept, axis=1)
-    response = np.linalg.solve(_square(optimum.inverse, gone), coupling).T
+    response = divided(_square(optimum.inverse, gone), coupling).T
     inverse = _square(optimum.inverse, kept) - response @ coupling
     w = optimum.w[kept] - response @ optimum.w[gone]
     return _Optimum(inverse, w, optimum.channels[kept])
@@ -130,6 +130,17 @@ def _square(matrix: np.ndarray, marked: np.ndarray) -> np.ndarray:
     if marked.all():
         return matrix
     return matrix.compress(marked, axis=0).compress(marked, axis=1)
+
+
+def divided(a: np.ndarray, c: np.ndarray) -> np.ndarray:
+    """Returns A⁻¹C for a positive definite A. `np.linalg.solve` would work in float64, by LU."""
+    import scipy.linalg  # It is slow to import.
+
+    if len(a) <= _FEW or not c.size:
+        return np.linalg.solve(a, c)
+    [solve] = scipy.linalg.get_lapack_funcs(["posv"], [a, c])
+    _, solution, failed = solve(a.T, c)
+    return np.linalg.solve(a, c) if failed else solution  # Rounding can make A indefinite.
 
 
 def _inverted(a: np.ndarray) -> np.ndarray:

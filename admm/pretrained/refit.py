@@ -15,7 +15,7 @@ from jax import Array
 
 from admm.calibration.problem import Moments, Solution
 from admm.pretrained.damping import Damping
-from admm.pretrained.elimination import Quadratic
+from admm.pretrained.elimination import Quadratic, divided
 
 # Even an input that hardly varies is held, by this share of the damping of an average one.
 _COMMON_SHARE = 0.1
@@ -44,7 +44,7 @@ def solve(
     for group, rows in enumerate(kept):
         kept_rows_of_a = a[group][rows]
         c = kept_rows_of_a @ dense[group] + gap[group][rows]
-        weights[group][rows] = np.linalg.solve(kept_rows_of_a.compress(rows, axis=1), c)
+        weights[group][rows] = divided(kept_rows_of_a.compress(rows, axis=1), c)
     if not has_bias:
         return Solution(weights)
     mean_x = _mean(sums, sums.x, a.dtype)

@@ -10,6 +10,7 @@ with the comment `{"dtype": "bfloat16", "steps": [["dict", "blocks"], ["list", 0
 import json
 import os
 import zipfile
+import zlib
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +26,7 @@ from admm.storage import packing, quantized_tree
 
 FORMAT_VERSION = 1
 _QUANTIZED_VERSION = 2  # Such an archive holds the tree of `quantized_tree`.
+_LARGE_BYTES, _SAMPLE_ENTRIES = 2_000_000, 16_384
 _MARK = b"admm weights "  # The archive's comment, before the version.
 _ZIP_MAGIC = b"PK"
 
@@ -120,10 +122,21 @@ def _write_member(archive: zipfile.ZipFile, name: str, steps: list[Step], leaf: 
         raise ValueError(f"{name} holds {array.dtype} values, which cannot be saved.")
 
     member = zipfile.ZipInfo(f"{name}.npy")
-    member.compress_type = zipfile.ZIP_DEFLATED
+    member.compress_type = (
+        zipfile.ZIP_DEFLATED if _is_worth_deflating(array) else zipfile.ZIP_STORED
+    )
     member.comment = json.dumps(note).encode()
     with archive.open(member, "w", force_zip64=True) as stream:
         np.lib.format.write_array(stream, array, allow_pickle=False)
+
+
+def _is_worth_deflating(array: np.ndarray) -> bool:
+    """Dense floats shrink by only 7%, and slowly. So a large array is tried on a sample first."""
+    if array.nbytes < _LARGE_BYTES:
+        return True
+    places = np.random.default_rng(0).integers(0, array.size, _SAMPLE_ENTRIES)
+    sample = array.flat[places].tobytes()
+    return len(zlib.compress(sample)) < 0.9 * len(sample)
 
 
 def _steps(tree: Tree, keys: KeyPath) -> list[Step]:

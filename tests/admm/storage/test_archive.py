@@ -89,3 +89,13 @@ def test_a_newer_format_is_refused(path, monkeypatch):
     admm.save(path, {"fc": {"w": np.ones(2)}})
     with pytest.raises(ValueError, match="newer release"):
         admm.load(path)
+
+
+def test_a_large_array_is_deflated_only_if_that_pays(tmp_path):
+    dense = np.random.default_rng(0).normal(size=(1000, 600)).astype("f")
+    params = {"dense": dense, "sparse": dense * (np.arange(600) >= 300)}
+    admm.save(tmp_path / "w.npz", params)
+    with zipfile.ZipFile(tmp_path / "w.npz") as archive:
+        shares = [member.compress_size / member.file_size for member in archive.filelist]
+    assert shares[0] == 1 and shares[1] < 0.55
+    jax.tree.map(np.testing.assert_array_equal, admm.load(tmp_path / "w.npz"), params)
