@@ -42,6 +42,20 @@ ALIASES = {
 }
 
 
+def name_of_splitter(steps: list[dict[str, Any]]) -> str | None:
+    """Returns llama.cpp's name for the steps of a tokenizer.json's pre-tokenizer, if we know it."""
+    comparable_steps = []
+    for step in steps:
+        if step["type"] == "ByteLevel":
+            # Older files leave out "use_regex", and offsets do not change the tokens.
+            step = {"use_regex": True} | step | {"trim_offsets": True}
+        comparable_steps.append(step)
+    for name, known_steps in SPLITTERS.items():
+        if comparable_steps == known_steps:
+            return name
+    return None
+
+
 def description(
     fields: Mapping[str, Any], splitter: str, special_ids: Mapping[str, int]
 ) -> dict[str, Any]:

@@ -14,12 +14,20 @@ import jax
 import numpy as np
 
 from admm import extend
-from admm.extend import Named
+from admm.extend import Named, Tree
 from experiments.host.errors import UserError
 from experiments.models.llama import Architecture, Llama
+from experiments.pretrained.llama.gguf_contents import Contents
 from experiments.pretrained.llama.tokenizer import Tokenizer
 
 MOST_BLOCKS = 1000  # A file that claims more is damaged, and tracing its model would never end.
+
+
+class Chat(NamedTuple):
+    """How a model wants a conversation to be written."""
+
+    template: str  # In Jinja.
+    special_tokens: dict[str, str]  # Their texts by their roles, such as {"bos": "<s>"}.
 
 
 class Checkpoint(NamedTuple):
@@ -30,13 +38,17 @@ class Checkpoint(NamedTuple):
       tokenizer: Its own tokenizer.
       files: The files that decide its outputs.
       bytes: The memory that its weights take once they are read.
-      read: `read(path)` returns one leaf.
+      read: `read(path)` returns one leaf. The file is mapped only while the leaf is copied, so
+        memory does not grow with what has been read.
       write: `write(target, leaves, rows)` copies the model to `target`, with the new `leaves` in
         place of the old. `rows` is empty unless the MLPs became narrower. Then it holds, for each
         leaf of `gate` and `up`, the indices of the old rows that stay: if "block0/up/weight" goes
         from [64, 32] to [16, 32], `rows["block0/up/weight"]` has 16 indices below 64. `write`
         returns the leaves as they were stored, rounded to the file's precision.
       output_name: The name of the pruned copy in a workdir.
+      as_gguf: `as_gguf()` describes the model as a GGUF file, or refuses if none can hold it.
+      chat: `chat()` returns the model's chat template, or None if it has none.
+      quantized_types: The names of the quantized types among its tensors, such as "Q4_0".
       check_width: `check_width(hidden)` refuses a width of the MLPs that `write` cannot store.
     """
 
@@ -47,6 +59,9 @@ class Checkpoint(NamedTuple):
     read: Callable[[str], np.ndarray]
     write: Callable[[Path, Named, Named], Named]
     output_name: str
+    as_gguf: Callable[[], Contents]
+    chat: Callable[[], Chat | None]
+    quantized_types: tuple[str, ...] = ()
     check_width: Callable[[int], None] = lambda hidden: None
 
 
@@ -55,6 +70,15 @@ def shapes(architecture: Architecture) -> Named:
     """Returns the tree of parameters of `Llama`, with a shape and a dtype for each leaf."""
     tokens = np.zeros((1, 1), np.int32)
     return jax.eval_shape(Llama(architecture).init, jax.random.key(0), tokens)["params"]
+
+
+def read_block(model: Checkpoint, number: int) -> Tree:
+    """Reads the parameters of one `Block`, in the precision that they have in the file."""
+    name = f"block{number}"
+    block = {}
+    for layer, parameters in shapes(model.architecture)[name].items():
+        block[layer] = {key: model.read(f"{name}/{layer}/{key}") for key in parameters}
+    return block
 
 
 def narrowed_width(rows: Named) -> int | None:
@@ -92,7 +116,7 @@ def match_tensors(
     _check_sizes(source, architecture)
     name_by_leaf = {}
     for path, leaf in extend.named(shapes(architecture)).items():
-        name = _tensor_name(path, spelling)
+        name = tensor_name(path, spelling)
         found_shape = tensor_shapes.get(name, "absent")
         if found_shape != leaf.shape:
             raise UserError(f"{source}: {name} is {found_shape}, but should be {leaf.shape}.")
@@ -116,6 +140,17 @@ def frequencies(base: float, head_size: int) -> np.ndarray:
     return base ** -(np.arange(0, head_size, 2) / head_size)
 
 
+def tensor_name(path: str, spelling: Mapping[str, str]) -> str:
+    """In GGUF's spelling, "block0/mlp_norm/scale" becomes "blk.0.ffn_norm.weight"."""
+    parts = path.split("/")
+    layer, parameter = parts[-2:]
+    prefix = ""
+    if parts[0].startswith("block"):
+        prefix = spelling["block"].format(parts[0].removeprefix("block"))
+    suffix = "bias" if parameter == "bias" else "weight"
+    return f"{prefix}{spelling[layer]}.{suffix}"
+
+
 def _check_sizes(source: Path, architecture: Architecture) -> None:
     sizes = (
         architecture.blocks,
@@ -130,14 +165,3 @@ def _check_sizes(source: Path, architecture: Architecture) -> None:
         raise UserError(f"{source} has impossible sizes: {sizes}.")
     if architecture.heads % architecture.key_heads:
         raise UserError(f"{source}: its key heads do not divide its heads.")
-
-
-def _tensor_name(path: str, spelling: Mapping[str, str]) -> str:
-    """In GGUF's spelling, "block0/mlp_norm/scale" becomes "blk.0.ffn_norm.weight"."""
-    parts = path.split("/")
-    layer, parameter = parts[-2:]
-    prefix = ""
-    if parts[0].startswith("block"):
-        prefix = spelling["block"].format(parts[0].removeprefix("block"))
-    suffix = "bias" if parameter == "bias" else "weight"
-    return f"{prefix}{spelling[layer]}.{suffix}"

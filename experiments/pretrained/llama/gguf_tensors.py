@@ -1,4 +1,4 @@
-"""The types in which GGUF stores a tensor: floats, or blocks of quantised weights."""
+"""The types in which GGUF stores a tensor: floats, or blocks of quantized weights."""
 
 from typing import NamedTuple
 
@@ -28,13 +28,15 @@ def encode(weights: np.ndarray, kind: Kind) -> Stored:
 
 
 def decode(stored: Stored) -> np.ndarray:
-    """Returns floats in their own precision, and quantised weights as float32."""
+    """Returns floats in their own precision, and quantized weights as float32."""
     if stored.kind not in FLOATS:
         return gguf.dequantize(stored.data, stored.kind)
-    data = stored.data
-    if isinstance(data, np.memmap):
-        data = np.array(data)  # A copy does not depend on the file.
-    return data.view(FLOATS[stored.kind])
+    return stored.data.view(FLOATS[stored.kind])
+
+
+def kind_of_floats(dtype: np.dtype) -> Kind:
+    [kind] = [kind for kind, floats in FLOATS.items() if dtype == floats]
+    return kind
 
 
 def decoded_bytes(tensor: gguf.ReaderTensor) -> int:

@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,6 +49,14 @@ _HARMLESS_IF_FALSE = (
 ).split()
 
 
+class Rope(NamedTuple):
+    """The settings of the rotary positions."""
+
+    base: float
+    factor: float = 1.0  # By which all frequencies are divided.
+    slowing: np.ndarray | None = None  # By which each frequency is divided, as in Llama 3.
+
+
 def architecture(folder: Path, config: dict[str, Any]) -> Architecture:
     """Returns the model's architecture, or refuses a setting that `Llama` would not follow.
 
@@ -79,7 +87,7 @@ def architecture(folder: Path, config: dict[str, Any]) -> Architecture:
         vocabulary=settings.pop("vocab_size"),
         heads=heads,
         key_heads=key_heads,
-        frequencies=tuple(_frequencies(folder, settings, head_size).tolist()),
+        frequencies=tuple(_frequencies(rope(folder, settings, head_size), head_size).tolist()),
         interleaved=False,
         epsilon=settings.pop("rms_norm_eps", 1e-6),
         biased=_biased_layers(family, settings),
@@ -126,27 +134,36 @@ def _context(family: str, settings: dict[str, Any], has_window_key: bool) -> Any
     return context
 
 
-def _frequencies(folder: Path, settings: dict[str, Any], head_size: int) -> np.ndarray:
-    """Returns the frequencies of the rotary positions, in radians for each token."""
+def rope(folder: Path, settings: dict[str, Any], head_size: int) -> Rope:
+    """Pops the settings of the rotary positions."""
     # As in transformers 5, the older key replaces the newer one whole.
     older = settings.pop("rope_scaling", None)
-    newer = settings.pop("rope_parameters", {})
-    rope = {"rope_theta": settings.pop("rope_theta", 1e4), **(older or newer)}
+    newer = settings.pop("rope_parameters", None)
+    base = settings.pop("rope_theta", None) or 1e4
+    options = {"rope_theta": base, **(older or newer or {})}
 
-    frequencies = checkpoint.frequencies(rope.pop("rope_theta"), head_size)
-    older_kind = rope.pop("type", "default")
-    kind = rope.pop("rope_type", older_kind)
+    found = Rope(base=options.pop("rope_theta"))
+    older_kind = options.pop("type", "default")
+    kind = options.pop("rope_type", older_kind)
     checkpoint.check_settings(
         folder, {"rope_type": kind}, allowed={"rope_type": ["default", "linear", "llama3"]}
     )
     if kind == "linear":
-        frequencies /= rope.pop("factor")
+        found = found._replace(factor=options.pop("factor"))
     elif kind == "llama3":
         # A wave that turns often within the original context stays as it is. One that turns
         # seldom is slowed by `factor`, and those between are blended.
-        turns = rope.pop("original_max_position_embeddings") * frequencies / (2 * np.pi)
-        blended_turns = [rope.pop("low_freq_factor"), rope.pop("high_freq_factor")]
+        frequencies = checkpoint.frequencies(found.base, head_size)
+        turns = options.pop("original_max_position_embeddings") * frequencies / (2 * np.pi)
+        blended_turns = [options.pop("low_freq_factor"), options.pop("high_freq_factor")]
         unchanged_share = np.interp(turns, blended_turns, [0, 1])
-        frequencies *= unchanged_share + (1 - unchanged_share) / rope.pop("factor")
-    checkpoint.check_settings(folder, rope, allowed={"partial_rotary_factor": [1]})
-    return frequencies
+        speed = unchanged_share + (1 - unchanged_share) / options.pop("factor")
+        found = found._replace(slowing=1 / speed)
+    checkpoint.check_settings(folder, options, allowed={"partial_rotary_factor": [1]})
+    return found
+
+
+def _frequencies(rope: Rope, head_size: int) -> np.ndarray:
+    """Returns the frequencies of the rotary positions, in radians for each token."""
+    frequencies = checkpoint.frequencies(rope.base, head_size) / rope.factor
+    return frequencies if rope.slowing is None else frequencies / rope.slowing

@@ -1,10 +1,11 @@
 """Reading a language model from a Hugging Face folder, and writing a copy with new weights."""
 
+import contextlib
 import functools
 import json
 import math
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,8 +17,9 @@ import safetensors.numpy
 from admm.extend import Named
 from experiments.host.errors import UserError
 from experiments.models.llama import Architecture
-from experiments.pretrained.llama import checkpoint, hub_config, tokenizer
-from experiments.pretrained.llama.checkpoint import Checkpoint
+from experiments.pretrained.llama import checkpoint, hub_config, hub_files, hub_gguf, tokenizer
+from experiments.pretrained.llama.checkpoint import Chat, Checkpoint
+from experiments.pretrained.llama.gguf_contents import Contents
 
 # The folder's name for each layer of `Llama`.
 SPELLING = {
@@ -38,11 +40,9 @@ SPELLING = {
     "down": "mlp.down_proj",
 }
 _FLOATS = {"F32": np.float32, "F16": np.float16, "BF16": jnp.bfloat16}
-_INDEX = (
-    "model.safetensors.index.json"  # Lists the shards: the files over which weights are spread.
-)
+# Lists the shards: the files over which the weights are spread.
+_INDEX = "model.safetensors.index.json"
 _COPIED_SUFFIXES = (".json", ".txt", ".model", ".jinja", ".md", "")
-_CHAT_TEMPLATES = "additional_chat_templates"
 
 
 class _Tensor(NamedTuple):
@@ -73,8 +73,14 @@ class _Source(NamedTuple):
 
 def open_model(folder: Path) -> Checkpoint:
     """Checks the folder's settings, tensors and tokenizer, without reading its weights."""
-    try:
+    with _explaining_damage(folder):
         return _open(folder)
+
+
+@contextlib.contextmanager
+def _explaining_damage(folder: Path) -> Iterator[None]:
+    try:
+        yield
     except KeyError as error:
         raise UserError(f"The configuration in {folder} lacks {error}.") from error
     except (ValueError, TypeError, AttributeError, ZeroDivisionError) as error:
@@ -82,19 +88,34 @@ def open_model(folder: Path) -> Checkpoint:
 
 
 def _open(folder: Path) -> Checkpoint:
-    architecture = hub_config.architecture(folder, _read_json(folder / "config.json"))
+    architecture = hub_config.architecture(folder, hub_files.read_json(folder / "config.json"))
     shards = _find_shards(folder)
     tensors = _list_tensors(shards)
     source = _Source(folder, shards, tensors, _match_tensors(folder, architecture, tensors))
     return Checkpoint(
         architecture=architecture,
-        tokenizer=tokenizer.from_json(_read_text(folder / "tokenizer.json"), folder),
+        tokenizer=tokenizer.from_json(hub_files.read_text(folder / "tokenizer.json"), folder),
         files=[folder / "config.json", folder / "tokenizer.json", *shards],
         bytes=sum(tensor.nbytes for tensor in tensors.values()),
         read=functools.partial(_read, source),
         write=functools.partial(_write, source),
         output_name="pruned",
+        as_gguf=functools.partial(_as_gguf, source),
+        chat=functools.partial(_chat, folder),
     )
+
+
+def _as_gguf(source: _Source) -> Contents:
+    dtypes = {leaf: source.tensors[name].dtype for leaf, name in source.name_by_leaf.items()}
+    with _explaining_damage(source.folder):
+        config = hub_files.read_json(source.folder / "config.json")
+        return hub_gguf.contents(source.folder, config, dtypes, functools.partial(_read, source))
+
+
+def _chat(folder: Path) -> Chat | None:
+    with _explaining_damage(folder):
+        template = hub_files.chat_templates(folder).get("default")
+        return Chat(template, hub_files.special_tokens(folder)) if template else None
 
 
 def _find_shards(folder: Path) -> list[Path]:
@@ -102,7 +123,7 @@ def _find_shards(folder: Path) -> list[Path]:
         return [folder / "model.safetensors"]
     if not (folder / _INDEX).exists():
         raise UserError(f"{folder} has no model.safetensors. Pickled .bin files are never read.")
-    listed = set(_read_json(folder / _INDEX)["weight_map"].values())
+    listed = set(hub_files.read_json(folder / _INDEX)["weight_map"].values())
     # Only the last part of a name is used, so the index cannot point outside the folder.
     return [folder / Path(name).name for name in sorted(listed)]
 
@@ -182,7 +203,7 @@ def _write_shard(shard: Path, target: Path, new_arrays: Named) -> int:
 
 def _copy_all_but_weights(folder: Path, target: Path) -> None:
     """Copies the settings, the tokenizer, the chat templates and the licence."""
-    for path in [*folder.iterdir(), *folder.glob(f"{_CHAT_TEMPLATES}/*")]:
+    for path in [*folder.iterdir(), *folder.glob(f"{hub_files.CHAT_TEMPLATES}/*")]:
         if path.is_file() and path.suffix in _COPIED_SUFFIXES and not path.name.startswith("."):
             copy = target / path.relative_to(folder)
             copy.parent.mkdir(exist_ok=True)
@@ -190,17 +211,7 @@ def _copy_all_but_weights(folder: Path, target: Path) -> None:
 
 
 def _update_json(path: Path, changes: dict[str, Any]) -> None:
-    path.write_text(json.dumps(_read_json(path) | changes, indent=2), "utf-8")
-
-
-def _read_json(path: Path) -> Any:
-    return json.loads(_read_text(path))
-
-
-def _read_text(path: Path) -> str:
-    if not path.is_file():
-        raise UserError(f"{path.parent} has no {path.name}.")
-    return path.read_text("utf-8-sig")
+    path.write_text(json.dumps(hub_files.read_json(path) | changes, indent=2), "utf-8")
 
 
 def _open_shard(shard: Path) -> Any:

@@ -3,8 +3,6 @@
 import contextlib
 import io
 import os
-import subprocess
-from pathlib import Path
 
 import gguf
 import numpy as np
@@ -21,24 +19,6 @@ from tests.helpers import optional
 
 torch, transformers = optional("torch"), optional("transformers")
 PROSE = "It's 12345 o'clock:  THEY'LL say\n\n  “naïve” 東京 🙂\tand the end.  \n"
-
-
-@pytest.fixture(scope="module")
-def in_llama_cpp(tmp_path_factory):
-    """Returns a function from a GGUF file and a text to llama.cpp's tokens and logits."""
-    prefix = os.environ.get("LLAMA_CPP")
-    if not prefix:
-        pytest.skip("Set LLAMA_CPP to the folder that holds llama.cpp's include and lib.")
-    program, source = tmp_path_factory.mktemp("oracle") / "a", Path(__file__).with_name("oracle.c")
-    libraries = [f"-L{prefix}/lib", f"-Wl,-rpath,{prefix}/lib", "-lllama", "-lggml"]
-    subprocess.run(["cc", source, f"-I{prefix}/include", *libraries, "-o", program], check=True)
-
-    def call(path, text):
-        output = subprocess.run([program, path, text], capture_output=True, check=True).stdout
-        rows = np.loadtxt(io.BytesIO(output), ndmin=2)
-        return rows[:, 0].astype(int).tolist(), rows[:, 1:]
-
-    return call
 
 
 def their_logits(folder, tokens, **options):
