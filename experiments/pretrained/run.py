@@ -1,6 +1,6 @@
 """One run of named stages, for `hub` and for `llama`.
 
-    read → check → calibrate → prune → distill → export → score
+    read → check → calibrate → prune → quantize → distill → export → score
 
 A command reads its model and texts each time, since their contents say which run this is. That
 gives its "job". Every later stage is a function of the job and of earlier results. Its result is
@@ -30,8 +30,10 @@ Results = dict[str, Any]
 Batches = list[tuple[np.ndarray, ...]]  # Each batch holds the model's inputs, in their order.
 
 _FLAGS_WITH_PATHS = ("model", "weights", "text", "eval_text", "images", "workdir", "reuse")
+_FLAGS_WITH_PATHS += ("damping_text",)
 # No stage up to the pruning depends on these.
 _LATER_SETTINGS = ("distill_steps", "distill_rate", "int8", "eval_text", "split")
+_LATER_SETTINGS += ("quantize", "megabytes", "damping_text")
 _PRUNING = f"{storage.CHECKPOINTS}/pruning"
 _KEPT_PRUNING = "pruning.safetensors"  # Where it goes when the run has finished.
 
@@ -45,6 +47,7 @@ class Run(NamedTuple):
     model: str  # Its name in the results.
     task: str
     outputs: list[str]  # All that the run may write at the top of its folder.
+    long_stage: str = "pruning"  # What `Stages.prune` is called. Only a pruning outlives the run.
 
 
 class Product(NamedTuple):
@@ -60,7 +63,7 @@ class Stages(NamedTuple):
     Attributes:
       check: refuses a model that would fail later, before the long work.
       calibrate: chooses the batches whose activations guide the pruning.
-      prune: from those batches to the pruned weights.
+      prune: from those batches to the pruned weights. It is None for a run that prunes nothing.
       distill: from the pruned weights to better ones, or to none if it found none. It is None
         for a run without this stage.
       export: writes the files, from the products of `prune` and `distill`. It returns notes with
@@ -70,15 +73,18 @@ class Stages(NamedTuple):
       finish: from the results so far and those notes, to keys that are added to the results or
         replace theirs. It may also write files that show the scores. It is not stored, so a
         resumed run calls it again.
+      quantize: from the batches and the product of `prune`, to the product that the later stages
+        get in its place. It is None for a run without this stage.
     """
 
     check: Callable[[Any], None]
     calibrate: Callable[[Any], Batches]
-    prune: Callable[[Any, Batches], Product]
+    prune: Callable[[Any, Batches], Product] | None
     distill: Callable[[Any, Named], Named] | None
     export: Callable[[Any, Product, Product | None], dict[str, Any]]
     score: Callable[[Any, dict[str, Any]], dict[str, Any]]
     finish: Callable[[Any, Results, dict[str, Any]], Results]
+    quantize: Callable[[Any, Batches, Product], Product] | None = None
 
 
 def perform(run: Run, job: Any, stages: Stages) -> Results:
@@ -97,7 +103,7 @@ def perform(run: Run, job: Any, stages: Stages) -> Results:
             storage.write_output(folder, _PRUNING, lambda path: shutil.copyfile(reused, path))
         results = _all_stages(run, job, stages) | records.environment()
         records.write(folder / "results.json", results)  # Last: it marks the run finished.
-        if not os.path.lexists(folder / _KEPT_PRUNING):
+        if (folder / _PRUNING).exists() and not os.path.lexists(folder / _KEPT_PRUNING):
             (folder / _PRUNING).rename(folder / _KEPT_PRUNING)
         shutil.rmtree(folder / storage.CHECKPOINTS, ignore_errors=True)
         return results
@@ -131,8 +137,14 @@ def _all_stages(run: Run, job: Any, stages: Stages) -> Results:
     def export() -> dict[str, Any]:
         """The weights live only in here, so their memory is free for the scoring."""
         calibration = do("calibration", lambda: _packed(stages.calibrate(job)))
-        pruned = do("pruning", lambda: stages.prune(job, _unpacked(calibration)))
-        distill, distilled = stages.distill, None
+        batches = _unpacked(calibration)
+        prune, quantize, distill = stages.prune, stages.quantize, stages.distill
+        pruned = Product({}, {})
+        if prune:
+            pruned = do(run.long_stage, lambda: prune(job, batches))
+        if quantize:
+            pruned = do("quantization", lambda: quantize(job, batches, pruned))
+        distilled = None
         if distill:
             distilled = do("distillation", lambda: Product(distill(job, pruned.arrays), {}))
         _forget_export_if_a_file_is_gone(run.folder)
