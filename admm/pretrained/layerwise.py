@@ -43,7 +43,7 @@ def prune(
     for task in all_tasks:
         problem = _without_removed_channels(walk.pose(task))
         shapes = [layer.shape(calibration.leaves) for layer in task.layers]
-        outputs = _outputs_of_each(problem, shapes)
+        outputs = outputs_of_each(problem, shapes)
         solve = _solver_for(problem, [to_do[layer] for layer in task.layers], shapes, settings)
         solution, errors = solve_damped(
             problem, solve, outputs, settings.damping, settings.use_held_out_rows
@@ -86,7 +86,7 @@ def _renamed(quota: Quota, name: str) -> Quota:
     return quota._replace(groupings=(grouping._replace(layer=Layer(name, name)),))
 
 
-def _outputs_of_each(problem: Problem, shapes: Sequence[Shape]) -> list[np.ndarray]:
+def outputs_of_each(problem: Problem, shapes: Sequence[Shape]) -> list[np.ndarray]:
     """Marks each layer's outputs among those of the problem, as [feature group, output]."""
     feature_groups = len(problem.dense)
     widths = [outputs // feature_groups for _, _, outputs in shapes]
