@@ -18,6 +18,7 @@ from admm import extend
 from experiments.data import wheels
 from experiments.host import cache
 from experiments.host.errors import UserError
+from experiments.pretrained import wheel_texts
 
 Wheel = tuple[str, ...]  # A requirement, its SHA-256, and any more options for pip.
 Extract = Callable[[zipfile.ZipFile], bytes]  # Makes a file's content from a wheel.
@@ -32,6 +33,11 @@ _GENSIM = (
     "91a7fa5e814e7b1bad4b2dffa8d62c1e55410d5cbdf930714c1997ffb4404db8",
     "--python-version=3.11",
     "--platform=manylinux_2_28_x86_64",
+)
+_DJANGO = "django==5.2.7", "59a13a6515f787dec9d97a0438cd2efac78c8aca1c80025244b0fe507fe0754b"
+_DIALOGUES = (
+    "chatterbot-corpus==1.3.3",
+    "86de5300afb9a80826386339d3bec79c0a72eb0358abb8327e2ecef5ae0ce154",
 )
 _GENSIM_DATA = "gensim/test/test_data/"
 
@@ -146,4 +152,15 @@ TEXTS = {
         ".jsonl", _REVIEWS, functools.partial(_reviews, "rotten_tomatoes")
     ),
     "imdb": PublicText(".jsonl", _REVIEWS, functools.partial(_reviews, "imdb")),
+    "code": PublicText(".txt", _DJANGO, wheel_texts.web_code),
+    "languages": PublicText(".txt", _DJANGO, wheel_texts.translated_messages),
+    "manuals": PublicText(".txt", _GENSIM, wheel_texts.docstrings),
+    "numerics": PublicText(".txt", _GENSIM, wheel_texts.code_without_docstrings),
+    "dialogues": PublicText(".txt", _DIALOGUES, wheel_texts.dialogues),
+    "dialogues_de": PublicText(
+        ".txt", _DIALOGUES, functools.partial(wheel_texts.dialogues_in, "german")
+    ),
+    "dialogues_zh": PublicText(
+        ".txt", _DIALOGUES, functools.partial(wheel_texts.dialogues_in, "chinese")
+    ),
 }

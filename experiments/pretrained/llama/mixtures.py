@@ -1,0 +1,104 @@
+"""Calibration from several kinds of text, so that the solver does not overfit any one of them.
+
+A mixture is named by its parts, as in "mixed+code+code". Each name gets an equal share of the
+windows. A part is a public text, a user's file, or text that the model writes itself: "sampled"
+from random first tokens, or "chat" in its template.
+"""
+
+import collections
+import contextlib
+import hashlib
+import math
+from pathlib import Path
+
+import numpy as np
+
+from experiments.host.errors import UserError
+from experiments.pretrained import documents, downloads
+from experiments.pretrained.llama import sampling, sampling_prompts, text
+from experiments.pretrained.llama.checkpoint import Checkpoint
+
+DEFAULT = "broad"
+# The damping is chosen on these. They are of other kinds than the default's parts.
+DAMPING_TEXTS = ("manuals", "dialogues")
+_NAMED = {"broad": "mixed+code+languages+chat"}
+_SAMPLED = ("sampled", "chat")
+# So many tokens of a part's test split, and of its validation split, are never calibrated on.
+_HELD_OUT_TOKENS = 8192
+
+
+def is_mixture(name: str) -> bool:
+    if Path(name).expanduser().is_file():
+        return False
+    return "+" in name or name in _NAMED or name in _SAMPLED
+
+
+def digest(name: str, stack: contextlib.ExitStack) -> str:
+    """Identifies a mixture by its contents. It fetches the texts, but samples nothing."""
+    hashed = hashlib.sha256()
+    for part in _parts(name):
+        content = part if part in _SAMPLED else _read(part, stack)
+        hashed.update(hashlib.sha256(content.encode()).digest())
+    return hashed.hexdigest()[:16]
+
+
+def windows(
+    name: str, model: Checkpoint, length: int, tokens: int, seed: int, stack: contextlib.ExitStack
+) -> np.ndarray:
+    """Returns a mixture's windows in a random order, as int32 [windows, length].
+
+    Args:
+      name: The mixture.
+      model: The dense model, which tokenizes the texts and writes the sampled parts.
+      length: The tokens in one window.
+      tokens: The tokens wanted in all.
+      seed: Chooses the windows of each text, and the sampled tokens.
+      stack: Downloads last as long as it does.
+    """
+    parts = _parts(name)
+    # The parts take turns, so their shares differ by one window at most.
+    turns = range(math.ceil(tokens / length))
+    count_by_part = collections.Counter(parts[turn % len(parts)] for turn in turns)
+
+    rows = []
+    for part, count in count_by_part.items():
+        if part not in _SAMPLED:
+            prose = _read(part, stack)
+            try:
+                splits = text.windows(
+                    prose, model.tokenizer, length, count * length, _HELD_OUT_TOKENS, seed
+                )
+            except UserError as error:
+                raise UserError(f"{part}: {error}") from error
+            rows.append(splits["calibration"])
+    prompts = _prompts(model, count_by_part["sampled"], count_by_part["chat"], length, seed)
+    rows.append(sampling.sample(model, prompts, length, seed))
+
+    mixture = np.concatenate(rows)
+    if mixture.max() >= model.architecture.vocabulary:
+        raise UserError("The tokenizer has more tokens than the model.")
+    return np.random.default_rng(seed).permutation(mixture)
+
+
+def _parts(name: str) -> list[str]:
+    parts = []
+    for part in name.split("+"):
+        if not part.strip():
+            raise UserError(f"--text={name} lacks a name beside a plus sign.")
+        parts += _NAMED.get(part.strip(), part.strip()).split("+")
+    return parts
+
+
+def _read(part: str, stack: contextlib.ExitStack) -> str:
+    return "\n".join(documents.read(downloads.text(part, stack)))
+
+
+def _prompts(model: Checkpoint, free: int, chats: int, length: int, seed: int) -> list[list[int]]:
+    """Returns the first tokens of `free` windows of any text, and of `chats` conversations."""
+    if not chats:
+        return sampling_prompts.random_starts(model, free, seed)
+    chat_start = sampling_prompts.chat_start(model)
+    if chat_start is None or len(chat_start) > length // 2:
+        print("Note: the model has no chat template that fits a window, so it writes plain text.")
+        return sampling_prompts.random_starts(model, free + chats, seed)
+    return sampling_prompts.random_starts(model, free, seed) + [chat_start] * chats
