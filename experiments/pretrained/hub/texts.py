@@ -23,7 +23,8 @@ _MOST = 50_000  # Records that are read.
 _AT_ONCE = 256  # Texts that are tokenized together. A tokenizer's result is large.
 _JOINED_SHARE = 0.5  # Of the tokens to learn from.
 
-Parts = dict[str, list[Example]]  # "test", "validation", and the "rest" to learn from.
+# "test", "validation", and the "rest" to learn from. A search also has "spare" examples.
+Parts = dict[str, list[Example]]
 # From a tokenizer's result and a row of it, to more arrays for that example's `tokens`.
 Annotate = Callable[[Any, int], dict[str, np.ndarray]]
 
@@ -36,6 +37,8 @@ class Corpus(NamedTuple):
     labels: np.ndarray | None  # As the task has read them.
     scored: int  # The most examples in a split that is scored.
     is_learnt: bool  # False for --eval_text, which is only scored.
+    # The tokens, or pictures, that learning needs. If it is given, further examples are "spare".
+    needed_to_learn: int | None = None
 
 
 def records(model: Model, corpus: Corpus, group_column: int | None = None) -> list[Example]:
@@ -121,7 +124,26 @@ def deal(corpus: Corpus, shuffled: Sequence[Example]) -> Parts:
             f"Nearly all of {corpus.name} has the same query or passage, so it cannot be split. "
             "Give more varied text."
         )
-    return parts if corpus.is_learnt else parts | {"rest": []}
+    if not corpus.is_learnt:
+        return parts | {"rest": []}
+    if corpus.needed_to_learn is None:
+        return parts
+    return _with_spare(parts, corpus.needed_to_learn, most=2 * corpus.scored)
+
+
+def _with_spare(parts: Parts, needed_tokens: int, most: int) -> Parts:
+    """Takes from the rest some examples that learning does not need, so that they can validate."""
+    rest = parts["rest"]
+    needed = int(needed_tokens / np.mean([example.length for example in rest]))
+    count = min(len(rest) - needed, most)
+    # This deals two parts of whole groups, and both are spare.
+    dealt = splits.deal(rest, count // 2, reserved=_FEWEST, group_of=_group)
+    return {
+        "test": parts["test"],
+        "validation": parts["validation"],
+        "spare": dealt["test"] + dealt["validation"],
+        "rest": dealt["rest"],
+    }
 
 
 def distinct(examples: Iterable[Example]) -> list[Example]:
