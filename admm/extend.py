@@ -5,6 +5,7 @@ between releases. docs/architecture.md shows how to add a solver with them.
 """
 
 from admm.budgets.kinds import Keep, is_shared
+from admm.budgets.patterns import excluded
 from admm.budgets.plan import Plan, Quota, resolve
 from admm.budgets.top_k import top_k, top_k_along
 from admm.common.files import ARCHIVE_ERRORS, atomic_write, read_array
@@ -14,6 +15,7 @@ from admm.deploy import export_as
 from admm.deploy.integers import quantize_onnx
 from admm.dual import idle_dual
 from admm.graph.calls import any_width
+from admm.pretrained.blockwise import Blockwise, PosedLayers, Streams
 from admm.pretrained.damping import DAMPING
 from admm.pretrained.elimination import Quadratic
 from admm.pretrained.grid_solver import solve as solve_on_grid
@@ -34,6 +36,7 @@ __all__ = [
     # Trees by path.
     "Named",
     "Tree",
+    "excluded",
     "layer_of",
     "map_at",
     "named",
@@ -71,6 +74,10 @@ __all__ = [
     "quantize_with",
     "run_quantized",
     "solve_on_grid",
+    # A model that is too large to hold at once.
+    "Blockwise",
+    "PosedLayers",
+    "Streams",
     # Files and tables.
     "ARCHIVE_ERRORS",
     "Row",

@@ -23,6 +23,7 @@ class Trace(NamedTuple):
     chains: affine.Chains  # Finds a layer's bias, and the residual stream that it is added to.
     batches: list[list[Any]]  # The arrays of each.
     is_held_out: list[bool | None]  # For each batch. None means that some of its examples are.
+    numbers: list[int]  # Where each batch stands among all that were given, held-out ones last.
 
 
 class Calibration(NamedTuple):
@@ -46,14 +47,16 @@ def calibrate(
       apply: as in `prune_pretrained`.
       params: the dense model's.
       batches: as in `prune_pretrained`.
-      held_out: batches that only measure errors. Without them, a fifth of `batches` is marked.
+      held_out: batches that only measure errors. By default, a fifth of `batches` is marked. With
+        an empty list, nothing is held out.
     """
     all_batches = loading.read_all(batches)
     examples = sum(map(loading.examples, all_batches))
     if held_out is None:
         is_held_out = holding_out.mark_batches(all_batches)
     else:
-        held_out_batches = loading.read_all(held_out)
+        is_empty_list = isinstance(held_out, list) and not held_out
+        held_out_batches = [] if is_empty_list else loading.read_all(held_out)
         is_held_out = [False] * len(all_batches)
         is_held_out += [True] * len(held_out_batches)
         all_batches += held_out_batches
@@ -76,7 +79,8 @@ def calibrate(
         pieces = Pieces(reading, compiled)
         chains = affine.Chains(reading, functools.partial(pieces.fixed, leaves))
         arrays = [_arrays_of(all_batches[number]) for number in numbers]
-        traces.append(Trace(pieces, chains, arrays, [is_held_out[number] for number in numbers]))
+        marks = [is_held_out[number] for number in numbers]
+        traces.append(Trace(pieces, chains, arrays, marks, numbers))
 
     with meshes.automatic_axes():
         for path, leaf in leaves.items():

@@ -170,22 +170,32 @@ class Runner:
 
     def _run(self, piece: Piece) -> None:
         run = self.pieces.jitted(evaluate, piece)
-        arguments = [self.arrays(value) for value in piece.inputs]
-        batches = []
+        fixed = {}
+        for value in piece.inputs:
+            if value not in self.batches[0]:
+                fixed[value] = self.pieces.fixed(self.leaves, value)
+
+        # Each batch's old arrays are freed as soon as it has its new ones. That happens in a new
+        # list, since a copy of this runner may share the old one.
+        self.batches = list(self.batches)
+        running = None
         for number, before in enumerate(self.batches):
+            at_hand = fixed | before
             replaced = None
             if piece.start in self.roundings:
                 side, rounding = self.roundings[piece.start]
                 data = before[self.pieces.program.ops[piece.start].inputs[side]]
                 replaced = {side: rounded(data, rounding)}
-            results = run([by_batch[number] for by_batch in arguments], None, replaced)
+            results = run([at_hand[value] for value in piece.inputs], None, replaced)
             after = dict(zip(piece.outputs, results, strict=True))
             for value, array in before.items():
                 if self.pieces.is_used_after(value, piece.end):
                     after[value] = array
-            batches.append(after)
-        # Otherwise JAX could queue many pieces, and hold the arrays of them all.
-        self.batches = jax.block_until_ready(batches)
+            self.batches[number] = after
+            # Wait for the batch before. Otherwise JAX could queue many, and hold all their arrays.
+            jax.block_until_ready(running)
+            running = results
+        jax.block_until_ready(running)
 
 
 def _signature(op: Op) -> Hashable:

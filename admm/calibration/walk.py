@@ -22,6 +22,8 @@ from admm.calibration.sums import Seen, Sums
 from admm.calibration.tasks import Task, Use
 from admm.common.paths import Named
 
+BatchesByTrace = list[list[list[Any]]]  # For each trace and each of its batches, the input arrays.
+
 
 class Walk:
     """One pass through the model. Tasks must be posed in the order in which they were listed.
@@ -31,13 +33,25 @@ class Walk:
       changed: the paths of the leaves that have been written to.
     """
 
-    def __init__(self, calibration: Calibration, dense_targets: bool = True) -> None:
-        """Without `dense_targets`, the dense model does not run, and the gap R is taken as 0."""
+    def __init__(
+        self,
+        calibration: Calibration,
+        dense_targets: bool = True,
+        compressed_batches: BatchesByTrace | None = None,
+    ) -> None:
+        """Puts the batches before the first layer.
+
+        Args:
+          calibration: the dense model and its batches.
+          dense_targets: without them, the dense model does not run, and the gap R is taken as 0.
+          compressed_batches: the compressed model's inputs, if they are not the dense model's.
+        """
         self.calibration = calibration
         self.leaves = dict(calibration.leaves)
         self.changed: set[str] = set()
-        self._compressed = _runners(calibration, self.leaves)
-        self._dense = _runners(calibration, calibration.leaves) if dense_targets else None
+        batches = [trace.batches for trace in calibration.traces]
+        self._compressed = _runners(calibration, self.leaves, compressed_batches or batches)
+        self._dense = _runners(calibration, calibration.leaves, batches) if dense_targets else None
 
     def writable(self, path: str) -> np.ndarray:
         """Returns a leaf of the compressed model, to be changed in place."""
@@ -81,6 +95,11 @@ class Walk:
                 sums.add(use, batch, row_weights, seen[batch], dense_seen[batch])
         return sums.problem()
 
+    def outputs(self) -> tuple[list[list[Any]], list[list[Any]]]:
+        """Runs to the end. Returns each batch's outputs in the dense model, and in the other."""
+        assert self._dense
+        return _outputs(self.calibration, self._dense), _outputs(self.calibration, self._compressed)
+
 
 def weights_of(leaves: Named, layer: Layer) -> np.ndarray:
     """Copies one layer as [window, input, output]."""
@@ -99,8 +118,23 @@ def _view_of(leaf: np.ndarray, layer: Layer) -> np.ndarray:
     return by_kind[place]
 
 
-def _runners(calibration: Calibration, leaves: Named) -> list[Runner]:
-    return [Runner(trace.pieces, leaves, trace.batches) for trace in calibration.traces]
+def _runners(calibration: Calibration, leaves: Named, batches: BatchesByTrace) -> list[Runner]:
+    runners = []
+    for trace, of_this_shape in zip(calibration.traces, batches, strict=True):
+        runners.append(Runner(trace.pieces, leaves, of_this_shape))
+    return runners
+
+
+def _outputs(calibration: Calibration, runners: list[Runner]) -> list[list[Any]]:
+    """Returns the model's outputs for each batch, in the order in which the batches were given."""
+    by_number = {}
+    for trace, runner in zip(calibration.traces, runners, strict=True):
+        program = trace.pieces.program
+        runner.advance(len(program.ops))
+        by_output = [runner.arrays(value) for value in program.outputs]
+        for place, number in enumerate(trace.numbers):
+            by_number[number] = [by_batch[place] for by_batch in by_output]
+    return [by_number[number] for number in sorted(by_number)]
 
 
 def _visit(runners: list[Runner], task: Task) -> Iterator[list[Seen]]:
