@@ -9,22 +9,22 @@ from admm.common import paths
 from admm.graph.axes import Axes
 from admm.graph.layers import slice_names
 from admm.graph.roles import Reading
-from admm.quantization.grids import Int
+from admm.quantization.grids import Grid, Int
 
-Grids = Int | Mapping[str, Int]
+Grids = Grid | Mapping[str, Grid]
 _TABLE_GRID = Int(8)
 
 
 def resolve(
     reading: Reading, grids: Grids, exclude: Patterns
-) -> tuple[dict[Layer, Int], dict[Layer, Int]]:
+) -> tuple[dict[Layer, Grid], dict[Layer, Grid]]:
     """Returns the grid of each layer, and that of each table.
 
     A table gets 8 bits unless a pattern gives its full path, since it is only ever rounded.
     """
     by_pattern = grids if isinstance(grids, Mapping) else {"*": grids}
     for pattern, grid in by_pattern.items():
-        if not isinstance(grid, Int):
+        if not isinstance(grid, Grid):
             raise ValueError(f"The grid for {pattern!r} must be an admm.Int, not {grid!r}.")
 
     layers, tables, unread = {}, {}, []
@@ -39,7 +39,7 @@ def resolve(
     names = [*layers, *tables, *unread]
     excluded = patterns.excluded(exclude, [*names, *reading.leaves], names)
 
-    chosen: dict[str, Int] = {}
+    chosen: dict[str, Grid] = {}
     for pattern, grid in by_pattern.items():
         for name in patterns.select(pattern, names, names):
             if name in excluded:

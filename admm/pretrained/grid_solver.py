@@ -11,29 +11,46 @@ from jax import Array
 from admm.common.paths import Named
 from admm.pretrained.layer_solver import Schedule, solve_onto
 from admm.quantization import grids
-from admm.quantization.grids import Int, OnGrid
+from admm.quantization.grids import Grid, Int, OnGrid
 
 # As `solver(hessian, aim, is_zero, grid, damping)`. `aim` and the mask of the weights that must
 # stay zero are [input, output], and the Hessian is [feature group, input, input].
-GridSolver = Callable[[Array, Array, Array, Int, float], OnGrid]
+GridSolver = Callable[[Array, Array, Array, Grid, float], OnGrid]
+
+
+def _rising(first: float, last: float, count: int, iterations: int) -> Schedule:
+    return Schedule(tuple(np.geomspace(first, last, count).tolist()), iterations)
+
 
 # If ρ ends much below 1, the codes never settle.
-_SCHEDULE = Schedule(rhos=tuple(np.geomspace(0.2, 1, 6).tolist()), iterations=5)
+_SCHEDULE = _rising(0.2, 1, count=6, iterations=5)
 # Raising ρ more slowly lowers the error by about 3%. That is worth its time only on a coarse grid.
-_SLOW_SCHEDULE = Schedule(rhos=tuple(np.geomspace(0.2, 1, 20).tolist()), iterations=5)
+_SLOW_SCHEDULE = _rising(0.2, 1, count=20, iterations=5)
+_QUICK_SCHEDULE = _rising(0.3, 1, count=3, iterations=3)
 _COARSE_BITS = 4
+_FINE_LEVELS = 127
 
 
 @functools.partial(jax.jit, static_argnames="grid")
-def solve(hessian: Array, aim: Array, is_zero: Array, grid: Int, damping: float) -> OnGrid:
+def solve(hessian: Array, aim: Array, is_zero: Array, grid: Grid, damping: float) -> OnGrid:
     """Minimizes (W − aim)ᵀ (H + damping · diag H) (W − aim) over the codes and scales of W."""
 
     def project(layers: Named, norms: Named, previous: OnGrid | None) -> tuple[Named, OnGrid]:
         weights = jnp.where(is_zero, 0, layers["w"][0])
         scales = None if previous is None else previous.scales
-        on_grid = grids.project(grid, weights, norms["w"][0], scales)
+        # Only the outputs of a grouped convolution differ in their inputs' norms.
+        input_norms = norms["w"][0] if len(hessian) > 1 else norms["w"][0, :, :1]
+        on_grid = grids.project(grid, weights, input_norms, scales)
         return {"w": grids.weights_of(grid, on_grid)[None]}, on_grid
 
-    schedule = _SLOW_SCHEDULE if grid.bits <= _COARSE_BITS else _SCHEDULE
-    _, on_grid = solve_onto(hessian, {"w": aim[None]}, project, damping, schedule)
+    _, on_grid = solve_onto(hessian, {"w": aim[None]}, project, damping, _schedule_for(grid))
     return on_grid
+
+
+def _schedule_for(grid: Grid) -> Schedule:
+    if len(grid.levels) >= _FINE_LEVELS:
+        return _QUICK_SCHEDULE
+    # Other grids are for language models, whose size makes the slow schedule too dear.
+    if isinstance(grid, Int) and grid.bits <= _COARSE_BITS:
+        return _SLOW_SCHEDULE
+    return _SCHEDULE

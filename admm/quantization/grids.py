@@ -8,10 +8,15 @@ inputs, blocks of 2 and 3 bits, one output might be
   scales       0.1    │   −0.5
 
 The codes run from −4 to 3, so a negative scale gives the extra level to the positive side.
+
+`Int` is the plainest grid. Others, such as the types of GGUF, may space their codes unevenly, add
+an offset to each block, or store their scales in few bits. `project` serves them all.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +24,39 @@ import numpy as np
 from jax import Array
 
 from admm.budgets.kinds import is_whole_number
+from admm.quantization.scale_formats import Floats, ScaleFormat, peak, quotient
 
 # The first scale of a block maps its largest weight to one of these shares of the largest code.
 # Above 1, that weight is clipped and the others get a finer grid.
 _STRETCHES = (1.0, 1.05, 1.1, 1.2, 1.4)
+# If nearly all of a block's importance lies on one code, its scale and its offset can trade places.
+# This share of Σ importance · code² is added to the codes' variance, so that the scale stays put.
+_RIDGE = 1e-5
+
+
+@runtime_checkable
+class Grid(Protocol):
+    """The weights `code × scale + offset`. It is hashable, since solvers are compiled for it."""
+
+    @property
+    def levels(self) -> Sequence[int]:
+        """The codes, in rising order and within int8. Even ones are a `range`."""
+
+    @property
+    def block(self) -> int | None:
+        """How many inputs of one output share a scale and an offset. None means all."""
+
+    @property
+    def scale_format(self) -> ScaleFormat:
+        """The values that a scale can have."""
+
+    @property
+    def offset_format(self) -> ScaleFormat | None:
+        """The values that an offset can have, if there are offsets."""
+
+    @property
+    def inputs(self) -> bool:
+        """As in `Int`."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,64 +95,179 @@ class Int:
             return -min(highest, 63), min(highest, 63)
         return -highest - 1, highest
 
+    @property
+    def levels(self) -> range:
+        lowest, highest = self.codes
+        return range(lowest, highest + 1)
+
+    @property
+    def scale_format(self) -> ScaleFormat:
+        return Floats()
+
+    @property
+    def offset_format(self) -> None:
+        return None
+
 
 class OnGrid(NamedTuple):
     codes: Any  # [input, output], in int8. A convolution's inputs are its window × its channels.
-    scales: Any  # [block, output]
+    # What the grid's `scale_format` stores: for `Int`, an array [block, output]. If the grid has
+    # offsets, this is a pair of the stored scales and the stored offsets.
+    scales: Any
 
 
-def weights_of(grid: Int, on_grid: OnGrid) -> Any:
+def weights_of(grid: Grid, on_grid: OnGrid) -> Any:
     """Returns [input, output], with NumPy or with JAX."""
-    inputs = len(on_grid.codes)
-    block_of_input = np.arange(inputs) // (grid.block or inputs)
-    return on_grid.codes * on_grid.scales[block_of_input]
+    scales, offsets = scales_and_offsets(grid, on_grid.scales)
+    weights = _in_blocks(grid, on_grid.codes) * scales[:, None]
+    if grid.offset_format:
+        weights += offsets[:, None]
+    return weights.reshape(-1, weights.shape[2])[: len(on_grid.codes)]
 
 
-def project(grid: Int, weights: Array, norms: Array, scales: Array | None = None) -> OnGrid:
-    """Finds codes and scales with a small ‖norms · (codes × scales − weights)‖.
+def scales_and_offsets(grid: Grid, stored: Any) -> tuple[Any, Any]:
+    """Turns `OnGrid.scales` into two arrays [block, output]."""
+    if grid.offset_format is None:
+        scales = grid.scale_format.values(stored)
+        return scales, np.zeros(scales.shape, scales.dtype)
+    stored_scales, stored_offsets = stored
+    return grid.scale_format.values(stored_scales), grid.offset_format.values(stored_offsets)
+
+
+def project(grid: Grid, weights: Array, norms: Array, scales: Any = None) -> OnGrid:
+    """Finds codes and scales with a small ‖norms · (their weights − weights)‖.
 
     It rounds with the `scales` of an earlier call, refits them to those codes by least squares,
     and rounds again. Without such scales, it starts from the best of a few candidates.
+
+    Args:
+      grid: the set to project onto.
+      weights: [input, output].
+      norms: [input, output], or [input, 1] if all outputs have the same.
+      scales: `OnGrid.scales` of an earlier call.
     """
-    w = _in_blocks(grid, weights)  # [block, input of that block, output]
-    importance = _in_blocks(grid, norms) ** 2
-    start = _first_scales(grid, w, importance) if scales is None else scales[:, None]
-    refitted = _refitted(nearest_codes(grid, w, start), w, importance, start)
-    codes = nearest_codes(grid, w, refitted).reshape(-1, weights.shape[1])[: len(weights)]
-    return OnGrid(codes.astype(jnp.int8), refitted[:, 0])
+    w = _in_blocks(grid, jnp.asarray(weights))  # [block, input of that block, output]
+    importance = _in_blocks(grid, jnp.asarray(norms)) ** 2
+    if scales is None:
+        start = _first_scales(grid, w, importance)
+    else:
+        start = scales_and_offsets(grid, scales)
+    scales = _stored(grid, _fit(grid, w, importance, *start), previous=scales)
+
+    new_scales, new_offsets = scales_and_offsets(grid, scales)
+    codes = nearest_codes(grid, w, new_scales[:, None], new_offsets[:, None])
+    return OnGrid(codes.reshape(-1, w.shape[2])[: len(weights)].astype(jnp.int8), scales)
 
 
-def nearest_codes(grid: Int, weights: Array, scales: Array) -> Array:
-    return jnp.clip(jnp.round(weights / scales), *grid.codes)
+def nearest_codes(grid: Grid, weights: Array, scales: Array, offsets: Array) -> Array:
+    """Returns the code of each weight, as a float. The three arrays are broadcast."""
+    if grid.offset_format:
+        weights = weights - offsets
+    ideal = weights * quotient(jnp.ones_like(scales), scales)
+    if isinstance(grid.levels, range):
+        return jnp.clip(jnp.round(ideal), grid.levels[0], grid.levels[-1])
+    # XLA fuses these comparisons into one vectorized loop, as it would not a search in a table.
+    codes = jnp.full_like(ideal, grid.levels[0])
+    for below, above in itertools.pairwise(grid.levels):
+        codes = jnp.where(ideal > (below + above) / 2, above, codes)
+    return codes
 
 
-def _in_blocks(grid: Int, array: Array) -> Array:
+def _in_blocks(grid: Grid, array: Any) -> Any:
     """A last block that is too short is filled up with zeros."""
     inputs, outputs = array.shape
     block = min(grid.block or inputs, inputs)
-    return jnp.pad(array, [(0, -inputs % block), (0, 0)]).reshape(-1, block, outputs)
+    if inputs % block:
+        pad = np.pad if isinstance(array, np.ndarray) else jnp.pad
+        array = pad(array, [(0, -inputs % block), (0, 0)])
+    return array.reshape(-1, block, outputs)
 
 
-def _first_scales(grid: Int, w: Array, importance: Array) -> Array:
-    lowest, highest = grid.codes
-    largest = jnp.abs(w).max(axis=1, keepdims=True)
-    largest = jnp.where(largest > 0, largest, 1)
-    # Where the lowest code has no positive twin, either sign of the scale may suit a block.
-    ends = [highest] if lowest == -highest else [highest, lowest, -lowest]
-    candidates = jnp.array([end * stretch for end in ends for stretch in _STRETCHES], w.dtype)
+class _Fit(NamedTuple):
+    """The best scales and offsets for some codes, before they are stored. All are [block, output].
 
-    def fit(end: Array) -> tuple[Array, Array]:
-        codes = nearest_codes(grid, w, largest / end)
-        scales = _refitted(codes, w, importance, largest / end)
-        errors = jnp.sum(importance * (codes * scales - w) ** 2, axis=1, keepdims=True)
-        return scales, errors
+    If they are moved by s and o, the error grows by `squares · s² + 2 sums · s o + total · o²`.
+    """
 
-    scales, errors = jax.lax.map(fit, candidates)
-    return jnp.take_along_axis(scales, errors.argmin(axis=0, keepdims=True), axis=0)[0]
+    scales: Array
+    offsets: Array
+    errors: Array  # Σ importance · (code × scale + offset − weight)²
+    squares: Array  # Σ importance · code²
+    sums: Array  # Σ importance · code
+    total: Array  # Σ importance
 
 
-def _refitted(codes: Array, w: Array, importance: Array, old_scales: Array) -> Array:
-    """Returns the best scales for these codes. A block of zeros keeps its old one."""
-    overlap = jnp.sum(importance * codes * w, axis=1, keepdims=True)
-    squares = jnp.sum(importance * codes**2, axis=1, keepdims=True)
-    return jnp.where((squares > 0) & (overlap != 0), overlap / squares, old_scales)
+def _fit(grid: Grid, w: Array, importance: Array, scales: Array, offsets: Array) -> _Fit:
+    """Rounds with these scales and offsets, and refits them to the codes by least squares.
+
+    It fits their changes to the residuals, which loses fewer digits than a fit to the weights.
+    """
+    codes = nearest_codes(grid, w, scales[:, None], offsets[:, None])
+    residuals = w - codes * scales[:, None] - offsets[:, None]
+    terms = (codes**2, codes, codes * residuals, residuals, residuals**2)
+    squares, sums, overlap, residual_sums, errors = _weighted_sums(terms, importance)
+    total = jnp.broadcast_to(importance.sum(axis=1), scales.shape)
+
+    if grid.offset_format is None:
+        scale_changes = quotient(overlap, squares)
+        offset_changes = jnp.zeros_like(offsets)
+    else:
+        mean_codes = quotient(sums, total)
+        variance = squares - mean_codes * sums + _RIDGE * squares
+        scale_changes = quotient(overlap - mean_codes * residual_sums, variance)
+        offset_changes = quotient(residual_sums, total) - mean_codes * scale_changes
+    errors -= scale_changes * overlap + offset_changes * residual_sums
+    return _Fit(scales + scale_changes, offsets + offset_changes, errors, squares, sums, total)
+
+
+def _weighted_sums(terms: Sequence[Array], importance: Array) -> list[Array]:
+    return [jnp.sum(importance * term, axis=1) for term in terms]
+
+
+def _stored(grid: Grid, fit: _Fit, previous: Any) -> Any:
+    """Rounds a fit to the grid's formats, and returns it as `OnGrid.scales`."""
+    if grid.offset_format is None:
+        return grid.scale_format.nearest(fit.scales, fit.squares, previous)
+    previous_scales, previous_offsets = previous or (None, None)
+    offsets = grid.offset_format.nearest(fit.offsets, fit.total, previous_offsets)
+    # Each scale makes up for the rounding of its offset, as far as it can.
+    moves = grid.offset_format.values(offsets) - fit.offsets
+    ideal_scales = fit.scales - moves * quotient(fit.sums, fit.squares)
+    return grid.scale_format.nearest(ideal_scales, fit.squares, previous_scales), offsets
+
+
+def _first_scales(grid: Grid, w: Array, importance: Array) -> tuple[Array, Array]:
+    """Returns the scales and offsets of the best candidate for each block."""
+
+    def keep_better(best: tuple[Array, ...], candidate: Any) -> tuple[tuple[Array, ...], None]:
+        fit = _fit(grid, w, importance, *candidate)
+        is_better = fit.errors < best[0]
+        found = (fit.errors, fit.scales, fit.offsets)
+        return jax.tree.map(lambda new, old: jnp.where(is_better, new, old), found, best), None
+
+    scales, offsets = _candidates(grid, w)
+    start = (jnp.full_like(scales[0], jnp.inf), scales[0], offsets[0])
+    (_, scales, offsets), _ = jax.lax.scan(keep_better, start, (scales, offsets))
+    return scales, offsets
+
+
+def _candidates(grid: Grid, w: Array) -> tuple[Array, Array]:
+    """Returns scales and offsets to start from, as [candidate, block, output]."""
+    lowest, highest = grid.levels[0], grid.levels[-1]
+    stretches = np.array(_STRETCHES, w.dtype)[:, None, None]
+    if grid.offset_format:
+        # The codes span the weights and zero, since a stored offset may have only one sign.
+        least = jnp.minimum(w.min(axis=1), 0)
+        most = w.max(axis=1)
+        scales = (most - least) / ((highest - lowest) * stretches)
+        return scales, (least + most - scales * (lowest + highest)) / 2
+
+    peaks = peak(w)[:, 0]
+    if grid.scale_format == Floats():
+        peaks = jnp.where(peaks == 0, 1, peaks)  # Runtimes divide by such scales.
+    if lowest == -highest:
+        scales = abs(peaks) / (highest * stretches)
+    else:
+        # The two ends of the grid differ, and the sign of the scale decides which the peak gets.
+        scales = peaks / np.concatenate([lowest * stretches, highest * stretches])
+    return scales, jnp.zeros_like(scales)

@@ -7,7 +7,7 @@ import numpy as np
 from admm.budgets.groups import Layer
 from admm.common.paths import Tree
 from admm.quantization import grids
-from admm.quantization.grids import Int, OnGrid
+from admm.quantization.grids import Grid, OnGrid
 
 INPUT_CODES = (0, 255)
 
@@ -22,7 +22,7 @@ class InputGrid(NamedTuple):
 
 class QuantizedLayer(NamedTuple):
     layer: Layer  # Its place in the tree.
-    grid: Int
+    grid: Grid
     codes: np.ndarray  # [input, output], in int8. Each row of a table counts as an output.
     scales: np.ndarray  # [block, output]
     inputs: InputGrid | None = None
