@@ -25,9 +25,11 @@ from admm.pretrained.quantizing import quantize_with
 from admm.pretrained.rounded_model import run_quantized
 from admm.pretrained.sparse_solver import masks_for, solve
 from admm.projection import cut_support
-from admm.quantization.grids import OnGrid
+from admm.quantization.grids import Grid, OnGrid, nearest_codes, scales_and_offsets
 from admm.quantization.grids import project as project_onto_grid
+from admm.quantization.grids import weights_of as weights_on_grid
 from admm.quantization.levels import rounded
+from admm.quantization.scale_formats import Floats, Multiples
 from admm.reports.summary import Row
 from admm.schedule import steer_rho, steered_leaves
 from admm.structure.shrinking import kept_if_nonzero, narrowed
@@ -68,12 +70,18 @@ __all__ = [
     "top_k",
     "top_k_along",
     # Solvers for grids.
+    "Floats",
+    "Grid",
+    "Multiples",
     "OnGrid",
+    "nearest_codes",
     "project_onto_grid",
     "quantize_onnx",
     "quantize_with",
     "run_quantized",
+    "scales_and_offsets",
     "solve_on_grid",
+    "weights_on_grid",
     # A model that is too large to hold at once.
     "Blockwise",
     "PosedLayers",
