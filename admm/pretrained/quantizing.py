@@ -20,6 +20,7 @@ from admm.calibration.tasks import Task
 from admm.calibration.walk import Walk, weights_of
 from admm.common import meshes, paths, tensors
 from admm.common.paths import Tree
+from admm.graph.program import Program
 from admm.pretrained import grid_layers, grid_solver, input_grids, rounded_model
 from admm.pretrained.damping import Damping, solve_damped
 from admm.pretrained.grid_layers import Grids
@@ -51,7 +52,8 @@ def quantize_with(
     params = tensors.as_arrays(params)
     calibration = calibrate(apply, params, batches, held_out)
     layer_grids, table_grids = grid_layers.resolve(calibration.layers.reading, grid, exclude)
-    uses = tasks.find_uses(calibration, layer_grids)
+    needed = _needed_leaves(calibration.traces[0].pieces.program)
+    uses = tasks.find_uses(calibration, [layer for layer in layer_grids if layer.path in needed])
     for layer, layer_uses in uses.items():
         if layer_grids[layer].inputs:
             rounded_model.check_inputs_can_be_rounded(calibration, layer, layer_uses)
@@ -89,6 +91,19 @@ def quantize_with(
         return meshes.placed_like(walk.leaves.pop(path), old)
 
     return Quantized(paths.map_at(walk.changed, placed, params), finished)
+
+
+def _needed_leaves(program: Program) -> set[str]:
+    """Returns the paths of the leaves that the outputs are computed from.
+
+    A model may run a layer and drop its result, as an embedder does with BERT's pooler. Nothing
+    could guide that layer's rounding, and no exported file has it.
+    """
+    needed = set(program.outputs)
+    for op in reversed(program.ops):
+        if needed.intersection(op.outputs):
+            needed.update(op.inputs)
+    return {path for path, value in program.leaves.items() if value in needed}
 
 
 def _round_table(walk: Walk, table: Layer, grid: Int) -> QuantizedLayer:

@@ -8,22 +8,29 @@ result with JAX. All of them read and change the model through `editing`.
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from admm.common.paths import Tree
 from admm.deploy.integers import checking, folding, matching, operators
 from admm.deploy.integers.editing import Editor
 from admm.quantization.quantized import Quantized
 
 
 def quantize_onnx(
-    content: bytes, apply: Callable[..., Any], quantized: Quantized, inputs: Sequence[Any]
+    content: bytes,
+    apply: Callable[..., Any],
+    quantized: Quantized,
+    inputs: Sequence[Any],
+    exported: Tree | None = None,
 ) -> bytes:
     """Replaces the weights of an ONNX model by their codes, and rounds the inputs of its layers.
 
     Args:
-      content: an ONNX file in float32, exported with the weights `quantized.params`.
+      content: an ONNX file in float32.
       apply: the same model in JAX. `apply(params, *inputs)` returns the file's outputs in order.
       quantized: the result of `quantize_pretrained`.
       inputs: a few real examples, as one array for each of the file's inputs, in order. The new
         file is compared with `run_quantized` on them.
+      exported: the weights that the file holds, if they are not `quantized.params`. Given those
+        that were quantized, a model that has a file already needs no second export.
 
     Returns:
       The content of the new file. Its inputs and outputs are those of the old one.
@@ -32,7 +39,7 @@ def quantize_onnx(
       ValueError: a layer is not in the file, or the new file does not agree with JAX.
     """
     editor = Editor(content)
-    matches = matching.find(editor, quantized)
+    matches = matching.find(editor, quantized, quantized.params if exported is None else exported)
     matches = folding.fold_smoothing(editor, matches)
     for node in editor.old_nodes:
         if node.output[0] in matches:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from admm.common import paths
+from admm.common.paths import Tree
 from admm.deploy.integers.editing import Editor, NodeProto
 from admm.quantization.quantized import InputGrid, Quantized, QuantizedLayer
 
@@ -53,7 +54,7 @@ class _Candidate(NamedTuple):
     """A layer, ready to be searched."""
 
     layer: QuantizedLayer
-    rows: np.ndarray  # [output, input], as `params` holds them.
+    rows: np.ndarray  # [output, input], as they were exported.
     tree: Any  # A k-d tree of the rows' fingerprints.
 
 
@@ -66,13 +67,18 @@ class _Hits(NamedTuple):
     factors: np.ndarray  # The node's row, over the layer's.
 
 
-def find(editor: Editor, quantized: Quantized) -> dict[str, Match]:
-    """Returns the match of each node that has one, by the name of its result."""
-    leaves = paths.named(quantized.params)
+def find(editor: Editor, quantized: Quantized, exported: Tree) -> dict[str, Match]:
+    """Returns the match of each node that has one, by the name of its result.
+
+    `exported` holds the weights that the file was written with.
+    """
+    quantized_leaves = paths.named(quantized.params)
+    exported_leaves = paths.named(exported)
     candidates = {}
     for name, layer in quantized.layers.items():
         if layer.codes.any():  # Mere zeros can stay as they are.
-            candidates[name] = _as_candidate(layer, layer.layer.weights(leaves))
+            _check_codes(layer, layer.layer.weights(quantized_leaves))
+            candidates[name] = _as_candidate(layer, layer.layer.weights(exported_leaves))
 
     matches = {}
     missing = dict(candidates)
@@ -104,15 +110,19 @@ def find(editor: Editor, quantized: Quantized) -> dict[str, Match]:
     return matches
 
 
-def _as_candidate(layer: QuantizedLayer, stored: np.ndarray) -> _Candidate:
-    from scipy import spatial  # It is slow to import.
-
+def _check_codes(layer: QuantizedLayer, stored: np.ndarray) -> None:
     weights = np.asarray(stored, np.float32).reshape(layer.codes.shape)
     precision = max(float(jnp.finfo(stored.dtype).eps), _TOLERANCE)
     on_grid = layer.weights()
     if np.abs(weights - on_grid).max() > precision * np.abs(on_grid).max():
         raise ValueError(f"{layer.layer.name} no longer matches its codes. Quantize it again.")
-    return _Candidate(layer, weights.T, spatial.KDTree(_fingerprints(weights.T)))
+
+
+def _as_candidate(layer: QuantizedLayer, stored: np.ndarray) -> _Candidate:
+    from scipy import spatial  # It is slow to import.
+
+    rows = np.asarray(stored, np.float32).reshape(layer.codes.shape).T
+    return _Candidate(layer, rows, spatial.KDTree(_fingerprints(rows)))
 
 
 def _weights_of(editor: Editor, node: NodeProto) -> tuple[Weights | None, np.ndarray]:

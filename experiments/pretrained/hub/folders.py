@@ -12,7 +12,7 @@ from experiments.pretrained import storage
 from experiments.pretrained.hub import loading, onnx_files, sentence_models
 from experiments.pretrained.hub.loading import Model, Source
 from experiments.pretrained.hub.network import Network
-from experiments.reporting.pretrained import describe_hub
+from experiments.reporting.pretrained import describe_hub, keeps_all, served_column
 
 MODEL, STOCK = "model", "pruned"  # The two folders.
 ONNX, INT8, WEIGHTS = "pruned.onnx", "pruned.int8.onnx", "pruned.npz"
@@ -68,17 +68,21 @@ def write_model(model: Model, onnx: Path, folder: Path) -> None:
 def write_card(results: dict[str, Any], folder: Path) -> None:
     """Writes the model folder's README.md, with the run's table."""
     config = results["config"]
-    column = "pruned, int8" if config["int8"] else "pruned"
+    steps = {}  # What was done to the model, by its tag.
+    if not keeps_all(results):
+        steps["pruned"] = f"pruned to `{config['keep']}` with `--method={config['method']}`"
+    if config["int8"]:
+        steps["int8"] = "quantized to 8-bit integers"
     card = f"""\
 ---
-tags: [onnx, pruned]
+tags: [{", ".join(["onnx", *steps])}]
 ---
 
-# {results["model"]}, pruned
+# {", ".join([results["model"], *steps])}
 
-This {results["task"]} was pruned to `{config["keep"]}` by admm-pruning, with \
-`--method={config["method"]}`.
-`onnx/model.onnx` is the column "{column}" below. The other files are those of the dense model, so
+This {results["task"]} was {" and ".join(steps.values()) or "exported unchanged"} by admm-pruning.
+`onnx/model.onnx` is the column "{served_column(results)}" below. The other files are those of the \
+dense model, so
 `config.json` gives the dense sizes. The dense model's licence applies.
 
 Agreement is how often a model gives the dense model's answer, on held-out examples.

@@ -101,11 +101,14 @@ def with_weights(
     return resized
 
 
-def counts(network: Network) -> dict[str, int]:
-    weights = list(network.parameters())
+def counts(network: Network, params: Named | None = None) -> dict[str, int]:
+    """Counts the network's weights, or those that `params` have in their place."""
+    weights = []
+    for name, weight in network.named_parameters():
+        weights.append(params[name.removeprefix(_PREFIX)] if params else weight.detach().numpy())
     return {
-        "parameters": sum(weight.numel() for weight in weights),
-        "nonzero": sum(int(torch.count_nonzero(weight)) for weight in weights),
+        "parameters": sum(weight.size for weight in weights),
+        "nonzero": sum(int(np.count_nonzero(weight)) for weight in weights),
     }
 
 

@@ -84,14 +84,15 @@ def write_without_head(source: Path, width: int, path: Path) -> None:
     onnx_ir.save(model, path)
 
 
-def write_int8(source: Path, path: Path) -> None:
+def write_dynamic_int8(source: Path, path: Path) -> None:
+    """ONNX Runtime's own int8, with a scale for each output. It needs no calibration."""
     import onnx
     from onnxruntime import quantization
 
     model = onnx.load(source)
     del model.graph.value_info[:]  # The quantizer transposes weights, and would trip over these.
     with _quietly():
-        quantization.quantize_dynamic(model, path, ["Gather", "MatMul"])
+        quantization.quantize_dynamic(model, path, ["Gather", "MatMul"], per_channel=True)
 
 
 def predictor(path: Path) -> Callable[[Batch], list[np.ndarray]]:

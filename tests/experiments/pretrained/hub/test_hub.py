@@ -17,7 +17,15 @@ import admm
 from experiments import hub
 from experiments.host.errors import UserError
 from experiments.pretrained import methods
-from experiments.pretrained.hub import job, network, onnx_files, run, sentence_models
+from experiments.pretrained.hub import (
+    distilling,
+    forms,
+    job,
+    network,
+    onnx_files,
+    run,
+    sentence_models,
+)
 from experiments.pretrained.settings import HubRequest
 from tests.experiments.pretrained.hub import tiny
 
@@ -55,7 +63,7 @@ def test_a_classifier_resumes_after_a_kill_and_can_be_rebuilt(
     flags = "--method=magnitude", "--distill_steps=80", "--distill_rate=1", "--int8"
     flags += (f"--eval_text={tmp_path / 'other.txt'}",)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(run, "distill", lambda *_: exec("raise KeyboardInterrupt"))
+        patch.setattr(distilling, "distill", lambda *_: exec("raise KeyboardInterrupt"))
         command(source, *flags)
     monkeypatch.setattr(methods, "prune", lambda *_, **__: pytest.fail("It pruned again."))
     results, printed = command(source, *flags), capsys.readouterr().out
@@ -148,7 +156,7 @@ def test_a_cross_encoder_of_modules_is_checked_against_predict(tmp_path, monkeyp
 
     tokenize = sentence_models.tokenize
     monkeypatch.setattr(sentence_models, "tokenize", without_types)
-    monkeypatch.setattr(run, "_export", lambda *_: tmp_path / "run/checkpoints/dense.onnx")
+    monkeypatch.setattr(forms, "export_onnx", lambda *_: tmp_path / "run/checkpoints/dense.onnx")
     _, read = job.read(HubRequest(model=str(source), max_tokens=16, **flags))
     with pytest.raises(UserError, match="bert gives other outputs in its own library"):
         run.check(read)
@@ -213,7 +221,7 @@ def test_a_classifier_of_many_classes_is_distilled_towards_its_probabilities(tmp
         return params
 
     monkeypatch.setattr(admm, "distill", distill)
-    run.distill(read, network.in_jax(read.model.network)[1])
+    distilling.distill(read, network.in_jax(read.model.network)[1])
     assert len(sums) == 2
     np.testing.assert_allclose(sums, 1, atol=1e-5)
 
@@ -231,7 +239,7 @@ def test_a_model_that_agrees_already_gets_no_short_distillation(
     params = network.in_jax(read.model.network)[1]
     params |= {name: sign * params[name] for name in ("classifier.weight", "classifier.bias")}
     monkeypatch.setattr(admm, "distill", lambda apply, params, *_, **__: dict(params))
-    assert bool(run.distill(read, params)) == is_trained
+    assert bool(distilling.distill(read, params)) == is_trained
 
 
 def test_an_onnx_file_that_disagrees_is_not_written(command, tmp_path, monkeypatch):

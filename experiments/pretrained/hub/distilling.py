@@ -1,0 +1,75 @@
+"""The stage `distill` of `hub`: training the pruned model towards the dense one, if that helps."""
+
+import functools
+import itertools
+import math
+
+import jax
+import numpy as np
+
+import admm
+from admm.extend import Named
+from experiments.host.errors import blame_user
+from experiments.pretrained import run
+from experiments.pretrained.hub import comparing, forms, network
+from experiments.pretrained.hub.job import Job, aiming_at
+from experiments.pretrained.hub.network import Network
+
+# These choose among the steps of distillation. With fewer examples, a lucky step would win.
+_GUARD_BATCHES = 4
+_GUARD_EXAMPLES = 40
+# A short distillation has little to win back from a model that agrees this often.
+_CLOSE_AGREEMENT = 0.95
+_SHORT_STEPS = 100
+_PATIENCE = 3
+
+
+def distill(job: Job, pruned: Named) -> Named:
+    """Gives the weights after training towards the dense model, or none if that did not help."""
+    forms.free_memory(job)
+    model = job.model
+    target = job.task.distilled_for
+    student = forms.with_weights(job, pruned)
+    is_short = job.request.distill_steps <= _SHORT_STEPS
+    if is_short and _is_close_already(job, student):
+        print(
+            f"The pruned model agrees on more than {_CLOSE_AGREEMENT:.0%} of the validation split, "
+            f"so it is not distilled. --distill_steps above {_SHORT_STEPS} always trains it."
+        )
+        return {}
+    teach, dense = aiming_at(target, model, model.network)
+    dense = jax.device_put(dense)  # Or else each shape of batch would get a copy.
+    apply, params = aiming_at(target, model, student)
+    del student
+
+    batch_size = np.mean([len(rows.examples) for rows in job.batches])
+    guards = max(_GUARD_BATCHES, math.ceil(_GUARD_EXAMPLES / batch_size))
+    guards = min(guards, max(len(job.batches) // 5, 1))
+    held_out = job.batches[-guards:]
+    # The batches that calibration has not seen come first.
+    training = itertools.cycle(job.batches[:-guards][::-1] or held_out)
+    advice = "--distill_rate and --distill_steps set the training."
+    with blame_user(), run.advising(lambda _: advice):
+        distilled = admm.distill(
+            apply,
+            params,
+            job.arguments(training),
+            functools.partial(teach, dense),
+            job.request.distill_steps,
+            rate=job.request.distill_rate,
+            patience=_PATIENCE if is_short else None,  # Much of a long run's gain comes at its end.
+            held_out=list(job.arguments(held_out)),
+        )
+    return {} if distilled is params else distilled
+
+
+def _is_close_already(job: Job, student: Network) -> bool:
+    """Tells whether a sample of the validation texts shows a high agreement, beyond chance."""
+    if job.request.images:
+        return False
+    sample = comparing.validation_sample(job)
+    networks = {"dense": job.model.network, "pruned": student}
+    predictors = {name: functools.partial(network.predict, net) for name, net in networks.items()}
+    scores = comparing.compare(job, predictors, sample, "Checking the agreement", timed=False)
+    lowest, _ = scores["intervals"]["pruned"]["agreement"]
+    return lowest > _CLOSE_AGREEMENT
