@@ -23,7 +23,7 @@ def _rising(first: float, last: float, count: int, iterations: int) -> Schedule:
 
 
 # If ρ ends much below 1, the codes never settle.
-_SCHEDULE = _rising(0.2, 1, count=6, iterations=5)
+_SCHEDULE = _rising(0.3, 1, count=6, iterations=5)
 # Raising ρ more slowly lowers the error by about 3%. That is worth its time only on a coarse grid.
 _SLOW_SCHEDULE = _rising(0.2, 1, count=20, iterations=5)
 _QUICK_SCHEDULE = _rising(0.3, 1, count=3, iterations=3)

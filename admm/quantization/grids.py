@@ -152,7 +152,7 @@ def project(grid: Grid, weights: Array, norms: Array, scales: Any = None) -> OnG
         start = _first_scales(grid, w, importance)
     else:
         start = scales_and_offsets(grid, scales)
-    scales = _stored(grid, _fit(grid, w, importance, *start), previous=scales)
+    scales = _stored(grid, _fit(grid, w, importance, *start))
 
     new_scales, new_offsets = scales_and_offsets(grid, scales)
     codes = nearest_codes(grid, w, new_scales[:, None], new_offsets[:, None])
@@ -204,8 +204,11 @@ def _fit(grid: Grid, w: Array, importance: Array, scales: Array, offsets: Array)
     """
     codes = nearest_codes(grid, w, scales[:, None], offsets[:, None])
     residuals = w - codes * scales[:, None] - offsets[:, None]
-    terms = (codes**2, codes, codes * residuals, residuals, residuals**2)
-    squares, sums, overlap, residual_sums, errors = _weighted_sums(terms, importance)
+    squares = jnp.sum(importance * codes**2, axis=1)
+    sums = jnp.sum(importance * codes, axis=1)
+    overlap = jnp.sum(importance * codes * residuals, axis=1)
+    residual_sums = jnp.sum(importance * residuals, axis=1)
+    errors = jnp.sum(importance * residuals**2, axis=1)
     total = jnp.broadcast_to(importance.sum(axis=1), scales.shape)
 
     if grid.offset_format is None:
@@ -220,20 +223,15 @@ def _fit(grid: Grid, w: Array, importance: Array, scales: Array, offsets: Array)
     return _Fit(scales + scale_changes, offsets + offset_changes, errors, squares, sums, total)
 
 
-def _weighted_sums(terms: Sequence[Array], importance: Array) -> list[Array]:
-    return [jnp.sum(importance * term, axis=1) for term in terms]
-
-
-def _stored(grid: Grid, fit: _Fit, previous: Any) -> Any:
+def _stored(grid: Grid, fit: _Fit) -> Any:
     """Rounds a fit to the grid's formats, and returns it as `OnGrid.scales`."""
     if grid.offset_format is None:
-        return grid.scale_format.nearest(fit.scales, fit.squares, previous)
-    previous_scales, previous_offsets = previous or (None, None)
-    offsets = grid.offset_format.nearest(fit.offsets, fit.total, previous_offsets)
+        return grid.scale_format.nearest(fit.scales, fit.squares)
+    offsets = grid.offset_format.nearest(fit.offsets, fit.total)
     # Each scale makes up for the rounding of its offset, as far as it can.
     moves = grid.offset_format.values(offsets) - fit.offsets
     ideal_scales = fit.scales - moves * quotient(fit.sums, fit.squares)
-    return grid.scale_format.nearest(ideal_scales, fit.squares, previous_scales), offsets
+    return grid.scale_format.nearest(ideal_scales, fit.squares), offsets
 
 
 def _first_scales(grid: Grid, w: Array, importance: Array) -> tuple[Array, Array]:
@@ -254,7 +252,7 @@ def _first_scales(grid: Grid, w: Array, importance: Array) -> tuple[Array, Array
 def _candidates(grid: Grid, w: Array) -> tuple[Array, Array]:
     """Returns scales and offsets to start from, as [candidate, block, output]."""
     lowest, highest = grid.levels[0], grid.levels[-1]
-    stretches = np.array(_STRETCHES, w.dtype)[:, None, None]
+    stretches = jnp.array(_STRETCHES, w.dtype)[:, None, None]
     if grid.offset_format:
         # The codes span the weights and zero, since a stored offset may have only one sign.
         least = jnp.minimum(w.min(axis=1), 0)
@@ -269,5 +267,5 @@ def _candidates(grid: Grid, w: Array) -> tuple[Array, Array]:
         scales = abs(peaks) / (highest * stretches)
     else:
         # The two ends of the grid differ, and the sign of the scale decides which the peak gets.
-        scales = peaks / np.concatenate([lowest * stretches, highest * stretches])
+        scales = peaks / jnp.concatenate([lowest * stretches, highest * stretches])
     return scales, jnp.zeros_like(scales)

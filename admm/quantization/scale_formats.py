@@ -1,8 +1,8 @@
 """The numbers that a file can hold as the scales, or the offsets, of its blocks.
 
-A format has two methods. `nearest(ideal, importance, previous)` returns what the file would store
-for the `ideal` values [block, output], with a small Σ importance · (value − ideal)². `previous` is
-what it returned last time, or None. `values(stored)` gives the values that this stands for.
+A format has two methods. `nearest(ideal, importance)` returns what a file would store for the
+`ideal` values [block, output], with a small Σ importance · (value − ideal)². `values(stored)` gives
+the values that this stands for.
 """
 
 import dataclasses
@@ -22,7 +22,7 @@ class Floats:
 
     half: bool = False
 
-    def nearest(self, ideal: Array, importance: Array, previous: Any) -> Array:
+    def nearest(self, ideal: Array, importance: Array) -> Array:
         return _nearest_half(ideal) if self.half else ideal
 
     def values(self, stored: Any) -> Any:
@@ -45,11 +45,13 @@ class Multiples:
     highest: int
     blocks: int  # That share a unit.
 
-    def nearest(self, ideal: Array, importance: Array, previous: Any) -> Multiplied:
+    def nearest(self, ideal: Array, importance: Array) -> Multiplied:
         shape = (-1, self.blocks, ideal.shape[1])
         ideal = ideal.reshape(shape)
         importance = importance.reshape(shape)
-        units = self._first_units(ideal) if previous is None else previous.units
+        # The units are found afresh in every iteration of ADMM. Units that were only refitted would
+        # lag behind a growing block, whose dual would then overshoot and diverge.
+        units = self._first_units(ideal)
 
         # Refit each unit to its multiples by least squares, and round once more.
         multiples = self._nearest_multiples(ideal, units)

@@ -27,6 +27,11 @@ def to_tree(quantized: Quantized) -> Tree:
     descriptions: list[dict[str, Any]] = []
     for layer in quantized.layers.values():
         arrays.append({"codes": layer.codes, "scales": layer.scales})
+        if not isinstance(layer.grid, Int):
+            raise ValueError(
+                f"Only layers on an admm.Int can be saved with their codes, and {name} is on "
+                f"{layer.grid}. Save the `params` alone."
+            )
         descriptions.append({"layer": layer.layer, "grid": dataclasses.asdict(layer.grid)})
         descriptions[-1]["is_table"] = layer.is_table
         if layer.inputs:

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from admm import extend
-from admm.extend import OnGrid
-from admm.quantization.grids import Grid, nearest_codes, scales_and_offsets
+from admm.extend import Grid, OnGrid
 from experiments.pretrained.baselines import factor_of_inverse
 
 _jit = functools.partial(jax.jit, static_argnames="grid")
@@ -44,7 +43,7 @@ def gptq(hessian: Array, aim: Array, is_zero: Array, grid: Grid, damping: float)
     squares = jnp.diagonal(hessian[0])
     norms = jnp.sqrt(jnp.where(squares.any(), jnp.maximum(squares, 1e-12 * squares.max()), 1))
     stored = extend.project_onto_grid(grid, jnp.where(is_zero, 0, aim), norms[:, None]).scales
-    scales, offsets = map(jnp.asarray, scales_and_offsets(grid, stored))
+    scales, offsets = map(jnp.asarray, extend.scales_and_offsets(grid, stored))
 
     order = jnp.argsort(-norms)
     correlations = jnp.fill_diagonal(hessian[0] / norms / norms[:, None], 1, inplace=False)
@@ -81,7 +80,7 @@ def _round_rows(
     def round_row(w: Array, row: Any) -> tuple[Array, Any]:
         scale = scales[rows.block[row]]
         offset = offsets[rows.block[row]]
-        codes = nearest_codes(grid, jnp.where(rows.is_zero[row], 0, w[row]), scale, offset)
+        codes = extend.nearest_codes(grid, jnp.where(rows.is_zero[row], 0, w[row]), scale, offset)
         error = (w[row] - codes * scale - offset) / rows.factor[row, row]
         return w - rows.factor[row][:, None] * error, (codes, error)
 

@@ -7,9 +7,8 @@ from typing import Any
 import gguf
 import numpy as np
 
-from admm.extend import OnGrid
-from admm.quantization.grids import weights_of as weights_on_grid
-from admm.quantization.scale_formats import Floats, Multiples
+from admm import extend
+from admm.extend import Floats, Multiples, OnGrid
 from experiments.pretrained.llama.types import layouts
 
 _HALF = Floats(half=True)
@@ -62,7 +61,7 @@ class Type:
 
     def weights(self, on_grid: OnGrid) -> Any:
         """Returns [input, output]: to the bit, what the bytes of `encode` decode to."""
-        return weights_on_grid(self, on_grid)
+        return extend.weights_on_grid(self, on_grid)
 
     def encode(self, on_grid: OnGrid) -> np.ndarray:
         """Returns uint8 [output, bytes of a row]."""

@@ -28,11 +28,17 @@ def rounded(type: Type, matrix: np.ndarray, importance: np.ndarray | None = None
     return _in_pieces(type, matrix, lambda piece: nearest(type, piece, norms[:, None]))
 
 
-def solved(type: Type, matrix: np.ndarray, hessian: np.ndarray, damping: float) -> np.ndarray:
-    """As `rounded`, but by ADMM, for a matrix whose inputs X have the Hessian XᵀX."""
+def solved(
+    type: Type,
+    matrix: np.ndarray,
+    hessian: np.ndarray,
+    damping: float,
+    solver: Callable[..., OnGrid] = extend.solve_on_grid,
+) -> np.ndarray:
+    """As `rounded`, but with a solver, for a matrix whose inputs X have the Hessian XᵀX."""
 
     def solve(piece: np.ndarray) -> OnGrid:
-        return extend.solve_on_grid(hessian[None], piece, piece == 0, type, damping)
+        return solver(hessian[None], piece, piece == 0, type, damping)
 
     return _in_pieces(type, matrix, solve)
 
