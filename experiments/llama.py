@@ -1,6 +1,8 @@
-"""Prunes a language model of the Llama family without training, and measures its perplexity.
+"""Quantizes or prunes a language model of the Llama family without training, and scores it.
 
-python -m experiments.llama --weights=ID|FOLDER|FILE.gguf --text=FILE --keep=50%|2:4 --workdir=DIR
+python -m experiments.llama --weights=ID|FOLDER|FILE.gguf --quantize=IQ4_NL
+python -m experiments.llama --weights=ID|FOLDER|FILE.gguf --megabytes=80
+python -m experiments.llama --weights=ID|FOLDER|FILE.gguf --text=FILE --keep=50%|2:4
 """
 
 import importlib.util
@@ -13,7 +15,7 @@ from experiments.flags import parsing
 from experiments.host import allocator
 from experiments.host.errors import missing_extra
 from experiments.pretrained.llama.settings import LlamaRequest
-from experiments.reporting import log
+from experiments.reporting import log, quantized
 from experiments.reporting.pretrained import describe_llama
 
 _NEEDED = ("gguf", "huggingface_hub", "safetensors", "tokenizers")
@@ -30,8 +32,9 @@ def main(arguments: list[str]) -> dict[str, Any]:
     from experiments.pretrained.llama import run
 
     with log.plain_warnings():
-        results = run.prune_and_score(request)
-    print(f"\n{describe_llama(results)}")
+        results = run.compress_and_score(request)
+    describe = quantized.describe if request.quantizes else describe_llama
+    print(f"\n{describe(results)}")
     return results
 
 

@@ -4,18 +4,23 @@ import contextlib
 import dataclasses
 from pathlib import Path
 
-from experiments.flags import budgets
-from experiments.pretrained import documents, downloads, methods, run
-from experiments.pretrained.llama import gguf_file, hub_folder
+from experiments.pretrained import documents, downloads, run
+from experiments.pretrained.llama import gguf_file, hub_folder, pruning
 from experiments.pretrained.llama.checkpoint import Checkpoint
 from experiments.pretrained.llama.settings import LlamaRequest
 from experiments.runs import legacy, workdir
 
 MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
-TEXT = "mixed"
+TEXT = "mixed"  # For pruning alone, as are the next five.
 OTHER_TEXTS = "speeches,news"
+_KEEP = "50%"
+_SCORED_TOKENS = 8192
 _TOKENS_OF_GIVEN_TEXT = 8192  # For calibration.
 _TOKENS_OF_DEFAULT_TEXT = 32768
+
+OTHER_TEXTS_FOR_QUANTIZING = ("speeches", "news", "manuals", "dialogues")
+_SCORED_TOKENS_FOR_QUANTIZING = 4096
+_TOKENS_FOR_QUANTIZING = 32768
 
 
 def open_model(source: Path) -> Checkpoint:
@@ -43,9 +48,18 @@ def filled(request: LlamaRequest, stack: contextlib.ExitStack) -> LlamaRequest:
 
     An empty `weights` or `text` in the result stands for today's default.
     """
-    if not request.damping and not methods.has_whole_channels(budgets.read_keep(request.keep)):
-        request = dataclasses.replace(request, damping=methods.tuned_damping(request.method))
+    if request.quantizes:
+        return dataclasses.replace(
+            request,
+            quantize=request.quantize.upper(),
+            calibration_tokens=request.calibration_tokens or _TOKENS_FOR_QUANTIZING,
+            scored_tokens=request.scored_tokens or _SCORED_TOKENS_FOR_QUANTIZING,
+        )
 
+    request = dataclasses.replace(
+        request, keep=request.keep or _KEEP, scored_tokens=request.scored_tokens or _SCORED_TOKENS
+    )
+    request = dataclasses.replace(request, damping=pruning.damping_for(request))
     under_old_defaults = dataclasses.replace(
         request,
         text=request.text or legacy.LLAMA_TEXT,

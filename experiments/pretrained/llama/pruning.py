@@ -26,8 +26,13 @@ class Budget(NamedTuple):
     hidden: int | None  # The width of the MLPs, if they get narrower.
 
 
+NO_PRUNING = Budget({}, [], [], None)
+
+
 def read_budget(request: LlamaRequest, source: Checkpoint) -> Budget:
     """Reads --keep, and refuses a budget whose result the checkpoint's format cannot hold."""
+    if not request.keep:
+        return NO_PRUNING
     architecture = source.architecture
     shapes = checkpoint.shapes(architecture)
     keep = budgets.read_keep(request.keep)
@@ -41,14 +46,22 @@ def read_budget(request: LlamaRequest, source: Checkpoint) -> Budget:
         with blame_user():
             return extend.resolve(shapes, part, layers, exclude)
 
-    methods.check(request.method, keep, plan_of(keep))
+    methods.check(request.pruning_method, keep, plan_of(keep))
     sparse, hidden = [], None
     if methods.has_single_weights(keep):
         sparse = _sparse_matrices(plan_of(_part(keep, whole=False)))
     if methods.has_whole_channels(keep):
         hidden = _mlp_width(plan_of(_part(keep, whole=True)), architecture.blocks)
-        source.check_width(hidden)
+        if not request.quantizes:  # Otherwise the source's own types do not matter.
+            source.check_width(hidden)
     return Budget(keep, exclude, sparse, hidden)
+
+
+def damping_for(request: LlamaRequest) -> float:
+    """Returns --damping, or else the tuned value. 0 leaves the choice to held-out rows."""
+    if request.damping or methods.has_whole_channels(budgets.read_keep(request.keep)):
+        return request.damping
+    return methods.tuned_damping(request.pruning_method)
 
 
 def _part(keep: Keep, whole: bool) -> Keep:
@@ -114,8 +127,9 @@ def prune(
         "exclude": budget.exclude,
         "weighted": False,  # The windows have no padding, so all rows weigh alike.
     }
-    if request.damping:
-        options["damping"] = request.damping
+    damping = damping_for(request)
+    if damping:
+        options["damping"] = damping
     errors: dict[str, float] = {}
     if not budget.hidden:
         finished, errors, is_older = _saved_blocks(source.architecture.blocks, folder)
@@ -132,9 +146,9 @@ def prune(
         options["held_out"] = [(held_out,)] if len(held_out) else None
 
     apply = functools.partial(model.logits, source.architecture)
-    with run.advising(_advice):
+    with run.advising(advice):
         pruned = methods.prune(
-            request.method, apply, model.load(source), batches, budget.keep, **options
+            request.pruning_method, apply, model.load(source), batches, budget.keep, **options
         )
     changed = {}
     for path, leaf in extend.named(pruned).items():
@@ -143,7 +157,22 @@ def prune(
     return changed, errors
 
 
-def _advice(warning: str) -> str:
+def as_model(source: Checkpoint, budget: Budget, changed: Named) -> Checkpoint:
+    """Returns the pruned model, without writing it. `changed` comes from `prune`."""
+    architecture = source.architecture
+    if budget.hidden:
+        narrow, _ = narrowing.narrowed(changed, architecture.blocks, budget.hidden)
+        changed = changed | narrow
+        architecture = architecture._replace(hidden=budget.hidden)
+
+    def read(path: str) -> np.ndarray:
+        return np.asarray(changed[path]) if path in changed else source.read(path)
+
+    return source._replace(architecture=architecture, read=read)
+
+
+def advice(warning: str) -> str:
+    """Returns the sentence that relates one of the library's warnings to the flags."""
     if "example" in warning:
         return "An example is a window: raise --calibration_tokens."
     return "--keep and --exclude choose the layers."

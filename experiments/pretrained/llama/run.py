@@ -1,4 +1,4 @@
-"""The stages of `llama`: from a checkpoint to a pruned one in the same format, and its scores."""
+"""The stages of `llama`: from a checkpoint to a quantized or pruned one, and its scores."""
 
 import contextlib
 import math
@@ -9,38 +9,48 @@ import numpy as np
 
 from admm import extend
 from admm.extend import Named
+from experiments.host import memory
 from experiments.pretrained import language, run, scoring, storage
 from experiments.pretrained.llama import checkpoint, defaults, model, narrowing, pruning
+from experiments.pretrained.llama.checkpoint import Checkpoint
 from experiments.pretrained.llama.job import Job, read
+from experiments.pretrained.llama.quantizing import stages as quantizing
 from experiments.pretrained.llama.settings import LlamaRequest
 from experiments.pretrained.run import Batches, Product, Results
+from experiments.pretrained.scoring import Predictor
 
 
-def prune_and_score(request: LlamaRequest) -> Results:
-    """Prunes, or continues the run in the workdir. Returns its results."""
+def compress_and_score(request: LlamaRequest) -> Results:
+    """Quantizes or prunes, or continues the run in the workdir. Returns its results."""
     with contextlib.ExitStack() as stack:
         about, job = read(request, stack)
         stages = run.Stages(check, calibrate, prune, None, export, score, finish)
+        if request.quantizes:
+            stages = stages._replace(
+                prune=prune if request.keep else None,
+                quantize=quantizing.quantize,
+                export=quantizing.export,
+                finish=quantizing.finish,
+            )
         return run.perform(about, job, stages)
 
 
 def check(job: Job) -> None:
     """Refuses a model whose loss is not finite."""
-    tokens = job.windows["calibration"][:1]
+    first_text, *_ = job.texts.scored.values()
+    tokens = first_text[:1]
     logits = model.predictor(job.model)(tokens)
     language.observe(logits, logits, tokens)
 
 
 def calibrate(job: Job) -> Batches:
-    windows = job.windows["calibration"]
-    size = model.windows_per_batch(job.request.window)
-    return [(windows[start : start + size],) for start in range(0, len(windows), size)]
+    return [(batch,) for batch in model.in_batches(job.texts.calibration())]
 
 
 def prune(job: Job, batches: Batches) -> Product:
     """Gives the leaves that changed, at their full size, and notes each layer's error."""
     # One batch of the validation text gives the errors. It has no say in the weights.
-    held_out = job.windows["validation"][: model.windows_per_batch(job.request.window)]
+    held_out = job.texts.held_out[: model.windows_per_batch(job.request.window)]
     changed, errors = pruning.prune(
         job.request, job.model, job.budget, batches, held_out, job.folder
     )
@@ -86,25 +96,47 @@ def _write(job: Job, leaves: Named, path: Path) -> None:
 
 
 def score(job: Job, exported: dict[str, Any]) -> dict[str, Any]:
-    """The pruned model is read back from its file, so it is scored as it is stored."""
-    predictors = {"dense": model.predictor(job.model)}
+    """The new model is read back from its file, so it is scored as it is stored."""
+    memory.release()
+    models = {"dense": job.model}
     for name, file in exported["files"].items():
-        predictors[name] = model.predictor(defaults.open_model(job.folder / file))
+        models[name] = defaults.open_model(job.folder / file)
 
-    scores = {}
-    for text, windows in job.scored.items():
+    batches: list[np.ndarray] = []
+    numbers_by_text = {}
+    for text, windows in job.texts.scored.items():
         # Batches of one size are compiled only once.
         size = math.gcd(len(windows), model.windows_per_batch(job.request.window))
+        numbers_by_text[text] = range(len(batches), len(batches) + len(windows) // size)
+        batches += list(windows.reshape(-1, size, job.request.window))
+    predictors = {name: _predictor_of_batches(source, batches) for name, source in models.items()}
+
+    def observe(logits: Any, dense_logits: Any, number: int) -> list[np.ndarray]:
+        return language.observe(logits, dense_logits, batches[number])
+
+    scores = {}
+    for text, numbers in numbers_by_text.items():
         scores[text] = scoring.compare(
             predictors,
-            windows.reshape(-1, size, job.request.window),
-            len(windows),
-            language.observe,
+            numbers,
+            len(job.texts.scored[text]),
+            observe,
             lambda observed, _: language.figures(observed),
             title=f"Scoring {text}",
             timed=False,
         )
     return scores
+
+
+def _predictor_of_batches(source: Checkpoint, batches: list[np.ndarray]) -> Predictor:
+    """Returns a function from a batch's number to its logits.
+
+    All batches pass the blocks together, so that only one block is in memory at a time. Their
+    logits would not fit, so the head runs later, for one batch at a time.
+    """
+    streams = model.final_streams(source, batches)
+    head = model.head(source)
+    return lambda number: head(streams[number])
 
 
 def finish(job: Job, results: Results, exported: dict[str, Any]) -> Results:
