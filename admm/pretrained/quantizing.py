@@ -100,9 +100,8 @@ def _needed_leaves(program: Program) -> set[str]:
     could guide that layer's rounding, and no exported file has it.
     """
     needed = set(program.outputs)
-    for op in reversed(program.ops):
-        if needed.intersection(op.outputs):
-            needed.update(op.inputs)
+    for index in program.needed():
+        needed.update(program.ops[index].inputs)
     return {path for path, value in program.leaves.items() if value in needed}
 
 
