@@ -27,8 +27,8 @@ from admm.budgets.kinds import is_whole_number
 from admm.quantization.scale_formats import Floats, ScaleFormat, peak, quotient
 
 # The first scale of a block maps its largest weight to one of these shares of the largest code.
-# Above 1, that weight is clipped and the others get a finer grid.
-_STRETCHES = (1.0, 1.05, 1.1, 1.2, 1.4)
+# Above 1, that weight is clipped and the others get a finer grid. Below 1, they may happen to fit.
+_STRETCHES = (0.9, 0.95, 1.0, 1.05, 1.15, 1.4)
 # If nearly all of a block's importance lies on one code, its scale and its offset can trade places.
 # This share of Σ importance · code² is added to the codes' variance, so that the scale stays put.
 _RIDGE = 1e-5

@@ -25,7 +25,7 @@ from admm.quantization.quantized import InputGrid, Quantized, QuantizedLayer
 def to_tree(quantized: Quantized) -> Tree:
     arrays = []
     descriptions: list[dict[str, Any]] = []
-    for layer in quantized.layers.values():
+    for name, layer in quantized.layers.items():
         arrays.append({"codes": layer.codes, "scales": layer.scales})
         if not isinstance(layer.grid, Int):
             raise ValueError(

@@ -13,7 +13,7 @@ from admm.extend import OnGrid
 from experiments.pretrained.llama.types.catalogue import Type
 
 _PIECE = 2**22  # The most weights in one piece.
-_REFITS = 2  # Of the scales, after the first projection. More gain nothing.
+_REFITS = 2  # Of the scales, after the first projection.
 
 
 def rounded(type: Type, matrix: np.ndarray, importance: np.ndarray | None = None) -> np.ndarray:
