@@ -129,7 +129,7 @@ def _scored_windows(values: flags.FlagValues, model: Checkpoint) -> dict[str, np
     windows_by_title = {}
     for title, found in texts.items():
         # A set of questions repeats each passage, and a model predicts a repetition too well.
-        prose = "\n".join(dict.fromkeys(found.texts))
+        prose = "\n".join(dict.fromkeys(documents.joined_pairs(found)))
         try:
             splits = text.windows(prose, model.tokenizer, values.window, 0, split_tokens, seed=0)
         except UserError:

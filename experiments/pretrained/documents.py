@@ -53,7 +53,10 @@ class Texts(NamedTuple):
 
 def read(path: Path, text_column: str = "") -> list[str]:
     """Returns the text of each record that has one. A pair is joined by a line break."""
-    found = read_labelled(path, text_column)
+    return joined_pairs(read_labelled(path, text_column))
+
+
+def joined_pairs(found: Texts) -> list[str]:
     if found.paired is None:
         return found.texts
     return [f"{first}\n{second}" for first, second in zip(found.texts, found.paired, strict=True)]
@@ -99,8 +102,20 @@ def read_others(
             # Titles go into the results, which must hold no path of this machine.
             is_absolute = Path(name).expanduser().is_absolute()
             title = f"{title} ({len(found) + 1})" if is_absolute else name
-        found[title] = _read_other(downloads.text(name, stack), text_column, label_column)
+        found[title] = read_other(downloads.text(name, stack), text_column, label_column)
     return found
+
+
+def read_other(path: Path, text_column: str, label_column: str = "") -> Texts:
+    """Reads a file that need not have the columns that were named for --text."""
+    with contextlib.suppress(MissingColumn):
+        return read_labelled(path, text_column, label_column)
+    try:
+        return read_labelled(path, text_column)
+    except MissingColumn as error_for_named_column:
+        with contextlib.suppress(MissingColumn):
+            return read_labelled(path)
+        raise error_for_named_column
 
 
 def passages(found: Texts, max_tokens: int) -> list[str]:
@@ -129,18 +144,6 @@ def earlier_reading(found: Texts, id2label: Mapping[int, str] | None = None) -> 
         return found
     earlier_labels = labels.earlier_labels(found.labels, id2label)
     return found if earlier_labels is found.labels else found._replace(labels=earlier_labels)
-
-
-def _read_other(path: Path, text_column: str, label_column: str) -> Texts:
-    """Reads a file that need not have the columns that were named for --text."""
-    with contextlib.suppress(MissingColumn):
-        return read_labelled(path, text_column, label_column)
-    try:
-        return read_labelled(path, text_column)
-    except MissingColumn as error_for_named_column:
-        with contextlib.suppress(MissingColumn):
-            return read_labelled(path)
-        raise error_for_named_column
 
 
 def _contents(path: Path, text_column: str) -> Contents:

@@ -33,17 +33,23 @@ def is_mixture(name: str) -> bool:
     return "+" in name or name in _NAMED or name in _SAMPLED
 
 
-def digest(name: str, stack: contextlib.ExitStack) -> str:
+def digest(name: str, stack: contextlib.ExitStack, text_column: str = "") -> str:
     """Identifies a mixture by its contents. It fetches the texts, but samples nothing."""
     hashed = hashlib.sha256()
     for part in _parts(name):
-        content = part if part in _SAMPLED else _read(part, stack)
+        content = part if part in _SAMPLED else _read(part, text_column, stack)
         hashed.update(hashlib.sha256(content.encode()).digest())
     return hashed.hexdigest()[:16]
 
 
 def windows(
-    name: str, model: Checkpoint, length: int, tokens: int, seed: int, stack: contextlib.ExitStack
+    name: str,
+    model: Checkpoint,
+    length: int,
+    tokens: int,
+    seed: int,
+    stack: contextlib.ExitStack,
+    text_column: str = "",
 ) -> np.ndarray:
     """Returns a mixture's windows in a random order, as int32 [windows, length].
 
@@ -54,6 +60,7 @@ def windows(
       tokens: The tokens wanted in all.
       seed: Chooses the windows of each text, and the sampled tokens.
       stack: Downloads last as long as it does.
+      text_column: The column with the text, in those parts that have it.
     """
     parts = _parts(name)
     # The parts take turns, so their shares differ by one window at most.
@@ -63,7 +70,7 @@ def windows(
     rows = []
     for part, count in count_by_part.items():
         if part not in _SAMPLED:
-            prose = _read(part, stack)
+            prose = _read(part, text_column, stack)
             try:
                 splits = text.windows(
                     prose, model.tokenizer, length, count * length, _HELD_OUT_TOKENS, seed
@@ -89,8 +96,9 @@ def _parts(name: str) -> list[str]:
     return parts
 
 
-def _read(part: str, stack: contextlib.ExitStack) -> str:
-    return "\n".join(documents.read(downloads.text(part, stack)))
+def _read(part: str, text_column: str, stack: contextlib.ExitStack) -> str:
+    found = documents.read_other(downloads.text(part, stack), text_column)
+    return "\n".join(documents.joined_pairs(found))
 
 
 def _prompts(model: Checkpoint, free: int, chats: int, length: int, seed: int) -> list[list[int]]:

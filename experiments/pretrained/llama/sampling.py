@@ -155,7 +155,8 @@ def _normalized(x: Array, epsilon: float) -> Array:
 
 def _rotated(x: Array, position: Array, architecture: Architecture) -> Array:
     angles = position * np.array(architecture.frequencies, np.float32)
-    cos, sin = jnp.cos(angles), jnp.sin(angles)
+    cos = jnp.cos(angles)
+    sin = jnp.sin(angles)
     if architecture.interleaved:
         first, second = x[..., ::2], x[..., 1::2]
     else:

@@ -97,5 +97,7 @@ def test_a_mixture_is_known_by_its_contents(tmp_path, monkeypatch):
     with contextlib.ExitStack() as stack:
         first, same, other = (mixtures.digest(f"{name}+chat", stack) for name in "abc")
         assert first == same != other
+        (tmp_path / "d.csv").write_text("id,body\n1,two")
+        assert mixtures.digest("a+d.csv", stack, "body") == mixtures.digest("a+c", stack)
         with pytest.raises(UserError, match="plus sign"):
             mixtures.digest("a+", stack)
