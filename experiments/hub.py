@@ -1,6 +1,7 @@
 """Makes a Hugging Face model smaller and faster, with no labels, and writes it as ONNX.
 
-python -m experiments.hub --model=ID|FOLDER --text=FILE --keep=structured:50% --workdir=DIR
+python -m experiments.hub --model=ID|FOLDER --text=FILE --min_agreement=97% --workdir=DIR
+python -m experiments.hub --model=ID|FOLDER --text=FILE --keep=structured:50% --int8 --workdir=DIR
 
 It takes classifiers, rerankers, embedders, models for entities and for answers, causal language
 models, and image classifiers. DIR/model is a folder that sentence-transformers and Optimum load.
@@ -15,6 +16,7 @@ from experiments import cli
 from experiments.flags import parsing
 from experiments.host import allocator
 from experiments.host.errors import missing_extra
+from experiments.pretrained.hub import search_flags
 from experiments.pretrained.settings import HubRequest
 from experiments.reporting import log
 from experiments.reporting.pretrained import describe_hub
@@ -27,13 +29,15 @@ def main(arguments: list[str]) -> dict[str, Any]:
     values = flags.FlagValues()
     parsing.define_flags(HubRequest(), values)
     parsing.parse(values, arguments, __doc__)
-    request = HubRequest(**values.flag_values_dict())
+    given = [name for name in values if values[name].present]
+    request = search_flags.settled(HubRequest(**values.flag_values_dict()), given)
     if not all(map(importlib.util.find_spec, _NEEDED)):
         raise missing_extra("A model from the hub", "hub")
-    from experiments.pretrained.hub import run
+    from experiments.pretrained.hub import run, search
 
+    perform = search.search_and_score if request.min_agreement else run.prune_and_score
     with log.plain_warnings():
-        results = run.prune_and_score(request)
+        results = perform(request)
     if results["outputs"]:
         print(f"\nThe workdir holds {', '.join(results['outputs'])}.")
     print(f"\n{describe_hub(results)}")

@@ -1,4 +1,4 @@
-"""Records a study's results in docs/results, and redraws the docs' tables and plot from them.
+"""Records a study's results in docs/results, and redraws the docs' tables and plots from them.
 
   python -m experiments.publish [--study=NAME --workdir=DIR]
 
@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from experiments import cli
 from experiments.flags import parsing
 from experiments.host.errors import UserError
-from experiments.reporting import columns, comparison, plots, studies
+from experiments.reporting import columns, comparison, plots, pretrained, studies
 from experiments.runs import records
 
 _PATH_SETTINGS = {"init_from", "continue_from", "weights", "images", "workdir"}
@@ -45,6 +45,10 @@ def main(arguments: list[str]) -> None:
     for page in pages(Path()):
         page.write_text(studies.render(page.read_text("utf-8"), results), "utf-8")
     plots.save(_curves(results), Path("docs/curves.png"))
+    searches = pretrained.recorded_searches(results / "search.jsonl")
+    if searches:
+        first = searches[0]
+        plots.save(plots.search_figure(first["search"], first["model"]), Path("docs/search.png"))
 
 
 def _record(path: Path, folders: list[str]) -> None:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from experiments.pretrained import progress
 
 _Z = 1.96  # Standard errors on each side of a 95% interval.
+_ONE_SIDED_Z = 1.645  # The same, for a bound that may err on one side alone.
 
 # From a batch to a model's output for it.
 Predictor = Callable[[Any], Any]
@@ -79,6 +80,12 @@ def compare(
     return {"examples": count, "models": values, "intervals": intervals}
 
 
+def figure_of(scores: dict[str, Any], model: str, measure: str) -> Figure:
+    """Reads one figure from a result of `compare`."""
+    value = scores["models"][model][measure]
+    return UNKNOWN_SHARE if value is None else Figure(value, *scores["intervals"][model][measure])
+
+
 def mean(values: ArrayLike, groups: ArrayLike | None = None) -> Figure:
     """Averages one value for each example. Examples with the same number in `groups` may be alike.
 
@@ -102,7 +109,43 @@ def share(
         return UNKNOWN_SHARE
     value, variance, units = _ratio(hits, chances, groups)
     trials = value * (1 - value) / variance if variance > 1e-12 else units
-    pull = _Z**2 / trials
+    return _wilson(value, trials, _Z)
+
+
+def independent_trials(figure: Figure) -> float:
+    """Returns how many independent chances a result of `share` is worth.
+
+    Each end x of Wilson's interval solves (value − x)² = z² x (1 − x) / trials. The end that is
+    farther from the value is used, since the other may be the value itself.
+    """
+    if math.isnan(figure.value):
+        return 0.0
+    end = figure.low if figure.value > 0.5 else figure.high
+    return _Z**2 * end * (1 - end) / (figure.value - end) ** 2
+
+
+def lower_bound(figure: Figure) -> float:
+    """Returns what a result of `share` is at least, with 95% confidence.
+
+    That is a little above `figure.low`, which leaves half of the 5% for the other side.
+    """
+    if math.isnan(figure.value):
+        return 0.0
+    return _wilson(figure.value, independent_trials(figure), _ONE_SIDED_Z).low
+
+
+def bound_if_all_agree(trials: int) -> float:
+    """Returns the `lower_bound` of a share in which every one of the trials is a hit."""
+    return trials / (trials + _ONE_SIDED_Z**2)
+
+
+def trials_to_prove(least_share: float) -> int:
+    """Returns the fewest trials for which `bound_if_all_agree` reaches a share below 1."""
+    return math.ceil(_ONE_SIDED_Z**2 * least_share / (1 - least_share))
+
+
+def _wilson(value: float, trials: float, z: float) -> Figure:
+    pull = z**2 / trials
     centre = (value + pull / 2) / (1 + pull)
     margin = math.sqrt(pull * value * (1 - value) + pull**2 / 4) / (1 + pull)
     return Figure(value, max(centre - margin, 0.0), min(centre + margin, 1.0))

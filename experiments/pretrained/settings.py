@@ -57,10 +57,16 @@ class HubRequest(Request):
         "For an image classifier: a folder of pictures. Subfolders named after its classes give "
         "labels.",
     )
+    min_agreement: str = setting(
+        "",
+        "Search for the fastest model, pruned and in int8, that gives this share of the dense "
+        "model's answers, as in 97%. It takes the place of --keep and --int8.",
+    )
+    candidates: int = setting(3, "The most pruned models that such a search tries.", least=0)
     keep: str = setting(
         "structured:50%",
         "structured:SHARE of the operations, heads:COUNT, PATTERN:channels:COUNT, a share of the "
-        "weights, or N:M.",
+        "weights, or N:M. 100% prunes nothing.",
     )
     max_tokens: int = setting(128, "Longer texts are cut to this length.", least=4)
     calibration_tokens: int = setting(10000, "Tokens whose activations guide the pruning.", least=1)
@@ -68,7 +74,7 @@ class HubRequest(Request):
     distill_steps: int = setting(
         100,
         "The most updates that train the pruned model to match the dense one. Up to 100 are "
-        "left out or stopped early if they do not help.",
+        "left out or stopped early if they do not help. With --min_agreement the default is 0.",
         least=0,
     )
     distill_rate: float = setting(0.3, "The `rate` of admm.distill.", least=1e-6)
@@ -78,4 +84,7 @@ class HubRequest(Request):
         "windows, a tenth as many.",
         least=10,
     )
-    int8: bool = setting(False, "Also quantize both models with ONNX Runtime, and score those.")
+    int8: bool = setting(
+        False,
+        "Also quantize the model to 8-bit integers, and score it beside ONNX Runtime's own int8.",
+    )

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from admm import extend
+from experiments.reporting import candidates
 from experiments.reporting.comparison import spread
 
 Run = dict[str, Any]  # The contents of a results.json.
@@ -23,8 +24,8 @@ _METHODS = {
 }
 # The models of `hub` whose names in results.json would not tell whose int8 they are.
 _TITLES = {
-    "dense, int8": "ONNX Runtime's int8",
-    "unpruned, int8": "our int8",
+    "dense, int8": candidates.RIVAL,
+    "unpruned, int8": candidates.UNPRUNED,
     "pruned, int8": "pruned, our int8",
 }
 _ALL = re.compile(r"100(\.0*)?%|1\.0*")  # As --keep spells it.
@@ -69,12 +70,14 @@ def _served(run: Run) -> str:
 
 def _columns(run: Run) -> dict[str, str]:
     """Returns the title of each model that differs from the others, by its name in the results."""
-    titles = {name: _TITLES.get(name, name) for name in run["models"]}
+    # In results without this key, which earlier releases wrote, all int8 is ONNX Runtime's.
+    renamed = _TITLES if "int8" in run else {}
+    titles = {name: renamed.get(name, name) for name in run["models"]}
     if not run.get("distilled", True):
         titles.pop("undistilled", None)  # It is the pruned model.
     if keeps_all(run):
         titles.pop("pruned", None)  # It is the dense model.
-        if "pruned, int8" in titles:
+        if "pruned, int8" in titles and renamed:
             titles["pruned, int8"] = _TITLES["unpruned, int8"]
     return titles
 
@@ -92,7 +95,30 @@ def describe_hub(run: Run) -> str:
         ["ONNX Runtime, ms an example", *(f"{times[name]['ms']:.3g}" for name in columns)],
         ["Speed-up", *(f"{_speed_up(run, name):.2f}×" for name in columns)],
     ]
-    return _with_scores(run, rows, list(columns))
+    table = _with_scores(run, rows, list(columns))
+    if "search" not in run:
+        return table
+    return "\n".join([candidates.describe(run["search"]), "", table, *_against_limit(run)])
+
+
+def _against_limit(run: Run) -> list[str]:
+    """Says for each text whether the choice of a search still meets its limit there."""
+    choice = _served(run)
+    if choice == "dense":
+        return []
+    limit = candidates.limit_of(run["search"])
+    lines = []
+    for text, scores in run["scores"].items():
+        agreement = scores["models"][choice]["agreement"]
+        if agreement is None:
+            continue
+        verdict = "meets" if agreement >= run["search"]["limit"] else "FALLS SHORT of"
+        if scores is _first_text(run):
+            place = f"the {run['config']['split']} split of {text}"
+        else:
+            place = f"{text}, which the search did not look at"
+        lines.append(f"On {place}, the choice {verdict} {limit}, with {agreement:.2%}.")
+    return lines
 
 
 def describe_llama(run: Run) -> str:
@@ -188,18 +214,14 @@ def by_setting(path: Path, task: str = "") -> list[list[Run]]:
 
 
 def hub(path: Path, task: str, measures: list[str]) -> Rows:
-    """Has a row for each model that a run scored. A cell lists the seeds."""
+    """Has a row for each model in floats that a run scored. A cell lists the seeds."""
     groups = by_setting(path, task)
-    rows = []
-    for model in ("dense", "dense, int8"):  # These do not depend on the seed.
-        runs = _having(model, groups[0])
-        if runs:
-            rows.append(_hub_row(model, runs[:1], model, measures))
+    rows = [_hub_row("dense", groups[0][:1], "dense", measures)]  # No seed changes it.
     for group in groups:
         share = group[0]["config"]["keep"].removeprefix("structured:")
         setting = f"{share}, {_METHODS[group[0]['method']]}"
         final = f"{setting}, distilled" if _having("undistilled", group) else setting
-        titles = {"undistilled": setting, "pruned": final, "pruned, int8": f"{final}, int8"}
+        titles = {"undistilled": setting, "pruned": final}
         for model, title in titles.items():
             runs = _having(model, group)
             if runs:
@@ -258,6 +280,42 @@ def _other_figures(run: Run, text: str) -> str:
         elif measure != "agreement":
             figures.append(figure)
     return "; ".join(figures)
+
+
+def searches(path: Path) -> Rows:
+    """Has rows for each recorded search: the rival's int8, ours alone, and the choice."""
+    rows: Rows = []
+    for run in recorded_searches(path):
+        choice = run["search"]["choice"]
+        if choice == candidates.UNPRUNED:
+            ours = {"pruned, int8": f"**{choice}: no pruning was chosen**"}
+        elif choice == candidates.DENSE:
+            ours = {"unpruned, int8": candidates.UNPRUNED, "dense": "**dense: nothing was chosen**"}
+        else:
+            ours = {"unpruned, int8": candidates.UNPRUNED, "pruned, int8": f"**{choice}**"}
+
+        heading = f"`{run['model'].rpartition('/')[2]}`, {candidates.limit_of(run['search'])}"
+        for model, title in {"dense, int8": candidates.RIVAL, **ours}.items():
+            rows.append({"Model and limit": heading, "Form": title, **_search_cells(run, model)})
+            heading = ""  # It stands only in the first row of its run.
+    return rows
+
+
+def recorded_searches(path: Path) -> list[Run]:
+    return [run for run in _runs_on_test_split(path) if "search" in run]
+
+
+def _search_cells(run: Run, model: str) -> dict[str, object]:
+    first_text, *other_texts = run["scores"]
+    agreement = _score(run, first_text, model, "agreement")
+    interval = _interval(run, first_text, model, "agreement")
+    on_others = [f"{_score(run, text, model, 'agreement')} ({text})" for text in other_texts]
+    return {
+        "Agreement, test split": f"{agreement} ({interval})" if interval else agreement,
+        "On other text": ", ".join(on_others),
+        "Speed-up": f"{_speed_up(run, model):.2f}",
+        "MB": f"{run['models'][model]['bytes'] / 1e6:.0f}",
+    }
 
 
 def accuracy_headlines(path: Path) -> Rows:

@@ -29,7 +29,8 @@ def render(page: str, results: Path) -> str:
         if marker in _TEXTS:
             content = _TEXTS[marker](results)
         else:
-            content = markdown.table(_rows(marker, results))
+            rows = _rows(marker, results)
+            content = markdown.table(rows) if rows else "No run has been recorded."
         return f"<!-- {marker} -->\n{content}\n<!-- end -->"
 
     return _MARKED_PART.sub(fill, page)
@@ -55,6 +56,8 @@ def _rows(marker: str, results: Path) -> Rows:
         return pretrained.language(study)
     if name == "tasks":
         return pretrained.tasks(study)
+    if name == "search":
+        return pretrained.searches(study)
     if name in ("hub", "embedder"):
         return pretrained.hub(study, selection, titles)
     if column_list:

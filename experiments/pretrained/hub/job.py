@@ -1,5 +1,6 @@
 """The stage `read` of `hub`: the model, its task, its examples and its budget."""
 
+import bisect
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -15,7 +16,16 @@ from experiments.flags import budgets
 from experiments.host import memory
 from experiments.host.errors import UserError, blame_user
 from experiments.pretrained import documents, downloads, methods, run, sources
-from experiments.pretrained.hub import examples, folders, loading, network, onnx_files, tasks
+from experiments.pretrained.hub import (
+    examples,
+    folders,
+    loading,
+    network,
+    onnx_files,
+    search_flags,
+    search_rules,
+    tasks,
+)
 from experiments.pretrained.hub.examples import Example, Rows
 from experiments.pretrained.hub.loading import Model
 from experiments.pretrained.hub.network import Batch, Network
@@ -36,6 +46,7 @@ Inputs = dict[str, Any]  # The user's texts or pictures by name. Those to learn 
 class Budget(NamedTuple):
     keep: Keep
     exclude: list[str]
+    percents: tuple[int, ...] = ()  # Of the operations: those that a search can prune to.
 
     @property
     def keeps_all(self) -> bool:
@@ -53,6 +64,7 @@ class Job(NamedTuple):
     scored: dict[str, list[Example]]  # By the name of their text.
     validation: list[Example]  # Of the text that is learnt from.
     budget: Budget
+    spare: list[Example] = []  # More of that text, which a search validates on in a close case.
 
     def encode(self, rows: Rows) -> Batch:
         return self.task.encode(self.model, rows)
@@ -80,14 +92,18 @@ def read(request: HubRequest) -> tuple[run.Run, Job]:
         )
     parts = {corpus.name: task.split(model, corpus) for corpus in corpora}
     scored = {name: splits[request.split] for name, splits in parts.items()}
+    validation = parts[corpora[0].name]["validation"]
+    spare = parts[corpora[0].name].get("spare", [])
+    if request.min_agreement:
+        groups = len(set(examples.group_numbers(validation + spare)))
+        search_rules.check_enough_examples(groups, search_flags.read_limit(request.min_agreement))
     to_learn = parts[corpora[0].name]["rest"]
     batches = examples.learning_batches(to_learn, task.batch_tokens, request.seed)
     budget = _read_budget(request, keep, task, model, task.encode(model, batches[0]))
 
     title = sources.title(request.model, source.folder)
     about = run.Run(request, settings, folder, title, task.name, folders.output_names(model))
-    validation = parts[corpora[0].name]["validation"]
-    return about, Job(request, folder, task, model, batches, scored, validation, budget)
+    return about, Job(request, folder, task, model, batches, scored, validation, budget, spare)
 
 
 def aiming_at(target: Target, model: Model, module: Network) -> tuple[Callable[..., Any], Named]:
@@ -191,8 +207,18 @@ def _corpora(request: HubRequest, task: Task, model: Model, inputs: Inputs) -> l
         scored = request.scored_examples if is_quick else request.scored_examples // 10
         has_records = not getattr(found, "is_prose", False)
         found_labels = task.labels(model, name, found) if has_records else None
-        corpora.append(Corpus(name, found, found_labels, scored, is_learnt))
+        needed = _needed_to_learn(request, task)
+        corpora.append(Corpus(name, found, found_labels, scored, is_learnt, needed))
     return corpora
+
+
+def _needed_to_learn(request: HubRequest, task: Task) -> int | None:
+    """Returns the tokens or pictures that a search keeps to learn from, or None to keep all."""
+    if not request.min_agreement or task.searches_split:
+        return None
+    to_calibrate = request.calibration_images if request.images else request.calibration_tokens
+    # Twice as many make up for the examples that fill no whole batch.
+    return 2 * (to_calibrate + request.distill_steps * task.batch_tokens)
 
 
 def _digest(corpus: Corpus) -> str:
@@ -225,8 +251,11 @@ def _read_budget(request: HubRequest, keep: Keep, task: Task, model: Model, batc
         ) from error
 
     exclude = list(budgets.read_patterns(request.exclude))
-    if Budget(keep, exclude).keeps_all:
-        return Budget(keep, exclude)
+    if Budget(keep, exclude).keeps_all:  # Any method can meet that. A search starts there.
+        with blame_user():
+            extend.resolve(shapes, 1.0, layers, exclude)  # It refuses a mistyped pattern.
+        percents = _reachable_percents(shapes, layers, exclude) if request.min_agreement else ()
+        return Budget(keep, exclude, percents)
     if methods.has_single_weights(keep) and not isinstance(keep, dict):
         # One budget for all single weights spares the last layer, whose few weights give the
         # logits and are worth more than they cost. A user who gives patterns chooses for it.
@@ -237,3 +266,18 @@ def _read_budget(request: HubRequest, keep: Keep, task: Task, model: Model, batc
         plan = extend.resolve(shapes, keep, layers, exclude, needs_axes=True)
     methods.check(request.method, keep, plan)
     return Budget(keep, exclude)
+
+
+def _reachable_percents(shapes: Named, layers: admm.Layers, exclude: list[str]) -> tuple[int, ...]:
+    """Leaves out the percentages that the layers which cannot shrink would exceed on their own."""
+
+    def is_reachable(percent: int) -> bool:
+        try:
+            extend.resolve(shapes, admm.Structured(percent / 100), layers, exclude, needs_axes=True)
+        except ValueError:
+            return False
+        return True
+
+    # All percentages above a reachable one are reachable too.
+    first = bisect.bisect_left(search_rules.PERCENTS, True, key=is_reachable)
+    return search_rules.PERCENTS[first:]

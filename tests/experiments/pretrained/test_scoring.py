@@ -46,3 +46,13 @@ def test_dealing_keeps_groups_whole_and_leaves_the_reserve():
     }
     parts = splits.deal(["a1", "b1", "c1", "a2", "d1", "b2"], 1, group_of=lambda item: item[0])
     assert parts == {"test": ["a1", "a2"], "validation": ["b1", "b2"], "rest": ["c1", "d1"]}
+
+
+@pytest.mark.parametrize(("hits", "count"), [(50, 50), (37, 50), (25, 50), (0, 8), (1667, 1706)])
+def test_the_lower_bound_is_wilsons_on_one_side(hits, count):
+    test = scipy.stats.binomtest(hits, count, alternative="greater")
+    figure = scoring.share(np.arange(count) < hits)
+    assert scoring.independent_trials(figure) == pytest.approx(count)
+    expected = test.proportion_ci(method="wilson").low
+    assert scoring.lower_bound(figure) == pytest.approx(expected, abs=1e-4)
+    assert scoring.lower_bound(scoring.UNKNOWN_SHARE) == 0

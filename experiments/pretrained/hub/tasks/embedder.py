@@ -95,4 +95,5 @@ TASK = task.Task(
     load=load,
     compare_with_library=compare_with_encode,
     figures=figures,
+    searches_split=True,
 )

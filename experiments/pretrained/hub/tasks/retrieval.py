@@ -97,4 +97,5 @@ TASK = task.Task(
     split=split,
     compare_with_library=embedder.compare_with_encode,
     figures=figures,
+    searches_split=True,
 )

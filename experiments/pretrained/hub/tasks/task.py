@@ -75,6 +75,8 @@ class Task(NamedTuple):
       distilled_for: the target that distillation trains towards.
       batch_tokens: the sum of the lengths in a batch.
       is_slow: whether only a tenth of --scored_examples are scored.
+      searches_split: whether each example searches all of its split. The agreement then falls
+        with the split's size, so validation must not have more examples than the test.
     """
 
     name: str
@@ -91,3 +93,4 @@ class Task(NamedTuple):
     distilled_for: Target = first_output
     batch_tokens: int = 512
     is_slow: bool = False
+    searches_split: bool = False
