@@ -11,7 +11,7 @@ import admm
 from admm.extend import Named
 from experiments.host.errors import blame_user
 from experiments.pretrained import run
-from experiments.pretrained.hub import comparing, forms, network
+from experiments.pretrained.hub import comparing, forms, onnx_files
 from experiments.pretrained.hub.job import Job, aiming_at
 from experiments.pretrained.hub.network import Network
 
@@ -68,8 +68,13 @@ def _is_close_already(job: Job, student: Network) -> bool:
     if job.request.images:
         return False
     sample = comparing.validation_sample(job)
-    networks = {"dense": job.model.network, "pruned": student}
-    predictors = {name: functools.partial(network.predict, net) for name, net in networks.items()}
+    # ONNX Runtime is quicker than PyTorch, and the stage `export` needs both files anyway.
+    if not (job.folder / forms.DENSE).exists():
+        forms.export_onnx(job, job.model.network, forms.DENSE)
+    predictors = {
+        "dense": onnx_files.predictor(job.folder / forms.DENSE),
+        "pruned": onnx_files.predictor(forms.export_onnx(job, student, forms.UNDISTILLED)),
+    }
     scores = comparing.compare(job, predictors, sample, "Checking the agreement", timed=False)
     lowest, _ = scores["intervals"]["pruned"]["agreement"]
     return lowest > _CLOSE_AGREEMENT
