@@ -95,10 +95,13 @@ class Walk:
                 sums.add(use, batch, row_weights, seen[batch], dense_seen[batch])
         return sums.problem()
 
-    def outputs(self) -> tuple[list[list[Any]], list[list[Any]]]:
-        """Runs to the end. Returns each batch's outputs in the dense model, and in the other."""
+    def dense_outputs(self) -> list[list[Any]]:
+        """Runs the dense model to its end, after which no task can be posed."""
         assert self._dense
-        return _outputs(self.calibration, self._dense), _outputs(self.calibration, self._compressed)
+        return _outputs(self.calibration, self._dense)
+
+    def compressed_outputs(self) -> list[list[Any]]:
+        return _outputs(self.calibration, self._compressed)
 
 
 def weights_of(leaves: Named, layer: Layer) -> np.ndarray:

@@ -89,7 +89,7 @@ class Blockwise:
     """Takes two models through their blocks. All rows count alike, so x must have no padding.
 
     Attributes:
-      streams: what the models hold before the next block.
+      streams: what the models hold before the next block. They are empty during a walk.
     """
 
     def __init__(self, apply: Callable[..., Any], params: Tree, streams: Streams) -> None:
@@ -117,8 +117,13 @@ class Blockwise:
                 layers.append(Layer(name, path, axes, number))
 
         uses = tasks.find_uses(walk.calibration, layers)
-        for task in tasks.unweighted(walk.calibration, uses):
+        all_tasks = tasks.unweighted(walk.calibration, uses)
+        for task in all_tasks:
             posed = PosedLayers(walk, task)
+            if task is all_tasks[-1]:
+                # The dense model need not wait for the solver, which can use the memory that its
+                # activations take. Before the last layer of an MLP, they are at their widest.
+                walk.dense_outputs()
             yield posed
             posed.release()
         self._finish(walk)
@@ -139,13 +144,19 @@ class Blockwise:
             traces.append(_for_block(trace, leaves, dense_batches))
             compressed_batches.append([[self.streams.compressed[n]] for n in trace.numbers])
         calibration = self._calibration._replace(leaves=leaves, traces=traces)
-        return Walk(calibration, compressed_batches=compressed_batches)
+        walk = Walk(calibration, compressed_batches=compressed_batches)
+
+        # Leave the streams to the walk alone, which frees each array once it is no longer needed.
+        self.streams = self.streams._replace(dense=[], compressed=[])
+        for trace in traces:
+            for batch in trace.batches:
+                batch.clear()
+        return walk
 
     def _finish(self, walk: Walk) -> None:
-        dense, compressed = walk.outputs()
         self.streams = self.streams._replace(
-            dense=[output for [output] in dense],
-            compressed=[output for [output] in compressed],
+            dense=[output for [output] in walk.dense_outputs()],
+            compressed=[output for [output] in walk.compressed_outputs()],
         )
 
 

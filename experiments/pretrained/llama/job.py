@@ -125,10 +125,10 @@ def _texts_for_quantizing(
     scored = {}
     calibration: Callable[[], np.ndarray]
     if mixtures.is_mixture(text_name):
-        text_digest = mixtures.digest(text_name, stack)
+        text_digest = mixtures.digest(text_name, stack, request.text_column)
         sizes = request.window, request.calibration_tokens
         calibration = functools.partial(
-            mixtures.windows, text_name, model, *sizes, request.seed, stack
+            mixtures.windows, text_name, model, *sizes, request.seed, stack, request.text_column
         )
     else:
         prose, *_ = defaults.readings(downloads.text(text_name, stack), request.text_column)

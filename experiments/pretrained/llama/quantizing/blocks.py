@@ -12,6 +12,7 @@ import numpy as np
 
 from admm import extend
 from admm.extend import Named, OnGrid, PosedLayers, Streams
+from experiments.host import memory
 from experiments.pretrained import grid_baselines, progress, storage
 from experiments.pretrained.llama import model, types
 from experiments.pretrained.llama.checkpoint import Checkpoint
@@ -86,6 +87,7 @@ def quantize(
             listed = [f"{role_of(leaf)} {block_notes[leaf]['error']:.3f}" for leaf in data]
             print(f"{block:<8} output errors: {'  '.join(listed)}", flush=True)
             show_progress(number + 1, blocks)
+            memory.release()
         notes |= {leaf: block_notes[leaf] for leaf in recipe.types if leaf in data}
     return stack.streams, notes
 

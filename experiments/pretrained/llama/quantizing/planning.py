@@ -10,7 +10,7 @@ from admm import extend
 from experiments.flags import budgets
 from experiments.host.errors import UserError, blame_user
 from experiments.models.llama import Architecture
-from experiments.pretrained.llama import gguf_output, model, types
+from experiments.pretrained.llama import gguf_output, model, sizes, types
 from experiments.pretrained.llama.checkpoint import Checkpoint
 from experiments.pretrained.llama.pruning import Budget
 from experiments.pretrained.llama.settings import LlamaRequest
@@ -54,8 +54,6 @@ def read_plan(request: LlamaRequest, source: Checkpoint, budget: Budget) -> Plan
 
     wanted = requested_type(request)
     if wanted is None:
-        from experiments.pretrained.llama import sizes
-
         sizes.check(layout, limit_in_bytes(request), leaves=matrices, keep_zeros=budget.sparse)
         return Plan(layout, matrices, None)
     if budget.sparse and not wanted.keeps_zeros:
@@ -84,14 +82,12 @@ def _type_of_matrix(wanted: types.Type, inputs: int, is_head: bool, is_sparse: b
 
 
 def limit_in_bytes(request: LlamaRequest) -> int:
-    return int(request.megabytes * 1e6)
+    return int(round(request.megabytes * 1e6, 3))  # In floats, 8.2 × 10⁶ falls short of 8,200,000.
 
 
 def types_within_limit(
     request: LlamaRequest, source: Checkpoint, plan: Plan, budget: Budget, windows: np.ndarray
 ) -> Types:
-    from experiments.pretrained.llama import sizes
-
     limit = limit_in_bytes(request)
     return sizes.choose(
         source, plan.layout, windows, limit, leaves=plan.matrices, keep_zeros=budget.sparse
@@ -127,8 +123,8 @@ def bytes_on_device(request: LlamaRequest, architecture: Architecture) -> float:
     width, hidden = architecture.width, architecture.hidden
     batch_tokens = max(request.window, model.BATCH_TOKENS)
     # The dense model runs beside the quantized one, so each token's activations are held twice.
-    activations = 2 * request.calibration_tokens * (hidden + 3 * width)
-    solver = 6 * hidden**2 + 20 * hidden * width
+    activations = 2 * request.calibration_tokens * (hidden + 2 * width)
+    solver = 4 * hidden**2 + 16 * hidden * width
     attention = 3 * batch_tokens * request.window * architecture.heads
     scoring = (4 * batch_tokens + 2 * width) * architecture.vocabulary
     return 4 * (max(activations + solver, scoring) + attention)
