@@ -210,7 +210,7 @@ def test_an_image_classifier_takes_labels_from_its_folders(command, tmp_path, rn
 def test_a_classifier_of_many_classes_is_distilled_towards_its_probabilities(tmp_path, monkeypatch):
     source = tiny.bert(tmp_path / "bert", num_labels=100)
     text = str(tiny.write_texts(tmp_path / "text.csv"))
-    _, read = job.read(HubRequest(model=str(source), text=text, max_tokens=16))
+    _, read = job.read(HubRequest(model=str(source), text=text, max_tokens=16, distill_steps=101))
     sums = []
 
     def distill(apply, params, batches, teacher, *_, **__):
@@ -235,7 +235,9 @@ def test_a_model_that_agrees_already_gets_no_short_distillation(
     text = str(tiny.write_texts(tmp_path / "text.csv"))
     source = str(tiny.bert(tmp_path / "bert"))
     _, read = job.read(HubRequest(model=source, text=text, max_tokens=16, distill_steps=steps))
-    read = read._replace(validation=read.validation * 20)  # Enough to rule out chance.
+    validation = read.validation * 20  # Enough to rule out chance.
+    read = read._replace(validation=validation, folder=tmp_path)
+    (tmp_path / "checkpoints").mkdir()
     params = network.in_jax(read.model.network)[1]
     params |= {name: sign * params[name] for name in ("classifier.weight", "classifier.bias")}
     monkeypatch.setattr(admm, "distill", lambda apply, params, *_, **__: dict(params))
