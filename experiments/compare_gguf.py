@@ -25,7 +25,7 @@ from experiments.pretrained.llama import defaults, text
 from experiments.pretrained.llama.checkpoint import Checkpoint
 from experiments.reporting import gguf_results, markdown, plots
 
-# The tokens in a text's test split, and in its validation split, as `llama` has them by default.
+# The fewest tokens in a text's test split, so that fewer --windows keep the same splits.
 _SPLIT_TOKENS = 8192
 _FEWEST_SCORED_TOKENS = 100  # llama-perplexity gives no figures for fewer.
 
