@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from experiments import cli
 from experiments.flags import parsing
 from experiments.host.errors import UserError
-from experiments.reporting import columns, comparison, plots, pretrained, studies
+from experiments.reporting import columns, comparison, gguf_results, plots, pretrained, studies
 from experiments.runs import records
 
 _PATH_SETTINGS = {"init_from", "continue_from", "weights", "images", "workdir"}
@@ -49,6 +49,9 @@ def main(arguments: list[str]) -> None:
     if searches:
         first = searches[0]
         plots.save(plots.search_figure(first["search"], first["model"]), Path("docs/search.png"))
+    if (results / "gguf.json").exists():
+        files = gguf_results.read(results / "gguf.json")
+        plots.save(gguf_results.plot(files), Path("docs/gguf.png"))
 
 
 def _record(path: Path, folders: list[str]) -> None:

@@ -6,8 +6,8 @@ from experiments.config import Settings, setting
 
 METHODS = ("admm", "osscar", "sparsegpt", "wanda", "magnitude")
 TEXT_HELP = (
-    "Prose, JSON Lines, JSON, CSV, TSV or Parquet; or mixed, wikipedia, news, speeches, "
-    "rotten_tomatoes or imdb."
+    "Prose, JSON Lines, JSON, CSV, TSV or Parquet; or the name of a public text, such as mixed or "
+    "news; docs/text.md lists them."
 )
 
 

@@ -61,7 +61,8 @@ def _verdict(search: Search, name: str) -> str:
 
 
 def _outcome(search: Search) -> str:
-    choice, limit = search["choice"], limit_of(search)
+    choice = search["choice"]
+    limit = limit_of(search)
     if choice == DENSE and _meets_limit(search, UNPRUNED):
         return f"Nothing that agrees on {limit} is faster, so the result is the dense model."
     if choice == DENSE:

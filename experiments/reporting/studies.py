@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from experiments.config import METHODS
-from experiments.reporting import columns, markdown, pretrained, reference
+from experiments.reporting import columns, gguf_results, markdown, pretrained, reference
 from experiments.reporting.columns import COLUMNS, Runs
 from experiments.reporting.comparison import Results
 from experiments.reporting.results import describe
@@ -56,6 +56,9 @@ def _rows(marker: str, results: Path) -> Rows:
         return pretrained.language(study)
     if name == "tasks":
         return pretrained.tasks(study)
+    if name == "gguf":  # As in "gguf 135M" or "gguf 135M: Perplexity".
+        files = gguf_results.read(results / "gguf.json", selection)
+        return gguf_results.table(files, column_list or "KL")
     if name == "search":
         return pretrained.searches(study)
     if name in ("hub", "embedder"):

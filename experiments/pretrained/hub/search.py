@@ -149,7 +149,8 @@ def _try_rival(search: Search) -> Candidate:
 
 
 def _try_unpruned(search: Search) -> Candidate:
-    job, file = search.job, _int8_file(100)
+    job = search.job
+    file = _int8_file(100)
     int8.write_int8(job, job.model.network, forms.DENSE, file)
     judgement = search_judging.against_limit(job, file, search.dense_outputs, search.limit)
     return _candidate(job, UNPRUNED, 100, judgement)
@@ -188,7 +189,8 @@ def _prune(job: Job, batches: Batches) -> Product:
 
 def _try_pruned(search: Search, percent: int, params: Named) -> Candidate:
     """A model that clearly misses the limit in floats is not worth quantizing."""
-    job, float_file, file = search.job, _float_file(percent), _int8_file(percent)
+    job = search.job
+    float_file = _float_file(percent)
     forms.free_memory(job)
     module = forms.with_weights(job, params)
     forms.export_onnx(job, module, float_file)
@@ -196,6 +198,7 @@ def _try_pruned(search: Search, percent: int, params: Named) -> Candidate:
     if judgement.agreement.high < search.limit:
         return _candidate(job, f"{percent}% in floats", percent, judgement)
 
+    file = _int8_file(percent)
     int8.write_int8(job, module, float_file, file)
     del module
     judgement = search_judging.against_limit(job, file, search.dense_outputs, search.limit)
@@ -232,7 +235,9 @@ def export(job: Job, searched: Product, distilled: None) -> dict[str, Any]:
     percent = search["candidates"][search["choice"]]["percent"]
     dense = job.model.network
     if percent == 100:
-        final, params, is_distilled = dense, network.in_jax(dense)[1], False
+        _, params = network.in_jax(dense)
+        is_distilled = False
+        final = dense
     else:
         params, is_distilled = _stored_weights(job, percent)
         final = forms.with_weights(job, params)
@@ -246,20 +251,27 @@ def export(job: Job, searched: Product, distilled: None) -> dict[str, Any]:
     served = folders.ONNX if is_dense else folders.INT8
     outputs = [*plain.write_outputs(job, final, params, served), *copies]
 
-    # The test scores the choice beside the dense model, the rival and our int8 alone.
-    files = {"dense": forms.DENSE, "dense, int8": int8.RIVAL}
-    if search["choice"] != UNPRUNED:
-        files["unpruned, int8"] = _int8_file(100)
-    if percent < 100:
-        files["pruned"] = folders.ONNX
-    if not is_dense:
-        files["pruned, int8"] = folders.INT8
+    files = _files_to_score(search["choice"])
     models = {}
     for name, file in files.items():
         module = final if name.startswith("pruned") else dense
         models[name] = network.counts(module) | {"bytes": (job.folder / file).stat().st_size}
     notes = {"outputs": outputs, "files": files, "models": models}
     return notes | {"search": search, "distilled": is_distilled}
+
+
+def _files_to_score(choice: str) -> dict[str, str]:
+    """Lists the dense model, the rival, our int8 alone and the choice, each of them once.
+
+    The names are those of a plain run's results, in which "pruned, int8" is the model asked for.
+    """
+    files = {"dense": forms.DENSE, "dense, int8": int8.RIVAL}
+    if choice == UNPRUNED:
+        return files | {"pruned, int8": folders.INT8}
+    files["unpruned, int8"] = _int8_file(100)
+    if choice == DENSE:
+        return files
+    return files | {"pruned": folders.ONNX, "pruned, int8": folders.INT8}
 
 
 def _stored_weights(job: Job, percent: int) -> tuple[Named, bool]:

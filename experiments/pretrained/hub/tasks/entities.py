@@ -95,7 +95,8 @@ def figures(
     # F1 = 2 × the entities that both have / (those of one + those of the other).
     hits, chances = [], []
     for example, token_tags, dense_token_tags in zip(examples, tags, dense_tags, strict=True):
-        found, dense = entities_in(example, token_tags), entities_in(example, dense_token_tags)
+        found = entities_in(example, token_tags)
+        dense = entities_in(example, dense_token_tags)
         hits.append(2 * len(found & dense))
         chances.append(len(found) + len(dense))
     return {"agreement": scoring.share(hits, chances)}

@@ -26,7 +26,8 @@ def figures(
     """
     order = splits.shuffled(range(len(examples)))
     firsts, seconds = order[0:-1:2], order[1::2]
-    found, dense = np.array(values), np.array(dense_values)
+    found = np.array(values)
+    dense = np.array(dense_values)
     signs = np.sign(found[firsts] - found[seconds])
     dense_signs = np.sign(dense[firsts] - dense[seconds])
     return {
