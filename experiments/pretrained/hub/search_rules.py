@@ -19,7 +19,7 @@ _WORTHWHILE = 0.95
 _CUSHION = 0.05
 # For DistilBERT, two halvings of the operations cost about four times as much agreement as one.
 _USUAL_POWER = 2.0
-_LEAST_POWER, _MOST_POWER = 1.0, 5.0  # Beyond these, a fit has more likely followed chance.
+_LEAST_POWER, _MOST_POWER = 0.5, 5.0  # Beyond these, a fit has more likely followed chance.
 
 
 def next_percent(bounds: Mapping[int, float], limit: float, possible: Sequence[int]) -> int | None:
@@ -49,6 +49,10 @@ def next_percent(bounds: Mapping[int, float], limit: float, possible: Sequence[i
 
     if len(bounds) == 1:
         estimate: float = _FIRST_PERCENT
+    elif len(missed) > 1 and smallest_met == 100:
+        # The last estimate was too bold. An embedder, for one, loses much from the start.
+        power = min(_power_between(bounds, largest_missed, min(missed)), _USUAL_POWER)
+        estimate = _percent_at(aim, bounds, largest_missed, power)
     elif missed:
         power = _power_between(bounds, smallest_met, largest_missed)
         estimate = _percent_at(aim, bounds, largest_missed, power)

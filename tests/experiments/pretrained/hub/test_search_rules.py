@@ -43,6 +43,14 @@ def test_the_next_candidate(bounds, expected):
     assert search_rules.next_percent(bounds, 0.97, PERCENTS) == expected
 
 
+def test_after_two_misses_the_curve_is_fitted_to_them():
+    def bound_at(percent):  # It falls fastest at first, as an embedder's does.
+        return 0.9 - 0.34 * math.log2(100 / percent) ** 0.7
+
+    best = min(percent for percent in PERCENTS if bound_at(percent) >= 0.75)
+    assert best <= list(searched(bound_at, 0.75))[3] <= best + 3
+
+
 def test_three_candidates_come_near_the_best_of_all(rng):
     """The curves have other shapes than the one that the search assumes."""
     excesses = []
