@@ -227,7 +227,7 @@ def _int8_file(percent: int) -> str:
     return f"{storage.CHECKPOINTS}/{percent}.int8.onnx"
 
 
-def export(job: Job, searched: Product, distilled: None) -> dict[str, Any]:
+def export(job: Job, searched: Product, distilled: Product | None) -> dict[str, Any]:
     """Makes the outputs from the files of the choice. Nothing is exported or quantized again."""
     forms.free_memory(job)
     search = searched.notes
