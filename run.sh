@@ -26,11 +26,12 @@ case $name in
   test) extras+=,hub,llama,onnx,test ;;
   hub | llama) extras+=,$name ;;
   export | benchmark) extras+=,onnx ;;
+  compare_gguf) extras+=,llama ;;
   resnet20)  # TFDS needs TensorFlow to prepare CIFAR-10, but not for data that the flags name.
     [[ $* =~ -(dataset|data_dir|flagfile|help)|^-h$ ]] || extras+=,tensorflow ;;
   setup) ;;
   *) [[ -f $root/experiments/$name.py ]] ||
-       fail "no command '$name'; try lenet5, lenet300, resnet20, hub, llama, sweep, search, evaluate, export, emulate, benchmark or test." ;;
+       fail "no command '$name'; try lenet5, lenet300, resnet20, hub, llama, sweep, search, evaluate, export, emulate, benchmark, compare_gguf or test." ;;
 esac
 
 # cuDNN for CUDA 12 and for CUDA 13 have the same file names, so an environment can hold only one.

@@ -2,7 +2,7 @@
 
   python -m experiments.benchmark [--only=step,inference]
 
-Run it on an idle machine. All of it takes about 30 minutes and up to 8 GB of memory.
+Run it on an idle machine. All of it takes about 45 minutes and up to 8 GB of memory.
 """
 
 import json
@@ -18,6 +18,7 @@ from experiments.benchmarks import (
     encoder,
     grids,
     inference,
+    int8,
     large,
     llama_cpp,
     optimizers,
@@ -45,6 +46,7 @@ BENCHMARKS: dict[str, Callable[..., Rows]] = {
     "default_rho": default_rho.measure,
     "pretrained": pretrained.measure,
     "grids": grids.measure,
+    "int8": int8.measure,
     "growth": pretrained.measure_growth,
     "structured": structured.measure,
     "shrink": structured.measure_speed,
@@ -64,7 +66,8 @@ def main(arguments: list[str]) -> None:
     flags.DEFINE_list("only", list(BENCHMARKS), "The benchmarks to run.", values)
     flags.DEFINE_string("output", "", "A folder that gets NAME.json for each benchmark.", values)
     flags.DEFINE_string("data_dir", "", "A folder with Fashion-MNIST, for `structured`.", values)
-    flags.DEFINE_list("gguf", [], "Language models in 16 bits, for `llama_cpp`.", values)
+    flags.DEFINE_list("gguf", [], "GGUF files, whose speed `llama_cpp` measures.", values)
+    flags.DEFINE_string("pruned", "", "The workdir of hub's default run, for `int8`.", values)
     parsing.parse(values, arguments, __doc__)
     if unknown := set(values.only) - set(BENCHMARKS):
         raise UserError(f"No benchmark {min(unknown)!r}; there are {', '.join(BENCHMARKS)}.")
@@ -72,8 +75,8 @@ def main(arguments: list[str]) -> None:
         Path(values.output).mkdir(parents=True, exist_ok=True)
 
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
-    # Two benchmarks take a flag's value as their argument.
-    inputs = {"structured": [values.data_dir], "llama_cpp": [values.gguf]}
+    # These benchmarks take a flag's value as their argument.
+    inputs = {"structured": [values.data_dir], "llama_cpp": [values.gguf], "int8": [values.pruned]}
     for name in values.only:
         print(f"\n{name}", flush=True)
         try:

@@ -1,7 +1,9 @@
 """--int8: our quantized ONNX file, and ONNX Runtime's own as the rival."""
 
+import collections
 import functools
 from pathlib import Path
+from typing import Any
 
 import admm
 from admm import extend
@@ -10,12 +12,14 @@ from experiments.pretrained import progress, run, storage
 from experiments.pretrained.hub import forms, network, onnx_files, pruning
 from experiments.pretrained.hub.job import Job, aiming_at
 from experiments.pretrained.hub.network import Network
+from experiments.pretrained.run import Batches
 
 RIVAL = f"{storage.CHECKPOINTS}/dense.int8.onnx"
 _GRID = admm.Int(8, inputs=True)
+_DAMPING = 0.1  # On so fine a grid, trying others for each layer would not repay its time.
 
 
-def write_int8(job: Job, module: Network, float_file: str, file: str) -> Path:
+def write_int8(job: Job, module: Network, float_file: str, file: str, **options: Any) -> Path:
     """Quantizes a module, and writes its file if that agrees with JAX.
 
     Args:
@@ -23,6 +27,7 @@ def write_int8(job: Job, module: Network, float_file: str, file: str) -> Path:
       module: the dense model or a pruned one.
       float_file: the module's own ONNX file, in the job's folder.
       file: the name of the new one.
+      **options: for `extend.quantize_with`, such as another solver.
     """
     forms.free_memory(job)
     apply_target, params = aiming_at(job.task.pruned_for, job.model, module)
@@ -31,16 +36,31 @@ def write_int8(job: Job, module: Network, float_file: str, file: str) -> Path:
         quantized = extend.quantize_with(
             apply_target,
             params,
-            pruning.calibrate(job),
+            calibrate(job),
             _GRID,
-            damping=extend.DAMPING,
             report=lambda layer: show_progress(layer.done, layer.total),
+            **({"damping": _DAMPING} | options),
         )
         apply, _ = network.in_jax(module)
         [inputs] = job.arguments([forms.probe(job)])
         in_floats = (job.folder / float_file).read_bytes()
         content = extend.quantize_onnx(in_floats, apply, quantized, inputs, exported=params)
     return storage.write_output(job.folder, file, lambda path: path.write_bytes(content))
+
+
+def calibrate(job: Job) -> Batches:
+    """Takes batches of two shapes, since compiling for a shape takes longer than running it.
+
+    They are the longest batches and those with the most examples, so the ranges of the inputs
+    cover both long texts and typical ones.
+    """
+    examples_by_length: collections.Counter[int] = collections.Counter()
+    for rows in job.batches:
+        examples_by_length[rows.length] += len(rows.examples)
+    [(commonest, _)] = examples_by_length.most_common(1)
+    lengths = {commonest, max(examples_by_length)}
+    batches = [rows for rows in job.batches if rows.length in lengths]
+    return pruning.calibrate(job._replace(batches=batches))
 
 
 def write_rival(job: Job) -> Path:

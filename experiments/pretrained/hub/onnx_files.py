@@ -14,6 +14,7 @@ import torch
 from onnx_ir.passes import common as passes
 
 from experiments.host.errors import UserError
+from experiments.pretrained.hub import onnx_tuning
 from experiments.pretrained.hub.network import (
     HIDDEN_STATES,
     POOLING_MASK,
@@ -50,22 +51,10 @@ def write(network: Network, batch: Batch, path: Path) -> None:
     model = program.model
     if network.head:  # The states keep their name inside the graph, for `write_without_head`.
         model.graph.outputs.pop()
-    _keep_norms_apart(model.graph)
+    onnx_tuning.tune(model)
     # The exporter notes each node's Python source, with the paths of this machine.
     passes.ClearMetadataAndDocStringPass()(model)
     onnx_ir.save(model, path)
-
-
-def _keep_norms_apart(graph: onnx_ir.Graph) -> None:
-    """ONNX Runtime fuses Add and LayerNormalization into a kernel that is slower on a CPU.
-
-    Sum computes the same as Add, and is not fused.
-    """
-    for node in graph:
-        normalized = node.inputs[0] if node.op_type == "LayerNormalization" else None
-        producer = normalized.producer() if normalized else None
-        if producer and producer.op_type == "Add":
-            producer.op_type = "Sum"
 
 
 def write_without_head(source: Path, width: int, path: Path) -> None:
@@ -95,9 +84,10 @@ def write_dynamic_int8(source: Path, path: Path) -> None:
         quantization.quantize_dynamic(model, path, ["Gather", "MatMul"], per_channel=True)
 
 
-def predictor(path: Path) -> Callable[[Batch], list[np.ndarray]]:
-    """Returns a function from a batch to the file's outputs."""
+def predictor(path: Path, threads: int = 0) -> Callable[[Batch], list[np.ndarray]]:
+    """Returns a function from a batch to the file's outputs. By default it uses all cores."""
     options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = threads
     # Threads that wait by spinning would slow the model whose turn it is.
     options.add_session_config_entry("session.force_spinning_stop", "1")
     options.log_severity_level = 3
