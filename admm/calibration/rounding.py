@@ -18,12 +18,13 @@ class Rounding(NamedTuple):
     steps: Any  # It broadcasts against the array, and varies along its channels.
     lowest: Any
     highest: Any
+    is_outlier: Any  # In the shape of `steps`. These channels are left as they are.
 
 
 @jax.jit
 def rounded(array: Array, rounding: Rounding) -> Array:
     counts = jnp.clip(jnp.round(array / rounding.steps), rounding.lowest, rounding.highest)
-    return (counts * rounding.steps).astype(array.dtype)
+    return jnp.where(rounding.is_outlier, array, counts * rounding.steps).astype(array.dtype)
 
 
 def channel_of_each_column(inputs: rows.Inputs, columns: int) -> np.ndarray:

@@ -8,9 +8,18 @@ channel i is first divided by
 and its weights are multiplied by it (SmoothQuant, arXiv 2211.10438). That moves a part of the
 difficulty into the weights. Rounding to a step d adds noise of variance d² / 12, so the error of
 both roundings can be estimated for each α without trying it, and we take the best.
+
+Smoothing leaves each product xᵢ Wᵢ as it is. Where a few of those are a hundred times the rest, as
+after a transformer's GELU, no α suits both sides. Such inputs, the outliers, can stay in floats
+with their weights, in a second and narrow product.
+
+Both remedies take time. So each layer has up to four options, with neither, one or both, and gets
+the one with the least sum of its error and a price for its time.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,27 +30,122 @@ from admm.quantization.quantized import INPUT_CODES, InputGrid
 # At 1 every channel would fill the whole range, and be clipped on any other kind of data.
 _ALPHAS = (0.0, 0.25, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85)
 _SMALLEST = 1e-4  # A channel counts as at least this share of the largest.
+# Few rows, as a classifier's head gets, miss the extremes. The range grows by this over √rows.
+_MARGIN = 3
+_MOST_OUTLIERS = 8
+_INPUTS_FOR_AN_OUTLIER = 32
+
+# Times are counted in multiplications of integers. These are from ONNX Runtime on a CPU with VNNI.
+_SMOOTHING_TIME = 64  # For each input.
+_OUTLIERS_TIME = 160  # For each output.
+# One more percent of the products' time must save this many percent of the least possible error.
+_PRICE = 10
+_HIGHEST_PRICE = 0.25  # As a share of that error. In narrow layers, the products take no time.
 
 
-def choose(
-    ranges: Ranges, weights: np.ndarray, channels: np.ndarray, grid: Int
-) -> tuple[InputGrid, float]:
-    """Returns the grid, and how far the held-out inputs reach, where 1 is the end of its range.
+class Readers(NamedTuple):
+    """The layers that read some inputs: one, or several that share them."""
 
-    Args:
-      ranges: of the inputs.
-      weights: of all layers that read these inputs, as [feature group, input, output].
-      channels: the channel of each input, as [feature group, input]. It is smoothed as a whole.
-      grid: that of the weights.
-    """
-    input_sizes = _largest_by_channel(np.maximum(-ranges.lowest, ranges.highest), channels)
-    weight_sizes = _largest_by_channel(np.abs(weights).max(axis=2), channels)
-    candidates = []
+    ranges: Ranges  # Of the inputs.
+    magnitudes: np.ndarray  # Of all their weights, as [feature group, input, output].
+    # The channel of each input, as [feature group, input]. A channel is smoothed as a whole.
+    channels: np.ndarray
+    is_convolution: bool
+    grid: Int  # That of the weights.
+    row_count: int
+    effect: float  # The squared change of the model's outputs, for a unit of error in every row.
+
+
+class Option(NamedTuple):
+    inputs: InputGrid
+    error: float  # The squared error that it should cause in the model's outputs, times 12.
+    reach: float  # Of the held-out inputs, where 1 is the end of the grid's range.
+    product_time: int
+    extra_time: int  # For the smoothing and the outliers.
+
+
+def options_for(readers: Readers) -> list[Option]:
+    if readers.is_convolution:  # Its smoothing can mostly be folded into the layer before.
+        return [_smoothed(readers)._replace(extra_time=0)]
+    options = [_unsmoothed(readers), _smoothed(readers)]
+
+    [input_sizes] = _input_sizes(readers.ranges)
+    [weight_sizes] = readers.magnitudes.max(axis=2)
+    count = min(_MOST_OUTLIERS, len(input_sizes) // _INPUTS_FOR_AN_OUTLIER)
+    if count:
+        for option_for, sizes in (
+            (_unsmoothed, input_sizes),
+            (_smoothed, input_sizes * weight_sizes),
+        ):
+            outliers = np.sort(np.argsort(-sizes)[:count])
+            options.append(_with_outliers(readers, outliers, option_for))
+    return options
+
+
+def choose(all_options: Sequence[Sequence[Option]]) -> list[Option]:
+    """Takes one of each layer's options. The price of time is the same throughout the model."""
+    least_error = 0.0
+    product_time = 0
+    for options in all_options:
+        least_error += min(option.error for option in options)
+        product_time += options[0].product_time
+
+    def cost(option: Option) -> float:
+        price = min(_PRICE * option.extra_time / product_time, _HIGHEST_PRICE)
+        return option.error + price * least_error
+
+    return [min(options, key=cost) for options in all_options]
+
+
+def _with_outliers(
+    readers: Readers, outliers: np.ndarray, option_for: Callable[[Readers], Option]
+) -> Option:
+    """The grid is found for the other inputs, as if the outliers and their weights were zero."""
+    _, input_count, output_count = readers.magnitudes.shape
+    is_rounded = ~np.isin(np.arange(input_count), outliers)
+    ranges = readers.ranges.only(is_rounded)
+    magnitudes = readers.magnitudes * is_rounded[:, None]
+    option = option_for(readers._replace(ranges=ranges, magnitudes=magnitudes))
+
+    smoothing = np.where(is_rounded, option.inputs.smoothing, np.float32(1))
+    inputs = option.inputs._replace(smoothing=smoothing, outliers=tuple(outliers.tolist()))
+    extra_time = option.extra_time + _OUTLIERS_TIME * output_count * readers.row_count
+    return option._replace(inputs=inputs, extra_time=extra_time)
+
+
+def _unsmoothed(readers: Readers) -> Option:
+    return _best_of(readers, [np.ones(readers.channels.shape, np.float32)], extra_time=0)
+
+
+def _smoothed(readers: Readers) -> Option:
+    input_sizes = _largest_by_channel(_input_sizes(readers.ranges), readers.channels)
+    weight_sizes = _largest_by_channel(readers.magnitudes.max(axis=2), readers.channels)
+    smoothings = []
     for alpha in _ALPHAS:
-        smoothing = input_sizes**alpha / weight_sizes ** (1 - alpha)
-        candidates.append(_covering(ranges, smoothing.astype(np.float32)))
-    best = min(candidates, key=lambda inputs: _expected_error(ranges, weights, inputs, grid))
-    return best, _reach([ranges.lowest_held_out, ranges.highest_held_out], best)
+        smoothings.append((input_sizes**alpha / weight_sizes ** (1 - alpha)).astype(np.float32))
+    extra_time = _SMOOTHING_TIME * readers.channels.size * readers.row_count
+    return _best_of(readers, smoothings, extra_time)
+
+
+def _best_of(readers: Readers, smoothings: Sequence[np.ndarray], extra_time: int) -> Option:
+    """The noise of rounding each side of the product is multiplied by the values of the other."""
+    ranges, magnitudes = readers.ranges, readers.magnitudes
+    weight_energy = np.einsum("gio,gio->gi", magnitudes, magnitudes)
+    product_time = magnitudes.size * readers.row_count
+    options = []
+    for smoothing in smoothings:
+        inputs = _covering(ranges, smoothing)
+        from_inputs = inputs.scale**2 * np.sum(weight_energy * smoothing**2)
+        weight_steps = (magnitudes * smoothing[..., None]).max(axis=1) / readers.grid.codes[1]
+        input_energy = np.sum(ranges.mean_squares / smoothing**2, axis=1, keepdims=True)
+        from_weights = np.sum(weight_steps**2 * input_energy)
+        error = readers.effect * float(from_inputs + from_weights)
+        options.append(Option(inputs, error, _reach(ranges, inputs), product_time, extra_time))
+    return min(options, key=lambda option: option.error)
+
+
+def _input_sizes(ranges: Ranges) -> np.ndarray:
+    return np.maximum(-ranges.lowest, ranges.highest)
 
 
 def _largest_by_channel(sizes: np.ndarray, channels: np.ndarray) -> np.ndarray:
@@ -51,24 +155,16 @@ def _largest_by_channel(sizes: np.ndarray, channels: np.ndarray) -> np.ndarray:
 
 
 def _covering(ranges: Ranges, smoothing: np.ndarray) -> InputGrid:
-    """Returns the finest grid that holds all smoothed inputs. Zero is always on it."""
-    lowest = float((ranges.lowest / smoothing).min())
-    highest = float((ranges.highest / smoothing).max())
+    """Returns the finest grid that holds all smoothed inputs, with a margin. Zero is on it."""
+    margin = 1 + _MARGIN / math.sqrt(max(ranges.row_count, 1))
+    lowest = margin * float((ranges.lowest / smoothing).min())
+    highest = margin * float((ranges.highest / smoothing).max())
     scale = float(np.float32((highest - lowest) / INPUT_CODES[1])) or 1.0
     return InputGrid(smoothing, scale, round(-lowest / scale))
 
 
-def _expected_error(ranges: Ranges, weights: np.ndarray, inputs: InputGrid, grid: Int) -> float:
-    """Returns 12 times the mean squared error of a row of the result."""
-    smoothed = weights * inputs.smoothing[..., None]
-    from_inputs = inputs.scale**2 * np.sum(smoothed**2)
-    weight_steps = np.abs(smoothed).max(axis=1) / grid.codes[1]  # [feature group, output]
-    input_energy = np.sum(ranges.mean_squares / inputs.smoothing**2, axis=1, keepdims=True)
-    from_weights = np.sum(weight_steps**2 * input_energy)
-    return float(from_inputs + from_weights)
-
-
-def _reach(extremes: Sequence[np.ndarray], inputs: InputGrid) -> float:
-    codes = np.array(extremes) / inputs.smoothing / inputs.scale + inputs.zero_point
+def _reach(ranges: Ranges, inputs: InputGrid) -> float:
+    extremes = np.array([ranges.lowest_held_out, ranges.highest_held_out])
+    codes = extremes / inputs.smoothing / inputs.scale + inputs.zero_point
     middle = INPUT_CODES[1] / 2
     return float(np.abs(codes - middle).max() / middle)

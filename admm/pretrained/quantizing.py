@@ -1,9 +1,9 @@
 """Quantizing a trained model: one walk through it, which puts each layer onto its grid."""
 
 import collections
-import functools
+import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ from admm.budgets.patterns import Patterns
 from admm.calibration import outputs, ranges, rounding, sensitivity, tasks
 from admm.calibration.calibration import Calibration, calibrate
 from admm.calibration.problem import Moments, Problem, Solution, grouped, side_by_side, ungrouped
+from admm.calibration.sensitivity import Sensitivity
 from admm.calibration.tasks import Task
 from admm.calibration.walk import Walk, weights_of
 from admm.common import meshes, paths, tensors
@@ -28,12 +29,13 @@ from admm.pretrained.grid_solver import GridSolver
 from admm.pretrained.layer_solver import hessian_and_aim
 from admm.pretrained.report import Report, Reporter, print_report
 from admm.quantization import grids
-from admm.quantization.grids import Int
+from admm.quantization.grids import Grid, Int
 from admm.quantization.quantized import InputGrid, Quantized, QuantizedLayer
 
 # Some held-out input is always a little beyond the largest fitted one. This much gets a warning.
 _FARTHEST_REACH = 2.0
-_TABLE_ROWS = 4096  # That are rounded at once.
+_TABLE_ROWS = 512  # That are rounded at once.
+_project = jax.jit(grids.project, static_argnums=0)
 
 
 def quantize_with(
@@ -61,20 +63,17 @@ def quantize_with(
     with meshes.automatic_axes():
         measured = sensitivity.measure(calibration, {layer.path for layer in uses})
         all_tasks = tasks.weighted(calibration, uses, measured)
+        inputs_of = _choose_input_grids(calibration, all_tasks, layer_grids, measured)
         walk = Walk(calibration)
         # The tables go first, so that the layers can make up for their errors.
         finished = {}
         for table, table_grid in table_grids.items():
             finished[table.name] = _round_table(walk, table, table_grid)
 
-        sharing = _sharing_inputs(all_tasks, layer_grids)
-        inputs_of: dict[Layer, InputGrid] = {}
-        reaches = {}
         for done, task in enumerate(all_tasks, start=1):
             [layer] = task.layers
-            if layer in sharing:
-                inputs, reaches[layer.name] = _fix_inputs(walk, sharing[layer], layer_grids[layer])
-                inputs_of |= {sharer.layers[0]: inputs for sharer in sharing[layer]}
+            if layer in inputs_of:
+                _round_inputs(walk, task, inputs_of[layer])
             problem = walk.pose(task)
             solve = _solver_for(problem, layer, layer_grids[layer], inputs_of.get(layer), solver)
             all_outputs = np.ones(problem.dense.shape[::2], bool)
@@ -85,7 +84,6 @@ def quantize_with(
                 weights = stored.reshape(layer.shape(calibration.leaves))
                 report(Report(paths.layer_of(layer.name), error, done, len(all_tasks), weights))
         outputs.check_finite(calibration, walk.leaves)
-    _warn_of_clipping(reaches)
 
     def placed(path: str, old: Any) -> Any:
         return meshes.placed_like(walk.leaves.pop(path), old)
@@ -105,66 +103,100 @@ def _needed_leaves(program: Program) -> set[str]:
     return {path for path, value in program.leaves.items() if value in needed}
 
 
-def _round_table(walk: Walk, table: Layer, grid: Int) -> QuantizedLayer:
+def _round_table(walk: Walk, table: Layer, grid: Grid) -> QuantizedLayer:
     """A row is looked up alone, so nothing can make up for its errors, and it is just rounded."""
     [weights] = weights_of(walk.leaves, table).astype(np.float32)
-    project = jax.jit(functools.partial(grids.project, grid))
-    codes, scales = [], []
-    for start in range(0, weights.shape[1], _TABLE_ROWS):
-        part = weights[:, start : start + _TABLE_ROWS]
-        on_grid = project(part, np.ones_like(part))
-        codes.append(on_grid.codes)
-        scales.append(on_grid.scales)
-    quantized = QuantizedLayer(table, grid, np.hstack(codes), np.hstack(scales), is_table=True)
+    width, row_count = weights.shape
+    # All parts get the same shape, so that they compile once.
+    padded = np.pad(weights, [(0, 0), (0, -row_count % _TABLE_ROWS)])
+    parts = []
+    for start in range(0, row_count, _TABLE_ROWS):
+        part = padded[:, start : start + _TABLE_ROWS]
+        parts.append(_project(grid, part, np.ones((width, 1), np.float32)))
+    codes = np.hstack([part.codes for part in parts])[:, :row_count]
+    scales = np.hstack([part.scales for part in parts])[:, :row_count]
+    quantized = QuantizedLayer(table, grid, codes, scales, is_table=True)
     walk.store(table, quantized.weights())
     return quantized
 
 
-def _sharing_inputs(
-    all_tasks: list[Task], layer_grids: dict[Layer, Int]
-) -> dict[Layer, list[Task]]:
-    """Groups the tasks whose rounded inputs are the same, under the first layer of each group.
-
-    Queries, keys and values then have one grid, and a runtime rounds their input only once.
-    """
-    groups = collections.defaultdict(list)
+def _choose_input_grids(
+    calibration: Calibration,
+    all_tasks: list[Task],
+    layer_grids: Mapping[Layer, Grid],
+    measured: Sensitivity,
+) -> dict[Layer, InputGrid]:
+    """Measures the inputs in the dense model, and gives a grid to each layer that rounds them."""
+    # Queries, keys and values get one grid, so that a runtime rounds their input only once.
+    sharing = collections.defaultdict(list)
     for task in all_tasks:
         grid = layer_grids[task.layers[0]]
-        if grid.inputs:
+        if isinstance(grid, Int) and grid.inputs:
             all_inputs = tuple((use.trace, use.inputs) for use in task.uses)
-            groups[grid, all_inputs].append(task)
-    return {group[0].layers[0]: group for group in groups.values()}
+            sharing[grid, all_inputs].append(task)
+
+    walk = Walk(calibration, dense_targets=False)
+    all_options = []
+    for (grid, _), sharers in sharing.items():
+        all_options.append(input_grids.options_for(_as_readers(walk, sharers, grid, measured)))
+
+    inputs_of, reaches = {}, {}
+    for sharers, option in zip(sharing.values(), input_grids.choose(all_options), strict=True):
+        inputs_of |= {task.layers[0]: option.inputs for task in sharers}
+        reaches[sharers[0].layers[0].name] = option.reach
+    _warn_of_clipping(reaches)
+    return inputs_of
 
 
-def _fix_inputs(walk: Walk, sharers: list[Task], grid: Int) -> tuple[InputGrid, float]:
-    """Chooses the grid of some tasks' inputs, and has the walk round them from now on."""
-    calibration: Calibration = walk.calibration
-    inputs = sharers[0].uses[0].inputs
+def _as_readers(
+    walk: Walk, sharers: list[Task], grid: Int, measured: Sensitivity
+) -> input_grids.Readers:
+    """Moves the walk on to some tasks that have the same inputs, and describes them."""
+    calibration = walk.calibration
+    uses = sharers[0].uses
+    inputs = uses[0].inputs
     layers = [weights_of(calibration.leaves, task.layers[0]) for task in sharers]
     weights = side_by_side(layers, len(inputs.matrices)).astype(np.float32)
-    channels = rounding.channel_of_each_column(inputs, weights.shape[1])
-    input_grid, reach = input_grids.choose(ranges.measure(walk, sharers), weights, channels, grid)
-    for task in sharers:
-        for use in task.uses:
-            program = calibration.traces[use.trace].pieces.program
-            walk.round_inputs(use, rounded_model.rounding_for(program, use.inputs, input_grid))
-    return input_grid, reach
+    row_count = 0
+    for use in uses:
+        row_count += math.prod(use.row_shape) * len(calibration.traces[use.trace].batches)
+    roots = [tasks.metric_roots(calibration, measured, task.uses, outputs=1) for task in sharers]
+    return input_grids.Readers(
+        ranges=ranges.measure(walk, sharers),
+        magnitudes=np.abs(weights),
+        channels=rounding.channel_of_each_column(inputs, weights.shape[1]),
+        is_convolution=bool(inputs.source.convolution),
+        grid=grid,
+        row_count=row_count,
+        effect=float(np.mean(np.square(roots))),
+    )
+
+
+def _round_inputs(walk: Walk, task: Task, inputs: InputGrid) -> None:
+    for use in task.uses:
+        program = walk.calibration.traces[use.trace].pieces.program
+        walk.round_inputs(use, rounded_model.rounding_for(program, use.inputs, inputs))
 
 
 def _solver_for(
-    problem: Problem, layer: Layer, grid: Int, inputs: InputGrid | None, solver: GridSolver
+    problem: Problem, layer: Layer, grid: Grid, inputs: InputGrid | None, solver: GridSolver
 ) -> Callable[[Moments, Damping], Solution]:
     groups, input_count, outputs_in_group = problem.dense.shape
     shape = (1, input_count, groups * outputs_in_group)
-    [is_zero] = ungrouped(problem.dense == 0, shape)
+    [is_zero] = ungrouped(np.asarray(problem.dense) == 0, shape)
+    is_rounded = ~np.isin(np.arange(input_count), inputs.outliers if inputs else ())
+    has_no_code = is_zero | ~is_rounded[:, None]
 
     def solve(sums: Moments, damping: Damping) -> Solution:
         hessian, aim = hessian_and_aim(sums, problem.dense, damping)
+        outlier_weights = None
         if inputs is not None:
-            hessian, aim = _smoothed(hessian, aim, inputs.smoothing)
-        on_grid = solver(hessian, ungrouped(aim, shape)[0], is_zero, grid, damping.diagonal)
+            if inputs.outliers:
+                outlier_weights = np.where(is_zero, 0, np.asarray(aim)[0])[~is_rounded]
+            hessian, aim = _smoothed(hessian, aim, inputs.smoothing, is_rounded)
+        on_grid = solver(hessian, ungrouped(aim, shape)[0], has_no_code, grid, damping.diagonal)
         codes, scales = jax.device_get(on_grid)
-        quantized = QuantizedLayer(layer, grid, codes, scales, inputs)
+        quantized = QuantizedLayer(layer, grid, codes, scales, inputs, False, outlier_weights)
         weights = jnp.asarray(grouped(quantized.weights()[None], groups))
         return Solution(weights, description=quantized)
 
@@ -172,9 +204,13 @@ def _solver_for(
 
 
 @jax.jit
-def _smoothed(hessian: Array, aim: Array, smoothing: Array) -> tuple[Array, Array]:
-    """The same problem, for inputs that are divided by `smoothing`."""
-    return hessian / smoothing[:, :, None] / smoothing[:, None, :], aim * smoothing[:, :, None]
+def _smoothed(
+    hessian: Array, aim: Array, smoothing: Array, is_rounded: Array
+) -> tuple[Array, Array]:
+    """The same problem, for the rounded inputs alone, once they are divided by `smoothing`."""
+    factors = is_rounded / smoothing
+    smoothed_hessian = hessian * factors[:, :, None] * factors[:, None, :]
+    return smoothed_hessian, aim * (is_rounded * smoothing)[:, :, None]
 
 
 def _warn_of_clipping(reaches: dict[str, float]) -> None:
@@ -184,5 +220,5 @@ def _warn_of_clipping(reaches: dict[str, float]) -> None:
             f"Held-out inputs of {paths.listed(clipped)} fall outside their range, by up to "
             f"{max(reaches.values()):.1f} times, and are clipped. Calibrate on more varied "
             "examples, or give those layers a grid without `inputs=True`.",
-            stacklevel=4,
+            stacklevel=5,
         )

@@ -1,6 +1,6 @@
 """A quantized model as its runtime computes it: with the inputs of its layers rounded too."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,48 +8,61 @@ import numpy as np
 from admm.budgets.groups import Layer
 from admm.calibration import batches, rounding, rows
 from admm.calibration.calibration import Calibration
+from admm.calibration.pieces import Pieces, Runner
 from admm.calibration.rounding import Rounding
 from admm.calibration.tasks import Use
-from admm.common import paths
+from admm.common import meshes, paths
 from admm.common.paths import Tree
 from admm.graph import roles
-from admm.graph.flatten import flatten
+from admm.graph.flatten import flatten, forget_shardings
 from admm.graph.program import Program
 from admm.quantization.quantized import INPUT_CODES, InputGrid, Quantized
 
 
 def run_quantized(apply: Callable[..., Any], quantized: Quantized, *inputs: Tree) -> Any:
     """Returns `apply(quantized.params, *inputs)`, with inputs rounded where a layer has a grid."""
+    return runner_for(apply, quantized, inputs)(rounds_inputs=True)
+
+
+def runner_for(
+    apply: Callable[..., Any], quantized: Quantized, inputs: Sequence[Tree]
+) -> Callable[..., Any]:
+    """Returns `run(rounds_inputs)`. Both ways share their compiled code, as do equal blocks."""
     inputs = batches.as_arrays(inputs)
     program = flatten(apply, quantized.params, inputs, runnable=True)
-    reading = roles.read(program)
+    with meshes.automatic_axes():
+        pieces = Pieces(roles.read(forget_shardings(program)), compiled={})
+    arrays = [meshes.automatic(array) for array in batches.arrays(inputs)]
+
+    def run(rounds_inputs: bool) -> Any:
+        runner = Runner(pieces, paths.named(quantized.params), [arrays])
+        if rounds_inputs:
+            runner.roundings = _roundings(pieces.reading, quantized)
+        with meshes.automatic_axes():
+            runner.advance(len(pieces.program.ops))
+            return program.as_result([runner.arrays(value)[0] for value in pieces.program.outputs])
+
+    return run
+
+
+def _roundings(reading: roles.Reading, quantized: Quantized) -> dict[int, tuple[int, Rounding]]:
+    """Returns, by operation, which operand holds the data and how to round it."""
     input_grids = {}
     for layer in quantized.layers.values():
         if layer.inputs:
             input_grids[layer.layer.path, layer.layer.slice] = layer.inputs
     rounded_paths = {path for path, _ in input_grids}
 
-    roundings = {}  # By operation: which operand holds the data, and how to round it.
+    roundings = {}
     for product in reading.products:
         if product.view.path not in rounded_paths:
             continue
         for place, layer_inputs, _ in rows.layers_in(reading, product):
             input_grid = input_grids.get((product.view.path, place))
             if input_grid:
-                data_side = 1 - product.side
-                roundings[product.op] = data_side, rounding_for(program, layer_inputs, input_grid)
-
-    arrays = dict(program.constants)
-    arrays.update(zip(program.inputs, batches.arrays(inputs), strict=True))
-    leaves = paths.named(quantized.params)
-    arrays.update({value: leaves[path] for path, value in program.leaves.items()})
-    for index, op in enumerate(program.ops):
-        operands = [arrays[value] for value in op.inputs]
-        if index in roundings:
-            side, how = roundings[index]
-            operands[side] = rounding.rounded(operands[side], how)
-        arrays.update(zip(op.outputs, op.run(*operands), strict=True))
-    return program.as_result([arrays[value] for value in program.outputs])
+                how = rounding_for(reading.program, layer_inputs, input_grid)
+                roundings[product.op] = 1 - product.side, how
+    return roundings
 
 
 def rounding_for(program: Program, inputs: rows.Inputs, grid: InputGrid) -> Rounding:
@@ -57,10 +70,17 @@ def rounding_for(program: Program, inputs: rows.Inputs, grid: InputGrid) -> Roun
     channels = rounding.channel_of_each_column(inputs, grid.smoothing.shape[1])
     by_channel = np.ones(channels.max() + 1, np.float32)
     by_channel[channels] = grid.smoothing * np.float32(grid.scale)
-    source = inputs.source
-    steps = rounding.along_channels(source, program.shapes[source.value], by_channel)
+    is_outlier = np.zeros(len(by_channel), bool)
+    is_outlier[channels[0, list(grid.outliers)]] = True
+
+    shape = program.shapes[inputs.source.value]
     lowest, highest = INPUT_CODES
-    return Rounding(steps, lowest - grid.zero_point, highest - grid.zero_point)
+    return Rounding(
+        steps=rounding.along_channels(inputs.source, shape, by_channel),
+        lowest=lowest - grid.zero_point,
+        highest=highest - grid.zero_point,
+        is_outlier=rounding.along_channels(inputs.source, shape, is_outlier),
+    )
 
 
 def check_inputs_can_be_rounded(calibration: Calibration, layer: Layer, uses: list[Use]) -> None:

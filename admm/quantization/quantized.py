@@ -18,6 +18,7 @@ class InputGrid(NamedTuple):
     smoothing: np.ndarray  # [feature group, input]. The weights' codes are multiplied by it.
     scale: float
     zero_point: int
+    outliers: tuple[int, ...] = ()  # These few inputs of a dense layer stay in floats.
 
 
 class QuantizedLayer(NamedTuple):
@@ -27,6 +28,8 @@ class QuantizedLayer(NamedTuple):
     scales: np.ndarray  # [block, output]
     inputs: InputGrid | None = None
     is_table: bool = False
+    # [outlier, output], in floats and not smoothed. The codes of those inputs are zero.
+    outlier_weights: np.ndarray | None = None
 
     def weights(self) -> np.ndarray:
         """Returns [input, output], for inputs that have not been smoothed."""
@@ -34,7 +37,10 @@ class QuantizedLayer(NamedTuple):
         if self.inputs is None:
             return weights
         outputs_in_group = weights.shape[1] // len(self.inputs.smoothing)
-        return weights / self.inputs.smoothing.T.repeat(outputs_in_group, axis=1)
+        weights = np.array(weights / self.inputs.smoothing.T.repeat(outputs_in_group, axis=1))
+        if self.inputs.outliers:
+            weights[list(self.inputs.outliers)] = self.outlier_weights
+        return weights
 
 
 class Quantized(NamedTuple):
@@ -45,6 +51,7 @@ class Quantized(NamedTuple):
         holds the nearest values that its dtype has.
       layers: by name, each layer's `grid`, its `codes` [input, output], its `scales` [block,
         output], and the `smoothing`, `scale` and `zero_point` of its `inputs` if they are rounded.
+        The inputs `inputs.outliers` stay in floats, and have the weights `outlier_weights`.
 
     Example:
       >>> x = jax.random.normal(jax.random.key(0), (64, 2))

@@ -1,7 +1,7 @@
 """A `Quantized` as a tree of arrays, which an archive can hold.
 
   params/...          the model's tree, with zeros in the place of all quantized layers
-  layers/3/codes      and the scales, and any smoothing, of the fourth layer
+  layers/3/codes      and the scales, and any smoothing and outliers' weights, of the fourth layer
   description         JSON in UTF-8, with each layer's place and grid
 
 The zeros compress to nothing, so the file is as small as the codes.
@@ -37,6 +37,9 @@ def to_tree(quantized: Quantized) -> Tree:
         if layer.inputs:
             arrays[-1]["smoothing"] = layer.inputs.smoothing
             descriptions[-1]["inputs"] = [layer.inputs.scale, layer.inputs.zero_point]
+            if layer.inputs.outliers:
+                arrays[-1]["outlier_weights"] = layer.outlier_weights
+                descriptions[-1]["outliers"] = layer.inputs.outliers
     _check_weights_are_unchanged(quantized)
     return {
         "params": _with_weights(quantized, lambda layer: np.zeros(layer.codes.shape)),
@@ -54,9 +57,11 @@ def from_tree(tree: Tree) -> Quantized:
         inputs = None
         if "inputs" in description:
             inputs = InputGrid(arrays["smoothing"], *description["inputs"])
+            inputs = inputs._replace(outliers=tuple(description.get("outliers", ())))
         grid = Int(**description["grid"])
         codes, scales = arrays["codes"], arrays["scales"]
-        layers[name] = QuantizedLayer(place, grid, codes, scales, inputs, description["is_table"])
+        layer = QuantizedLayer(place, grid, codes, scales, inputs, description["is_table"])
+        layers[name] = layer._replace(outlier_weights=arrays.get("outlier_weights"))
     params = _with_weights(Quantized(tree["params"], layers), QuantizedLayer.weights)
     return Quantized(params, layers)
 

@@ -18,7 +18,7 @@ from admm.calibration import batches
 from admm.common import paths
 from admm.deploy.integers.editing import PREFIX
 from admm.deploy.onnx.serializing import import_onnx
-from admm.pretrained.rounded_model import run_quantized
+from admm.pretrained.rounded_model import runner_for
 from admm.quantization.quantized import Quantized
 
 # Each is a share of the norm of an output.
@@ -32,8 +32,9 @@ def check(
 ) -> None:
     import_onnx().checker.check_model(content)
     with jax.default_matmul_precision("highest"):
-        rounded = batches.arrays(run_quantized(apply, quantized, *inputs))
-        unrounded = batches.arrays(run_quantized(apply, quantized._replace(layers={}), *inputs))
+        in_jax = runner_for(apply, quantized, inputs)
+        rounded = batches.arrays(in_jax(rounds_inputs=True))
+        unrounded = batches.arrays(in_jax(rounds_inputs=False))
 
     # A leaf of 16 bits only comes near to the codes times the scales, which the file has.
     leaves = paths.named(quantized.params)

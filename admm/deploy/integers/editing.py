@@ -28,7 +28,11 @@ class Editor:
     def __init__(self, content: bytes) -> None:
         self._onnx = import_onnx()
         inferred = self._onnx.shape_inference.infer_shapes(content, data_prop=True).graph
-        self.shapes = _shapes(inferred)
+        self._named_shapes = _shapes(inferred)
+        self.shapes = {}
+        for name, shape in self._named_shapes.items():
+            self.shapes[name] = tuple(size if isinstance(size, int) else None for size in shape)
+        self._leading_sizes: dict[Hashable, str] = {}
         del inferred
         self._model = self._onnx.load_from_string(content)
         opsets = {opset.domain: opset.version for opset in self._model.opset_import}
@@ -96,6 +100,18 @@ class Editor:
         attributes = {found.name: self.attribute(node, found.name) for found in node.attribute}
         return self.add(node.op_type, *operands, **attributes)
 
+    def leading_sizes(self, tensor: str) -> str:
+        """Returns an old tensor's shape without its last size, as a tensor.
+
+        All tensors of [batch, tokens, …] get the same one, since each node takes a little time.
+        """
+        shape = self._named_shapes.get(tensor)
+        key = shape[:-1] if shape and all(shape) else tensor
+        if key not in self._leading_sizes:
+            start, end = np.array([[0], [-1]], np.int64)
+            self._leading_sizes[key] = self.add("Slice", self.add("Shape", tensor), start, end)
+        return self._leading_sizes[key]
+
     def keep(self, node: NodeProto) -> None:
         self._new_nodes.append(node)
 
@@ -142,10 +158,11 @@ def _tensors_read_by(node: NodeProto) -> Iterator[str]:
             yield from _tensors_read_by(inner_node)
 
 
-def _shapes(graph: Any) -> dict[str, tuple[int | None, ...]]:
+def _shapes(graph: Any) -> dict[str, tuple[int | str, ...]]:
+    """A free size is given by its name, which may be empty."""
     shapes = {tensor.name: tuple(tensor.dims) for tensor in graph.initializer}
     for info in (*graph.input, *graph.value_info, *graph.output):
         if info.type.tensor_type.HasField("shape"):
             sizes = info.type.tensor_type.shape.dim
-            shapes[info.name] = tuple(size.dim_value or None for size in sizes)
+            shapes[info.name] = tuple(size.dim_value or size.dim_param for size in sizes)
     return shapes

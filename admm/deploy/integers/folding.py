@@ -56,7 +56,9 @@ def _apply(editor: Editor, matches: dict[str, Match], change: _Change) -> None:
     match = matches.get(node.output[0])
     if match and operand == match.weights.operand:
         by_output = match.weights.as_rows(np.broadcast_to(multiplier, match.weights.shape))[:, :1]
-        matches[node.output[0]] = match._replace(scales=match.scales * by_output)
+        matches[node.output[0]] = match._replace(
+            scales=match.scales * by_output, outlier_weights=match.outlier_weights * by_output
+        )
     else:
         node.input[operand] = editor.store(editor.constant(node.input[operand]) * multiplier)
 

@@ -48,6 +48,8 @@ class Match(NamedTuple):
     inputs: InputGrid | None
     # What the data must be multiplied by before it is rounded. It broadcasts against the data.
     multiplier: np.ndarray | None
+    outliers: np.ndarray  # The inputs that stay in floats.
+    outlier_weights: np.ndarray  # [output, outlier]
 
 
 class _Candidate(NamedTuple):
@@ -235,6 +237,8 @@ def _assembled(
     outputs = len(all_hits[0].is_found)
     codes = np.zeros((outputs, len(order)), np.int8)
     scales = np.zeros((outputs, len(first.scales)), np.float32)
+    outliers = np.array(first.inputs.outliers if first.inputs else (), np.int64)
+    outlier_weights = np.zeros((outputs, len(outliers)), np.float32)
     is_open = np.ones(outputs, bool)
     names = []
     for layer, is_found, sources, factors in all_hits:
@@ -244,6 +248,10 @@ def _assembled(
             names.append(layer.layer.name)
             codes[taken] = layer.codes.T[sources[taken]][:, order]
             scales[taken] = layer.scales.T[sources[taken]] * factors[taken, None]
+            if layer.outlier_weights is not None:
+                outlier_weights[taken] = (
+                    layer.outlier_weights.T[sources[taken]] * factors[taken, None]
+                )
             is_open &= ~taken
         elif taken.any():
             return None, []
@@ -254,15 +262,24 @@ def _assembled(
             return None, []
         multiplier = _along_data(node, weights, 1 / first.inputs.smoothing[:, order])
     block_of_input = order // (first.grid.block or len(order))
-    match = Match(weights, first.grid.bits, codes, scales, block_of_input, first.inputs, multiplier)
+    match = Match(
+        weights,
+        first.grid.bits,
+        codes,
+        scales,
+        block_of_input,
+        first.inputs,
+        multiplier,
+        outliers=np.argsort(order)[outliers],
+        outlier_weights=outlier_weights,
+    )
     return match, names
 
 
 def _are_equal(first: InputGrid | None, second: InputGrid | None) -> bool:
     if first is None or second is None:
         return first is second
-    has_same_range = (first.scale, first.zero_point) == (second.scale, second.zero_point)
-    return has_same_range and np.array_equal(first.smoothing, second.smoothing)
+    return all(map(np.array_equal, first, second))
 
 
 def _along_data(node: NodeProto, weights: Weights, by_input: np.ndarray) -> np.ndarray:

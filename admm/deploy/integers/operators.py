@@ -1,6 +1,7 @@
 """The operators of a quantized layer.
 
-  rounded inputs   x → Mul → QuantizeLinear → DequantizeLinear → MatMul ← DequantizeLinear ← codes
+  rounded inputs   x → Mul → QuantizeLinear → DequantizeLinear → Gemm ← DequantizeLinear ← codes
+  their outliers   x → Mul → Gather → Gemm ← floats, which is added to that
   up to 4 bits     x → MatMulNBits ← two codes in each byte
   other weights    x → MatMul ← Mul ← Cast ← codes
   a table          indices → Gather from the codes → Cast → Mul
@@ -107,12 +108,15 @@ def _with_positive_scales(match: Match) -> Match:
     return match._replace(codes=codes, scales=np.where(sizes > 0, sizes, sizes[sizes > 0].min()))
 
 
-def _rounded_data(editor: Editor, node: NodeProto, match: Match) -> str:
+def _smoothed_data(editor: Editor, node: NodeProto, match: Match) -> str:
+    if match.multiplier is None or (match.multiplier == 1).all():
+        return node.input[0]
+    return editor.add("Mul", node.input[0], match.multiplier)
+
+
+def _rounded(editor: Editor, data: str, match: Match) -> str:
     """Layers that share their data and its grid get the same nodes from the editor."""
     assert match.inputs
-    data = node.input[0]
-    if match.multiplier is not None:
-        data = editor.add("Mul", data, match.multiplier)
     scale = np.array(match.inputs.scale, np.float32)
     zero_point = np.array(match.inputs.zero_point, np.uint8)
     codes = editor.add("QuantizeLinear", data, scale, zero_point)
@@ -124,19 +128,80 @@ def _dequantized(editor: Editor, codes: np.ndarray, scales: np.ndarray, output_a
     return editor.add("DequantizeLinear", codes, scales, zero_points, axis=output_axis)
 
 
+def _integer_bias(editor: Editor, name: str, match: Match) -> str | None:
+    """A kernel of integers takes its bias as a whole number of the steps of its products.
+
+    Returns None if the tensor is not one constant for each output, or is too large for that.
+    """
+    assert match.inputs
+    steps = match.scales[:, 0] * np.float32(match.inputs.scale)
+    bias = editor.constant(name)
+    if bias is None or bias.shape != steps.shape or (np.abs(bias) >= _LARGEST_BIAS * steps).any():
+        return None
+    return _dequantized(editor, np.round(bias / steps).astype(np.int32), steps, output_axis=0)
+
+
 def _integer_product(editor: Editor, node: NodeProto, match: Match) -> str:
+    """Gemm adds a bias within the product, which saves a pass over the result.
+
+    It takes only matrices, so data of [batch, tokens, input] is flattened to [batch × tokens,
+    input] for it, and the result is reshaped back. Neither step copies anything.
+    """
+    bias = _take_bias(editor, node, match)
+    data = _smoothed_data(editor, node, match)
+    is_matrix = len(editor.shapes.get(node.input[0], ())) == 2
+    flattens = not is_matrix and (bias is not None or match.outliers.size > 0)
+    if flattens:
+        data = editor.add("Flatten", data, axis=-1)
+
+    weights = _dequantized(editor, match.codes.T, match.scales[:, 0], output_axis=1)
+    if bias:
+        result = editor.add("Gemm", _rounded(editor, data, match), weights, bias)
+    else:
+        result = editor.add("MatMul", _rounded(editor, data, match), weights)
+        _keep_additions_apart(editor, node)
+    if match.outliers.size:
+        outliers = editor.add("Gather", data, match.outliers, axis=1)
+        result = editor.add("Gemm", outliers, match.outlier_weights.T, result)
+
+    if flattens:
+        outputs = np.array([len(match.codes)], np.int64)
+        shape = editor.add("Concat", editor.leading_sizes(node.input[0]), outputs, axis=0)
+        result = editor.add("Reshape", result, shape)
+    return editor.add("Sum", result, node.input[2]) if _has_bias(node) and not bias else result
+
+
+def _take_bias(editor: Editor, node: NodeProto, match: Match) -> str | None:
+    """Returns a product's bias in integers, if it can. An Add that held it becomes an Identity."""
+    if _has_bias(node):
+        return _integer_bias(editor, node.input[2], match)
+    [product] = node.output
+    additions = _additions_to(editor, node)
+    if editor.readers[product] != 1 or not additions:
+        return None
+    [addition] = additions
+    [addend] = [name for name in addition.input if name != product]
+    bias = _integer_bias(editor, addend, match)
+    if bias:
+        addition.op_type = "Identity"
+        addition.input.remove(addend)
+    return bias
+
+
+def _keep_additions_apart(editor: Editor, node: NodeProto) -> None:
     """Where it can, ONNX Runtime joins a MatMul and an Add into a Gemm, which then stays in floats.
 
     It can for matrices, and for any fixed shape. There we add with Sum, which it leaves alone.
     """
-    weights = _dequantized(editor, match.codes.T, match.scales[:, 0], output_axis=1)
-    product = editor.add("MatMul", _rounded_data(editor, node, match), weights)
     shape = editor.shapes.get(node.output[0], (None,))
     if len(shape) == 2 or None not in shape:
-        for reader in editor.old_nodes:
-            if reader.op_type == "Add" and node.output[0] in reader.input:
-                reader.op_type = "Sum"
-    return editor.add("Sum", product, node.input[2]) if _has_bias(node) else product
+        for addition in _additions_to(editor, node):
+            addition.op_type = "Sum"
+
+
+def _additions_to(editor: Editor, node: NodeProto) -> list[NodeProto]:
+    [result] = node.output
+    return [old for old in editor.old_nodes if old.op_type == "Add" and result in old.input]
 
 
 def _has_bias(node: NodeProto) -> bool:
@@ -144,19 +209,21 @@ def _has_bias(node: NodeProto) -> bool:
 
 
 def _integer_convolution(editor: Editor, node: NodeProto, match: Match) -> str:
-    """A kernel of integers needs its bias as a whole number of the steps of its products."""
-    assert match.inputs
-    data = _rounded_data(editor, node, match)
-    scales = match.scales[:, 0]
-    weights = _dequantized(editor, match.codes.reshape(match.weights.shape), scales, output_axis=0)
-    if not _has_bias(node):
-        return editor.add_like(node, data, weights)
+    data = _smoothed_data(editor, node, match)
+    outputs, _, *window = match.weights.shape
+    codes = match.codes.reshape(match.weights.shape)
+    weights = _dequantized(editor, codes, match.scales[:, 0], output_axis=0)
+    operands = [_rounded(editor, data, match), weights]
+    bias = _integer_bias(editor, node.input[2], match) if _has_bias(node) else None
+    if bias:
+        operands.append(bias)
+    result = editor.add_like(node, *operands)
 
-    bias = editor.constant(node.input[2])
-    steps = scales * np.float32(match.inputs.scale)
-    if bias is not None and (np.abs(bias) < _LARGEST_BIAS * steps).all():
-        codes = np.round(bias / steps).astype(np.int32)
-        return editor.add_like(node, data, weights, _dequantized(editor, codes, steps, 0))
-    along_channels = np.array([-1] + [1] * (len(match.weights.shape) - 2), np.int64)
-    float_bias = editor.add("Reshape", node.input[2], along_channels)
-    return editor.add("Add", editor.add_like(node, data, weights), float_bias)
+    if match.outliers.size:  # This is a dense layer that is applied to pixels, so its window is 1.
+        outliers = editor.add("Gather", data, match.outliers, axis=1)
+        kernel = match.outlier_weights.reshape(outputs, -1, *window)
+        result = editor.add("Sum", result, editor.add_like(node, outliers, kernel))
+    if _has_bias(node) and not bias:
+        along_channels = np.array([-1] + [1] * len(window), np.int64)
+        result = editor.add("Add", result, editor.add("Reshape", node.input[2], along_channels))
+    return result

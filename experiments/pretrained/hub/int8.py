@@ -1,7 +1,9 @@
 """--int8: our quantized ONNX file, and ONNX Runtime's own as the rival."""
 
 import collections
+import dataclasses
 import functools
+import math
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from experiments.pretrained.run import Batches
 
 RIVAL = f"{storage.CHECKPOINTS}/dense.int8.onnx"
 _GRID = admm.Int(8, inputs=True)
+_SHARE_OF_TOKENS = 0.5  # Of --calibration_tokens. Rounding needs less evidence than pruning.
 _DAMPING = 0.1  # On so fine a grid, trying others for each layer would not repay its time.
 
 
@@ -31,13 +34,15 @@ def write_int8(job: Job, module: Network, float_file: str, file: str, **options:
     """
     forms.free_memory(job)
     apply_target, params = aiming_at(job.task.pruned_for, job.model, module)
+    batches = calibrate(job)
     show_progress = progress.meter("Quantizing")
     with blame_user(), run.advising(lambda _: None):
         quantized = extend.quantize_with(
             apply_target,
             params,
-            calibrate(job),
+            batches[:-1] or batches,
             _GRID,
+            held_out=batches[-1:],  # Left to choose its own, it would solve each layer twice.
             report=lambda layer: show_progress(layer.done, layer.total),
             **({"damping": _DAMPING} | options),
         )
@@ -60,7 +65,10 @@ def calibrate(job: Job) -> Batches:
     [(commonest, _)] = examples_by_length.most_common(1)
     lengths = {commonest, max(examples_by_length)}
     batches = [rows for rows in job.batches if rows.length in lengths]
-    return pruning.calibrate(job._replace(batches=batches))
+    request = dataclasses.replace(
+        job.request, calibration_tokens=math.ceil(_SHARE_OF_TOKENS * job.request.calibration_tokens)
+    )
+    return pruning.calibrate(job._replace(batches=batches, request=request))
 
 
 def write_rival(job: Job) -> Path:

@@ -76,7 +76,7 @@ def test_a_runtime_of_integers_gets_the_same_result_despite_outliers_and_padding
 
     def integer_product(x, name):
         layer = quantized.layers[name]
-        smoothing, scale, zero_point = layer.inputs
+        smoothing, scale, zero_point, _ = layer.inputs
         codes = np.clip(np.round(x / smoothing[0] / scale) + zero_point, 0, 255).astype(int)
         assert abs(layer.codes).max() <= 63
         return (codes - zero_point) @ layer.codes.astype(int) * scale * layer.scales[0]
@@ -184,3 +184,40 @@ def test_a_scanned_stack_and_a_tied_table_in_bfloat16(rng, tmp_path):
     admm.export(scanned, admm.load(tmp_path / "net.npz"), ids, tmp_path / "net.onnx", shapes="n")
     session = pytest.importorskip("onnxruntime").InferenceSession(tmp_path / "net.onnx")
     assert distance(session.run(None, {"inputs": ids})[0], found) < 0.01
+
+
+def two_paths(p, x):
+    """The first 64 inputs go through `spiky`, and the others through `plain`."""
+    jnp.tanh(x[:, :8] @ p["unused"])
+    return x[:, :64] @ p["spiky"] + x[:, 64:] @ p["plain"]
+
+
+def test_outliers_stay_in_floats_where_that_pays_and_a_file_keeps_them(rng, tmp_path):
+    shapes = {"spiky": (64, 8), "plain": (64, 8), "unused": (8, 8)}
+    params = {name: rng.normal(size=shape).astype("f") for name, shape in shapes.items()}
+    params["spiky"][5, 0] = 0
+    x = rng.uniform(-1, 1, (600, 128)).astype("f")
+    x[:, [5, 40]] *= 1000  # No smoothing helps, since their weights are not small.
+    quantized = admm.quantize_pretrained(two_paths, params, [x], admm.Int(8, inputs=True), **QUICK)
+    assert list(quantized.layers) == ["spiky", "plain"]
+    spiky, plain = quantized.layers.values()
+    assert spiky.inputs.outliers == (5, 40) and not spiky.codes[[5, 40]].any()
+    assert not plain.inputs.outliers and (plain.inputs.smoothing == 1).all()
+    assert quantized.params["spiky"][5, 0] == 0
+
+    # Rounding the outliers would make the other inputs of `spiky` all but vanish.
+    errors = extend.run_quantized(two_paths, quantized, x) - two_paths(params, x)
+    assert np.linalg.norm(errors) < 0.02 * np.linalg.norm(x[:, 64:] @ params["plain"])
+    admm.save(tmp_path / "net.npz", quantized)
+    np.testing.assert_equal(admm.load(tmp_path / "net.npz"), quantized)
+
+
+def test_a_range_from_few_rows_gets_a_margin():
+    scales = []
+    for count in (9, 900):
+        x = np.ones((count, 4), "f")
+        options = {"held_out": [x[:9]], **QUICK}
+        quantized = extend.quantize_with(product, ONES, [x], admm.Int(8, inputs=True), **options)
+        [layer] = quantized.layers.values()
+        scales.append(layer.inputs.scale * layer.inputs.smoothing[0, 0])
+    np.testing.assert_allclose(scales, [2 / 255, 1.1 / 255], rtol=1e-5)

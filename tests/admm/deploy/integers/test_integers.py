@@ -39,15 +39,20 @@ def made_up(apply, params, example, grid, input_grids=None):
         inputs = input_grids[layer.name] if layer_grid.inputs else None
         is_table = layer in table_grids
         layers[layer.name] = QuantizedLayer(layer, layer_grid, codes, scales, inputs, is_table)
+        if inputs and inputs.outliers:
+            codes[list(inputs.outliers)] = 0
+            in_floats = rng.normal(0, 0.3, (len(inputs.outliers), outputs)).astype("f")
+            layers[layer.name] = layers[layer.name]._replace(outlier_weights=in_floats)
         matrices = layer.axes.as_matrices(params[layer.path]).copy()
         matrices[layer.slice] = layers[layer.name].weights().reshape(matrices.shape[1:])
         params[layer.path] = layer.axes.as_leaf(matrices, params[layer.path].shape)
     return admm.Quantized(params, layers)
 
 
-def input_grid(seed, channels, window=1, groups=1, zero_point=120):
+def input_grid(seed, channels, window=1, groups=1, zero_point=120, outliers=()):
     smoothing = np.random.default_rng(seed).uniform(0.5, 2, (groups, channels)).astype("f")
-    return InputGrid(np.tile(smoothing, window), 0.03125, zero_point)
+    smoothing[:, list(outliers)] = 1
+    return InputGrid(np.tile(smoothing, window), 0.03125, zero_point, outliers)
 
 
 def weights(**shapes):
@@ -123,6 +128,9 @@ def exported_decoder():
     ids = np.random.default_rng(0).integers(0, 30, (64, 6))
     seeds = {"q": 0, "k": 0, "v": 0, "o": 1, "gate": 2, "up": 2, "down": 3}
     input_grids = {name: input_grid(seed, 16) for name, seed in seeds.items()}
+    # The smoothing of `down` is folded into `up`, and so into the weights of its outliers too.
+    input_grids |= dict.fromkeys(["gate", "up"], input_grid(2, 16, outliers=(3, 9)))
+    input_grids["down"] = input_grid(3, 16, outliers=(0,))
     quantized = made_up(decoder, params, ids, INT8, input_grids)
     content, _ = deploy.as_onnx(decoder, quantized, ids[:4], shapes="batch, tokens")
     return quantized, ids, content
@@ -141,11 +149,12 @@ def test_a_decoder_agrees_with_jax_whatever_the_batch(exported_decoder, run):
 def test_a_decoder_has_integer_kernels_and_no_pass_for_smoothing(exported_decoder, tmp_path):
     _, _, content = exported_decoder
     fused = kernels(content, tmp_path)
-    assert fused["MatMulIntegerToFloat"] == 7 and not fused["DequantizeLinear"]
+    assert fused["MatMulIntegerToFloat"] + fused["QGemm"] == 7 and not fused["DequantizeLinear"]
     assert fused["QuantizeLinear"] == 4  # Queries, keys and values share one, as do gate and up.
     nodes = onnx.load_from_string(content).graph.node
-    smoothed = {node.input[0] for node in nodes if node.op_type == "QuantizeLinear"}
-    assert not any(name.startswith("/quantized/") for name in smoothed)
+    products = {node.output[0] for node in nodes if node.op_type == "Mul"}
+    smoothed = {node.input[0] for node in nodes if node.op_type in ("Flatten", "QuantizeLinear")}
+    assert not any(name.startswith("/quantized/") for name in smoothed & products)
     assert stored_bytes(content, np.int8) == 7 * 16 * 16 + 30 * 16  # The table is there once.
 
 
@@ -169,8 +178,8 @@ def exported_convolutions(request):
     input_grids = {
         "first": input_grid(0, 3, window=6),
         "grouped": input_grid(1, 4, window=9, groups=2, zero_point=0),
-        "mix": input_grid(2, 8, zero_point=0),
-        "flat": input_grid(3, 96),
+        "mix": input_grid(2, 8, zero_point=0, outliers=(1, 6)),
+        "flat": input_grid(3, 96, outliers=(7, 50)),
         "head": input_grid(4, 8, zero_point=0),
     }
     x = np.random.default_rng(1).normal(size=(16, 4, 3, 3)).astype("f")
@@ -246,6 +255,14 @@ def test_a_layer_that_is_not_in_the_file_is_named(small):
     changed = quantized._replace(params=quantized.params | {"a": 2 * quantized.params["a"]})
     with pytest.raises(ValueError, match="a no longer matches its codes"):
         deploy.as_onnx(mlp, changed, x)
+
+
+def test_the_file_of_the_weights_before_quantizing_serves_too(small):
+    params, x, quantized = small
+    in_floats, _ = deploy.as_onnx(mlp, params, x)
+    content = quantize_onnx(in_floats, mlp, quantized, [x], exported=params)
+    expected = extend.run_quantized(mlp, quantized, x)
+    assert distance(in_onnx_runtime(content, x), expected) < 1e-3
 
 
 def test_a_file_that_differs_from_jax_is_not_written(small, tmp_path, monkeypatch):
@@ -328,6 +345,6 @@ def test_bert_from_the_exporter_of_pytorch(exported_bert, run, tmp_path):
     content, inputs, expected, cost_of_rounding = exported_bert
     assert distance(run(content, *inputs), expected) < 0.3 * cost_of_rounding
     fused = kernels(content, tmp_path)
-    assert fused["MatMulIntegerToFloat"] + fused["QGemm"] == 7 and not fused["DequantizeLinear"]
+    assert fused["QGemm"] == 7 and not fused["DequantizeLinear"]  # Each has its bias within.
     assert fused["QuantizeLinear"] == 5
     assert stored_bytes(content, np.int8) == (7 * 16 + 30 + 8 + 2) * 16

@@ -90,6 +90,29 @@ def test_a_classifier_resumes_after_a_kill_and_can_be_rebuilt(
         command(source, "--keep=2:4")
 
 
+def test_int8_alone_exports_once_and_does_not_depend_on_the_batch(command, tmp_path, monkeypatch):
+    monkeypatch.setattr(methods, "prune", lambda *_, **__: pytest.fail("It pruned."))
+    monkeypatch.setattr(admm, "distill", lambda *_, **__: pytest.fail("It distilled."))
+    write, exported = onnx_files.write, []
+    monkeypatch.setattr(onnx_files, "write", lambda *given: exported.append(write(*given)))
+    results = command(tiny.bert(tmp_path / "bert"), "--keep=100%", "--int8", "--distill_steps=5")
+    scores = results["scores"]["text.csv"]["models"]
+    assert len(exported) == 1 and results["int8"] == "admm"
+    assert scores["pruned"]["KL"] == 0 < scores["pruned, int8"]["KL"] < 0.01
+    folder = tmp_path / "run"
+    assert "was quantized to 8-bit integers by" in (folder / "model/README.md").read_text()
+
+    tokenizer = transformers.AutoTokenizer.from_pretrained(folder)
+    predict = onnx_files.predictor(folder / "model/onnx/model.onnx")
+    [together] = predict(tokenizer(SAMPLE, padding=True, return_tensors="np"))
+    alone = [predict(tokenizer([text], return_tensors="np"))[0][0] for text in SAMPLE]
+    np.testing.assert_allclose(alone, together, atol=1e-5)
+
+    operators = [node.op_type for node in onnx.load(folder / "pruned.onnx").graph.node]
+    assert "IsNaN" not in operators
+    assert operators.count("Reshape") == 4 * operators.count("Softmax")  # None is for the keys.
+
+
 def test_a_distillation_that_gains_nothing_is_not_scored_twice(command, tmp_path, monkeypatch):
     monkeypatch.setattr(admm, "distill", lambda apply, params, *_, **__: params)
     write, exported = onnx_files.write, []
@@ -201,7 +224,10 @@ def test_an_image_classifier_takes_labels_from_its_folders(command, tmp_path, rn
         embedding_size=16, hidden_sizes=[64], depths=[1], id2label={0: "tabby, cat", 1: "dog"}
     )
     source = tiny.saved(tmp_path / "resnet", transformers.ResNetForImageClassification, config)
-    results = command(source, f"--images={tmp_path / 'pictures'}", "--keep=structured:70%")
+    images = f"--images={tmp_path / 'pictures'}"
+    results = command(source, images, "--keep=structured:70%", "--int8")
+    scores = results["scores"]["the images"]["models"]
+    assert scores["pruned, int8"]["KL"] == pytest.approx(scores["pruned"]["KL"], abs=0.01)
     counts = results["models"]
     assert counts["pruned"]["parameters"] < 0.8 * counts["dense"]["parameters"]
     assert "accuracy" in results["scores"]["the images"]["models"]["pruned"]
