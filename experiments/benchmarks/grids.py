@@ -1,4 +1,4 @@
-"""ADMM beside GPTQ, on the layers of all-MiniLM-L6-v2 at 4 bits in blocks of 32.
+"""ADMM beside GPTQ, on layers of e5-small-v2 at 4 bits in blocks of 32.
 
 Both get the same problem for each layer: its weights, and its inputs in the dense model. The texts
 are in three parts. A solver sees the first, its damping is chosen for each layer on the second, and
@@ -20,7 +20,8 @@ from experiments.benchmarks.timing import Rows
 from experiments.host.errors import missing_extra
 from experiments.pretrained import documents, downloads, grid_baselines
 
-_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
+_MODEL = "intfloat/e5-small-v2"  # ADMM's schedule was tuned on another model.
+_BLOCKS = ("layer.1.", "layer.4.", "layer.7.", "layer.10.")  # Of its twelve.
 _TEXT = "rotten_tomatoes"
 _TEXTS_IN_PARTS = (1024, 256, 256)
 _BATCH_SIZE = 32
@@ -108,7 +109,7 @@ def _problems() -> dict[str, Problem]:
 
     layers = {}
     for name, module in model.encoder.named_modules():
-        if isinstance(module, torch.nn.Linear):
+        if isinstance(module, torch.nn.Linear) and name.startswith(_BLOCKS):
             layers[name] = module
     hessians = []
     for part in parts:
