@@ -91,7 +91,8 @@ def _write(job: Job, leaves: Named, path: Path) -> None:
         halfway = job.folder / storage.CHECKPOINTS / f"narrow.{source.output_name}"
         storage.remove(halfway)
         source.write(halfway, narrow, rows)
-        source, leaves = defaults.open_model(halfway), leaves | narrow
+        source = defaults.open_model(halfway)
+        leaves = leaves | narrow
     source.write(path, {matrix: leaves[matrix] for matrix in budget.sparse}, {})
 
 

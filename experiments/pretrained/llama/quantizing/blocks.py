@@ -28,6 +28,9 @@ SOLVERS: dict[str, Solver] = {
 }
 _DAMPINGS = (0.01, 0.03, 0.1, 0.3, 1.0)
 _FIRST_DAMPING = 0.1
+# The error hardly depends on the damping near its best value. So another damping must lower the
+# squared error by this share, lest chance carry it to an extreme for the following blocks too.
+_LEAST_GAIN = 0.01
 # Each damping that is tried costs a whole solution. So a layer's damping is chosen only in some
 # blocks, and the same layer of the following blocks takes it over.
 _BLOCKS_BETWEEN_CHOICES = 6
@@ -49,7 +52,7 @@ class _Trial(NamedTuple):
     errors: dict[str, float]
 
     @property
-    def error(self) -> float:
+    def squared_error(self) -> float:
         return sum(error**2 for error in self.errors.values())
 
 
@@ -131,7 +134,7 @@ def _solve_block(
 
 
 def _with_best_damping(attempt: Callable[[float], _Trial], first: _Trial) -> _Trial:
-    """Lowers the damping for as long as the held-out error falls. If it does not, raises it."""
+    """Lowers the damping for as long as the held-out error clearly falls, or else raises it."""
     place = _DAMPINGS.index(first.damping)
     weaker = _DAMPINGS[:place][::-1]
     stronger = _DAMPINGS[place + 1 :]
@@ -139,7 +142,7 @@ def _with_best_damping(attempt: Callable[[float], _Trial], first: _Trial) -> _Tr
     for dampings in (weaker, stronger):
         for damping in dampings:
             trial = attempt(damping)
-            if not trial.error < best.error:
+            if not trial.squared_error < (1 - _LEAST_GAIN) * best.squared_error:
                 break
             best = trial
         if best is not first:

@@ -110,6 +110,13 @@ def test_the_damping_with_the_least_error_is_found(first, best):
     assert blocks._with_best_damping(attempt, attempt(first)).damping == best
 
 
+def test_a_slight_gain_does_not_move_the_damping():
+    def attempt(damping):
+        return blocks._Trial(damping, {}, {}, {"up": 1 - damping / 1000})
+
+    assert blocks._with_best_damping(attempt, attempt(0.1)).damping == 0.1
+
+
 @pytest.mark.parametrize("variant", ["tied", "qwen2"])
 def test_only_a_head_of_its_own_makes_up_for_the_blocks(variant, tmp_path, rng, monkeypatch):
     source = gguf_file.open_model(tiny.write_gguf(tmp_path / "model.gguf", variant))
