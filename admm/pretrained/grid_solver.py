@@ -26,9 +26,10 @@ def _rising(first: float, last: float, count: int, iterations: int) -> Schedule:
 _SCHEDULE = _rising(0.3, 1, count=6, iterations=5)
 # Raising ρ more slowly lowers the error by about 3%. That is worth its time only on a coarse grid.
 _SLOW_SCHEDULE = _rising(0.2, 1, count=20, iterations=5)
+# On a fine grid the error is small anyway, and a third of the iterations raises it by only 4%.
 _QUICK_SCHEDULE = _rising(0.3, 1, count=3, iterations=3)
 _COARSE_BITS = 4
-_FINE_LEVELS = 127
+_FINE_LEVELS = 127  # Those of Int(8, inputs=True).
 
 
 @functools.partial(jax.jit, static_argnames="grid")

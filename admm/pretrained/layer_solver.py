@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from admm.calibration.problem import Moments, grouped, product, ungrouped
 from admm.common.paths import Named
@@ -30,6 +30,7 @@ from admm.pretrained.damping import DAMPING, Damping
 Projection = Callable[[Named, Named, Any], tuple[Named, Any]]
 
 _LEAST_DAMPING = 1e-3  # Below it, float32 cannot factorize the H of few rows.
+_LARGEST_WHOLE_INVERSE = 512  # Inputs. A larger matrix is inverted by halves.
 
 
 class Schedule(NamedTuple):
@@ -63,10 +64,10 @@ def solve_onto(
     # Heavy damping leaves little to gain by moving far, so ρ is made larger relative to A: by
     # the factor ((1 + damping) / 1.1)² if that is above 1.
     a *= jnp.minimum(1, (1 + DAMPING) / (1 + damping)) ** 2
-    outputs = sum(layer.shape[2] for layer in aim.values())
+    columns = schedule.iterations * sum(layer.shape[2] for layer in aim.values())  # At each ρ.
 
     def at_one_rho(state: tuple[Dual, Any], rho: Any) -> tuple[tuple[Dual, Any], None]:
-        divide = _divider(a + rho * jnp.eye(a.shape[1], dtype=a.dtype), outputs)
+        divide = _divider(a + rho * jnp.eye(a.shape[1], dtype=a.dtype), columns)
 
         def iteration(_: int, state: tuple[Dual, Any]) -> tuple[Dual, Any]:
             dual, projected = state
@@ -135,20 +136,46 @@ def multiply(matrices: Array, layer: Array) -> Array:
     return ungrouped(product(matrices, grouped(layer, len(matrices))), layer.shape)
 
 
-def _divider(a: Array, outputs: int) -> Callable[[Array], Array]:
-    """Returns the function W ↦ A⁻¹ W, for layers with this many outputs in all."""
+def _divider(a: Array, columns: int) -> Callable[[Array], Array]:
+    """Returns the function W ↦ A⁻¹ W, which will be applied to this many outputs in all."""
     with jax.default_matmul_precision("highest"):
+        if columns >= a.shape[1]:
+            # For many outputs the inverse pays, as a product is twice as fast as a solve.
+            inverse, _ = _inverse_and_root(a)
+            return functools.partial(multiply, inverse)
         factor = (jnp.linalg.cholesky(a), True)
-        if outputs >= a.shape[1]:
-            # For many outputs the inverse pays, as a product is faster than a solve.
-            identity = jnp.broadcast_to(jnp.eye(a.shape[1], dtype=a.dtype), a.shape)
-            return functools.partial(multiply, cho_solve(factor, identity))
 
     def divide(layer: Array) -> Array:
         with jax.default_matmul_precision("highest"):
             return ungrouped(cho_solve(factor, grouped(layer, len(a))), layer.shape)
 
     return divide
+
+
+def _inverse_and_root(a: Array) -> tuple[Array, Array]:
+    """Returns A⁻¹ and R = L⁻¹, where A = L Lᵀ. So A⁻¹ = Rᵀ R. All are [feature group, n, n].
+
+    A large A is split into halves, so that nearly all of the work is in products:
+
+      A = │ A₁  Bᵀ │    L = │ L₁  0  │    R = │ R₁  0  │    C = B R₁ᵀ,  L₂ L₂ᵀ = A₂ − C Cᵀ
+          │ B   A₂ │        │ C   L₂ │        │ M   R₂ │    M = −R₂ C R₁
+
+    To form B A₁⁻¹ Bᵀ without R₁ would save work, but lose the digits of correlated inputs.
+    """
+    size = a.shape[1]
+    if size <= _LARGEST_WHOLE_INVERSE:
+        factor = jnp.linalg.cholesky(a)
+        identity = jnp.broadcast_to(jnp.eye(size, dtype=a.dtype), a.shape)
+        return cho_solve((factor, True), identity), solve_triangular(factor, identity, lower=True)
+
+    half = size // 2
+    inverse_1, root_1 = _inverse_and_root(a[:, :half, :half])
+    c = a[:, half:, :half] @ root_1.mT
+    inverse_2, root_2 = _inverse_and_root(a[:, half:, half:] - c @ c.mT)
+    m = -root_2 @ c @ root_1
+    corner = root_2.mT @ m
+    inverse = jnp.block([[inverse_1 + m.mT @ m, corner.mT], [corner, inverse_2]])
+    return inverse, jnp.block([[root_1, jnp.zeros_like(m.mT)], [m, root_2]])
 
 
 def _times(layers: Named, norms: Named) -> Named:

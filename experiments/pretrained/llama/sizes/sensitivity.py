@@ -54,6 +54,7 @@ def measure(source: Checkpoint, windows: np.ndarray) -> Iterator[Sensitivity]:
     architecture = source.architecture
 
     def sensitivity(leaf: str, sums: _Sums, left: Any = 1) -> Sensitivity:
+        """`left` is the share of each input's rounding error that a solver leaves."""
         rows, inputs = (np.asarray(part, np.float64) for part in sums)
         shares = inputs / (inputs.sum() or 1)
         return Sensitivity(leaf, rows / (2 * windows.size), shares * np.asarray(left))
@@ -106,14 +107,15 @@ def _through_head(source: Checkpoint, streams: np.ndarray) -> tuple[np.ndarray, 
     architecture = source.architecture
     params = model.head_params(source)
     rng = np.random.default_rng(0)
-    gradients, totals = [], None
+    gradients = []
+    totals: Any = None
     for stream in streams:
         coins = rng.integers(2, size=(len(stream), architecture.vocabulary), dtype=bool)
         gradient, found = _head_backward(architecture, params, stream, coins)
         gradients.append(np.asarray(gradient))
         totals = found if totals is None else _add(totals, found)
-    assert totals is not None
-    return np.stack(gradients), *totals
+    sums, hessian = totals
+    return np.stack(gradients), sums, hessian
 
 
 def _through_block(
@@ -121,13 +123,14 @@ def _through_block(
 ) -> tuple[np.ndarray, dict[str, _Sums], dict[str, Array]]:
     """Takes the gradients from after a block to before it. Adds its layers' sums and Hessians."""
     params = jax.device_put(model.block_params(source, number))
-    earlier_gradients, totals = [], None
+    earlier_gradients = []
+    totals: Any = None
     for stream, gradient in zip(streams, gradients, strict=True):
         earlier, found = _block_backward(source.architecture, params, stream, gradient)
         earlier_gradients.append(np.asarray(earlier))
         totals = found if totals is None else _add(totals, found)
-    assert totals is not None
-    return np.stack(earlier_gradients), *totals
+    sums, hessians = totals
+    return np.stack(earlier_gradients), sums, hessians
 
 
 @functools.partial(jax.jit, donate_argnums=0)

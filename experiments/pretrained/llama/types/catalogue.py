@@ -98,7 +98,7 @@ def _by_record(stored: Any) -> tuple[np.ndarray, np.ndarray]:
 
 # In F16 each weight is a block of its own, whose only code is 1, and whose scale is the weight.
 F16 = Type("F16", layouts.f16, range(1, 2), block=1)
-# Q8_0 could hold −128, but ggml's products negate codes, which that one does not survive.
+# A byte of Q8_0 could hold −128, but ggml never writes it, so its kernels need not expect it.
 Q8_0 = Type("Q8_0", layouts.q8_0, range(-127, 128), block=32)
 Q5_0 = Type("Q5_0", layouts.q5_0, range(-16, 16), block=32)
 Q5_1 = Type("Q5_1", layouts.q5_1, range(32), block=32, offset_format=_HALF)

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import admm
 from admm import extend
 from experiments.pretrained import grid_baselines
 from tests.admm.pretrained.test_pretrained import correlated, product
@@ -105,7 +106,7 @@ def test_admm_beats_gptq_which_beats_rounding_in_what_the_file_holds(rng, name):
     assert errors[0] < errors[1] < 0.95 * errors[2]
 
 
-def test_a_whole_model_takes_a_type_and_keeps_its_zeros(rng):
+def test_a_whole_model_takes_a_type_and_keeps_its_zeros(rng, tmp_path):
     type = types.named("q4_0")
     x, w = correlated(rng, 200, 32), rng.normal(size=(32, 8)).astype("f")
     w[rng.random(w.shape) < 0.5] = 0
@@ -115,6 +116,8 @@ def test_a_whole_model_takes_a_type_and_keeps_its_zeros(rng):
     np.testing.assert_array_equal(types.decoded(type, data).T, quantized.params)
     assert not quantized.params[w == 0].any()
     assert np.linalg.norm(quantized.params - w) < 0.2 * np.linalg.norm(w)
+    with pytest.raises(ValueError, match="is on Q4_0. Save the `params` alone"):
+        admm.save(tmp_path / "net.npz", quantized)
 
 
 def test_a_table_is_the_same_in_pieces(monkeypatch):
