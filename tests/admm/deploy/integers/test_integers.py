@@ -198,7 +198,7 @@ def test_convolutions_between_rounded_inputs_are_fused(exported_convolutions, tm
     quantized, _, content = exported_convolutions
     fused = kernels(content, tmp_path)
     if quantized.layers["first"].inputs:
-        assert fused["QLinearConv"] == 2
+        assert fused["QLinearConv"] == 1  # The second is followed by outliers, which need floats.
         assert fused["MatMulIntegerToFloat"] + fused["QGemm"] == 2
     else:
         assert not fused["Cast"]  # The weights are decoded once, and not in each run.
