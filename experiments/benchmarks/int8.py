@@ -124,8 +124,8 @@ def _of_dense(job: Any) -> dict[str, File]:
 
     dense = job.model.network
     in_floats = forms.export_onnx(job, dense, forms.DENSE)
-    ours = int8.write_int8(job, dense, forms.DENSE, "admm.onnx")
-    rounded = int8.write_int8(job, dense, forms.DENSE, "rounded.onnx", **_ROUNDING)
+    by_rounding = int8.quantize(job, dense, **_ROUNDING)
+    rounded = int8.write_quantized(job, dense, by_rounding, forms.DENSE, "rounded.onnx")
     by_nncf = job.folder / "nncf.xml"
     batches = [dict(zip(dense.input_names, batch, strict=True)) for batch in int8.calibrate(job)]
     openvino_peer.write_int8(in_floats, batches, by_nncf)
@@ -133,22 +133,33 @@ def _of_dense(job: Any) -> dict[str, File]:
         _FLOATS: File(in_floats, onnx_files.predictor),
         _RIVAL: File(int8.write_rival(job), onnx_files.predictor),
         "ours, only rounded": File(rounded, onnx_files.predictor),
-        "ours": File(ours, onnx_files.predictor),
-        "ours, in OpenVINO": File(ours, openvino_peer.predictor),
+        **_ours(job, dense, forms.DENSE, "ours"),
         "NNCF, in OpenVINO": File(by_nncf, openvino_peer.predictor),
     }
 
 
 def _of_pruned(job: Any, workdir: Path) -> dict[str, File]:
-    from experiments.pretrained.hub import folders, forms, int8, onnx_files
+    from experiments.pretrained.hub import folders, forms
 
     module = forms.with_weights(job, admm.load(workdir / folders.WEIGHTS))
     forms.export_onnx(job, module, folders.ONNX)
-    ours = int8.write_int8(job, module, folders.ONNX, folders.INT8)
     share = records.read(workdir / "results.json")["config"]["keep"].removeprefix("structured:")
+    return _ours(job, module, folders.ONNX, f"ours at {share}")
+
+
+def _ours(job: Any, module: Any, float_file: str, name: str) -> dict[str, File]:
+    """Each runtime gets the same codes and scales, in the operators that suit it."""
+    from experiments.pretrained.hub import int8, onnx_files
+
+    write = functools.partial(
+        int8.write_quantized, job, module, int8.quantize(job, module), float_file
+    )
+    stem = Path(float_file).stem
+    as_in_hub = write(f"{stem}.int8.onnx")
+    as_in_export = write(f"{stem}.portable.onnx", for_onnx_runtime=False)
     return {
-        f"ours at {share}": File(ours, onnx_files.predictor),
-        f"ours at {share}, in OpenVINO": File(ours, openvino_peer.predictor),
+        name: File(as_in_hub, onnx_files.predictor),
+        f"{name}, in OpenVINO": File(as_in_export, openvino_peer.predictor),
     }
 
 

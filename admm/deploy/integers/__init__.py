@@ -20,6 +20,7 @@ def quantize_onnx(
     quantized: Quantized,
     inputs: Sequence[Any],
     exported: Tree | None = None,
+    for_onnx_runtime: bool = False,
 ) -> bytes:
     """Replaces the weights of an ONNX model by their codes, and rounds the inputs of its layers.
 
@@ -31,6 +32,8 @@ def quantize_onnx(
         file is compared with `run_quantized` on them.
       exported: the weights that the file holds, if they are not `quantized.params`. Given those
         that were quantized, a model that has a file already needs no second export.
+      for_onnx_runtime: whether dense layers with rounded inputs use MatMulInteger. That standard
+        operator is a little faster in ONNX Runtime, and far slower in OpenVINO.
 
     Returns:
       The content of the new file. Its inputs and outputs are those of the old one.
@@ -43,7 +46,7 @@ def quantize_onnx(
     matches = folding.fold_smoothing(editor, matches)
     for node in editor.old_nodes:
         if node.output[0] in matches:
-            operators.write(editor, node, matches[node.output[0]])
+            operators.write(editor, node, matches[node.output[0]], for_onnx_runtime)
         else:
             editor.keep(node)
     new_content = editor.finish()

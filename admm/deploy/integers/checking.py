@@ -8,6 +8,7 @@ comparison would have to be loose. There are two:
   as the file is really run        loose, but it covers the grids of inputs and the fused kernels
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -77,16 +78,29 @@ def _distance(found: Any, expected: Any) -> float:
 
 
 def _without_rounding(content: bytes) -> bytes:
-    """Turns our QuantizeLinear nodes, and the DequantizeLinear after each, into Identity."""
-    model = import_onnx().load_from_string(content)
-    codes = set()
+    """Has our QuantizeLinear nodes pass their floats on, and their readers compute with those."""
+    onnx = import_onnx()
+    make_node = onnx.helper.make_node
+    model = onnx.load_from_string(content)
+    scale_of = {}  # By the name of the codes.
+    nodes = []
     for node in model.graph.node:
-        is_rounding = node.op_type == "QuantizeLinear" and node.output[0].startswith(PREFIX)
-        if is_rounding:
-            codes.add(node.output[0])
-        if is_rounding or codes.intersection(node.input):
-            node.op_type = "Identity"
-            del node.input[1:]
+        result = node.output[0]
+        if node.op_type == "QuantizeLinear" and result.startswith(PREFIX):
+            scale_of[result] = node.input[1]
+            nodes.append(make_node("Identity", node.input[:1], [result]))
+        elif node.op_type == "DequantizeLinear" and node.input[0] in scale_of:
+            nodes.append(make_node("Identity", node.input[:1], [result]))
+        elif node.op_type == "MatMulInteger" and node.input[0] in scale_of:
+            data, codes, _ = node.input
+            in_steps, weights = f"{result}/data", f"{result}/weights"
+            nodes.append(make_node("Div", [data, scale_of[data]], [in_steps]))
+            nodes.append(make_node("Cast", [codes], [weights], to=onnx.TensorProto.FLOAT))
+            nodes.append(make_node("MatMul", [in_steps, weights], [result]))
+        else:
+            nodes.append(copy.copy(node))
+    del model.graph.node[:]
+    model.graph.node.extend(nodes)
     return model.SerializeToString()
 
 

@@ -8,6 +8,11 @@
 
 Runtimes turn the first form into one product of integers. The third has no DequantizeLinear, since
 ONNX Runtime would then round the inputs by scales of its own, or decode the weights in every run.
+
+ONNX Runtime is about 7% faster still if a dense layer spells that product out, as below. OpenVINO
+computes this form in floats, and so takes three times as long.
+
+  MatMulInteger    x → Mul → QuantizeLinear → MatMulInteger → Cast → Mul
 """
 
 import math
@@ -24,12 +29,14 @@ _LONGEST_BLOCK = 128
 _LARGEST_BIAS = 2**30  # In steps. The products are added to it in 32 bits.
 
 
-def write(editor: Editor, node: NodeProto, match: Match) -> None:
+def write(editor: Editor, node: NodeProto, match: Match, for_onnx_runtime: bool) -> None:
     """Adds the nodes that take the place of a layer in floats."""
     if node.op_type == "Gather":
         result = _look_up(editor, node, match)
     elif match.inputs and node.op_type == "Conv":
         result = _integer_convolution(editor, node, _with_positive_scales(match))
+    elif match.inputs and for_onnx_runtime:
+        result = _matmul_integer(editor, node, _with_positive_scales(match))
     elif match.inputs:
         result = _integer_product(editor, node, _with_positive_scales(match))
     elif node.op_type != "Conv" and _packed_block(match):
@@ -114,11 +121,14 @@ def _smoothed_data(editor: Editor, node: NodeProto, match: Match) -> str:
     return editor.add("Mul", node.input[0], match.multiplier)
 
 
+def _scale_and_zero_point(match: Match) -> tuple[np.ndarray, np.ndarray]:
+    assert match.inputs
+    return np.array(match.inputs.scale, np.float32), np.array(match.inputs.zero_point, np.uint8)
+
+
 def _rounded(editor: Editor, data: str, match: Match) -> str:
     """Layers that share their data and its grid get the same nodes from the editor."""
-    assert match.inputs
-    scale = np.array(match.inputs.scale, np.float32)
-    zero_point = np.array(match.inputs.zero_point, np.uint8)
+    scale, zero_point = _scale_and_zero_point(match)
     codes = editor.add("QuantizeLinear", data, scale, zero_point)
     return editor.add("DequantizeLinear", codes, scale, zero_point)
 
@@ -147,7 +157,8 @@ def _integer_product(editor: Editor, node: NodeProto, match: Match) -> str:
     It takes only matrices, so data of [batch, tokens, input] is flattened to [batch × tokens,
     input] for it, and the result is reshaped back. Neither step copies anything.
     """
-    bias = _take_bias(editor, node, match)
+    float_bias = _bias_of(editor, node)
+    bias = _integer_bias(editor, float_bias, match) if float_bias else None
     data = _smoothed_data(editor, node, match)
     is_matrix = len(editor.shapes.get(node.input[0], ())) == 2
     flattens = not is_matrix and (bias is not None or match.outliers.size > 0)
@@ -157,6 +168,7 @@ def _integer_product(editor: Editor, node: NodeProto, match: Match) -> str:
     weights = _dequantized(editor, match.codes.T, match.scales[:, 0], output_axis=1)
     if bias:
         result = editor.add("Gemm", _rounded(editor, data, match), weights, bias)
+        _drop_old_bias(editor, node)
     else:
         result = editor.add("MatMul", _rounded(editor, data, match), weights)
         _keep_additions_apart(editor, node)
@@ -171,21 +183,50 @@ def _integer_product(editor: Editor, node: NodeProto, match: Match) -> str:
     return editor.add("Sum", result, node.input[2]) if _has_bias(node) and not bias else result
 
 
-def _take_bias(editor: Editor, node: NodeProto, match: Match) -> str | None:
-    """Returns a product's bias in integers, if it can. An Add that held it becomes an Identity."""
+def _matmul_integer(editor: Editor, node: NodeProto, match: Match) -> str:
+    """ONNX Runtime makes one kernel of the product, its scales, and a bias that is added next.
+
+    It does so only if the scales are a product that is computed in each run. So they are multiplied
+    by a 1 that comes from DequantizeLinear, which it never computes ahead of time. It would copy
+    that node for each reader, but not the Abs behind it.
+    """
+    scale, zero_point = _scale_and_zero_point(match)
+    data = _smoothed_data(editor, node, match)
+    codes = editor.add("QuantizeLinear", data, scale, zero_point)
+    sums = editor.add("MatMulInteger", codes, match.codes.T, zero_point)
+    one = editor.add("DequantizeLinear", np.ones((), np.int8), np.ones((), np.float32))
+    steps = editor.add("Mul", editor.add("Abs", one), scale * match.scales[:, 0])
+    result = editor.add("Mul", editor.add("Cast", sums, to=_FLOAT32), steps)
+
+    bias = _bias_of(editor, node)
+    if bias:
+        result = editor.add("Add", result, bias)
+        _drop_old_bias(editor, node)
+    if match.outliers.size:
+        outliers = editor.add("Gather", data, match.outliers, axis=-1)
+        result = editor.add("Sum", result, editor.add("MatMul", outliers, match.outlier_weights.T))
+    return result
+
+
+def _bias_of(editor: Editor, node: NodeProto) -> str | None:
+    """Returns a Gemm's third operand, or the constant that a product's only reader adds to it."""
     if _has_bias(node):
-        return _integer_bias(editor, node.input[2], match)
+        return node.input[2]
     [product] = node.output
     additions = _additions_to(editor, node)
     if editor.readers[product] != 1 or not additions:
         return None
-    [addition] = additions
-    [addend] = [name for name in addition.input if name != product]
-    bias = _integer_bias(editor, addend, match)
-    if bias:
+    [addend] = [name for name in additions[0].input if name != product]
+    constant = editor.constant(addend)
+    return addend if constant is not None and constant.ndim == 1 else None
+
+
+def _drop_old_bias(editor: Editor, node: NodeProto) -> None:
+    """Once the new nodes add the bias, an old Add that did so must only pass their result on."""
+    if not _has_bias(node):
+        [addition] = _additions_to(editor, node)
         addition.op_type = "Identity"
-        addition.input.remove(addend)
-    return bias
+        addition.input[:] = node.output
 
 
 def _keep_additions_apart(editor: Editor, node: NodeProto) -> None:

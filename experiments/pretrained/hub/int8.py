@@ -22,23 +22,20 @@ _SHARE_OF_TOKENS = 0.5  # Of --calibration_tokens. Rounding needs less evidence 
 _DAMPING = 0.1  # On so fine a grid, trying others for each layer would not repay its time.
 
 
-def write_int8(job: Job, module: Network, float_file: str, file: str, **options: Any) -> Path:
-    """Quantizes a module, and writes its file if that agrees with JAX.
+def write_int8(job: Job, module: Network, float_file: str, file: str) -> Path:
+    """Quantizes a module, and writes its file. The arguments are those of `write_quantized`."""
+    return write_quantized(job, module, quantize(job, module), float_file, file)
 
-    Args:
-      job: gives the calibration batches and the folder.
-      module: the dense model or a pruned one.
-      float_file: the module's own ONNX file, in the job's folder.
-      file: the name of the new one.
-      **options: for `extend.quantize_with`, such as another solver.
-    """
+
+def quantize(job: Job, module: Network, **options: Any) -> admm.Quantized:
+    """`options` are for `extend.quantize_with`, such as another solver."""
     forms.free_memory(job)
-    apply_target, params = aiming_at(job.task.pruned_for, job.model, module)
+    apply, params = aiming_at(job.task.pruned_for, job.model, module)
     batches = calibrate(job)
     show_progress = progress.meter("Quantizing")
-    with blame_user(), run.advising(lambda _: None):
-        quantized = extend.quantize_with(
-            apply_target,
+    with blame_user(), run.advising(_advice):
+        return extend.quantize_with(
+            apply,
             params,
             batches[:-1] or batches,
             _GRID,
@@ -46,10 +43,40 @@ def write_int8(job: Job, module: Network, float_file: str, file: str, **options:
             report=lambda layer: show_progress(layer.done, layer.total),
             **({"damping": _DAMPING} | options),
         )
-        apply, _ = network.in_jax(module)
-        [inputs] = job.arguments([forms.probe(job)])
-        in_floats = (job.folder / float_file).read_bytes()
-        content = extend.quantize_onnx(in_floats, apply, quantized, inputs, exported=params)
+
+
+def _advice(warning: str) -> str | None:
+    """With its damping, a layer that has few rows is merely rounded, which is good at 8 bits."""
+    if warning.startswith("Held-out inputs"):
+        return "Raise --calibration_tokens or --calibration_images."
+    return None
+
+
+def write_quantized(
+    job: Job,
+    module: Network,
+    quantized: admm.Quantized,
+    float_file: str,
+    file: str,
+    for_onnx_runtime: bool = True,
+) -> Path:
+    """Writes the file of a quantized module, if it agrees with JAX.
+
+    Args:
+      job: gives the folder, and the examples for that check.
+      module: the dense model or a pruned one, in floats.
+      quantized: what `quantize` gave for it.
+      float_file: the module's own ONNX file, in the job's folder.
+      file: the name of the new one.
+      for_onnx_runtime: as in `extend.quantize_onnx`.
+    """
+    apply, params = network.in_jax(module)
+    [inputs] = job.arguments([forms.probe(job)])
+    in_floats = (job.folder / float_file).read_bytes()
+    with blame_user():
+        content = extend.quantize_onnx(
+            in_floats, apply, quantized, inputs, exported=params, for_onnx_runtime=for_onnx_runtime
+        )
     return storage.write_output(job.folder, file, lambda path: path.write_bytes(content))
 
 

@@ -158,6 +158,21 @@ def test_a_decoder_has_integer_kernels_and_no_pass_for_smoothing(exported_decode
     assert stored_bytes(content, np.int8) == 7 * 16 * 16 + 30 * 16  # The table is there once.
 
 
+@RUNTIMES
+def test_the_form_for_onnx_runtime_gives_the_same_from_fused_kernels(
+    exported_decoder, run, tmp_path
+):
+    quantized, ids, _ = exported_decoder
+    in_floats, _ = deploy.as_onnx(decoder, quantized.params, ids[:4], shapes="batch, tokens")
+    content = quantize_onnx(in_floats, decoder, quantized, [ids[:4]], for_onnx_runtime=True)
+    expected = extend.run_quantized(decoder, quantized, ids[4:8])
+    cost_of_rounding = distance(decoder(quantized.params, ids[4:8]), expected)
+    assert distance(run(content, ids[4:8]), expected) < 0.3 * cost_of_rounding
+    assert (
+        counts(content)["MatMulInteger"] == kernels(content, tmp_path)["MatMulIntegerToFloat"] == 7
+    )
+
+
 def convolutional(p, x):
     def convolve(x, name, groups=1):
         numbers = ("NHWC", "HWIO", "NHWC")
@@ -271,8 +286,9 @@ def test_a_file_that_differs_from_jax_is_not_written(small, tmp_path, monkeypatc
     with pytest.raises(ValueError, match=r"differs from JAX by 2\.0%"):
         quantize_onnx(content, mlp, quantized, [x])
 
-    def write_with_wrong_grid(editor, node, match, write=operators.write):
-        write(editor, node, match._replace(inputs=match.inputs and match.inputs._replace(scale=9)))
+    def write_with_wrong_grid(editor, node, match, form, write=operators.write):
+        inputs = match.inputs and match.inputs._replace(scale=9)
+        write(editor, node, match._replace(inputs=inputs), form)
 
     monkeypatch.setattr(operators, "write", write_with_wrong_grid)
     with pytest.raises(ValueError, match="differs from JAX"):
