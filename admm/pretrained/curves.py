@@ -103,7 +103,7 @@ def share_out(plan: Plan, costs: dict[int, np.ndarray]) -> list[int]:
     largest = max(pool_costs.max() for pool_costs in costs.values()) or 1
     scores = [jnp.asarray(costs[pool] / largest, "float32") for pool in sorted(costs)]
     [quota] = plan.quotas
-    limit = knapsack.as_digits(quota.kept - quota.fixed)
+    limit = knapsack.as_digits(quota.kept - quota.fixed)  # It may not fit in 32 bits.
     return structured.share_out(plan.sharing, scores, limit).tolist()
 
 

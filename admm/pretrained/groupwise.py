@@ -33,8 +33,8 @@ def prune(calibration: Calibration, plan: Plan, settings: Settings) -> Named:
     """Returns the leaves that have changed."""
     all_readers = readers.find(calibration, plan, settings)
     all_pools = set(range(len(plan.pools.sizes)))
-    chosen_later = _pools_chosen_later(calibration, plan, all_readers)
-    chosen_now = all_pools - chosen_later
+    chosen_at_refit = _pools_chosen_at_refit(calibration, plan, all_readers)
+    chosen_now = all_pools - chosen_at_refit
 
     shares_by_cost = plan.sharing and settings.weighted
     measured = all_pools if shares_by_cost else chosen_now
@@ -44,7 +44,7 @@ def prune(calibration: Calibration, plan: Plan, settings: Settings) -> Named:
     elif plan.sharing:
         # Unweighted errors of different layers cannot be compared, so the pools of one reader all
         # keep the same share. The others, which hurt many layers at once, shrink only after them.
-        kept = curves.share_out(plan, structured.even_scores(plan.sharing, chosen_later))
+        kept = curves.share_out(plan, structured.even_scores(plan.sharing, chosen_at_refit))
     else:
         kept = list(plan.pools.kept)
     excess = np.subtract(plan.pools.sizes, kept)  # The count that each pool loses.
@@ -61,7 +61,7 @@ def prune(calibration: Calibration, plan: Plan, settings: Settings) -> Named:
     for done, reader in enumerate(to_refit, start=1):
         problem = walk.pose(reader.task)
         for pool in reader.pools:
-            if pool in chosen_later and excess[pool]:
+            if pool in chosen_at_refit and excess[pool]:
                 errors = curves.weighted_errors(reader, problem, alive, settings.damping)
                 going = settings.choose(errors, channels[pool], int(excess[pool]))
                 alive[going] = False
@@ -73,7 +73,7 @@ def prune(calibration: Calibration, plan: Plan, settings: Settings) -> Named:
     return {path: walk.leaves[path] for path in walk.changed}
 
 
-def _pools_chosen_later(
+def _pools_chosen_at_refit(
     calibration: Calibration, plan: Plan, all_readers: list[Reader]
 ) -> set[int]:
     """Finds the pools whose channels are gone as soon as their one reader ignores them.

@@ -16,19 +16,21 @@ Arrays = dict[str, np.ndarray]
 Memo = MutableMapping[str, np.ndarray]
 
 
-def check(memo: Memo, calibration: Calibration) -> None:
-    """Refuses a memo that was filled for other weights or batches."""
+def bind(memo: Memo, calibration: Calibration) -> None:
+    """Marks an empty memo as this calibration's, and refuses one that was filled for another."""
     digest = hashlib.sha256()
     for leaf in calibration.leaves.values():
         digest.update(_bytes_of(leaf))
     for trace in calibration.traces:
+        for op in trace.pieces.program.ops:
+            digest.update(repr((op.name, op.inputs, op.outputs)).encode())
         for batch, is_held_out in zip(trace.batches, trace.is_held_out, strict=True):
             digest.update(repr(is_held_out).encode())
             for array in batch:
                 digest.update(_bytes_of(array))
     found = np.frombuffer(digest.digest(), np.uint8)
     if not np.array_equal(memo.setdefault("digest", found), found):
-        raise ValueError("The memo was filled for other weights or batches. Give an empty one.")
+        raise ValueError("The memo was filled for another model or batches. Give an empty one.")
 
 
 def recall(memo: Memo | None, part: str, question: Any, measure: Callable[[], Arrays]) -> Arrays:

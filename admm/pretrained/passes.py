@@ -66,7 +66,7 @@ def prune_with(
     channel_budget, weight_budget = _divided(keep)
     calibration = calibrate(apply, params, batches, held_out)
     if memo is not None:
-        memos.check(memo, calibration)
+        memos.bind(memo, calibration)
 
     # Any mistake in the budget must show before the long work.
     layers = calibration.layers

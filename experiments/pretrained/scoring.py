@@ -154,7 +154,7 @@ def _wilson(value: float, trials: float, z: float) -> Figure:
 def _ratio(
     totals: ArrayLike, counts: ArrayLike | None, groups: ArrayLike | None
 ) -> tuple[float, float, int]:
-    """Returns Σ totals / Σ counts, its variance, and the number of groups that count in it."""
+    """Returns Σ totals / Σ counts, its variance, and the number of groups with any counts."""
     totals = np.asarray(totals, np.float64)
     counts = np.ones_like(totals) if counts is None else np.asarray(counts, np.float64)
     if groups is not None:

@@ -36,7 +36,10 @@ def describe(search: Search) -> str:
                 "Verdict": _verdict(search, name),
             }
         )
-    key = 'These are validation examples. "At least" holds with 95% confidence, and decides.'
+    key = (
+        'These are validation examples. "At least" decides. It has 95% confidence for one look at '
+        "one candidate, so go by the test split for the choice."
+    )
     return f"{markdown.table(rows)}\n\n{key}\n{_outcome(search)}"
 
 
@@ -64,16 +67,16 @@ def _outcome(search: Search) -> str:
     choice = search["choice"]
     limit = limit_of(search)
     if choice == DENSE and _meets_limit(search, UNPRUNED):
-        return f"Nothing that agrees on {limit} is faster, so the result is the dense model."
+        return f"None of ours that agrees on {limit} is faster, so the result is the dense model."
     if choice == DENSE:
         bound = search["candidates"][UNPRUNED]["bound"]
         return (
-            f"Nothing meets the limit of {limit}, so the result is the dense model. Our int8 alone "
-            f"proves only {bound:.2%}; --keep=100% --int8 writes it."
+            f"None of ours meets the limit of {limit}, so the result is the dense model. Our int8 "
+            f"alone proves only {bound:.2%}; --keep=100% --int8 writes it."
         )
     what = "our int8 alone, with no pruning" if choice == UNPRUNED else choice
     return (
-        f"The fastest model that agrees on at least {limit} is {what}. It is "
+        f"Of ours that were tried, the fastest that agrees on {limit} is {what}. It is "
         f"{speed_up(search, choice):.2f} times as fast as the dense model, and "
         f"{speed_up(search, choice) / speed_up(search, RIVAL):.2f} times as fast as {RIVAL}."
     )

@@ -98,10 +98,10 @@ def describe_hub(run: Run) -> str:
     table = _with_scores(run, rows, list(columns))
     if "search" not in run:
         return table
-    return "\n".join([candidates.describe(run["search"]), "", table, *_against_limit(run)])
+    return "\n".join([candidates.describe(run["search"]), "", table, *against_limit(run)])
 
 
-def _against_limit(run: Run) -> list[str]:
+def against_limit(run: Run) -> list[str]:
     """Says for each text whether the choice of a search still meets its limit there."""
     choice = _served(run)
     if choice == "dense":

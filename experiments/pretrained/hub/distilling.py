@@ -11,7 +11,7 @@ import admm
 from admm.extend import Named
 from experiments.host.errors import blame_user
 from experiments.pretrained import run
-from experiments.pretrained.hub import comparing, forms, onnx_files
+from experiments.pretrained.hub import comparing, forms, onnx_files, search_flags
 from experiments.pretrained.hub.job import Job, aiming_at
 from experiments.pretrained.hub.network import Network
 
@@ -33,8 +33,8 @@ def distill(job: Job, pruned: Named) -> Named:
     is_short = job.request.distill_steps <= _SHORT_STEPS
     if is_short and _is_close_already(job, student):
         print(
-            f"The pruned model agrees on more than {_CLOSE_AGREEMENT:.0%} of the validation split, "
-            f"so it is not distilled. --distill_steps above {_SHORT_STEPS} always trains it."
+            f"The pruned model agrees on more than {_close_agreement(job):.1%} of the validation "
+            f"split, so it is not distilled. --distill_steps above {_SHORT_STEPS} trains it."
         )
         return {}
     teach, dense = aiming_at(target, model, model.network)
@@ -43,11 +43,11 @@ def distill(job: Job, pruned: Named) -> Named:
     del student
 
     batch_size = np.mean([len(rows.examples) for rows in job.batches])
-    guards = max(_GUARD_BATCHES, math.ceil(_GUARD_EXAMPLES / batch_size))
-    guards = min(guards, max(len(job.batches) // 5, 1))
-    held_out = job.batches[-guards:]
+    held_out_count = max(_GUARD_BATCHES, math.ceil(_GUARD_EXAMPLES / batch_size))
+    held_out_count = min(held_out_count, max(len(job.batches) // 5, 1))
+    held_out = job.batches[-held_out_count:]
     # The batches that calibration has not seen come first.
-    training = itertools.cycle(job.batches[:-guards][::-1] or held_out)
+    training = itertools.cycle(job.batches[:-held_out_count][::-1] or held_out)
     advice = "--distill_rate and --distill_steps set the training."
     with blame_user(), run.advising(lambda _: advice):
         distilled = admm.distill(
@@ -61,6 +61,12 @@ def distill(job: Job, pruned: Named) -> Named:
             held_out=list(job.arguments(held_out)),
         )
     return {} if distilled is params else distilled
+
+
+def _close_agreement(job: Job) -> float:
+    """In a search, a candidate is close only if it meets the limit."""
+    limit = job.request.min_agreement
+    return max(_CLOSE_AGREEMENT, search_flags.read_limit(limit)) if limit else _CLOSE_AGREEMENT
 
 
 def _is_close_already(job: Job, student: Network) -> bool:
@@ -77,4 +83,4 @@ def _is_close_already(job: Job, student: Network) -> bool:
     }
     scores = comparing.compare(job, predictors, sample, "Checking the agreement", timed=False)
     lowest, _ = scores["intervals"]["pruned"]["agreement"]
-    return lowest > _CLOSE_AGREEMENT
+    return lowest > _close_agreement(job)

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import admm
 from admm.extend import Named
+from experiments.host.errors import UserError
 from experiments.pretrained import run, scoring, storage
 from experiments.pretrained.hub import (
     comparing,
@@ -38,6 +39,7 @@ from experiments.pretrained.settings import HubRequest
 from experiments.reporting import candidates as report
 from experiments.reporting import plots
 from experiments.reporting.candidates import DENSE, RIVAL, UNPRUNED
+from experiments.reporting.pretrained import against_limit
 
 TABLE, PLOT = "search.md", "search.png"
 _MEMO = "memo"  # The checkpoint with what pruning has measured of the dense model.
@@ -70,7 +72,13 @@ def search_and_score(request: HubRequest) -> Results:
     about, job = read(request)
     about = about._replace(outputs=[*about.outputs, TABLE, PLOT], long_stage="search")
     stages = run.Stages(
-        plain.check, pruning.calibrate, choose, None, export, comparing.score, finish
+        check=plain.check,
+        calibrate=pruning.calibrate,
+        prune=choose,
+        distill=None,
+        export=export,
+        score=comparing.score,
+        finish=finish,
     )
     return run.perform(about, job, stages)
 
@@ -85,7 +93,7 @@ def choose(job: Job, batches: Batches) -> Product:
     if not job.budget.percents:
         print("Too few of this model's channels and heads can be removed, so none is pruned.")
     for _ in range(job.request.candidates):
-        bounds = {candidate.percent: candidate.bound for candidate in ours}
+        bounds = {candidate.percent: _bound_to_plan_with(candidate) for candidate in ours}
         percent = search_rules.next_percent(bounds, limit, job.budget.percents)
         if percent is None:
             break
@@ -103,6 +111,12 @@ def choose(job: Job, batches: Batches) -> Product:
         by_name[candidate.name] = candidate._asdict() | {"ms": times[candidate.name]}
     notes = {"limit": limit, "choice": choice, "candidates": by_name, "steps": search.seconds}
     return Product({}, notes)
+
+
+def _bound_to_plan_with(candidate: Candidate) -> float:
+    """A clear miss in floats was judged on few examples. Their wide margin is not a loss."""
+    is_in_floats = candidate.file == _float_file(candidate.percent)
+    return candidate.agreement if is_in_floats else candidate.bound
 
 
 def _step(search: Search, name: str, compute: Callable[[], Product]) -> Product:
@@ -170,6 +184,7 @@ def _prune_and_try(search: Search, percent: int) -> Candidate:
     if job.request.distill_steps:
         distilled = _step(search, distillation_step, distill).arrays
 
+    # After a kill, a discarded candidate has no weights left here. Its stored trial needs none.
     try_pruned = functools.partial(_try_pruned, percent=percent, params=distilled or pruned)
     candidate = _trial(search, f"{percent}%", try_pruned)
     if candidate.bound < search.limit:
@@ -264,6 +279,7 @@ def _files_to_score(choice: str) -> dict[str, str]:
     """Lists the dense model, the rival, our int8 alone and the choice, each of them once.
 
     The names are those of a plain run's results, in which "pruned, int8" is the model asked for.
+    So our int8 alone has that name if it was chosen, and is "unpruned, int8" otherwise.
     """
     files = {"dense": forms.DENSE, "dense, int8": int8.RIVAL}
     if choice == UNPRUNED:
@@ -281,14 +297,14 @@ def _stored_weights(job: Job, percent: int) -> tuple[Named, bool]:
     if distilled:
         return distilled, True
     pruned, _ = storage.read_checkpoint(job.folder, pruning_step) or ({}, {})
+    if not pruned:
+        raise UserError(f"{job.folder} has lost the weights of its choice. Use another --workdir.")
     return pruned, False
 
 
 def finish(job: Job, results: Results, exported: dict[str, Any]) -> Results:
     """Writes the table and the plot, and completes the results as for a plain run of the choice."""
     search = exported["search"]
-    table = f"{report.describe(search)}\n"
-    storage.write_output(job.folder, TABLE, lambda path: path.write_text(table, "utf-8"))
     figure = plots.search_figure(search, results["model"])
     storage.write_output(job.folder, PLOT, functools.partial(plots.save, figure))
 
@@ -306,6 +322,8 @@ def finish(job: Job, results: Results, exported: dict[str, Any]) -> Results:
         "search": search,
         "int8": "admm",
     }
-    # No undistilled form was scored, so none must be stood in for.
+    table = "\n".join([report.describe(search), *against_limit(results), ""])
+    storage.write_output(job.folder, TABLE, lambda path: path.write_text(table, "utf-8"))
+    # Or else `plain.finish` would list the choice as "undistilled" too.
     job = job._replace(request=dataclasses.replace(job.request, distill_steps=0))
     return plain.finish(job, results, exported) | {"distilled": exported["distilled"]}

@@ -40,8 +40,8 @@ def on_validation(job: Job, file: str, dense_outputs: DenseOutputs) -> Judgement
 def against_limit(job: Job, file: str, dense_outputs: DenseOutputs, limit: float) -> Judgement:
     """Adds the spare examples to the validation split, if that alone leaves the case open."""
     judgement = on_validation(job, file, dense_outputs)
-    is_open = judgement.agreement.low < limit <= judgement.agreement.high
-    if is_open and job.spare:
+    interval_holds_limit = judgement.agreement.low < limit <= judgement.agreement.high
+    if interval_holds_limit and job.spare:
         return _judge(job, file, [job.validation, job.spare], dense_outputs)
     return judgement
 

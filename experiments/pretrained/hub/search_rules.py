@@ -45,12 +45,13 @@ def next_percent(bounds: Mapping[int, float], limit: float, possible: Sequence[i
     smallest_met = min(percent for percent, bound in bounds.items() if bound >= limit)
     missed = [percent for percent, bound in bounds.items() if bound < limit]
     largest_missed = max(missed, default=0)
-    aim = limit + _CUSHION * (1 - limit)
+    aim = limit + min(_CUSHION * (1 - limit), (bounds[100] - limit) / 2)
 
     if len(bounds) == 1:
         estimate: float = _FIRST_PERCENT
     elif len(missed) > 1 and smallest_met == 100:
-        # The last estimate was too bold. An embedder, for one, loses much from the start.
+        # The last estimate was too bold. An embedder, for one, loses much from the start. So the
+        # curve runs through both misses, and a cap on its power errs towards more operations.
         power = min(_power_between(bounds, largest_missed, min(missed)), _USUAL_POWER)
         estimate = _percent_at(aim, bounds, largest_missed, power)
     elif missed:

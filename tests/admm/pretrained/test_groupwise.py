@@ -248,5 +248,5 @@ def test_a_memo_gives_the_same_weights_without_measuring_again(monkeypatch, tmp_
     monkeypatch.delattr(curves, "eliminate")
     found = prune(batches, admm.Structured(0.4), memo=dict(np.load(tmp_path / "memo.npz")))
     jax.tree.map(np.testing.assert_array_equal, found, expected)
-    with pytest.raises(ValueError, match="other weights or batches"):
+    with pytest.raises(ValueError, match="another model or batches"):
         prune([rows(200, 6, seed=1)], admm.Structured(0.4), memo=memo)

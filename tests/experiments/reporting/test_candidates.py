@@ -58,8 +58,8 @@ def test_each_candidate_gets_its_verdict_in_the_order_of_speed():
 
 
 def test_a_dense_result_comes_with_its_reason():
-    assert "Nothing meets the limit of 97%" in candidates.describe(search("dense", 0.96))
-    assert "Nothing that agrees on 97% is faster" in candidates.describe(search("dense"))
+    assert "None of ours meets the limit of 97%" in candidates.describe(search("dense", 0.96))
+    assert "None of ours that agrees on 97% is faster" in candidates.describe(search("dense"))
 
 
 @pytest.mark.parametrize(("on_test", "verdict"), [(0.969, "FALLS SHORT of"), (0.97, "meets")])
