@@ -28,6 +28,8 @@ _SCHEDULE = _rising(0.3, 1, count=6, iterations=5)
 _SLOW_SCHEDULE = _rising(0.2, 1, count=20, iterations=5)
 # On a fine grid the error is small anyway, and a third of the iterations raises it by only 4%.
 _QUICK_SCHEDULE = _rising(0.3, 1, count=3, iterations=3)
+# Where the inputs are rounded too, their noise hides what further iterations would gain.
+_QUICKEST_SCHEDULE = Schedule(rhos=(0.6,), iterations=3)
 _COARSE_BITS = 4
 _FINE_LEVELS = 127  # Those of Int(8, inputs=True).
 
@@ -50,7 +52,7 @@ def solve(hessian: Array, aim: Array, is_zero: Array, grid: Grid, damping: float
 
 def _schedule_for(grid: Grid) -> Schedule:
     if len(grid.levels) >= _FINE_LEVELS:
-        return _QUICK_SCHEDULE
+        return _QUICKEST_SCHEDULE if grid.inputs else _QUICK_SCHEDULE
     # Other grids are for language models, whose size makes the slow schedule too dear.
     if isinstance(grid, Int) and grid.bits <= _COARSE_BITS:
         return _SLOW_SCHEDULE

@@ -26,7 +26,7 @@ from admm.pretrained import grid_layers, grid_solver, input_grids, rounded_model
 from admm.pretrained.damping import Damping, solve_damped
 from admm.pretrained.grid_layers import Grids
 from admm.pretrained.grid_solver import GridSolver
-from admm.pretrained.layer_solver import hessian_and_aim
+from admm.pretrained.layer_solver import hessian_and_aim, with_common_damping
 from admm.pretrained.report import Report, Reporter, print_report
 from admm.quantization import grids
 from admm.quantization.grids import Grid, Int
@@ -49,8 +49,14 @@ def quantize_with(
     damping: float | None = None,
     report: Reporter | None = print_report,
     held_out: Iterable[Any] | None = None,
+    dense_targets: bool = True,
 ) -> Quantized:
-    """As `quantize_pretrained`, with any solver. `held_out` is as in `prune_with`."""
+    """As `quantize_pretrained`, with any solver. `held_out` is as in `prune_with`.
+
+    Without `dense_targets`, a layer does not make up for the errors of earlier layers or of its
+    rounded inputs, and its reported error is that of its weights alone. That is quicker. At 8 bits
+    those errors are mostly noise, which a layer with few rows would only overfit.
+    """
     params = tensors.as_arrays(params)
     calibration = calibrate(apply, params, batches, held_out)
     layer_grids, table_grids = grid_layers.resolve(calibration.layers.reading, grid, exclude)
@@ -64,7 +70,7 @@ def quantize_with(
         measured = sensitivity.measure(calibration, {layer.path for layer in uses})
         all_tasks = tasks.weighted(calibration, uses, measured)
         inputs_of = _choose_input_grids(calibration, all_tasks, layer_grids, measured)
-        walk = Walk(calibration)
+        walk = Walk(calibration, dense_targets)
         # The tables go first, so that the layers can make up for their errors.
         finished = {}
         for table, table_grid in table_grids.items():
@@ -75,7 +81,9 @@ def quantize_with(
             if layer in inputs_of:
                 _round_inputs(walk, task, inputs_of[layer])
             problem = walk.pose(task)
-            solve = _solver_for(problem, layer, layer_grids[layer], inputs_of.get(layer), solver)
+            solve = _solver_for(
+                problem, layer, layer_grids[layer], inputs_of.get(layer), solver, dense_targets
+            )
             all_outputs = np.ones(problem.dense.shape[::2], bool)
             solution, [error] = solve_damped(problem, solve, [all_outputs], damping, not held_out)
             finished[layer.name] = solution.description
@@ -112,7 +120,11 @@ def _round_table(walk: Walk, table: Layer, grid: Grid) -> QuantizedLayer:
     parts = []
     for start in range(0, row_count, _TABLE_ROWS):
         part = padded[:, start : start + _TABLE_ROWS]
-        parts.append(_project(grid, part, np.ones((width, 1), np.float32)))
+        first_scales = None
+        if grid == Int(8):  # On so fine a grid, a search among first scales gains next to nothing.
+            largest = np.abs(part).max(axis=0, keepdims=True)
+            first_scales = np.where(largest > 0, largest, 1) / 127
+        parts.append(_project(grid, part, np.ones((width, 1), np.float32), first_scales))
     codes = np.hstack([part.codes for part in parts])[:, :row_count]
     scales = np.hstack([part.scales for part in parts])[:, :row_count]
     quantized = QuantizedLayer(table, grid, codes, scales, is_table=True)
@@ -179,7 +191,12 @@ def _round_inputs(walk: Walk, task: Task, inputs: InputGrid) -> None:
 
 
 def _solver_for(
-    problem: Problem, layer: Layer, grid: Grid, inputs: InputGrid | None, solver: GridSolver
+    problem: Problem,
+    layer: Layer,
+    grid: Grid,
+    inputs: InputGrid | None,
+    solver: GridSolver,
+    dense_targets: bool,
 ) -> Callable[[Moments, Damping], Solution]:
     groups, input_count, outputs_in_group = problem.dense.shape
     shape = (1, input_count, groups * outputs_in_group)
@@ -188,7 +205,10 @@ def _solver_for(
     has_no_code = is_zero | ~is_rounded[:, None]
 
     def solve(sums: Moments, damping: Damping) -> Solution:
-        hessian, aim = hessian_and_aim(sums, problem.dense, damping)
+        if dense_targets:
+            hessian, aim = hessian_and_aim(sums, problem.dense, damping)
+        else:
+            hessian, aim = with_common_damping(sums.xx, damping.common), problem.dense
         outlier_weights = None
         if inputs is not None:
             if inputs.outliers:

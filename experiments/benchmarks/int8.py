@@ -31,8 +31,6 @@ _MODELS = {
 }
 _PRUNED_MODEL = "DistilBERT"
 _FLOATS, _RIVAL = "floats", "quantize_dynamic"
-# So much damping keeps each layer's aim at its dense weights, which are then only rounded.
-_ROUNDING = {"solver": grid_baselines.nearest, "damping": 1e6}
 _TIMED_BATCHES = 4  # Of each text.
 _TIMED_REPEATS = 5
 _DRIFT_EXAMPLES = 16
@@ -124,7 +122,7 @@ def _of_dense(job: Any) -> dict[str, File]:
 
     dense = job.model.network
     in_floats = forms.export_onnx(job, dense, forms.DENSE)
-    by_rounding = int8.quantize(job, dense, **_ROUNDING)
+    by_rounding = int8.quantize(job, dense, solver=grid_baselines.nearest)
     rounded = int8.write_quantized(job, dense, by_rounding, forms.DENSE, "rounded.onnx")
     by_nncf = job.folder / "nncf.xml"
     batches = [dict(zip(dense.input_names, batch, strict=True)) for batch in int8.calibrate(job)]

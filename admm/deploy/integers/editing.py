@@ -120,7 +120,11 @@ class Editor:
         self.keep(self._onnx.helper.make_node("Identity", [result], [node.output[0]]))
 
     def finish(self) -> bytes:
-        """Returns the new file, without the nodes and the constants that nothing reads now."""
+        """Returns the new file, without the nodes and the constants that nothing reads now.
+
+        It also lacks the shapes of inner tensors. With them, ONNX Runtime plans its memory in a way
+        that makes a transformer in int8 a few percent slower.
+        """
         graph = self._model.graph
         needed = {port.name for port in graph.output}
         nodes = []
@@ -137,7 +141,6 @@ class Editor:
             [port for port in graph.input if port.name not in self._stored],
             graph.output,
             [tensor for name, tensor in self._stored.items() if name in needed],
-            value_info=[info for info in graph.value_info if info.name in needed],
         )
         graph.CopyFrom(new_graph)
         known_domains = {opset.domain for opset in self._model.opset_import}

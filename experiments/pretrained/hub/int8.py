@@ -40,8 +40,10 @@ def quantize(job: Job, module: Network, **options: Any) -> admm.Quantized:
             batches[:-1] or batches,
             _GRID,
             held_out=batches[-1:],  # Left to choose its own, it would solve each layer twice.
+            damping=_DAMPING,
+            dense_targets=False,
             report=lambda layer: show_progress(layer.done, layer.total),
-            **({"damping": _DAMPING} | options),
+            **options,
         )
 
 

@@ -82,6 +82,10 @@ def write_dynamic_int8(source: Path, path: Path) -> None:
     del model.graph.value_info[:]  # The quantizer transposes weights, and would trip over these.
     with _quietly():
         quantization.quantize_dynamic(model, path, ["Gather", "MatMul"], per_channel=True)
+    # Our own files lack these shapes too, which makes ONNX Runtime a few percent faster.
+    model = onnx.load(path)
+    del model.graph.value_info[:]
+    onnx.save(model, path)
 
 
 def predictor(path: Path, threads: int = 0) -> Callable[[Batch], list[np.ndarray]]:
