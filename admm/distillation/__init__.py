@@ -17,7 +17,8 @@ from admm.budgets.kinds import is_whole_number
 from admm.calibration import batches as loading
 from admm.common import paths, tensors
 from admm.common.paths import Tree
-from admm.distillation import data, loss, optimizers, targets, training
+from admm.distillation import data, optimizers, targets, training
+from admm.distillation.loss import scales
 from admm.distillation.student import Student, trainable_paths
 from admm.graph import roles
 
@@ -36,6 +37,7 @@ def distill(
     steps: int = 400,
     *,
     rate: float = 1.0,
+    loss: Callable[[Any, Any], Any] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     held_out: Iterable[Any] | None = None,
     patience: int | None = None,
@@ -55,6 +57,8 @@ def distill(
         evaluation mode. It returns what `apply` does, with the same structure and shapes.
       steps: the number of updates.
       rate: multiplies the default optimizer's rates. About 0.3 suits a pretrained transformer.
+      loss: called as `loss(outputs, targets)` for a batch, both in the structure that `apply`
+        returns. It gives one number, 0 or more. The default is the relative squared error.
       optimizer: an optax transformation. The default is Adam with a rate for each leaf, from the
         size of its weights. It starts again at lower rates for as long as it does no good, and it
         leaves embedding tables alone. Running variances never change.
@@ -96,7 +100,8 @@ def distill(
         functools.partial(convention, apply),
         initial_params,
         trainable_paths(reading, initial_params, with_tables=not is_default),
-        loss.scales(held_out_targets),
+        scales(held_out_targets),
+        own_loss=loss,
     )
     weights = student.initial_weights()
     outcome = training.train(

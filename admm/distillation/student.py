@@ -52,8 +52,10 @@ class Student:
         params: Tree,
         trainable: set[str],
         scales: list[Scale],
+        own_loss: Callable[[Tree, Tree], Any] | None = None,
     ) -> None:
-        """`call(params, batch)` runs the model."""
+        """`call(params, batch)` runs the model. `own_loss` is the `loss` of `distill`."""
+        self._own_loss = own_loss
         self._call = call
         self._params = params
         self._trainable = trainable
@@ -143,8 +145,14 @@ class Student:
         for path, weight in paths.named(weights).items():
             leaves[path] = weight.astype(jax.dtypes.canonicalize_dtype(self._leaves[path].dtype))
         params = paths.map_at(leaves, lambda path, _: leaves[path], self._params)
-        outputs = loading.arrays(self._call(params, as_batch(arrays)))
-        return loss.relative_error(outputs, targets, self._scales)
+        outputs = self._call(params, as_batch(arrays))
+        default = loss.relative_error(loading.arrays(outputs), targets, self._scales)
+        if self._own_loss is None:
+            return default
+        value = self._own_loss(outputs, paths.with_arrays(outputs)(targets))
+        if jnp.shape(value):
+            raise ValueError(f"`loss` must return one number, not the shape {jnp.shape(value)}.")
+        return default._replace(value=value)  # The targets are checked all the same.
 
 
 def _jit_for_each_shape(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:

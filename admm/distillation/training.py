@@ -18,6 +18,7 @@ _CHECKS = 16  # In one run.
 # The best of several checks on a few batches is lower by some percent through luck alone.
 _REAL_GAIN = 0.05
 _FEWEST_STEPS = 32  # Before giving up. Adam's first steps often raise the error.
+_ROUNDING = 1e-4  # A divergence of 0 can come out so far below it.
 _OVERSHOOT = 2  # An error that has grown by this factor shows only that the rates are too high.
 
 
@@ -126,7 +127,10 @@ def _held_out_error(student: Student, weights: Tree, data: Data) -> float:
         loss.check_targets(batch_loss, "a held-out batch")
         losses.append(float(batch_loss.value))
     examples = [loading.examples(batch) for batch in data.held_out]
-    return math.sqrt(np.average(losses, weights=examples))
+    mean = np.average(losses, weights=examples)
+    if mean < -_ROUNDING:
+        raise ValueError(f"`loss` must not be negative, but it is {mean:.3g} on held-out batches.")
+    return math.sqrt(abs(mean))
 
 
 class _Clock:

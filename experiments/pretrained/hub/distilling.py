@@ -3,9 +3,11 @@
 import functools
 import itertools
 import math
+from collections.abc import Callable
 
 import jax
 import numpy as np
+from jax import Array
 
 import admm
 from admm.extend import Named
@@ -18,6 +20,7 @@ from experiments.pretrained.hub.network import Network
 # These choose among the steps of distillation. With fewer examples, a lucky step would win.
 _GUARD_BATCHES = 4
 _GUARD_EXAMPLES = 40
+_STEPS_FOR_A_GUARD, _MOST_GUARDS = 12, 24  # A long run can afford more of those batches.
 # A short distillation has little to win back from a model that agrees this often.
 _CLOSE_AGREEMENT = 0.95
 _SHORT_STEPS = 100
@@ -42,8 +45,10 @@ def distill(job: Job, pruned: Named) -> Named:
     apply, params = aiming_at(target, model, student)
     del student
 
-    batch_size = np.mean([len(rows.examples) for rows in job.batches])
+    batch_size = float(np.mean([len(rows.examples) for rows in job.batches]))
     held_out_count = max(_GUARD_BATCHES, math.ceil(_GUARD_EXAMPLES / batch_size))
+    affordable = min(job.request.distill_steps // _STEPS_FOR_A_GUARD, _MOST_GUARDS)
+    held_out_count = max(held_out_count, affordable)
     held_out_count = min(held_out_count, max(len(job.batches) // 5, 1))
     held_out = job.batches[-held_out_count:]
     # The batches that calibration has not seen come first.
@@ -57,10 +62,23 @@ def distill(job: Job, pruned: Named) -> Named:
             functools.partial(teach, dense),
             job.request.distill_steps,
             rate=job.request.distill_rate,
+            loss=_loss(job, batch_size),
             patience=_PATIENCE if is_short else None,  # Much of a long run's gain comes at its end.
             held_out=list(job.arguments(held_out)),
         )
     return {} if distilled is params else distilled
+
+
+def _loss(job: Job, mean_batch_size: float) -> Callable[[Array, Array], Array] | None:
+    errors_of = job.task.distillation_errors
+    if errors_of is None:
+        return None
+
+    def loss(outputs: Array, targets: Array) -> Array:
+        # With a mean over each batch, the few examples of a long batch would weigh far more.
+        return errors_of(outputs, targets).sum() / mean_batch_size
+
+    return loss
 
 
 def _close_agreement(job: Job) -> float:

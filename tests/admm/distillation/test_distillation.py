@@ -319,3 +319,24 @@ def test_it_goes_on(factor, options):
     teacher = functools.partial(linear, DENSE)
     distill(linear, start, BATCHES, teacher, 160, report=lines.append, **options)
     assert lines[-1].startswith("160/160")
+
+
+def test_a_loss_of_ones_own_has_its_own_minimum():
+    # In absolute error, the best constant is the median of the targets, and not their mean.
+    x = np.tile(np.float32([1, 1, 1, 9]), 8)[:, None]
+    train = functools.partial(
+        admm.distill,
+        lambda w, x: {"y": w + 0 * x},
+        jnp.array([4.0]),
+        [x] * 5,
+        lambda x: {"y": x},
+        200,
+        optimizer=optax.adam(0.05),
+        report=None,
+    )
+    found = train(loss=lambda outputs, targets: jnp.abs(outputs["y"] - targets["y"]).mean())
+    assert found.item() == pytest.approx(1, abs=0.05)
+    with pytest.raises(ValueError, match="one number"):
+        train(loss=lambda outputs, targets: outputs["y"])
+    with pytest.raises(ValueError, match="negative"):
+        train(loss=lambda outputs, targets: -outputs["y"].mean())

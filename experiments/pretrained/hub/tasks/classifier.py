@@ -1,8 +1,9 @@
 """One class for a text or a pair, as for sentiment or NLI. Agreement is the same class."""
 
-from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.special
 import transformers
@@ -12,13 +13,10 @@ from experiments.pretrained import scoring
 from experiments.pretrained.hub import loading
 from experiments.pretrained.hub.examples import Example
 from experiments.pretrained.hub.loading import Model, Source
-from experiments.pretrained.hub.network import Batch
 from experiments.pretrained.hub.tasks import task
 from experiments.pretrained.reading import labels
 from experiments.pretrained.scoring import Figure
 from experiments.pretrained.settings import HubRequest
-
-_MANY_CLASSES = 100
 
 
 def suits(source: Source) -> bool:
@@ -54,10 +52,14 @@ def ranked(logits: np.ndarray, answers: Any) -> tuple[Any, Any]:
     return np.sort(logits), np.sort([answer["score"] for answer in answers])
 
 
-def distilled_for(model: Model, outputs: Sequence[Array], inputs: Batch) -> Array:
-    """Pruning keeps all logits even of many classes, since calibration may show few of them."""
-    [logits] = outputs
-    return task.roots(logits) if logits.shape[-1] >= _MANY_CLASSES else logits
+def divergences(logits: Array, dense_logits: Array) -> Array:
+    """Returns each example's KL divergence.
+
+    Trained on the squared error of its logits, a pruned model stays too sure of its mistakes.
+    """
+    log_p = jax.nn.log_softmax(dense_logits)
+    log_q = jax.nn.log_softmax(logits)
+    return jnp.sum(jnp.exp(log_p) * (log_p - log_q), axis=-1)
 
 
 def figures(
@@ -84,6 +86,6 @@ TASK = task.Task(
     load=load,
     labels=read_classes,
     compare_with_library=compare_with_pipeline,
-    distilled_for=distilled_for,
+    distillation_errors=divergences,
     figures=figures,
 )

@@ -1,10 +1,12 @@
 """One class for a picture. Agreement is the same class. Labels are the names of subfolders."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import transformers
+from jax import Array
 from PIL import Image
 
 from experiments.pretrained import splits
@@ -16,6 +18,8 @@ from experiments.pretrained.hub.tasks import classifier, task
 from experiments.pretrained.hub.texts import Corpus, Parts
 from experiments.pretrained.reading import pictures
 from experiments.pretrained.settings import HubRequest
+
+_MANY_CLASSES = 100
 
 
 def load(source: Source, request: HubRequest) -> Model:
@@ -53,6 +57,12 @@ def compare_with_pipeline(
     return classifier.ranked(outputs[0], answers)
 
 
+def distilled_for(model: Model, outputs: Sequence[Array], inputs: Batch) -> Array:
+    """Pruning keeps all logits even of many classes, since calibration may show few of them."""
+    [logits] = outputs
+    return task.roots(logits) if logits.shape[-1] >= _MANY_CLASSES else logits
+
+
 TASK = task.Task(
     name="image classifier",
     suits=lambda source: source.architecture.endswith("ForImageClassification"),
@@ -62,7 +72,7 @@ TASK = task.Task(
     split=split,
     encode=encode,
     compare_with_library=compare_with_pipeline,
-    distilled_for=classifier.distilled_for,
+    distilled_for=distilled_for,
     figures=classifier.figures,
     batch_tokens=8,
     is_slow=True,

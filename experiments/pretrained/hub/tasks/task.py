@@ -73,6 +73,8 @@ class Task(NamedTuple):
         for each example. By default that is its row of the first output.
       pruned_for: the target that pruning keeps.
       distilled_for: the target that distillation trains towards.
+      distillation_errors: from a batch's targets in the pruned and in the dense model, to each
+        example's error. By default, `admm.distill` takes the squared error.
       batch_tokens: the sum of the lengths in a batch.
       is_slow: whether only a tenth of --scored_examples are scored.
       searches_split: whether each example searches all of its split. The agreement then falls
@@ -91,6 +93,7 @@ class Task(NamedTuple):
     observe: Callable[[list[np.ndarray], list[np.ndarray], Batch], Sequence[Any]] = _each_row
     pruned_for: Target = first_output
     distilled_for: Target = first_output
+    distillation_errors: Callable[[Array, Array], Array] | None = None
     batch_tokens: int = 512
     is_slow: bool = False
     searches_split: bool = False

@@ -6,6 +6,7 @@ import numpy as np
 import onnx
 import onnxruntime
 import pytest
+import scipy.stats
 import sentence_transformers
 import torch
 import transformers
@@ -233,23 +234,18 @@ def test_an_image_classifier_takes_labels_from_its_folders(command, tmp_path, rn
     assert "accuracy" in results["scores"]["the images"]["models"]["pruned"]
 
 
-def test_a_classifier_of_many_classes_is_distilled_towards_its_probabilities(tmp_path, monkeypatch):
-    source = tiny.bert(tmp_path / "bert", num_labels=100)
+def test_a_classifier_is_distilled_by_the_divergence_of_its_probabilities(tmp_path, monkeypatch):
+    source = str(tiny.bert(tmp_path / "bert", num_labels=3))
     text = str(tiny.write_texts(tmp_path / "text.csv"))
-    _, read = job.read(HubRequest(model=str(source), text=text, max_tokens=16, distill_steps=101))
-    sums = []
-
-    def distill(apply, params, batches, teacher, *_, **__):
-        inputs = next(batches)
-        sums.extend(
-            np.square(roots).sum(-1) for roots in (teacher(*inputs), apply(params, *inputs))
-        )
-        return params
-
-    monkeypatch.setattr(admm, "distill", distill)
+    _, read = job.read(HubRequest(model=source, text=text, max_tokens=16, distill_steps=101))
+    options = {}
+    monkeypatch.setattr(admm, "distill", lambda _, params, *__, **given: options.update(given))
     distilling.distill(read, network.in_jax(read.model.network)[1])
-    assert len(sums) == 2
-    np.testing.assert_allclose(sums, 1, atol=1e-5)
+
+    pruned, dense = np.random.default_rng(0).dirichlet(np.ones(3), (2, 5))
+    batch_size = np.mean([len(rows.examples) for rows in read.batches])
+    expected = scipy.stats.entropy(dense, pruned, axis=1).sum() / batch_size
+    assert options["loss"](np.log(pruned) + 1, np.log(dense)) == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize(
