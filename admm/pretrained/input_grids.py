@@ -39,7 +39,7 @@ _INPUTS_FOR_AN_OUTLIER = 32
 _SMOOTHING_TIME = 64  # For each input.
 _OUTLIERS_TIME = 160  # For each output.
 # One more percent of the products' time must save this many percent of the least possible error.
-_PRICE = 4
+_PRICE = 15
 _HIGHEST_PRICE = 0.25  # As a share of that error. In narrow layers, the products take no time.
 
 

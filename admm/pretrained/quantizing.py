@@ -1,9 +1,6 @@
 """Quantizing a trained model: one walk through it, which puts each layer onto its grid."""
 
-import collections
-import math
-import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -13,16 +10,15 @@ from jax import Array
 
 from admm.budgets.groups import Layer
 from admm.budgets.patterns import Patterns
-from admm.calibration import outputs, ranges, rounding, sensitivity, tasks
-from admm.calibration.calibration import Calibration, calibrate
-from admm.calibration.problem import Moments, Problem, Solution, grouped, side_by_side, ungrouped
-from admm.calibration.sensitivity import Sensitivity
+from admm.calibration import outputs, sensitivity, tasks
+from admm.calibration.calibration import calibrate
+from admm.calibration.problem import Moments, Problem, Solution, grouped, ungrouped
 from admm.calibration.tasks import Task
 from admm.calibration.walk import Walk, weights_of
 from admm.common import meshes, paths, tensors
 from admm.common.paths import Tree
 from admm.graph.program import Program
-from admm.pretrained import grid_layers, grid_solver, input_grids, rounded_model
+from admm.pretrained import grid_layers, grid_solver, input_survey, rounded_model
 from admm.pretrained.damping import Damping, solve_damped
 from admm.pretrained.grid_layers import Grids
 from admm.pretrained.grid_solver import GridSolver
@@ -32,8 +28,6 @@ from admm.quantization import grids
 from admm.quantization.grids import Grid, Int
 from admm.quantization.quantized import InputGrid, Quantized, QuantizedLayer
 
-# Some held-out input is always a little beyond the largest fitted one. This much gets a warning.
-_FARTHEST_REACH = 2.0
 _TABLE_ROWS = 512  # That are rounded at once.
 _project = jax.jit(grids.project, static_argnums=0)
 
@@ -69,7 +63,7 @@ def quantize_with(
     with meshes.automatic_axes():
         measured = sensitivity.measure(calibration, {layer.path for layer in uses})
         all_tasks = tasks.weighted(calibration, uses, measured)
-        inputs_of = _choose_input_grids(calibration, all_tasks, layer_grids, measured)
+        inputs_of = input_survey.grids_of_inputs(calibration, all_tasks, layer_grids, measured)
         walk = Walk(calibration, dense_targets)
         # The tables go first, so that the layers can make up for their errors.
         finished = {}
@@ -132,58 +126,6 @@ def _round_table(walk: Walk, table: Layer, grid: Grid) -> QuantizedLayer:
     return quantized
 
 
-def _choose_input_grids(
-    calibration: Calibration,
-    all_tasks: list[Task],
-    layer_grids: Mapping[Layer, Grid],
-    measured: Sensitivity,
-) -> dict[Layer, InputGrid]:
-    """Measures the inputs in the dense model, and gives a grid to each layer that rounds them."""
-    # Queries, keys and values get one grid, so that a runtime rounds their input only once.
-    sharing = collections.defaultdict(list)
-    for task in all_tasks:
-        grid = layer_grids[task.layers[0]]
-        if isinstance(grid, Int) and grid.inputs:
-            all_inputs = tuple((use.trace, use.inputs) for use in task.uses)
-            sharing[grid, all_inputs].append(task)
-
-    walk = Walk(calibration, dense_targets=False)
-    all_options = []
-    for (grid, _), sharers in sharing.items():
-        all_options.append(input_grids.options_for(_as_readers(walk, sharers, grid, measured)))
-
-    inputs_of, reaches = {}, {}
-    for sharers, option in zip(sharing.values(), input_grids.choose(all_options), strict=True):
-        inputs_of |= {task.layers[0]: option.inputs for task in sharers}
-        reaches[sharers[0].layers[0].name] = option.reach
-    _warn_of_clipping(reaches)
-    return inputs_of
-
-
-def _as_readers(
-    walk: Walk, sharers: list[Task], grid: Int, measured: Sensitivity
-) -> input_grids.Readers:
-    """Moves the walk on to some tasks that have the same inputs, and describes them."""
-    calibration = walk.calibration
-    uses = sharers[0].uses
-    inputs = uses[0].inputs
-    layers = [weights_of(calibration.leaves, task.layers[0]) for task in sharers]
-    weights = side_by_side(layers, len(inputs.matrices)).astype(np.float32)
-    row_count = 0
-    for use in uses:
-        row_count += math.prod(use.row_shape) * len(calibration.traces[use.trace].batches)
-    roots = [tasks.metric_roots(calibration, measured, task.uses, outputs=1) for task in sharers]
-    return input_grids.Readers(
-        ranges=ranges.measure(walk, sharers),
-        magnitudes=np.abs(weights),
-        channels=rounding.channel_of_each_column(inputs, weights.shape[1]),
-        is_convolution=bool(inputs.source.convolution),
-        grid=grid,
-        row_count=row_count,
-        effect=float(np.mean(np.square(roots))),
-    )
-
-
 def _round_inputs(walk: Walk, task: Task, inputs: InputGrid) -> None:
     for use in task.uses:
         program = walk.calibration.traces[use.trace].pieces.program
@@ -231,14 +173,3 @@ def _smoothed(
     factors = is_rounded / smoothing
     smoothed_hessian = hessian * factors[:, :, None] * factors[:, None, :]
     return smoothed_hessian, aim * (is_rounded * smoothing)[:, :, None]
-
-
-def _warn_of_clipping(reaches: dict[str, float]) -> None:
-    clipped = [name for name, reach in reaches.items() if reach > _FARTHEST_REACH]
-    if clipped:
-        warnings.warn(
-            f"Held-out inputs of {paths.listed(clipped)} fall outside their range, by up to "
-            f"{max(reaches.values()):.1f} times, and are clipped. Calibrate on more varied "
-            "examples, or give those layers a grid without `inputs=True`.",
-            stacklevel=5,
-        )

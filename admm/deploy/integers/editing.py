@@ -12,6 +12,7 @@ from admm.deploy.onnx.serializing import import_onnx
 NodeProto = Any  # Importing `admm` must not import ONNX.
 
 PREFIX = "/quantized/"  # Of the names of all new tensors.
+FLOAT32 = 1  # ONNX's number for that dtype.
 _OLDEST_OPSET = 13  # The first in which DequantizeLinear takes a scale for each output.
 
 
@@ -151,6 +152,10 @@ class Editor:
     def _new_name(self, key: Hashable) -> str:
         self._names[key] = f"{PREFIX}{len(self._names)}"
         return self._names[key]
+
+
+def has_bias(node: NodeProto) -> bool:
+    return len(node.input) > 2 and node.input[2] != ""
 
 
 def _tensors_read_by(node: NodeProto) -> Iterator[str]:

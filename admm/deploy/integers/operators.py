@@ -1,44 +1,33 @@
 """The operators of a quantized layer.
 
-  rounded inputs   x → Mul → QuantizeLinear → DequantizeLinear → Gemm ← DequantizeLinear ← codes
-  their outliers   x → Mul → Gather → Gemm ← floats, which is added to that
+  rounded inputs   a product of integers: see integer_products.py
   up to 4 bits     x → MatMulNBits ← two codes in each byte
   other weights    x → MatMul ← Mul ← Cast ← codes
   a table          indices → Gather from the codes → Cast → Mul
 
-Runtimes turn the first form into one product of integers. The third has no DequantizeLinear, since
-ONNX Runtime would then round the inputs by scales of its own, or decode the weights in every run.
-
-ONNX Runtime is about 7% faster still if a dense layer spells that product out, as below. OpenVINO
-computes this form in floats, and so takes three times as long.
-
-  MatMulInteger    x → Mul → QuantizeLinear → MatMulInteger → Cast → Mul
+The third form has no DequantizeLinear, since ONNX Runtime would then round the inputs by scales of
+its own, or decode the weights in every run.
 """
 
 import math
 
 import numpy as np
 
-from admm.deploy.integers.editing import Editor, NodeProto
+from admm.deploy.integers import integer_products
+from admm.deploy.integers.editing import FLOAT32, Editor, NodeProto, has_bias
 from admm.deploy.integers.matching import Match
 
-_FLOAT32 = 1  # ONNX's number for that dtype.
 # MatMulNBits takes blocks whose length is a power of two.
 _SHORTEST_BLOCK = 16
 _LONGEST_BLOCK = 128
-_LARGEST_BIAS = 2**30  # In steps. The products are added to it in 32 bits.
 
 
 def write(editor: Editor, node: NodeProto, match: Match, for_onnx_runtime: bool) -> None:
     """Adds the nodes that take the place of a layer in floats."""
     if node.op_type == "Gather":
         result = _look_up(editor, node, match)
-    elif match.inputs and node.op_type == "Conv":
-        result = _integer_convolution(editor, node, _with_positive_scales(match))
-    elif match.inputs and for_onnx_runtime:
-        result = _matmul_integer(editor, node, _with_positive_scales(match))
     elif match.inputs:
-        result = _integer_product(editor, node, _with_positive_scales(match))
+        result = integer_products.write(editor, node, match, for_onnx_runtime)
     elif node.op_type != "Conv" and _packed_block(match):
         result = _packed_product(editor, node, match)
     else:
@@ -71,7 +60,7 @@ def _decoded(editor: Editor, match: Match) -> str:
 def _times_scales(editor: Editor, codes: str, scales: str, match: Match, input_axis: int) -> str:
     if match.block_of_input.any():
         scales = editor.add("Gather", scales, match.block_of_input, axis=input_axis)
-    return editor.add("Mul", editor.add("Cast", codes, to=_FLOAT32), scales)
+    return editor.add("Mul", editor.add("Cast", codes, to=FLOAT32), scales)
 
 
 def _packed_block(match: Match) -> int | None:
@@ -105,166 +94,4 @@ def _packed_product(editor: Editor, node: NodeProto, match: Match) -> str:
         block_size=block,
         accuracy_level=1,  # It computes in float32.
     )
-    return editor.add("Add", product, node.input[2]) if _has_bias(node) else product
-
-
-def _with_positive_scales(match: Match) -> Match:
-    """Kernels of integers want that, and the codes of such a layer are symmetric about zero."""
-    sizes = np.abs(match.scales)
-    codes = match.codes * np.sign(match.scales).astype(np.int8)
-    return match._replace(codes=codes, scales=np.where(sizes > 0, sizes, sizes[sizes > 0].min()))
-
-
-def _smoothed_data(editor: Editor, node: NodeProto, match: Match) -> str:
-    if match.multiplier is None or (match.multiplier == 1).all():
-        return node.input[0]
-    return editor.add("Mul", node.input[0], match.multiplier)
-
-
-def _scale_and_zero_point(match: Match) -> tuple[np.ndarray, np.ndarray]:
-    assert match.inputs
-    return np.array(match.inputs.scale, np.float32), np.array(match.inputs.zero_point, np.uint8)
-
-
-def _rounded(editor: Editor, data: str, match: Match) -> str:
-    """Layers that share their data and its grid get the same nodes from the editor."""
-    scale, zero_point = _scale_and_zero_point(match)
-    codes = editor.add("QuantizeLinear", data, scale, zero_point)
-    return editor.add("DequantizeLinear", codes, scale, zero_point)
-
-
-def _dequantized(editor: Editor, codes: np.ndarray, scales: np.ndarray, output_axis: int) -> str:
-    zero_points = np.zeros(len(scales), codes.dtype)
-    return editor.add("DequantizeLinear", codes, scales, zero_points, axis=output_axis)
-
-
-def _integer_bias(editor: Editor, name: str, match: Match) -> str | None:
-    """A kernel of integers takes its bias as a whole number of the steps of its products.
-
-    Returns None if the tensor is not one constant for each output, or is too large for that.
-    """
-    assert match.inputs
-    steps = match.scales[:, 0] * np.float32(match.inputs.scale)
-    bias = editor.constant(name)
-    if bias is None or bias.shape != steps.shape or (np.abs(bias) >= _LARGEST_BIAS * steps).any():
-        return None
-    return _dequantized(editor, np.round(bias / steps).astype(np.int32), steps, output_axis=0)
-
-
-def _integer_product(editor: Editor, node: NodeProto, match: Match) -> str:
-    """Gemm adds a bias within the product, which saves a pass over the result.
-
-    It takes only matrices, so data of [batch, tokens, input] is flattened to [batch × tokens,
-    input] for it, and the result is reshaped back. Neither step copies anything.
-    """
-    float_bias = _bias_of(editor, node)
-    bias = _integer_bias(editor, float_bias, match) if float_bias else None
-    data = _smoothed_data(editor, node, match)
-    is_matrix = len(editor.shapes.get(node.input[0], ())) == 2
-    flattens = not is_matrix and (bias is not None or match.outliers.size > 0)
-    if flattens:
-        data = editor.add("Flatten", data, axis=-1)
-
-    weights = _dequantized(editor, match.codes.T, match.scales[:, 0], output_axis=1)
-    if bias:
-        result = editor.add("Gemm", _rounded(editor, data, match), weights, bias)
-        _drop_old_bias(editor, node)
-    else:
-        result = editor.add("MatMul", _rounded(editor, data, match), weights)
-        _keep_additions_apart(editor, node)
-    if match.outliers.size:
-        outliers = editor.add("Gather", data, match.outliers, axis=1)
-        result = editor.add("Gemm", outliers, match.outlier_weights.T, result)
-
-    if flattens:
-        outputs = np.array([len(match.codes)], np.int64)
-        shape = editor.add("Concat", editor.leading_sizes(node.input[0]), outputs, axis=0)
-        result = editor.add("Reshape", result, shape)
-    return editor.add("Sum", result, node.input[2]) if _has_bias(node) and not bias else result
-
-
-def _matmul_integer(editor: Editor, node: NodeProto, match: Match) -> str:
-    """ONNX Runtime makes one kernel of the product, its scales, and a bias that is added next.
-
-    It does so only if the scales are a product that is computed in each run. So they are multiplied
-    by a 1 that comes from DequantizeLinear, which it never computes ahead of time. It would copy
-    that node for each reader, but not the Abs behind it.
-    """
-    scale, zero_point = _scale_and_zero_point(match)
-    data = _smoothed_data(editor, node, match)
-    codes = editor.add("QuantizeLinear", data, scale, zero_point)
-    sums = editor.add("MatMulInteger", codes, match.codes.T, zero_point)
-    one = editor.add("DequantizeLinear", np.ones((), np.int8), np.ones((), np.float32))
-    steps = editor.add("Mul", editor.add("Abs", one), scale * match.scales[:, 0])
-    result = editor.add("Mul", editor.add("Cast", sums, to=_FLOAT32), steps)
-
-    bias = _bias_of(editor, node)
-    if bias:
-        result = editor.add("Add", result, bias)
-        _drop_old_bias(editor, node)
-    if match.outliers.size:
-        outliers = editor.add("Gather", data, match.outliers, axis=-1)
-        result = editor.add("Sum", result, editor.add("MatMul", outliers, match.outlier_weights.T))
-    return result
-
-
-def _bias_of(editor: Editor, node: NodeProto) -> str | None:
-    """Returns a Gemm's third operand, or the constant that a product's only reader adds to it."""
-    if _has_bias(node):
-        return node.input[2]
-    [product] = node.output
-    additions = _additions_to(editor, node)
-    if editor.readers[product] != 1 or not additions:
-        return None
-    [addend] = [name for name in additions[0].input if name != product]
-    constant = editor.constant(addend)
-    return addend if constant is not None and constant.ndim == 1 else None
-
-
-def _drop_old_bias(editor: Editor, node: NodeProto) -> None:
-    """Once the new nodes add the bias, an old Add that did so must only pass their result on."""
-    if not _has_bias(node):
-        [addition] = _additions_to(editor, node)
-        addition.op_type = "Identity"
-        addition.input[:] = node.output
-
-
-def _keep_additions_apart(editor: Editor, node: NodeProto) -> None:
-    """Where it can, ONNX Runtime joins a MatMul and an Add into a Gemm, which then stays in floats.
-
-    It can for matrices, and for any fixed shape. There we add with Sum, which it leaves alone.
-    """
-    shape = editor.shapes.get(node.output[0], (None,))
-    if len(shape) == 2 or None not in shape:
-        for addition in _additions_to(editor, node):
-            addition.op_type = "Sum"
-
-
-def _additions_to(editor: Editor, node: NodeProto) -> list[NodeProto]:
-    [result] = node.output
-    return [old for old in editor.old_nodes if old.op_type == "Add" and result in old.input]
-
-
-def _has_bias(node: NodeProto) -> bool:
-    return len(node.input) > 2 and node.input[2] != ""
-
-
-def _integer_convolution(editor: Editor, node: NodeProto, match: Match) -> str:
-    data = _smoothed_data(editor, node, match)
-    outputs, _, *window = match.weights.shape
-    codes = match.codes.reshape(match.weights.shape)
-    weights = _dequantized(editor, codes, match.scales[:, 0], output_axis=0)
-    operands = [_rounded(editor, data, match), weights]
-    bias = _integer_bias(editor, node.input[2], match) if _has_bias(node) else None
-    if bias:
-        operands.append(bias)
-    result = editor.add_like(node, *operands)
-
-    if match.outliers.size:  # This is a dense layer that is applied to pixels, so its window is 1.
-        outliers = editor.add("Gather", data, match.outliers, axis=1)
-        kernel = match.outlier_weights.reshape(outputs, -1, *window)
-        result = editor.add("Sum", result, editor.add_like(node, outliers, kernel))
-    if _has_bias(node) and not bias:
-        along_channels = np.array([-1] + [1] * len(window), np.int64)
-        result = editor.add("Add", result, editor.add("Reshape", node.input[2], along_channels))
-    return result
+    return editor.add("Add", product, node.input[2]) if has_bias(node) else product

@@ -361,6 +361,7 @@ def test_bert_from_the_exporter_of_pytorch(exported_bert, run, tmp_path):
     content, inputs, expected, cost_of_rounding = exported_bert
     assert distance(run(content, *inputs), expected) < 0.3 * cost_of_rounding
     fused = kernels(content, tmp_path)
-    assert fused["QGemm"] == 7 and not fused["DequantizeLinear"]  # Each has its bias within.
+    assert fused["MatMulIntegerToFloat"] + fused["QGemm"] == 7 and not fused["DequantizeLinear"]
+    assert fused["QGemm"] >= 6  # The layers of the block have their biases within.
     assert fused["QuantizeLinear"] == 5
     assert stored_bytes(content, np.int8) == (7 * 16 + 30 + 8 + 2) * 16
