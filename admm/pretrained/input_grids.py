@@ -43,7 +43,7 @@ _PRICE = 15
 _HIGHEST_PRICE = 0.25  # As a share of that error. In narrow layers, the products take no time.
 
 
-class Readers(NamedTuple):
+class LayersSharingInputs(NamedTuple):
     """The layers that read some inputs: one, or several that share them."""
 
     ranges: Ranges  # Of the inputs.
@@ -59,18 +59,18 @@ class Readers(NamedTuple):
 class Option(NamedTuple):
     inputs: InputGrid
     error: float  # The squared error that it should cause in the model's outputs, times 12.
-    reach: float  # Of the held-out inputs, where 1 is the end of the grid's range.
+    reach: float  # How many times as wide its range would have to be for the held-out inputs.
     product_time: int
     extra_time: int  # For the smoothing and the outliers.
 
 
-def options_for(readers: Readers) -> list[Option]:
-    if readers.is_convolution:  # Its smoothing can mostly be folded into the layer before.
-        return [_smoothed(readers)._replace(extra_time=0)]
-    options = [_unsmoothed(readers), _smoothed(readers)]
+def options_for(layers: LayersSharingInputs) -> list[Option]:
+    if layers.is_convolution:  # Its smoothing can mostly be folded into the layer before.
+        return [_smoothed(layers)._replace(extra_time=0)]
+    options = [_unsmoothed(layers), _smoothed(layers)]
 
-    [input_sizes] = _input_sizes(readers.ranges)
-    [weight_sizes] = readers.magnitudes.max(axis=2)
+    [input_sizes] = _input_sizes(layers.ranges)
+    [weight_sizes] = layers.magnitudes.max(axis=2)
     count = min(_MOST_OUTLIERS, len(input_sizes) // _INPUTS_FOR_AN_OUTLIER)
     if count:
         for option_for, sizes in (
@@ -78,7 +78,7 @@ def options_for(readers: Readers) -> list[Option]:
             (_smoothed, input_sizes * weight_sizes),
         ):
             outliers = np.sort(np.argsort(-sizes)[:count])
-            options.append(_with_outliers(readers, outliers, option_for))
+            options.append(_with_outliers(layers, outliers, option_for))
     return options
 
 
@@ -98,48 +98,52 @@ def choose(all_options: Sequence[Sequence[Option]]) -> list[Option]:
 
 
 def _with_outliers(
-    readers: Readers, outliers: np.ndarray, option_for: Callable[[Readers], Option]
+    layers: LayersSharingInputs,
+    outliers: np.ndarray,
+    option_for: Callable[[LayersSharingInputs], Option],
 ) -> Option:
     """The grid is found for the other inputs, as if the outliers and their weights were zero."""
-    _, input_count, output_count = readers.magnitudes.shape
+    _, input_count, output_count = layers.magnitudes.shape
     is_rounded = ~np.isin(np.arange(input_count), outliers)
-    ranges = readers.ranges.only(is_rounded)
-    magnitudes = readers.magnitudes * is_rounded[:, None]
-    option = option_for(readers._replace(ranges=ranges, magnitudes=magnitudes))
+    ranges = layers.ranges.only(is_rounded)
+    magnitudes = layers.magnitudes * is_rounded[:, None]
+    option = option_for(layers._replace(ranges=ranges, magnitudes=magnitudes))
 
     smoothing = np.where(is_rounded, option.inputs.smoothing, np.float32(1))
     inputs = option.inputs._replace(smoothing=smoothing, outliers=tuple(outliers.tolist()))
-    extra_time = option.extra_time + _OUTLIERS_TIME * output_count * readers.row_count
+    extra_time = option.extra_time + _OUTLIERS_TIME * output_count * layers.row_count
     return option._replace(inputs=inputs, extra_time=extra_time)
 
 
-def _unsmoothed(readers: Readers) -> Option:
-    return _best_of(readers, [np.ones(readers.channels.shape, np.float32)], extra_time=0)
+def _unsmoothed(layers: LayersSharingInputs) -> Option:
+    return _best_of(layers, [np.ones(layers.channels.shape, np.float32)], extra_time=0)
 
 
-def _smoothed(readers: Readers) -> Option:
-    input_sizes = _largest_by_channel(_input_sizes(readers.ranges), readers.channels)
-    weight_sizes = _largest_by_channel(readers.magnitudes.max(axis=2), readers.channels)
+def _smoothed(layers: LayersSharingInputs) -> Option:
+    input_sizes = _largest_by_channel(_input_sizes(layers.ranges), layers.channels)
+    weight_sizes = _largest_by_channel(layers.magnitudes.max(axis=2), layers.channels)
     smoothings = []
     for alpha in _ALPHAS:
         smoothings.append((input_sizes**alpha / weight_sizes ** (1 - alpha)).astype(np.float32))
-    extra_time = _SMOOTHING_TIME * readers.channels.size * readers.row_count
-    return _best_of(readers, smoothings, extra_time)
+    extra_time = _SMOOTHING_TIME * layers.channels.size * layers.row_count
+    return _best_of(layers, smoothings, extra_time)
 
 
-def _best_of(readers: Readers, smoothings: Sequence[np.ndarray], extra_time: int) -> Option:
+def _best_of(
+    layers: LayersSharingInputs, smoothings: Sequence[np.ndarray], extra_time: int
+) -> Option:
     """The noise of rounding each side of the product is multiplied by the values of the other."""
-    ranges, magnitudes = readers.ranges, readers.magnitudes
+    ranges, magnitudes = layers.ranges, layers.magnitudes
     weight_energy = np.einsum("gio,gio->gi", magnitudes, magnitudes)
-    product_time = magnitudes.size * readers.row_count
+    product_time = magnitudes.size * layers.row_count
     options = []
     for smoothing in smoothings:
         inputs = _covering(ranges, smoothing)
         from_inputs = inputs.scale**2 * np.sum(weight_energy * smoothing**2)
-        weight_steps = (magnitudes * smoothing[..., None]).max(axis=1) / readers.grid.codes[1]
+        weight_steps = (magnitudes * smoothing[..., None]).max(axis=1) / layers.grid.codes[1]
         input_energy = np.sum(ranges.mean_squares / smoothing**2, axis=1, keepdims=True)
         from_weights = np.sum(weight_steps**2 * input_energy)
-        error = readers.effect * float(from_inputs + from_weights)
+        error = layers.effect * float(from_inputs + from_weights)
         options.append(Option(inputs, error, _reach(ranges, inputs), product_time, extra_time))
     return min(options, key=lambda option: option.error)
 
@@ -166,5 +170,5 @@ def _covering(ranges: Ranges, smoothing: np.ndarray) -> InputGrid:
 def _reach(ranges: Ranges, inputs: InputGrid) -> float:
     extremes = np.array([ranges.lowest_held_out, ranges.highest_held_out])
     codes = extremes / inputs.smoothing / inputs.scale + inputs.zero_point
-    middle = INPUT_CODES[1] / 2
-    return float(np.abs(codes - middle).max() / middle)
+    lowest, highest = INPUT_CODES
+    return float((max(codes.max(), highest) - min(codes.min(), lowest)) / (highest - lowest))

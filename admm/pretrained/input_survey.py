@@ -20,7 +20,7 @@ from admm.quantization.grids import Grid, Int
 from admm.quantization.quantized import InputGrid
 
 # Some held-out input is always a little beyond the largest fitted one. This much gets a warning.
-_FARTHEST_REACH = 2.0
+_FARTHEST_REACH = 1.5
 
 
 def grids_of_inputs(
@@ -41,7 +41,7 @@ def grids_of_inputs(
     walk = Walk(calibration, dense_targets=False)
     all_options = []
     for (grid, _), sharers in sharing.items():
-        all_options.append(input_grids.options_for(_as_readers(walk, sharers, grid, measured)))
+        all_options.append(input_grids.options_for(_described(walk, sharers, grid, measured)))
 
     inputs_of, reaches = {}, {}
     for sharers, option in zip(sharing.values(), input_grids.choose(all_options), strict=True):
@@ -51,9 +51,9 @@ def grids_of_inputs(
     return inputs_of
 
 
-def _as_readers(
+def _described(
     walk: Walk, sharers: list[Task], grid: Int, measured: Sensitivity
-) -> input_grids.Readers:
+) -> input_grids.LayersSharingInputs:
     """Moves the walk on to some tasks that have the same inputs, and describes them."""
     calibration = walk.calibration
     uses = sharers[0].uses
@@ -64,7 +64,7 @@ def _as_readers(
     for use in uses:
         row_count += math.prod(use.row_shape) * len(calibration.traces[use.trace].batches)
     roots = [tasks.metric_roots(calibration, measured, task.uses, outputs=1) for task in sharers]
-    return input_grids.Readers(
+    return input_grids.LayersSharingInputs(
         ranges=ranges.measure(walk, sharers),
         magnitudes=np.abs(weights),
         channels=rounding.channel_of_each_column(inputs, weights.shape[1]),
@@ -79,8 +79,8 @@ def _warn_of_clipping(reaches: dict[str, float]) -> None:
     clipped = [name for name, reach in reaches.items() if reach > _FARTHEST_REACH]
     if clipped:
         warnings.warn(
-            f"Held-out inputs of {paths.listed(clipped)} fall outside their range, by up to "
-            f"{max(reaches.values()):.1f} times, and are clipped. Calibrate on more varied "
-            "examples, or give those layers a grid without `inputs=True`.",
+            f"Held-out inputs of {paths.listed(clipped)} fall outside their range and are clipped. "
+            f"They need one up to {max(reaches.values()):.1f} times as wide. Calibrate on more "
+            "varied examples, or give those layers a grid without `inputs=True`.",
             stacklevel=5,
         )

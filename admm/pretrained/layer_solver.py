@@ -61,13 +61,14 @@ def solve_onto(
     a, input_norms = with_unit_inputs(hessian, damping)
     norms = {name: for_each_weight(input_norms, layer) for name, layer in aim.items()}
     w_star = _times(aim, norms)
-    # Heavy damping leaves little to gain by moving far, so ρ is made larger relative to A: by
-    # the factor ((1 + damping) / 1.1)² if that is above 1.
+    # Heavy damping leaves little to gain by moving far, so ρ should be larger. Shrinking A
+    # equals raising ρ: here by the factor ((1 + damping) / (1 + DAMPING))², if that is above 1.
     a *= jnp.minimum(1, (1 + DAMPING) / (1 + damping)) ** 2
-    columns = schedule.iterations * sum(layer.shape[2] for layer in aim.values())  # At each ρ.
+    outputs = sum(layer.shape[2] for layer in aim.values())
+    right_hand_sides = schedule.iterations * outputs  # At each ρ.
 
     def at_one_rho(state: tuple[Dual, Any], rho: Any) -> tuple[tuple[Dual, Any], None]:
-        divide = _divider(a + rho * jnp.eye(a.shape[1], dtype=a.dtype), columns)
+        divide = _linear_solver(a + rho * jnp.eye(a.shape[1], dtype=a.dtype), right_hand_sides)
 
         def iteration(_: int, state: tuple[Dual, Any]) -> tuple[Dual, Any]:
             dual, projected = state
@@ -136,10 +137,10 @@ def multiply(matrices: Array, layer: Array) -> Array:
     return ungrouped(product(matrices, grouped(layer, len(matrices))), layer.shape)
 
 
-def _divider(a: Array, columns: int) -> Callable[[Array], Array]:
+def _linear_solver(a: Array, right_hand_sides: int) -> Callable[[Array], Array]:
     """Returns the function W ↦ A⁻¹ W, which will be applied to this many outputs in all."""
     with jax.default_matmul_precision("highest"):
-        if columns >= a.shape[1]:
+        if right_hand_sides >= a.shape[1]:
             # For many outputs the inverse pays, as a product is twice as fast as a solve.
             inverse, _ = _inverse_and_root(a)
             return functools.partial(multiply, inverse)

@@ -79,7 +79,9 @@ def quantize_with(
                 problem, layer, layer_grids[layer], inputs_of.get(layer), solver, dense_targets
             )
             all_outputs = np.ones(problem.dense.shape[::2], bool)
-            solution, [error] = solve_damped(problem, solve, [all_outputs], damping, not held_out)
+            solution, [error] = solve_damped(
+                problem, solve, [all_outputs], damping, use_all_rows=not held_out
+            )
             finished[layer.name] = solution.description
             stored = walk.store(layer, solution.description.weights())
             if report:

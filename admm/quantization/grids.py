@@ -40,7 +40,7 @@ class Grid(Protocol):
 
     @property
     def levels(self) -> Sequence[int]:
-        """The codes, in rising order and within int8. Even ones are a `range`."""
+        """The codes, in rising order and within int8. Evenly spaced codes are a `range`."""
 
     @property
     def block(self) -> int | None:
@@ -206,6 +206,7 @@ def _fit(grid: Grid, w: Array, importance: Array, scales: Array, offsets: Array)
     residuals = w - codes * scales[:, None] - offsets[:, None]
     squares = jnp.sum(importance * codes**2, axis=1)
     sums = jnp.sum(importance * codes, axis=1)
+    # The part of the residuals that a change of the scale can remove.
     overlap = jnp.sum(importance * codes * residuals, axis=1)
     residual_sums = jnp.sum(importance * residuals, axis=1)
     errors = jnp.sum(importance * residuals**2, axis=1)

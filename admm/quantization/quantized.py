@@ -15,7 +15,7 @@ INPUT_CODES = (0, 255)
 class InputGrid(NamedTuple):
     """An input x has the code `clip(round(x / smoothing / scale) + zero_point, 0, 255)`."""
 
-    smoothing: np.ndarray  # [feature group, input]. The weights' codes are multiplied by it.
+    smoothing: np.ndarray  # [feature group, input]. Weights are multiplied by it before rounding.
     scale: float
     zero_point: int
     outliers: tuple[int, ...] = ()  # These few inputs of a dense layer stay in floats.

@@ -125,7 +125,8 @@ def _of_dense(job: Any) -> dict[str, File]:
     by_rounding = int8.quantize(job, dense, solver=grid_baselines.nearest)
     rounded = int8.write_quantized(job, dense, by_rounding, forms.DENSE, "rounded.onnx")
     by_nncf = job.folder / "nncf.xml"
-    batches = [dict(zip(dense.input_names, batch, strict=True)) for batch in int8.calibrate(job)]
+    fitted, _ = int8.calibrate(job)
+    batches = [dict(zip(dense.input_names, batch, strict=True)) for batch in fitted]
     openvino_peer.write_int8(in_floats, batches, by_nncf)
     return {
         _FLOATS: File(in_floats, onnx_files.predictor),

@@ -9,6 +9,7 @@ comparison would have to be loose. There are two:
 """
 
 import copy
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -26,6 +27,8 @@ from admm.quantization.quantized import Quantized
 _CLOSE = 0.005
 _LOOSE = 0.05
 _TIMES_THE_ROUNDING = 3  # The loose comparison also allows this multiple of what rounding costs.
+_LOOSEST = 0.5  # An output of zeros would have the distance 1.
+_HIGHEST_MASK = -9e3  # Models mask logits by adding −10⁴, or something far lower.
 
 
 def check(
@@ -51,8 +54,19 @@ def check(
     found = _run(content, inputs, optimize=True)
     for name, expected, exact in zip(found, rounded, unrounded, strict=True):
         if paths.is_floating(expected):  # Rounding may well change an index, as of a maximum.
-            tolerance = _LOOSE + _TIMES_THE_ROUNDING * _distance(exact, expected)
-            _compare(name, found[name], expected, tolerance)
+            _compare(name, found[name], expected, _loose_tolerance(name, exact, expected))
+
+
+def _loose_tolerance(name: str, unrounded: Any, rounded: Any) -> float:
+    cost = _distance(unrounded, rounded)
+    tolerance = _LOOSE + _TIMES_THE_ROUNDING * cost
+    if tolerance > _LOOSEST:
+        warnings.warn(
+            f"Rounding the layers' inputs changes {name} by {cost:.0%} on the example. Unless that "
+            "is in padding, the example lies outside the calibration, or the model needs floats.",
+            stacklevel=1,
+        )
+    return min(tolerance, _LOOSEST)
 
 
 def _compare(name: str, found: np.ndarray, expected: Any, tolerance: float) -> None:
@@ -69,12 +83,20 @@ def _compare(name: str, found: np.ndarray, expected: Any, tolerance: float) -> N
 
 
 def _distance(found: Any, expected: Any) -> float:
-    """Returns ‖found − expected‖ / ‖expected‖, over the entries that should be finite."""
+    """Returns ‖found − expected‖ / ‖expected‖, over the entries that should be finite.
+
+    Masked entries would hide all others, so each kind is measured apart, and the worse one counts.
+    """
     found = np.ravel(found).astype(float)
     expected = np.ravel(expected).astype(float)
     is_finite = np.isfinite(expected)
-    error = np.linalg.norm(found[is_finite] - expected[is_finite])
-    return float(error / (np.linalg.norm(expected[is_finite]) or 1))
+    lowest = expected[is_finite].min(initial=0)
+    is_masked = expected <= min(0.99 * lowest, _HIGHEST_MASK)
+    distances = []
+    for part in (is_finite & is_masked, is_finite & ~is_masked):
+        error = np.linalg.norm(found[part] - expected[part])
+        distances.append(error / (np.linalg.norm(expected[part]) or 1))
+    return float(np.max(distances))
 
 
 def _without_rounding(content: bytes) -> bytes:

@@ -22,7 +22,7 @@ class Editor:
     Attributes:
       old_nodes: each comes after those that it reads.
       producers: the old node that computes each tensor.
-      readers: how often each tensor's values are read, by an old node or as an output.
+      read_counts: how often each tensor's values are read, by an old node or as an output.
       shapes: those that are known. A free size is None.
     """
 
@@ -43,11 +43,11 @@ class Editor:
         graph = self._model.graph
         self.old_nodes = list(graph.node)
         self.producers = {}
-        self.readers = collections.Counter(port.name for port in graph.output)
+        self.read_counts = collections.Counter(port.name for port in graph.output)
         for node in self.old_nodes:
             self.producers.update(dict.fromkeys(node.output, node))
             if node.op_type != "Shape":
-                self.readers.update(_tensors_read_by(node))
+                self.read_counts.update(_tensors_read_by(node))
         self._stored = {tensor.name: tensor for tensor in graph.initializer}
         self._new_nodes: list[NodeProto] = []
         self._names: dict[Hashable, str] = {}  # Of the new tensors, by what they are made of.

@@ -40,7 +40,7 @@ def fold_smoothing(editor: Editor, matches: dict[str, Match]) -> dict[str, Match
     for (data, _, _), results in sharers.items():
         multiplier = matches[results[0]].multiplier
         assert multiplier is not None
-        changes = _changes(editor, data, multiplier, readers=len(results))
+        changes = _changes(editor, matches, data, multiplier, readers=len(results))
         if changes is None:
             continue
         for change in changes:
@@ -64,30 +64,33 @@ def _apply(editor: Editor, matches: dict[str, Match], change: _Change) -> None:
 
 
 def _changes(
-    editor: Editor, tensor: str, multiplier: np.ndarray, readers: int = 1
+    editor: Editor, matches: dict[str, Match], tensor: str, multiplier: np.ndarray, readers: int = 1
 ) -> list[_Change] | None:
-    """Returns the changes that multiply a tensor, or None if there are none.
+    """Returns the changes that multiply a tensor, or None if it cannot be folded exactly.
 
     Args:
       multiplier: it broadcasts against the tensor.
       readers: how many of the tensor's readers want it multiplied. There must be no others.
     """
     node = editor.producers.get(tensor)
-    if node is None or editor.readers[tensor] != readers or tensor != node.output[0]:
+    if node is None or editor.read_counts[tensor] != readers or tensor != node.output[0]:
         return None
+    rounds_data = tensor in matches and matches[tensor].inputs is not None
     for way in _ways(editor, node, without_leading_ones(multiplier)):
-        parts = [_of_operand(editor, node, *step) for step in way.items()]
+        if rounds_data and 0 in way:  # The data would no longer suit its fixed grid.
+            continue
+        parts = [_of_operand(editor, matches, node, *step) for step in way.items()]
         if None not in parts:
             return [change for part in parts for change in part or []]
     return None
 
 
 def _of_operand(
-    editor: Editor, node: NodeProto, operand: int, multiplier: np.ndarray
+    editor: Editor, matches: dict[str, Match], node: NodeProto, operand: int, multiplier: np.ndarray
 ) -> list[_Change] | None:
     constant = editor.constant(node.input[operand])
     if constant is None:
-        return _changes(editor, node.input[operand], multiplier)
+        return _changes(editor, matches, node.input[operand], multiplier)
     # A constant must not grow: a runtime knows a GELU, for one, by its scalars.
     if np.broadcast_shapes(constant.shape, multiplier.shape) != constant.shape:
         return None

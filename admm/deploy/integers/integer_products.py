@@ -134,7 +134,7 @@ def _bias_of(editor: Editor, node: NodeProto) -> str | None:
         return node.input[2]
     [product] = node.output
     additions = _additions_to(editor, node)
-    if editor.readers[product] != 1 or not additions:
+    if editor.read_counts[product] != 1 or not additions:
         return None
     [addend] = [name for name in additions[0].input if name != product]
     constant = editor.constant(addend)

@@ -199,7 +199,7 @@ def _is_near(candidate: _Candidate, fingerprints: np.ndarray) -> np.ndarray:
 
 
 def _search(rows: np.ndarray, candidates: Sequence[_Candidate]) -> list[_Hits]:
-    """Returns the hits of each layer that has some. The layer that fits best comes first."""
+    """Returns the hits of each layer that has some. The layer with the most comes first."""
     fingerprints = _fingerprints(rows)
     all_hits = []
     for candidate in candidates:
@@ -214,10 +214,10 @@ def _search(rows: np.ndarray, candidates: Sequence[_Candidate]) -> list[_Hits]:
         if is_found.any():
             all_hits.append(_Hits(candidate.layer, is_found, sources, factors))
 
-    def fit(hits: _Hits) -> tuple[int, int]:
+    def found_and_equal_rows(hits: _Hits) -> tuple[int, int]:
         return hits.is_found.sum(), np.sum(hits.is_found & (hits.factors == 1))
 
-    return sorted(all_hits, key=fit, reverse=True)
+    return sorted(all_hits, key=found_and_equal_rows, reverse=True)
 
 
 def _as_multiples(rows: np.ndarray, originals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -226,7 +226,10 @@ def _as_multiples(rows: np.ndarray, originals: np.ndarray) -> tuple[np.ndarray, 
     overlaps = np.einsum("oi,oi->o", rows, originals, dtype=float)
     factors = (overlaps / np.where(squares > 0, squares, 1)).astype(np.float32)
     errors = np.linalg.norm(rows - factors[:, None] * originals, axis=1)
-    return errors < _TOLERANCE * np.linalg.norm(rows, axis=1), factors
+    is_multiple = errors < _TOLERANCE * np.linalg.norm(rows, axis=1)
+    if rows.shape[1] == 1:  # Any number is a multiple of any other, so only equal ones count.
+        is_multiple &= np.abs(factors - 1) < _TOLERANCE
+    return is_multiple, factors
 
 
 def _assembled(

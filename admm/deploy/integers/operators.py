@@ -5,8 +5,8 @@
   other weights    x → MatMul ← Mul ← Cast ← codes
   a table          indices → Gather from the codes → Cast → Mul
 
-The third form has no DequantizeLinear, since ONNX Runtime would then round the inputs by scales of
-its own, or decode the weights in every run.
+The form for other weights has no DequantizeLinear, since ONNX Runtime would then round the inputs
+by scales of its own, or decode the weights in every run.
 """
 
 import math

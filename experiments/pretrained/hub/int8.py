@@ -12,6 +12,7 @@ from admm import extend
 from experiments.host.errors import blame_user
 from experiments.pretrained import progress, run, storage
 from experiments.pretrained.hub import forms, network, onnx_files, pruning
+from experiments.pretrained.hub.examples import Rows
 from experiments.pretrained.hub.job import Job, aiming_at
 from experiments.pretrained.hub.network import Network
 from experiments.pretrained.run import Batches
@@ -31,15 +32,15 @@ def quantize(job: Job, module: Network, **options: Any) -> admm.Quantized:
     """`options` are for `extend.quantize_with`, such as another solver."""
     forms.free_memory(job)
     apply, params = aiming_at(job.task.pruned_for, job.model, module)
-    batches = calibrate(job)
+    fitted, held_out = calibrate(job)
     show_progress = progress.meter("Quantizing")
     with blame_user(), run.advising(_advice):
         return extend.quantize_with(
             apply,
             params,
-            batches[:-1] or batches,
+            fitted,
             _GRID,
-            held_out=batches[-1:],  # Left to choose its own, it would solve each layer twice.
+            held_out=held_out or None,  # Left to choose its own, it solves each layer twice.
             damping=_DAMPING,
             dense_targets=False,
             report=lambda layer: show_progress(layer.done, layer.total),
@@ -48,10 +49,11 @@ def quantize(job: Job, module: Network, **options: Any) -> admm.Quantized:
 
 
 def _advice(warning: str) -> str | None:
-    """With its damping, a layer that has few rows is merely rounded, which is good at 8 bits."""
+    if warning.startswith("There are too few"):
+        return None  # With its damping, such a layer is merely rounded, which is good at 8 bits.
     if warning.startswith("Held-out inputs"):
         return "Raise --calibration_tokens or --calibration_images."
-    return None
+    return "This concerns --int8."
 
 
 def write_quantized(
@@ -82,22 +84,30 @@ def write_quantized(
     return storage.write_output(job.folder, file, lambda path: path.write_bytes(content))
 
 
-def calibrate(job: Job) -> Batches:
-    """Takes batches of two shapes, since compiling for a shape takes longer than running it.
+def calibrate(job: Job) -> tuple[Batches, Batches]:
+    """Returns the batches to fit, and one more to hold out, if there is one.
 
-    They are the longest batches and those with the most examples, so the ranges of the inputs
-    cover both long texts and typical ones.
+    They have two shapes, since compiling for a shape takes longer than running it: that of the
+    longest texts, and that with the most examples. One batch of each comes first, so the ranges of
+    the inputs cover both long texts and typical ones.
     """
     examples_by_length: collections.Counter[int] = collections.Counter()
+    first_of_length: dict[int, Rows] = {}
     for rows in job.batches:
         examples_by_length[rows.length] += len(rows.examples)
+        first_of_length.setdefault(rows.length, rows)
     [(commonest, _)] = examples_by_length.most_common(1)
-    lengths = {commonest, max(examples_by_length)}
-    batches = [rows for rows in job.batches if rows.length in lengths]
-    request = dataclasses.replace(
-        job.request, calibration_tokens=math.ceil(_SHARE_OF_TOKENS * job.request.calibration_tokens)
-    )
-    return pruning.calibrate(job._replace(batches=batches, request=request))
+    lengths = sorted({commonest, max(examples_by_length)}, reverse=True)
+
+    firsts = [first_of_length[length] for length in lengths]
+    others = []
+    for rows in job.batches:
+        if rows.length in lengths and rows is not first_of_length[rows.length]:
+            others.append(rows)
+    tokens = math.ceil(_SHARE_OF_TOKENS * job.request.calibration_tokens)
+    request = dataclasses.replace(job.request, calibration_tokens=tokens)
+    fitted = pruning.calibrate(job._replace(batches=firsts + others[:-1], request=request))
+    return fitted, list(job.arguments(others[-1:]))
 
 
 def write_rival(job: Job) -> Path:

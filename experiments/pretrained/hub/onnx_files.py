@@ -74,18 +74,40 @@ def write_without_head(source: Path, width: int, path: Path) -> None:
 
 
 def write_dynamic_int8(source: Path, path: Path) -> None:
-    """ONNX Runtime's own int8, with a scale for each output. It needs no calibration."""
+    """ONNX Runtime's own int8, with a scale for each output. It needs no calibration.
+
+    Convolutions stay in floats, so a convolutional network gains little.
+    """
     import onnx
     from onnxruntime import quantization
 
     model = onnx.load(source)
     del model.graph.value_info[:]  # The quantizer transposes weights, and would trip over these.
     with _quietly():
-        quantization.quantize_dynamic(model, path, ["Gather", "MatMul"], per_channel=True)
+        quantization.quantize_dynamic(
+            model, path, ["Gather", "MatMul"], per_channel=True, reduce_range=_products_saturate()
+        )
     # Our own files lack these shapes too, which makes ONNX Runtime a few percent faster.
     model = onnx.load(path)
     del model.graph.value_info[:]
     onnx.save(model, path)
+
+
+def _products_saturate() -> bool:
+    """Tells whether this CPU adds two products of bytes in 16 bits, as one without VNNI does."""
+    import onnx
+
+    model = onnx.parser.parse_model("""
+        <ir_version: 8, opset_import: ["": 13]>
+        probe (uint8[2, 4] inputs) => (int32[2, 2] sums)
+        <int8[4, 2] weights = {127, 127, 127, 127, 127, 127, 127, 127}>
+        { sums = MatMulInteger(inputs, weights) }
+    """)
+    session = onnxruntime.InferenceSession(
+        model.SerializeToString(), None, ["CPUExecutionProvider"]
+    )
+    [sums] = session.run(None, {"inputs": np.full((2, 4), 255, np.uint8)})
+    return bool((sums != 4 * 255 * 127).any())
 
 
 def predictor(path: Path, threads: int = 0) -> Callable[[Batch], list[np.ndarray]]:

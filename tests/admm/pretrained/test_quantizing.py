@@ -106,7 +106,9 @@ def test_a_file_keeps_the_codes_and_scales(quantized_encoder, tmp_path):
 
 def test_held_out_inputs_beyond_the_range_are_said(rng):
     x, w = correlated(rng, 600, 8), {"fc": np.ones((8, 4), "f")}
-    with pytest.warns(UserWarning, match="Held-out inputs of fc fall outside"):
+    x = np.abs(x)
+    # The range has a margin of 3 / √600, and 9 / 1.12 is 8.
+    with pytest.warns(UserWarning, match=r"inputs of fc fall outside.* 8\.0 times as wide"):
         grid = admm.Int(8, inputs=True)
         extend.quantize_with(lambda w, x: x @ w["fc"], w, [x], grid, held_out=[9 * x], **QUICK)
 

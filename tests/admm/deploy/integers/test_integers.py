@@ -13,7 +13,7 @@ from jax import lax
 
 import admm
 from admm import deploy, extend
-from admm.deploy.integers import operators, quantize_onnx
+from admm.deploy.integers import checking, operators, quantize_onnx
 from admm.pretrained import grid_layers
 from admm.quantization.quantized import InputGrid, QuantizedLayer
 from experiments.pretrained import grid_baselines
@@ -294,6 +294,56 @@ def test_a_file_that_differs_from_jax_is_not_written(small, tmp_path, monkeypatc
     with pytest.raises(ValueError, match="differs from JAX"):
         admm.export(mlp, quantized, x, tmp_path / "net.onnx")
     assert not list(tmp_path.iterdir())
+
+
+def test_masked_logits_do_not_hide_wrong_ones():
+    expected = np.array([1.0, 0.0, -1e9, -1e9, -1e9])
+    assert checking._distance(expected * [2, 1, 1, 1, 1], expected) == 1
+    assert checking._distance(expected * [1, 1, 0, 0, 0], expected) == 1
+    assert checking._distance(expected, expected) == 0
+
+
+def test_a_costly_rounding_is_said_and_does_not_let_zeros_pass(small):
+    _, x, quantized = small
+    layer = quantized.layers["b"]
+    clipping = layer._replace(inputs=layer.inputs._replace(scale=1e-3))
+    quantized = quantized._replace(layers=quantized.layers | {"b": clipping})
+    with pytest.warns(UserWarning, match="Rounding the layers' inputs changes outputs by"):
+        deploy.as_onnx(mlp, quantized, x)
+        assert checking._loose_tolerance("outputs", np.ones(1), np.full(1, 0.1)) < 1
+
+
+def test_smoothing_is_not_folded_into_the_rounded_data_of_another_layer():
+    def mixer(p, x):
+        return ((x @ p["a"]).mT @ p["b"]).mT @ p["c"]
+
+    params, x = weights(a=(8, 8), b=(8, 8), c=(8, 8)), weights(x=(4, 8, 8))["x"]
+    input_grids = {name: input_grid(seed, 8) for seed, name in enumerate("abc")}
+    quantized = made_up(mixer, params, x, INT8, input_grids)
+    graph = """
+        <ir_version: 8, opset_import: ["": 13]>
+        mixer (float[n, 8, 8] x) => (float[n, 8, 8] y) {
+            first = MatMul(x, a)
+            turned = Transpose<perm = [0, 2, 1]>(first)
+            second = MatMul(turned, b)
+            back = Transpose<perm = [0, 2, 1]>(second)
+            y = MatMul(back, c)
+        }"""
+    model = onnx.parser.parse_model(graph)
+    for name, leaf in quantized.params.items():
+        model.graph.initializer.append(onnx.numpy_helper.from_array(np.float32(leaf), name))
+    content = quantize_onnx(model.SerializeToString(), mixer, quantized, [x])
+    assert distance(in_onnx_runtime(content, x), extend.run_quantized(mixer, quantized, x)) < 1e-3
+
+
+def test_an_excluded_layer_of_one_input_keeps_its_floats():
+    def apply(p, x):
+        return jnp.tanh(x[:, :1] @ p["a"]) + jnp.tanh(100 * x[:, 1:]) @ p["b"]
+
+    params, x = weights(a=(1, 8), b=(1, 8)), weights(x=(16, 2))["x"]
+    quantized = made_up(apply, params, x, {"a": INT8}, {"a": input_grid(0, 1)})
+    content, _ = deploy.as_onnx(apply, quantized, x)
+    assert counts(content)["QuantizeLinear"] == 1
 
 
 def test_a_bias_too_large_for_32_bits_is_added_in_floats():
