@@ -14,7 +14,7 @@ from absl import flags
 
 from experiments import cli
 from experiments.flags import parsing
-from experiments.host import allocator
+from experiments.host import allocator, compiler
 from experiments.host.errors import missing_extra
 from experiments.pretrained.hub import search_flags
 from experiments.pretrained.settings import HubRequest
@@ -26,6 +26,7 @@ _NEEDED = ("onnxruntime", "onnxscript", "sentence_transformers", "torch", "torch
 
 def main(arguments: list[str]) -> dict[str, Any]:
     allocator.reuse_freed_memory()
+    compiler.compile_quickly()
     values = flags.FlagValues()
     parsing.define_flags(HubRequest(), values)
     parsing.parse(values, arguments, __doc__)
