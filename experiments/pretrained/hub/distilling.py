@@ -21,8 +21,9 @@ from experiments.pretrained.hub.network import Network
 _GUARD_BATCHES = 4
 _GUARD_EXAMPLES = 40
 _STEPS_FOR_A_GUARD, _MOST_GUARDS = 12, 24  # A long run can afford more of those batches.
-# A short distillation has little to win back from a model that agrees this often.
-_CLOSE_AGREEMENT = 0.95
+# A short distillation has little to win back from a model that agrees this often. The second
+# share is for the lower end of the interval, so that a few lucky examples are not enough.
+_CLOSE_AGREEMENT, _LEAST_CLOSE_AGREEMENT = 0.95, 0.90
 _SHORT_STEPS = 100
 _PATIENCE = 3
 
@@ -36,8 +37,8 @@ def distill(job: Job, pruned: Named) -> Named:
     is_short = job.request.distill_steps <= _SHORT_STEPS
     if is_short and _is_close_already(job, student):
         print(
-            f"The pruned model agrees on more than {_close_agreement(job):.1%} of the validation "
-            f"split, so it is not distilled. --distill_steps above {_SHORT_STEPS} trains it."
+            "The pruned model is close to the dense one on the validation split, so it is not "
+            f"distilled. --distill_steps above {_SHORT_STEPS} always trains it."
         )
         return {}
     teach, dense = aiming_at(target, model, model.network)
@@ -81,14 +82,8 @@ def _loss(job: Job, mean_batch_size: float) -> Callable[[Array, Array], Array] |
     return loss
 
 
-def _close_agreement(job: Job) -> float:
-    """In a search, a candidate is close only if it meets the limit."""
-    limit = job.request.min_agreement
-    return max(_CLOSE_AGREEMENT, search_flags.read_limit(limit)) if limit else _CLOSE_AGREEMENT
-
-
 def _is_close_already(job: Job, student: Network) -> bool:
-    """Tells whether a sample of the validation texts shows a high agreement, beyond chance."""
+    """Tells whether a sample of the validation texts shows a high agreement."""
     if job.request.images:
         return False
     sample = comparing.validation_sample(job)
@@ -101,4 +96,7 @@ def _is_close_already(job: Job, student: Network) -> bool:
     }
     scores = comparing.compare(job, predictors, sample, "Checking the agreement", timed=False)
     lowest, _ = scores["intervals"]["pruned"]["agreement"]
-    return lowest > _close_agreement(job)
+    if job.request.min_agreement:  # In a search, only a candidate that meets the limit is close.
+        return lowest > search_flags.read_limit(job.request.min_agreement)
+    agreement = scores["models"]["pruned"]["agreement"]
+    return lowest > _LEAST_CLOSE_AGREEMENT and agreement > _CLOSE_AGREEMENT
