@@ -35,7 +35,8 @@ def measure(walk: Walk, tasks: Sequence[Task]) -> Ranges:
 
     A row counts if it matters to any of the tasks.
     """
-    fitted, unseen = [], []
+    fitted: list[Array] = []
+    unseen: list[Array] = []
     fitted_weights = []
     for number, (use, arrays) in enumerate(walk.inputs(tasks[0])):
         is_held_out = walk.calibration.traces[use.trace].is_held_out
@@ -61,7 +62,7 @@ def measure(walk: Walk, tasks: Sequence[Task]) -> Ranges:
         squares.sum(axis=0) / (all_weights.sum() or 1),
         lowest_held_out.min(axis=0),
         highest_held_out.max(axis=0),
-        np.count_nonzero(all_weights),
+        int(np.count_nonzero(all_weights)),
     )
 
 

@@ -43,7 +43,8 @@ def grids_of_inputs(
     for (grid, _), sharers in sharing.items():
         all_options.append(input_grids.options_for(_described(walk, sharers, grid, measured)))
 
-    inputs_of, reaches = {}, {}
+    inputs_of: dict[Layer, InputGrid] = {}
+    reaches = {}
     for sharers, option in zip(sharing.values(), input_grids.choose(all_options), strict=True):
         inputs_of |= {task.layers[0]: option.inputs for task in sharers}
         reaches[sharers[0].layers[0].name] = option.reach

@@ -228,7 +228,7 @@ def _stored(grid: Grid, fit: _Fit) -> Any:
     """Rounds a fit to the grid's formats, and returns it as `OnGrid.scales`."""
     if grid.offset_format is None:
         return grid.scale_format.nearest(fit.scales, fit.squares)
-    offsets = grid.offset_format.nearest(fit.offsets, fit.total)
+    offsets: Any = grid.offset_format.nearest(fit.offsets, fit.total)
     # Each scale makes up for the rounding of its offset, as far as it can.
     moves = grid.offset_format.values(offsets) - fit.offsets
     ideal_scales = fit.scales - moves * quotient(fit.sums, fit.squares)
@@ -238,7 +238,7 @@ def _stored(grid: Grid, fit: _Fit) -> Any:
 def _first_scales(grid: Grid, w: Array, importance: Array) -> tuple[Array, Array]:
     """Returns the scales and offsets of the best candidate for each block."""
 
-    def keep_better(best: tuple[Array, ...], candidate: Any) -> tuple[tuple[Array, ...], None]:
+    def keep_better(best: Any, candidate: Any) -> tuple[Any, None]:
         fit = _fit(grid, w, importance, *candidate)
         is_better = fit.errors < best[0]
         found = (fit.errors, fit.scales, fit.offsets)

@@ -23,7 +23,7 @@ from admm.quantization.quantized import InputGrid, Quantized, QuantizedLayer
 
 
 def to_tree(quantized: Quantized) -> Tree:
-    arrays = []
+    arrays: list[dict[str, Any]] = []
     descriptions: list[dict[str, Any]] = []
     for name, layer in quantized.layers.items():
         arrays.append({"codes": layer.codes, "scales": layer.scales})

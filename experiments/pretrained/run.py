@@ -29,10 +29,10 @@ from experiments.runs import records, workdir
 Results = dict[str, Any]
 Batches = list[tuple[np.ndarray, ...]]  # Each batch holds the model's inputs, in their order.
 
-_FLAGS_WITH_PATHS = ("model", "weights", "text", "eval_text", "images", "workdir", "reuse")
-_FLAGS_WITH_PATHS += ("damping_text",)
+_FLAGS_WITH_PATHS: tuple[str, ...] = ("model", "weights", "images", "workdir", "reuse")
+_FLAGS_WITH_PATHS += ("text", "eval_text", "damping_text")
 # No stage up to the pruning depends on these.
-_LATER_SETTINGS = ("distill_steps", "distill_rate", "int8", "eval_text", "split")
+_LATER_SETTINGS: tuple[str, ...] = ("distill_steps", "distill_rate", "int8", "eval_text", "split")
 _LATER_SETTINGS += ("quantize", "megabytes", "damping_text")
 _PRUNING = f"{storage.CHECKPOINTS}/pruning"
 _KEPT_PRUNING = "pruning.safetensors"  # Where it goes when the run has finished.

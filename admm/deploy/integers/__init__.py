@@ -50,6 +50,6 @@ def quantize_onnx(
         else:
             editor.keep(node)
     new_content = editor.finish()
-    del editor  # It holds the weights in floats.
+    del editor, matches  # They hold the weights in floats.
     checking.check(new_content, apply, quantized, inputs)
     return new_content

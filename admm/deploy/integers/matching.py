@@ -18,6 +18,7 @@ import numpy as np
 from admm.common import paths
 from admm.common.paths import Tree
 from admm.deploy.integers.editing import Editor, NodeProto
+from admm.quantization.grids import Int
 from admm.quantization.quantized import InputGrid, Quantized, QuantizedLayer
 
 _TOLERANCE = 1e-5  # Relative to the length of a row. Folding rounds each weight in float32.
@@ -264,6 +265,8 @@ def _assembled(
         if node.op_type != "Conv" and len(weights.shape) > 2:
             return None, []
         multiplier = _along_data(node, weights, 1 / first.inputs.smoothing[:, order])
+    if not isinstance(first.grid, Int):
+        raise ValueError(f"ONNX holds only the grids of admm.Int, not {first.grid}.")
     block_of_input = order // (first.grid.block or len(order))
     match = Match(
         weights,
@@ -282,7 +285,9 @@ def _assembled(
 def _are_equal(first: InputGrid | None, second: InputGrid | None) -> bool:
     if first is None or second is None:
         return first is second
-    return all(map(np.array_equal, first, second))
+    return all(
+        np.array_equal(getattr(first, name), getattr(second, name)) for name in first._fields
+    )
 
 
 def _along_data(node: NodeProto, weights: Weights, by_input: np.ndarray) -> np.ndarray:

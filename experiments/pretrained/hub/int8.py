@@ -74,6 +74,7 @@ def write_quantized(
       file: the name of the new one.
       for_onnx_runtime: as in `extend.quantize_onnx`.
     """
+    forms.free_memory(job)
     apply, params = network.in_jax(module)
     [inputs] = job.arguments([forms.probe(job)])
     in_floats = (job.folder / float_file).read_bytes()
@@ -112,5 +113,6 @@ def calibrate(job: Job) -> tuple[Batches, Batches]:
 
 def write_rival(job: Job) -> Path:
     """Quantizes the dense file by ONNX Runtime's best recipe."""
+    forms.free_memory(job)
     quantize = functools.partial(onnx_files.write_dynamic_int8, job.folder / forms.DENSE)
     return storage.write_output(job.folder, RIVAL, quantize)

@@ -137,7 +137,7 @@ def _steps(stage: dict[str, Any] | None) -> list[dict[str, Any]]:
     if stage["type"] != "Sequence":
         return [stage]
     steps = []
-    for part in stage.get("normalizers", stage.get("pretokenizers")):
+    for part in stage.get("normalizers", stage.get("pretokenizers", [])):
         steps += _steps(part)
     return steps
 
@@ -175,7 +175,7 @@ def _add_special_tokens(
 
 def _ids_with_role(role: str, folder: Path, tokens: list[str]) -> list[int]:
     """Returns the ids that the folder gives for a role such as "eos". The tokenizer's is first."""
-    ids = []
+    ids: list[Any] = []
     text = hub_files.special_tokens(folder).get(role)
     if text in tokens:
         ids.append(tokens.index(text))
