@@ -17,7 +17,7 @@ def test_the_inverse_by_halves_is_as_exact_as_a_solve(rng, monkeypatch, rho):
     wanted = np.hstack(np.linalg.solve(np.float64(a), np.stack(np.split(layer[0], 2, axis=1))))
 
     def error(columns):
-        [found] = jax.jit(lambda a: layer_solver._divider(a, columns)(layer))(a)
+        [found] = jax.jit(lambda a: layer_solver._linear_solver(a, columns)(layer))(a)
         return np.linalg.norm(found - wanted) / np.linalg.norm(wanted)
 
     assert error(columns=1000) < 5 * error(columns=1) < 0.02

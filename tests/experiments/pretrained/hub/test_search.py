@@ -160,9 +160,10 @@ def test_the_choice_is_the_fastest_candidate_that_is_proven(
     )
     np.testing.assert_allclose(found, logits, atol=1e-4)
 
-    table = (tmp_path / "search.md").read_text("utf-8")
-    assert table in capsys.readouterr().out
-    assert table in (tmp_path / "model/README.md").read_text("utf-8")
+    table, verdict = (tmp_path / "search.md").read_text("utf-8").rstrip().rsplit("\n", 1)
+    assert verdict.startswith("On the test split")
+    for shown in (capsys.readouterr().out, (tmp_path / "model/README.md").read_text("utf-8")):
+        assert table in shown and verdict in shown
     assert (tmp_path / "search.png").read_bytes().startswith(b"\x89PNG")
     assert not (tmp_path / "checkpoints").exists()
     assert command(flags, tmp_path) == {"format_version": 1} | results
