@@ -34,6 +34,12 @@ def at_values(
         bits = rng.integers(0, 2, program.shapes[value], np.int8)
         return (2 * bits - 1).astype(program.dtypes[value])
 
+    # No watched value lies before the first piece that makes one, so the way back ends there.
+    way_back: list[Piece] = []
+    for piece in pieces.by_start.values():
+        if way_back or any(value in watched for value in _made_by(piece)):
+            way_back.insert(0, piece)
+
     for number, batch in enumerate(batches):
         arrays = dict(zip(program.inputs, batch, strict=True))
         for piece in pieces.by_start.values():
@@ -45,8 +51,8 @@ def at_values(
             if _is_differentiable(program, value):
                 cotangents[value] = random_signs(value)
 
-        for piece in reversed(pieces.by_start.values()):
-            made = [value for value in piece.local if value not in piece.inputs]
+        for piece in way_back:
+            made = _made_by(piece)
             nudged = [v for v in made if v in watched and _is_differentiable(program, v)]
             sources = [value for value in piece.inputs if _is_differentiable(program, value)]
             arriving = {v: cotangents.pop(v) for v in piece.outputs if v in cotangents}
@@ -66,6 +72,10 @@ def at_values(
                 del arrays[value]
             for value, gradient in zip(nudged, at_nudged, strict=True):
                 yield number, value, gradient
+
+
+def _made_by(piece: Piece) -> list[int]:
+    return [value for value in piece.local if value not in piece.inputs]
 
 
 def _is_differentiable(program: Program, value: int) -> bool:

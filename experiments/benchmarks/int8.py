@@ -107,7 +107,7 @@ def compare(request: HubRequest, folder: Path, pruned: Path | None) -> Rows:
     for name in files:
         row: dict[str, object] = {"File": name}
         for text in scores:
-            row[f"Error, {text}"] = _error(scores[text][name])
+            row[f"Error, {text}"] = 0.0 if name == _FLOATS else _error(scores[text][name])
         accuracy = scores[first_text][name].get("accuracy")
         row["Accuracy"] = "" if accuracy is None else f"{accuracy:.2%}"
         for text in seconds:

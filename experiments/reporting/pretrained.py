@@ -3,14 +3,12 @@
 import collections
 import json
 import re
-import statistics
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from admm import extend
 from experiments.reporting import candidates
-from experiments.reporting.comparison import spread
 
 Run = dict[str, Any]  # The contents of a results.json.
 Rows = list[dict[str, object]]
@@ -316,26 +314,6 @@ def _search_cells(run: Run, model: str) -> dict[str, object]:
         "Speed-up": f"{_speed_up(run, model):.2f}",
         "MB": f"{run['models'][model]['bytes'] / 1e6:.0f}",
     }
-
-
-def accuracy_headlines(path: Path) -> Rows:
-    """Gives the README the default run's accuracies: dense, ours and OSSCAR's."""
-    ours, theirs, *_ = by_setting(path, "text classifier")
-    speed_up = statistics.mean(_speed_up(run, "pruned") for run in ours)
-
-    def accuracy(runs: list[Run], text: str, model: str) -> str:
-        return spread([run["scores"][text]["models"][model]["accuracy"] for run in runs])
-
-    return [
-        {
-            "Command": "`hub`",
-            "Result": f"ONNX: {speed_up:.1f}× as fast, on {text}",
-            "Dense": accuracy(ours[:1], text, "dense"),
-            "Greedy elimination": accuracy(ours, text, "pruned"),
-            "OSSCAR": accuracy(theirs, text, "pruned"),
-        }
-        for text in ours[0]["scores"]
-    ]
 
 
 def _perplexities(run: Run, model: str) -> dict[str, float]:

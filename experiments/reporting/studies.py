@@ -48,8 +48,6 @@ def _rows(marker: str, results: Path) -> Rows:
     study = results / f"{name}.jsonl"
     if name == "headlines":
         return _headlines(results)
-    if name == "hub_headlines":
-        return pretrained.accuracy_headlines(results / "hub.jsonl")
     if name == "language_headlines":
         return pretrained.perplexity_headlines(results / "language.jsonl")
     if name == "language":

@@ -40,7 +40,7 @@ def compare(
     )
 
 
-def validation_sample(job: Job) -> list[Example]:
+def validation_sample(job: Job, tokens: int = _SAMPLE_TOKENS) -> list[Example]:
     """Returns as much of the validation split as a quick comparison can afford."""
     mean_length = np.mean([example.length for example in job.validation])
-    return texts.first_groups(job.validation, int(_SAMPLE_TOKENS / mean_length))
+    return texts.first_groups(job.validation, int(tokens / mean_length))

@@ -24,6 +24,7 @@ _STEPS_FOR_A_GUARD, _MOST_GUARDS = 12, 24  # A long run can afford more of those
 # A short distillation has little to win back from a model that agrees this often. The second
 # share is for the lower end of the interval, so that a few lucky examples are not enough.
 _CLOSE_AGREEMENT, _LEAST_CLOSE_AGREEMENT = 0.95, 0.90
+_SAMPLE_TOKENS = 8000  # Of the validation split, to measure that agreement on.
 _SHORT_STEPS = 100
 _PATIENCE = 3
 
@@ -86,7 +87,7 @@ def _is_close_already(job: Job, student: Network) -> bool:
     """Tells whether a sample of the validation texts shows a high agreement."""
     if job.request.images:
         return False
-    sample = comparing.validation_sample(job)
+    sample = comparing.validation_sample(job, _SAMPLE_TOKENS)
     # ONNX Runtime is quicker than PyTorch, and the stage `export` needs both files anyway.
     if not (job.folder / forms.DENSE).exists():
         forms.export_onnx(job, job.model.network, forms.DENSE)
