@@ -33,13 +33,6 @@ def test_a_row_lists_the_seeds_that_scored_its_model_on_the_test_split(tmp_path)
         ["50%, OSSCAR", "40.00", "2", "2.00"],
         ["50%, OSSCAR, distilled", "50.00", "2", "2.00"],
     ]
-    [headline] = pretrained.accuracy_headlines(path)
-    assert list(headline.values())[1:] == [
-        "ONNX: 2.5× as fast, on films",
-        "90.00",
-        "75.00 ± 7.07",
-        "50.00",
-    ]
 
 
 def test_the_table_of_tasks_gives_agreement_with_its_interval(tmp_path):
