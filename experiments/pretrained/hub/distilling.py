@@ -89,10 +89,8 @@ def _is_close_already(job: Job, student: Network) -> bool:
         return False
     sample = comparing.validation_sample(job, _SAMPLE_TOKENS)
     # ONNX Runtime is quicker than PyTorch, and the stage `export` needs both files anyway.
-    if not (job.folder / forms.DENSE).exists():
-        forms.export_onnx(job, job.model.network, forms.DENSE)
     predictors = {
-        "dense": onnx_files.predictor(job.folder / forms.DENSE),
+        "dense": onnx_files.predictor(forms.dense_file(job)),
         "pruned": onnx_files.predictor(forms.export_onnx(job, student, forms.UNDISTILLED)),
     }
     scores = comparing.compare(job, predictors, sample, "Checking the agreement", timed=False)

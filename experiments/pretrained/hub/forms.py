@@ -43,6 +43,12 @@ def export_onnx(job: Job, module: Network, file: str) -> Path:
     return storage.write_output(job.folder, file, write)
 
 
+def dense_file(job: Job) -> Path:
+    """Returns the dense model's ONNX file, which a resumed run may have to write again."""
+    path = job.folder / DENSE
+    return path if path.exists() else export_onnx(job, job.model.network, DENSE)
+
+
 def probe(job: Job) -> Rows:
     """Chooses a few examples to compare forms on: the longest and the shortest of each role.
 

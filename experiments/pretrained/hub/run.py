@@ -66,8 +66,7 @@ def export(job: Job, pruned: Product, distilled: Product | None) -> dict[str, An
     """Writes the outputs, and an ONNX file of each other model that is scored beside them."""
     forms.free_memory(job)
     dense = job.model.network
-    if not (job.folder / forms.DENSE).exists():
-        forms.export_onnx(job, dense, forms.DENSE)
+    forms.dense_file(job)
     files = {"dense": forms.DENSE}
     counts = {"dense": network.counts(dense)}
 
