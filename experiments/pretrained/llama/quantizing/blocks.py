@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from admm import extend
 from admm.extend import Named, OnGrid, PosedLayers, Streams
@@ -26,34 +27,19 @@ SOLVERS: dict[str, Solver] = {
     "gptq": grid_baselines.gptq,
     "nearest": grid_baselines.nearest,
 }
-_DAMPINGS = (0.01, 0.03, 0.1, 0.3, 1.0)
-_FIRST_DAMPING = 0.1
-# The error hardly depends on the damping near its best value. So another damping must lower the
-# squared error by this share, lest chance carry it to an extreme for the following blocks too.
-_LEAST_GAIN = 0.01
-# Each damping that is tried costs a whole solution. So a layer's damping is chosen only in some
-# blocks, and the same layer of the following blocks takes it over.
-_BLOCKS_BETWEEN_CHOICES = 6
+_DAMPINGS = (0.03, 0.1, 0.3, 1.0, 3.0)
 
 
 class Recipe(NamedTuple):
     solver: Solver
     types: Types  # Of all leaves that are quantized.
     sparse: Collection[str]  # The leaves whose zeros must stay.
-    damping: float  # 0 lets the held-out batches choose it.
-
-
-class _Trial(NamedTuple):
-    """A solution for some layers with the same inputs. The keys are paths within the block."""
-
-    damping: float
-    on_grids: dict[str, OnGrid]
-    weights: Named  # As [1, input, output].
-    errors: dict[str, float]
+    damping: float  # 0 lets the held-out batches choose that of each layer's aim.
 
     @property
-    def squared_error(self) -> float:
-        return sum(error**2 for error in self.errors.values())
+    def rounding_damping(self) -> float:
+        """The damping with which the solver rounds an aim."""
+        return self.damping or extend.DAMPING
 
 
 def checkpoint_of(leaf: str) -> str:
@@ -85,7 +71,7 @@ def quantize(
             data, block_notes = saved
             stack.replay(params, _decoded(recipe.types, data))
         else:
-            data, block_notes = _solve_block(stack, params, number, recipe, notes)
+            data, block_notes = _solve_block(stack, params, number, recipe)
             storage.write_checkpoint(folder, name, data, {"block": number} | block_notes)
             listed = [f"{role_of(leaf)} {block_notes[leaf]['error']:.3f}" for leaf in data]
             print(f"{block:<8} output errors: {'  '.join(listed)}", flush=True)
@@ -105,76 +91,69 @@ def _decoded(types_by_leaf: Types, data: Named) -> Named:
 
 
 def _solve_block(
-    stack: extend.Blockwise, params: Any, number: int, recipe: Recipe, earlier: Notes
+    stack: extend.Blockwise, params: Any, number: int, recipe: Recipe
 ) -> tuple[Named, Notes]:
     """Returns the bytes of the block's matrices and the notes on them, both by leaf."""
     prefix = f"block{number}/"
-    block_types, zeros = {}, {}
+    block_types = {}
+    zeros = {}  # True where a pruned weight must stay zero, as [input, output].
     for path, weights in extend.named(params).items():
         if prefix + path in recipe.types:
             block_types[path] = recipe.types[prefix + path]
             zeros[path] = (weights == 0).T & (prefix + path in recipe.sparse)
 
-    last_dampings = {role_of(leaf): note["damping"] for leaf, note in earlier.items()}
-    # The first block reads the table's rows, and is unlike the others. So the second chooses anew.
-    chooses_damping = number == 0 or number % _BLOCKS_BETWEEN_CHOICES == 1
-
     data, notes = {}, {}
     for layers in stack.walk(params, block_types):
-        attempt = functools.partial(_attempt, layers, recipe.solver, block_types, zeros)
-        last_damping = last_dampings.get(role_of(layers.names[0]), _FIRST_DAMPING)
-        best = attempt(recipe.damping or last_damping)
-        if chooses_damping and not recipe.damping:
-            best = _with_best_damping(attempt, best)
-        layers.store(best.weights)
-        for path, on_grid in best.on_grids.items():
+        damping = recipe.damping or _best_damping(layers)
+        hessian, aims = layers.hessian_and_aims(damping)
+        on_grids = _onto_grids(recipe, hessian, aims, block_types, zeros)
+        # The walk takes any layer as a convolution, whose first axis here has the length 1.
+        solved = {path: block_types[path].weights(on_grids[path])[None] for path in on_grids}
+        errors = layers.errors(solved)
+        layers.store(solved)
+        for path, on_grid in on_grids.items():
             data[prefix + path] = block_types[path].encode(on_grid)
-            notes[prefix + path] = {"error": best.errors[path], "damping": best.damping}
+            notes[prefix + path] = {"error": errors[path], "damping": damping}
     return data, notes
 
 
-def _with_best_damping(attempt: Callable[[float], _Trial], first: _Trial) -> _Trial:
-    """Lowers the damping for as long as the held-out error clearly falls, or else raises it."""
-    place = _DAMPINGS.index(first.damping)
-    weaker = _DAMPINGS[:place][::-1]
-    stronger = _DAMPINGS[place + 1 :]
-    best = first
-    for dampings in (weaker, stronger):
-        for damping in dampings:
-            trial = attempt(damping)
-            if not trial.squared_error < (1 - _LEAST_GAIN) * best.squared_error:
-                break
-            best = trial
-        if best is not first:
-            break
-    return best
+def _best_damping(layers: PosedLayers) -> float:
+    """Returns the damping whose aims have the least error on the held-out text.
+
+    A layer's aim makes up for the errors of all earlier layers. Most of those are noise, so it is
+    the aim that overfits. The rounding after it hardly depends on the damping, so it is not tried.
+    """
+
+    def squared_error(damping: float) -> float:
+        _, aims = layers.hessian_and_aims(damping)
+        return sum(error**2 for error in layers.errors(aims).values())
+
+    return min(_DAMPINGS, key=squared_error)
 
 
-def _attempt(
-    layers: PosedLayers, solver: Solver, block_types: Types, zeros: Named, damping: float
-) -> _Trial:
+def _onto_grids(
+    recipe: Recipe, hessian: Array, aims: Named, block_types: Types, zeros: Named
+) -> dict[str, OnGrid]:
     """Solves the layers of each type as one matrix, so that they share the factorizations of H.
 
     Queries [576, 576] with keys and values [576, 192] are solved as [576, 960]. That changes
     nothing, since no output affects another.
     """
-    hessian, aims = layers.hessian_and_aims(damping)
     paths_by_type = collections.defaultdict(list)
-    for path in layers.names:
+    for path in aims:
         paths_by_type[block_types[path]].append(path)
 
-    on_grids, weights = {}, {}
+    on_grids = {}
     for grid, paths in paths_by_type.items():
-        aim = jnp.concatenate([aims[path][0] for path in paths], axis=1)
+        [aim] = jnp.concatenate([aims[path] for path in paths], axis=2)
         is_zero = np.concatenate([zeros[path] for path in paths], axis=1)
-        on_grid = solver(hessian, aim, is_zero, grid, damping)
+        on_grid = recipe.solver(hessian, aim, is_zero, grid, recipe.rounding_damping)
         start = 0
         for path in paths:
             end = start + aims[path].shape[2]
             on_grids[path] = _outputs(on_grid, start, end)
-            weights[path] = grid.weights(on_grids[path])[None]
             start = end
-    return _Trial(damping, on_grids, weights, layers.errors(weights))
+    return on_grids
 
 
 def _outputs(on_grid: OnGrid, start: int, end: int) -> OnGrid:

@@ -66,19 +66,16 @@ def read_plan(request: LlamaRequest, source: Checkpoint, budget: Budget) -> Plan
     for leaf in matrices:
         _, inputs = layout.shapes[leaf]
         is_head = leaf == model.head_leaf(source.architecture)
-        chosen[leaf] = _type_of_matrix(wanted, inputs, is_head, leaf in budget.sparse)
+        chosen[leaf] = _type_of_matrix(wanted, inputs, is_head)
     return Plan(layout, matrices, chosen)
 
 
-def _type_of_matrix(wanted: types.Type, inputs: int, is_head: bool, is_sparse: bool) -> types.Type:
+def _type_of_matrix(wanted: types.Type, inputs: int, is_head: bool) -> types.Type:
     """Follows llama.cpp, so that the file has the size of its own in that type."""
     finest_k_quant = types.named("Q6_K")
     if is_head and wanted.bits_per_weight < finest_k_quant.bits_per_weight:
         wanted = finest_k_quant  # No later layer can make up for the head's errors.
-    found = types.for_rows(wanted, inputs)
-    if is_sparse and not found.keeps_zeros:
-        return types.named("Q4_0")  # It is as large as IQ4_NL, the only such fallback.
-    return found
+    return types.for_rows(wanted, inputs)
 
 
 def limit_in_bytes(request: LlamaRequest) -> int:

@@ -55,7 +55,7 @@ def solved_head(source: Checkpoint, recipe: Recipe, streams: Streams) -> np.ndar
     params = {"scale": scale, "weight": np.eye(architecture.width, dtype=np.float32)}
     stack = extend.Blockwise(functools.partial(model.apply_head, architecture), params, streams)
     layers = next(stack.walk(params, ["weight"]))
-    damping = recipe.damping or extend.DAMPING
+    damping = recipe.rounding_damping
     [hessian], aims = layers.hessian_and_aims(damping)
 
     leaf = model.head_leaf(architecture)

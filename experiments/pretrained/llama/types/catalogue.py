@@ -113,7 +113,7 @@ Q6_K = Type("Q6_K", layouts.q6_k, range(-32, 32), 16, Multiples(-128, 127, block
 
 QUANTIZED = (Q2_K, Q3_K, IQ4_XS, IQ4_NL, Q4_0, Q4_K, Q5_0, Q5_K, Q5_1, Q6_K, Q8_0)  # By size.
 NAMES = tuple(quantized.name for quantized in QUANTIZED)
-_FALLBACKS = {Q2_K: IQ4_NL, Q3_K: IQ4_NL, IQ4_XS: IQ4_NL, Q4_K: Q5_0, Q5_K: Q5_1, Q6_K: Q8_0}
+_FALLBACKS = {Q2_K: Q4_0, Q3_K: Q4_0, IQ4_XS: IQ4_NL, Q4_K: Q5_0, Q5_K: Q5_1, Q6_K: Q8_0}
 
 
 def named(name: str) -> Type:
