@@ -43,6 +43,7 @@ def main(arguments: list[str]) -> gguf_results.Rows:
     texts = _scored_windows(values, model)
     workdir = Path(values.workdir).expanduser()
     output = Path(values.output).expanduser() if values.output else workdir / "results.json"
+    gguf_results.check_record(output)
     output.parent.mkdir(parents=True, exist_ok=True)
 
     dense = gguf_programs.write_dense(model, workdir)
@@ -54,22 +55,22 @@ def main(arguments: list[str]) -> gguf_results.Rows:
         makers.append(gguf_comparison.entries_of_presets(dense, presets, calibration, values.plain))
 
     title = sources.title(values.weights, source).rpartition("/")[2]
+    version = gguf_programs.version()
+    measure = {"Split": values.split, "Window": values.window, "llama.cpp": version}
     rows: gguf_results.Rows = []
     scored_files = set()
     for entry in itertools.chain(*makers, other_entries):
         if entry.file not in scored_files:  # Runs in the same types share llama.cpp's files.
             scored_files.add(entry.file)
             print(f"Scoring {entry.type}: {entry.method}", flush=True)
-            rows += gguf_comparison.score(dense, title, entry, texts)
+            rows += [row | measure for row in gguf_comparison.score(dense, title, entry, texts)]
 
     for figure in ("KL", "Same top token, %", "Perplexity"):
         table = gguf_results.table(rows, figure, labels=("Type", "Method", "Run"))
         print(f"\n{figure}\n{markdown.table(table)}")
     gguf_results.record(output, rows)
     plots.save(gguf_results.plot(rows), workdir / "sizes.png")
-    print(
-        f"\nWrote {output} and {workdir / 'sizes.png'}, with llama.cpp {gguf_programs.version()}."
-    )
+    print(f"\nWrote {output} and {workdir / 'sizes.png'}, with llama.cpp {version}.")
     return rows
 
 

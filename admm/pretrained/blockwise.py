@@ -123,6 +123,7 @@ class Blockwise:
             if task is all_tasks[-1]:
                 # The dense model need not wait for the solver, which can use the memory that its
                 # activations take. Before the last layer of an MLP, they are at their widest.
+                # This call only moves it on, and `_finish` collects its outputs.
                 walk.dense_outputs()
             yield posed
             posed.release()
@@ -161,6 +162,7 @@ class Blockwise:
 
 
 def _for_block(trace: Trace, leaves: Named, batches: list[list[Any]]) -> Trace:
-    # A chain reads the factors between a layer and its stream from this block's leaves.
+    # `Chains` keeps constants from the leaves, such as a scale between a layer and the residual
+    # stream. So each block needs its own.
     fixed = functools.partial(trace.pieces.fixed, leaves)
     return trace._replace(chains=affine.Chains(trace.pieces.reading, fixed), batches=batches)

@@ -255,7 +255,7 @@ def _candidates(grid: Grid, w: Array) -> tuple[Array, Array]:
     lowest, highest = grid.levels[0], grid.levels[-1]
     stretches = jnp.array(_STRETCHES, w.dtype)[:, None, None]
     if grid.offset_format:
-        # The codes span the weights and zero, since a stored offset may have only one sign.
+        # The range always reaches down to zero, since the offsets of a K-quant share one sign.
         least = jnp.minimum(w.min(axis=1), 0)
         most = w.max(axis=1)
         scales = (most - least) / ((highest - lowest) * stretches)
@@ -263,7 +263,7 @@ def _candidates(grid: Grid, w: Array) -> tuple[Array, Array]:
 
     peaks = peak(w)[:, 0]
     if grid.scale_format == Floats():
-        peaks = jnp.where(peaks == 0, 1, peaks)  # Runtimes divide by such scales.
+        peaks = jnp.where(peaks == 0, 1, peaks)  # Runtimes divide by `Int`'s scales.
     if lowest == -highest:
         scales = abs(peaks) / (highest * stretches)
     else:

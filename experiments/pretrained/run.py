@@ -12,6 +12,7 @@ import contextlib
 import dataclasses
 import hashlib
 import os
+import re
 import shutil
 import time
 import warnings
@@ -33,7 +34,7 @@ _FLAGS_WITH_PATHS: tuple[str, ...] = ("model", "weights", "images", "workdir", "
 _FLAGS_WITH_PATHS += ("text", "eval_text", "damping_text")
 # No stage up to the pruning depends on these.
 _LATER_SETTINGS: tuple[str, ...] = ("distill_steps", "distill_rate", "int8", "eval_text", "split")
-_LATER_SETTINGS += ("quantize", "megabytes", "damping_text")
+_LATER_SETTINGS += ("quantize", "megabytes", "damping_text", "metadata")
 _PRUNING = f"{storage.CHECKPOINTS}/pruning"
 _KEPT_PRUNING = "pruning.safetensors"  # Where it goes when the run has finished.
 
@@ -116,8 +117,8 @@ def _pruning_to_reuse(run: Run) -> Path:
     if not stored or not (other / "settings.json").is_file():
         raise UserError(f"--reuse: {other} is not the workdir of a run that has kept its pruning.")
     other_settings = records.read(other / "settings.json")
-    later = {key: value for key, value in other_settings.items() if key in _LATER_SETTINGS}
-    changed = workdir.differences(other_settings, run.settings | later)
+    of_pruning = {key: value for key, value in run.settings.items() if key not in _LATER_SETTINGS}
+    changed = workdir.differences(other_settings, of_pruning)
     if changed:
         raise UserError(f"--reuse: {other} was pruned in another way: {'; '.join(changed)}.")
     return stored[0]
@@ -227,11 +228,12 @@ def _finished_results(folder: Path) -> Results:
 def _without_paths(config: dict[str, Any]) -> dict[str, Any]:
     """Keeps only the last name of each absolute path, since results get passed on."""
     for flag in config.keys() & _FLAGS_WITH_PATHS:
+        # Commas part a list, and plus signs a mixture. A plus sign may also stand within a path.
         names = []
-        for name in config[flag].split(","):
+        for name in re.split(r"(,|\+(?=\s*[/~]))", config[flag]):
             is_absolute = os.path.isabs(os.path.expanduser(name.strip()))
             names.append(Path(name).name if is_absolute else name)
-        config[flag] = ",".join(names)
+        config[flag] = "".join(names)
     return config
 
 

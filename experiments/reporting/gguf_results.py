@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 
 from admm import extend
+from experiments.host.errors import UserError
 
 Rows = list[dict[str, Any]]
 
@@ -29,6 +30,16 @@ RATIO = "KL over llama.cpp's"  # That of its file in the same types, with an imp
 def read(path: Path, model: str = "") -> Rows:
     """Returns the recorded rows whose model has `model` in its name."""
     return [row for row in json.loads(path.read_bytes()) if model in row["Model"]]
+
+
+def check_record(path: Path) -> None:
+    """Refuses to write into a file of another kind, such as the results.json of a run."""
+    if not path.exists():
+        return
+    try:
+        read(path)
+    except (ValueError, TypeError, KeyError):
+        raise UserError(f"{path} is no record of compare_gguf. Give another --output.") from None
 
 
 def record(path: Path, rows: Rows) -> None:

@@ -145,7 +145,7 @@ def _check_width(path: Path, source: Contents, hidden: int) -> None:
     if read_only_kinds:
         print(
             f"Note: the refitted matrices in {', '.join(read_only_kinds)} become F16. "
-            "docs/llama.md says how to quantize them again."
+            "--quantize would make them small again."
         )
 
 

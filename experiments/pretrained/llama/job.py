@@ -78,10 +78,18 @@ def _read_for_quantizing(request: LlamaRequest, stack: contextlib.ExitStack) -> 
 
     texts, digests = _texts_for_quantizing(request, model, stack)
     weights = run.digest_of_files(model.files)
+    digests["metadata"] = _digest_of_metadata(plan)
     settings, folder = run.identify("llama", request, weights=weights, **digests)
     outputs = [planning.OUTPUT, CALIBRATION_FILE]
     about = run.Run(request, settings, folder, title, language.TASK, outputs)
     return about, Job(request, folder, model, budget, plan, texts)
+
+
+def _digest_of_metadata(plan: planning.Plan) -> str:
+    """The GGUF holds more than the weights' digest covers, such as the chat template."""
+    metadata = dict(plan.layout.contents.metadata)
+    metadata.pop("general.name", None)  # It comes from the model's folder, which may be renamed.
+    return run.digest_of_text(repr({key: field.value for key, field in metadata.items()}))
 
 
 def _open_model(request: LlamaRequest) -> tuple[str, Checkpoint]:
@@ -127,17 +135,20 @@ def _texts_for_quantizing(
     if mixtures.is_mixture(text_name):
         text_digest = mixtures.digest(text_name, stack, request.text_column)
         sizes = request.window, request.calibration_tokens
-        calibration = functools.partial(
-            mixtures.windows, text_name, model, *sizes, request.seed, stack, request.text_column
-        )
+        mixture = mixtures.read(text_name, model, *sizes, request.seed, stack, request.text_column)
+        calibrated = mixture.from_texts
+        calibration = functools.partial(mixtures.windows, mixture, model, request.seed)
     else:
         prose, *_ = defaults.readings(downloads.text(text_name, stack), request.text_column)
         text_digest = run.digest_of_text(prose)
         windows = _windows(request, model, prose)
-        calibration = windows["calibration"].copy
+        calibrated = windows["calibration"]
+        calibration = calibrated.copy
         scored[run.title_of_text(text_name, other_texts)] = windows[request.split]
     for name, prose in other_texts.items():
-        scored[name] = windows_of(prose, name)[request.split]
+        scored[name] = _unseen(windows_of(prose, name)[request.split], calibrated, name)
+    if not scored:
+        raise UserError("No text is left to score. Give an --eval_text that is not in --text.")
 
     held_out = [np.zeros((0, request.window), np.int32)]
     for name, prose in damping_texts.items():
@@ -152,6 +163,15 @@ def _texts_for_quantizing(
         "damping_text": _digests(damping_texts),
     }
     return Texts(calibration, np.concatenate(held_out), scored), digests
+
+
+def _unseen(windows: np.ndarray, calibrated: np.ndarray, name: str) -> np.ndarray:
+    """A short text in a mixture has too few windows to keep all of its scored ones apart."""
+    seen = {window.tobytes() for window in calibrated}
+    unseen = [window for window in windows if window.tobytes() not in seen]
+    if not unseen:
+        raise UserError(f"All windows of {name} that would be scored are in the calibration.")
+    return np.array(unseen)
 
 
 def _read_texts(request: LlamaRequest, names: str, stack: contextlib.ExitStack) -> dict[str, str]:

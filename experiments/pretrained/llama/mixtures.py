@@ -10,6 +10,7 @@ import contextlib
 import hashlib
 import math
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,10 +22,16 @@ from experiments.pretrained.llama.checkpoint import Checkpoint
 DEFAULT = "broad"
 # The damping is chosen on these. They are of other kinds than the default's parts.
 DAMPING_TEXTS = ("manuals", "dialogues")
-_NAMED = {"broad": "mixed+code+languages+chat"}
+# A little code and a few lines of other languages protect those. More prose then helps all kinds.
+_NAMED = {"broad": 5 * "mixed+" + "code+languages+chat"}
 _SAMPLED = ("sampled", "chat")
 # So many tokens of a part's test split, and of its validation split, are never calibrated on.
 _HELD_OUT_TOKENS = 8192
+
+
+class Mixture(NamedTuple):
+    from_texts: np.ndarray  # Tokens, as int32 [window, place].
+    prompts: list[list[int]]  # The first tokens of each window that the model is to write.
 
 
 def is_mixture(name: str) -> bool:
@@ -37,12 +44,12 @@ def digest(name: str, stack: contextlib.ExitStack, text_column: str = "") -> str
     """Identifies a mixture by its contents. It fetches the texts, but samples nothing."""
     hashed = hashlib.sha256()
     for part in _parts(name):
-        content = part if part in _SAMPLED else _read(part, text_column, stack)
+        content = part if part in _SAMPLED else _prose(part, text_column, stack)
         hashed.update(hashlib.sha256(content.encode()).digest())
     return hashed.hexdigest()[:16]
 
 
-def windows(
+def read(
     name: str,
     model: Checkpoint,
     length: int,
@@ -50,15 +57,15 @@ def windows(
     seed: int,
     stack: contextlib.ExitStack,
     text_column: str = "",
-) -> np.ndarray:
-    """Returns a mixture's windows in a random order, as int32 [windows, length].
+) -> Mixture:
+    """Cuts the texts of a mixture into windows. It samples nothing, and so refuses quickly.
 
     Args:
       name: The mixture.
-      model: The dense model, which tokenizes the texts and writes the sampled parts.
+      model: The dense model, which tokenizes the texts.
       length: The tokens in one window.
       tokens: The tokens wanted in all.
-      seed: Chooses the windows of each text, and the sampled tokens.
+      seed: Chooses the windows of each text, and the first tokens of the sampled ones.
       stack: Downloads last as long as it does.
       text_column: The column with the text, in those parts that have it.
     """
@@ -67,10 +74,10 @@ def windows(
     turns = range(math.ceil(tokens / length))
     count_by_part = collections.Counter(parts[turn % len(parts)] for turn in turns)
 
-    rows = []
+    rows = [np.zeros((0, length), np.int32)]
     for part, count in count_by_part.items():
         if part not in _SAMPLED:
-            prose = _read(part, text_column, stack)
+            prose = _prose(part, text_column, stack)
             try:
                 splits = text.windows(
                     prose, model.tokenizer, length, count * length, _HELD_OUT_TOKENS, seed
@@ -78,13 +85,18 @@ def windows(
             except UserError as error:
                 raise UserError(f"{part}: {error}") from error
             rows.append(splits["calibration"])
-    prompts = _prompts(model, count_by_part["sampled"], count_by_part["chat"], length, seed)
-    rows.append(sampling.sample(model, prompts, length, seed))
-
-    mixture = np.concatenate(rows)
-    if mixture.max() >= model.architecture.vocabulary:
+    from_texts = np.concatenate(rows)
+    if from_texts.max(initial=0) >= model.architecture.vocabulary:
         raise UserError("The tokenizer has more tokens than the model.")
-    return np.random.default_rng(seed).permutation(mixture)
+    prompts = _prompts(model, count_by_part["sampled"], count_by_part["chat"], length, seed)
+    return Mixture(from_texts, prompts)
+
+
+def windows(mixture: Mixture, model: Checkpoint, seed: int) -> np.ndarray:
+    """Has the model continue the prompts. Returns all windows in a random order."""
+    _, length = mixture.from_texts.shape
+    sampled = sampling.sample(model, mixture.prompts, length, seed)
+    return np.random.default_rng(seed).permutation(np.concatenate([mixture.from_texts, sampled]))
 
 
 def _parts(name: str) -> list[str]:
@@ -96,7 +108,7 @@ def _parts(name: str) -> list[str]:
     return parts
 
 
-def _read(part: str, text_column: str, stack: contextlib.ExitStack) -> str:
+def _prose(part: str, text_column: str, stack: contextlib.ExitStack) -> str:
     found = documents.read_other(downloads.text(part, stack), text_column)
     return "\n".join(documents.joined_pairs(found))
 

@@ -2,7 +2,7 @@
 
 Each block keeps the keys and values of the earlier tokens in a cache, so a step runs only the
 newest token of each window. The blocks that fit `_KEPT_BYTES` stay in memory, and the others are
-read again for each step. So of all that is in memory, only the cache grows with the model's depth.
+read again for each step. A deep model gets fewer windows in a batch, so that their caches fit too.
 """
 
 import functools
@@ -21,6 +21,7 @@ from experiments.pretrained.llama import checkpoint
 from experiments.pretrained.llama.checkpoint import Checkpoint
 
 _KEPT_BYTES = 1_000_000_000
+_CACHE_BYTES = 1_000_000_000
 _MOST_WINDOWS = 64  # In one batch.
 
 
@@ -51,8 +52,9 @@ def sample(
 
     rng = np.random.default_rng(seed)
     show_progress = progress.meter("Sampling text")
-    for first in range(0, len(windows), _MOST_WINDOWS):
-        batch = windows[first : first + _MOST_WINDOWS]
+    batch_size = _windows_per_batch(model.architecture, length)
+    for first in range(0, len(windows), batch_size):
+        batch = windows[first : first + batch_size]
         next_logits = decoder(model, len(batch), length)
         for position in range(1, length):
             logits = next_logits(batch[:, position - 1], position - 1)
@@ -60,6 +62,13 @@ def sample(
             batch[:, position] = np.where(batch[:, position] < 0, drawn, batch[:, position])
             show_progress(first * length + len(batch) * position, windows.size)
     return windows
+
+
+def _windows_per_batch(architecture: Architecture, length: int) -> int:
+    head_size = 2 * len(architecture.frequencies)
+    keys = architecture.blocks * architecture.key_heads * length * head_size
+    cache_bytes = 2 * 2 * keys  # There are as many values as keys, and each has two bytes.
+    return min(max(_CACHE_BYTES // cache_bytes, 1), _MOST_WINDOWS)
 
 
 def decoder(model: Checkpoint, windows: int, length: int) -> Callable[[np.ndarray, int], Array]:

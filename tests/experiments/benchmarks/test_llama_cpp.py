@@ -12,7 +12,7 @@ from experiments import compare_gguf
 from experiments.benchmarks import gguf_programs, llama_cpp
 from experiments.host.errors import UserError
 from experiments.pretrained import run
-from experiments.pretrained.llama import gguf_file, gguf_output, hub_folder, text
+from experiments.pretrained.llama import gguf_file, gguf_output, hub_folder, text, types
 from experiments.reporting import gguf_results
 from tests.experiments.pretrained.llama import tiny
 from tests.experiments.pretrained.llama.test_llama import logits
@@ -92,6 +92,21 @@ def test_mistakes_are_named_before_any_work(model, tmp_path):
         with pytest.raises(UserError, match=message):
             compare_gguf.main(["--weights=hub", "--runs=ours", "--eval_text=text", flag])
     assert not (tmp_path / "runs").exists()
+
+
+def test_the_results_of_a_run_are_not_taken_for_a_record(tmp_path):
+    (tmp_path / "results.json").write_text('{"method": "admm"}')
+    with pytest.raises(UserError, match="no record of compare_gguf"):
+        gguf_results.check_record(tmp_path / "results.json")
+
+
+def test_types_fall_back_as_in_llama_quantize(model, tmp_path):
+    dense = gguf_programs.write_dense(model, tmp_path)
+    for preset in ("Q2_K", "Q3_K_S", "IQ4_XS", "Q4_K_S", "Q5_K_S", "Q6_K"):
+        tensors = gguf.GGUFReader(gguf_programs.in_preset(dense, preset, None)).tensors
+        [query] = [tensor for tensor in tensors if tensor.name == "blk.0.attn_q.weight"]
+        wanted = types.named(preset.removesuffix("_S"))
+        assert query.tensor_type == types.for_rows(wanted, tiny.WIDTH).kind != wanted.kind
 
 
 def test_speeds_come_with_the_files_type_and_width(model, tmp_path, monkeypatch):

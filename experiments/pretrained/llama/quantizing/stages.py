@@ -95,6 +95,13 @@ def export(job: Job, quantized: Product, distilled: Product | None) -> dict[str,
     notes = quantized.notes["layers"]
     kinds = {leaf: types.named(note["type"]).kind for leaf, note in notes.items()}
 
+    limit = planning.limit_in_bytes(job.request)
+    if limit and gguf_output.size(plan.layout, kinds) > limit:
+        raise UserError(
+            "The file would exceed --megabytes. It holds the name of the model's folder, which was "
+            "shorter when the types were chosen. Give the folder that name again."
+        )
+
     @functools.lru_cache(maxsize=1)
     def arrays_of(name: str) -> Named:
         stored = storage.read_checkpoint(job.folder, name)

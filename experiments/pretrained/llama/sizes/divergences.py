@@ -13,7 +13,6 @@ from experiments.pretrained.llama import types
 from experiments.pretrained.llama.sizes.sensitivity import Sensitivity
 
 _SAMPLED_ROWS = 64
-_LONGEST_RECORD = max(quantized.record for quantized in types.QUANTIZED)
 
 
 def estimate(
@@ -22,8 +21,8 @@ def estimate(
     """Returns the divergence for each option, if only these weights [row, input] had that type."""
     # A row's rounding errors grow with its size, so that and its sensitivity decide how often it
     # is sampled. In a head, a few hundred tokens matter more than all the others.
-    sizes = np.einsum("oi,oi->o", weights, weights, dtype=np.float32, casting="unsafe")
-    stakes = sensitivity.rows * sizes
+    squared_norms = np.einsum("oi,oi->o", weights, weights, dtype=np.float32, casting="unsafe")
+    stakes = sensitivity.rows * squared_norms
     total = stakes.sum() * sensitivity.inputs.mean()
     if not np.isfinite(total):
         return np.full(len(options), np.nan)
@@ -32,13 +31,11 @@ def estimate(
     quantiles = (np.arange(_SAMPLED_ROWS) + 0.5) / _SAMPLED_ROWS
     rows = np.searchsorted(np.cumsum(stakes), quantiles * stakes.sum())
 
-    # The options suit the rows that the file will have, which narrowing may have shortened.
-    filling = [(0, -weights.shape[1] % _LONGEST_RECORD), (0, 0)]
-    sample = np.pad(weights[rows].astype(np.float32).T, filling)
+    sample = weights[rows].astype(np.float32).T
     importance = sensitivity.inputs / sensitivity.inputs.mean()
-    norms = np.pad(np.sqrt(importance, dtype=np.float32)[:, None], filling)
+    norms = np.sqrt(importance, dtype=np.float32)[:, None]
     errors = np.array([_squared_errors(option, sample, norms) for option in options])
-    return total * np.mean(errors / sizes[rows], axis=1)
+    return total * np.mean(errors / squared_norms[rows], axis=1)
 
 
 @functools.partial(jax.jit, static_argnums=0)

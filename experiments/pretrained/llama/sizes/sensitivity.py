@@ -43,21 +43,19 @@ class Sensitivity(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """Of g²ₒ x²ᵢ over the tokens, and over the other axis."""
-
-    rows: Any
-    inputs: Any
+    rows: Any  # For each output o, the sum over the tokens of gₒ² ‖x‖².
+    inputs: Any  # For each input i, the sum over the tokens of xᵢ² ‖g‖².
 
 
 def measure(source: Checkpoint, windows: np.ndarray) -> Iterator[Sensitivity]:
     """Yields each matrix, from the head to the table. A tied table comes once in each role."""
     architecture = source.architecture
 
-    def sensitivity(leaf: str, sums: _Sums, left: Any = 1) -> Sensitivity:
-        """`left` is the share of each input's rounding error that a solver leaves."""
+    def sensitivity(leaf: str, sums: _Sums, uncorrected: Any = 1) -> Sensitivity:
+        """`uncorrected` is the share of each input's rounding error that a solver leaves."""
         rows, inputs = (np.asarray(part, np.float64) for part in sums)
         shares = inputs / (inputs.sum() or 1)
-        return Sensitivity(leaf, rows / (2 * windows.size), shares * np.asarray(left))
+        return Sensitivity(leaf, rows / (2 * windows.size), shares * np.asarray(uncorrected))
 
     with tempfile.TemporaryDirectory() as folder:
         files = [Path(folder, f"{number}.npy") for number in range(architecture.blocks)]
@@ -68,15 +66,15 @@ def measure(source: Checkpoint, windows: np.ndarray) -> Iterator[Sensitivity]:
             streams = np.stack([_forward(architecture, params, stream) for stream in streams])
 
         gradients, sums, hessian = _through_head(source, streams)
-        yield sensitivity(model.head_leaf(architecture), sums, share_left(hessian))
+        yield sensitivity(model.head_leaf(architecture), sums, uncorrected_share(hessian))
 
         show_progress = progress.meter("Weighing the blocks")
         for number, file in reversed(list(enumerate(files))):
             gradients, by_layer, hessians = _through_block(source, number, np.load(file), gradients)
-            shares_left = {name: share_left(hessians.pop(name)) for name in list(hessians)}
+            uncorrected = {name: uncorrected_share(hessians.pop(name)) for name in list(hessians)}
             for name, sums in by_layer.items():
-                left = shares_left[_SAME_INPUT_AS.get(name, name)]
-                yield sensitivity(f"block{number}/{name}/weight", sums, left)
+                shares = uncorrected[_SAME_INPUT_AS.get(name, name)]
+                yield sensitivity(f"block{number}/{name}/weight", sums, shares)
             show_progress(architecture.blocks - number, architecture.blocks)
 
     # A token looks up one row, and g is the gradient at that row.
@@ -86,7 +84,7 @@ def measure(source: Checkpoint, windows: np.ndarray) -> Iterator[Sensitivity]:
 
 
 @jax.jit
-def share_left(hessian: Array) -> Array:
+def uncorrected_share(hessian: Array) -> Array:
     """Estimates, for each input, the share of its squared rounding error that a solver leaves.
 
     Other weights can make up for an error as far as their inputs predict this one. If the largest
@@ -156,7 +154,7 @@ def _head_backward(
     x, backward = jax.vjp(normed, stream)
     p = jax.nn.softmax(x @ params["weight"].T)
     noise = jnp.where(coins, jnp.sqrt(p), -jnp.sqrt(p))  # Its covariance is diag(p).
-    g = noise - p * noise.sum(axis=1, keepdims=True)
+    g = noise - p * noise.sum(axis=1, keepdims=True)  # Its covariance is diag(p) − ppᵀ.
     [gradient] = backward(g @ params["weight"])
     return gradient, (_sums(x, g), _hessian(x))
 

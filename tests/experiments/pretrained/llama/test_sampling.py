@@ -68,7 +68,7 @@ def test_each_name_in_a_mixture_gets_an_equal_share(folder, tmp_path, monkeypatc
 
     def windows(name, seed=0):
         with contextlib.ExitStack() as stack:
-            return mixtures.windows(name, model, 12, 120, seed, stack)
+            return mixtures.windows(mixtures.read(name, model, 12, 120, seed, stack), model, seed)
 
     def count_beginning_with(text, found):
         start = model.tokenizer.encode(text)

@@ -1,3 +1,5 @@
+import shutil
+
 import gguf
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from experiments import llama
 from experiments.host import memory
 from experiments.host.errors import UserError
 from experiments.pretrained import downloads
-from experiments.pretrained.llama import gguf_file, mixtures, model, text, types
+from experiments.pretrained.llama import gguf_file, model, text, types
 from experiments.pretrained.llama.quantizing import blocks, tables
 from tests.experiments.pretrained.llama import tiny
 
@@ -101,20 +103,46 @@ def test_a_killed_run_goes_on_from_its_last_block(files, whole, tmp_path, monkey
         command(files, "tied", tmp_path, "--quantize=Q4_0")
 
 
-@pytest.mark.parametrize("best", blocks._DAMPINGS)
-@pytest.mark.parametrize("first", blocks._DAMPINGS)
-def test_the_damping_with_the_least_error_is_found(first, best):
-    def attempt(damping):
-        return blocks._Trial(damping, {}, {}, {"up": 1 + abs(np.log(damping / best))})
+def test_the_damping_is_that_whose_aim_does_best_on_held_out_rows(rng):
+    params = {"weight": rng.normal(size=(48, 4)).astype("f")}
+    chosen = []
+    for noise in (0.0, 3.0):
+        x = rng.normal(size=(2, 200, 48)).astype("f")  # One batch to fit, and one held out.
+        dense_x = 1.2 * x + noise * rng.normal(size=x.shape).astype("f")
+        streams = extend.Streams(list(dense_x), list(x), held_out=1)
+        stack = extend.Blockwise(lambda p, x: x @ p["weight"], params, streams)
+        chosen.append(blocks._best_damping(next(stack.walk(params, ["weight"]))))
 
-    assert blocks._with_best_damping(attempt, attempt(first)).damping == best
+        gap = (dense_x - x) @ params["weight"]
+        hessian = x[0].T @ x[0]
+        errors = {}
+        for damping in blocks._DAMPINGS:
+            damped = hessian + damping * np.diag(np.diag(hessian))
+            change = np.linalg.solve(damped, x[0].T @ gap[0])
+            errors[damping] = np.linalg.norm(x[1] @ change - gap[1])
+        assert chosen[-1] == min(errors, key=errors.get)
+    assert chosen == [min(blocks._DAMPINGS), max(blocks._DAMPINGS)]
 
 
-def test_a_slight_gain_does_not_move_the_damping():
-    def attempt(damping):
-        return blocks._Trial(damping, {}, {}, {"up": 1 - damping / 1000})
+def test_a_new_chat_template_makes_another_run(files, whole, tmp_path):
+    moved = shutil.copytree(files / "tied", tmp_path / "moved")
+    assert command(files, moved, files / "whole", "--quantize=IQ4_NL")["model"] == "tied"
+    (moved / "chat_template.jinja").write_text("{{ messages[0].content }}!")
+    with pytest.raises(UserError, match="metadata was"):
+        command(files, moved, files / "whole", "--quantize=IQ4_NL")
 
-    assert blocks._with_best_damping(attempt, attempt(0.1)).damping == 0.1
+
+def test_a_short_part_of_a_mixture_is_not_scored_where_it_calibrates(files, tmp_path):
+    short = tmp_path / "short.txt"
+    source = gguf_file.open_model(files / "qwen2.gguf")
+    short.write_text(tiny.TEXT[:440], "utf-8")
+    windows = len(source.tokenizer.encode(tiny.TEXT[:440].strip())) // 32
+    assert 8 < windows < 8 + 4  # Calibration takes 8 of them, and scoring would take 4.
+    mixture = f"--text={files / 'other.txt'}+{short}"
+    flags = "--quantize=Q8_0", "--method=nearest", "--damping=0.1", f"--eval_text={short}"
+    results = command(files, "qwen2.gguf", tmp_path / "run", mixture, *flags)
+    assert results["scores"]["short.txt"]["examples"] == windows - 8
+    assert results["config"]["text"] == "other.txt+short.txt"
 
 
 @pytest.mark.parametrize("variant", ["tied", "qwen2"])
@@ -143,11 +171,11 @@ def test_narrow_mlps_and_zeros_survive_quantizing(files, tmp_path, capsys):
     keep = "--keep=*/up:channels:32,*/query:2:4"
     flags = "--quantize=Q3_K", "--method=nearest", "--exclude=block1/out", "--damping=0.1"
     results = command(files, "qwen2.gguf", tmp_path, keep, *flags)
-    assert "Q3_K cannot hold rows of 32 weights, so 2 matrices fall back to Q4_0: query" in (
+    assert "rows of 32 weights, so 13 matrices fall back to Q4_0" in (
         capsys.readouterr().out
     )
     found = kinds(tmp_path / "pruned.gguf")
-    assert (found["blk.0.ffn_up.weight"], found["output.weight"]) == ("IQ4_NL", "Q8_0")
+    assert (found["blk.0.ffn_up.weight"], found["output.weight"]) == ("Q4_0", "Q8_0")
     written = gguf_file.open_model(tmp_path / "pruned.gguf")
     source = gguf_file.open_model(files / "qwen2.gguf")
     assert written.architecture.hidden == 32
@@ -174,7 +202,6 @@ def test_the_default_texts_are_of_other_kinds_than_the_calibration(files, tmp_pa
         raise KeyboardInterrupt
 
     monkeypatch.setattr(downloads, "text", lambda name, stack: files / "other.txt")
-    monkeypatch.setattr(mixtures, "digest", lambda name, *_: name)
     monkeypatch.setattr("experiments.pretrained.run.perform", note_and_stop)
     expected = {
         "": ["speeches", "news", "manuals", "dialogues"],
@@ -204,6 +231,7 @@ def test_the_default_texts_are_of_other_kinds_than_the_calibration(files, tmp_pa
         ("--quantize=Q4_0 --exclude=nothing", "matches no layer"),
         ("--quantize=Q4_0 --exclude=*", "no matrix"),
         ("--quantize=Q4_0 --scored_tokens=99999", "must hold more"),
+        ("--quantize=Q4_0 --text=sampled --eval_text=,", "No text is left"),
     ],
 )
 def test_bad_flags_are_refused_before_any_work(files, tmp_path, flags, message):

@@ -68,7 +68,9 @@ def size_of(layout, chosen):
 
 
 def test_the_estimates_are_near_the_divergences_of_rounded_matrices(source, monkeypatch):
-    monkeypatch.setattr(sensitivity, "share_left", lambda hessian: 1)  # Nothing is made up for.
+    monkeypatch.setattr(
+        sensitivity, "uncorrected_share", lambda hessian: 1
+    )  # Nothing is made up for.
     type = types.named("Q8_0")
     leaves = [model.TABLE, "block0/key/weight", "block0/out/weight", "block1/down/weight"]
     estimates = choice.estimate(source, WINDOWS, dict.fromkeys(leaves, [type]))
@@ -89,7 +91,7 @@ def test_the_share_that_is_left_is_the_variance_that_smaller_inputs_do_not_expla
     # The first input is twice the second, the third is independent, and the last is always zero.
     hessian = np.float32([[4, 2, 0, 0], [2, 1, 0, 0], [0, 0, 9, 0], [0, 0, 0, 0]])
     wanted = [1 - 1 / (1 + extend.DAMPING), 1, 1, 1]
-    np.testing.assert_allclose(sensitivity.share_left(hessian), wanted, rtol=1e-5)
+    np.testing.assert_allclose(sensitivity.uncorrected_share(hessian), wanted, rtol=1e-5)
 
 
 def test_the_rows_that_matter_are_the_ones_that_are_sampled(rng):

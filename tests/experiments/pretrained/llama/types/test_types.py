@@ -143,7 +143,7 @@ def test_a_solved_table_has_closer_outputs_than_a_rounded_one(rng):
 
 
 def test_rows_that_a_type_cannot_hold_fall_back_as_in_llama_cpp():
-    fallbacks = {"Q2_K": "IQ4_NL", "Q3_K": "IQ4_NL", "IQ4_XS": "IQ4_NL"}
+    fallbacks = {"Q2_K": "Q4_0", "Q3_K": "Q4_0", "IQ4_XS": "IQ4_NL"}
     fallbacks |= {"Q4_K": "Q5_0", "Q5_K": "Q5_1", "Q6_K": "Q8_0"}
     for type in types.QUANTIZED:
         assert types.for_rows(type, 1536) == type
