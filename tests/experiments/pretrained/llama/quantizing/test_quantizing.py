@@ -171,7 +171,7 @@ def test_narrow_mlps_and_zeros_survive_quantizing(files, tmp_path, capsys):
     keep = "--keep=*/up:channels:32,*/query:2:4"
     flags = "--quantize=Q3_K", "--method=nearest", "--exclude=block1/out", "--damping=0.1"
     results = command(files, "qwen2.gguf", tmp_path, keep, *flags)
-    assert "rows of 32 weights, so 13 matrices fall back to Q4_0" in (
+    assert "rows of 32 weights, so 14 matrices fall back to Q4_0" in (
         capsys.readouterr().out
     )
     found = kinds(tmp_path / "pruned.gguf")
