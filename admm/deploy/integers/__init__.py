@@ -32,8 +32,9 @@ def quantize_onnx(
         file is compared with `run_quantized` on them.
       exported: the weights that the file holds, if they are not `quantized.params`. Given those
         that were quantized, a model that has a file already needs no second export.
-      for_onnx_runtime: whether dense layers with rounded inputs use MatMulInteger. That standard
-        operator is a little faster in ONNX Runtime, and far slower in OpenVINO.
+      for_onnx_runtime: whether dense layers with rounded inputs use MatMulInteger, and a GELU
+        before them its form with tanh. Those standard operators are a little faster in ONNX
+        Runtime, and the first is far slower in OpenVINO.
 
     Returns:
       The content of the new file. Its inputs and outputs are those of the old one.
@@ -47,6 +48,8 @@ def quantize_onnx(
     for node in editor.old_nodes:
         if node.output[0] in matches:
             operators.write(editor, node, matches[node.output[0]], for_onnx_runtime)
+        elif for_onnx_runtime and operators.is_rounded_gelu(editor, node, matches):
+            operators.write_quick_gelu(editor, node)
         else:
             editor.keep(node)
     new_content = editor.finish()

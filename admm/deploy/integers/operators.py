@@ -35,6 +35,23 @@ def write(editor: Editor, node: NodeProto, match: Match, for_onnx_runtime: bool)
     editor.replace(node, result)
 
 
+def is_rounded_gelu(editor: Editor, node: NodeProto, matches: dict[str, Match]) -> bool:
+    """Tells whether a node is an exact GELU, and all that read its result round it."""
+    if node.op_type != "Gelu" or node.domain or editor.attribute(node, "approximate") == b"tanh":
+        return False
+    [result] = node.output
+    rounding_readers = 0
+    for product, match in matches.items():
+        if match.inputs and editor.producers[product].input[0] == result:
+            rounding_readers += 1
+    return rounding_readers == editor.read_counts[result]
+
+
+def write_quick_gelu(editor: Editor, node: NodeProto) -> None:
+    """The form with tanh is off by 0.0005 at most, which is lost in the rounding after it."""
+    editor.replace(node, editor.add("Gelu", node.input[0], approximate="tanh"))
+
+
 def _look_up(editor: Editor, node: NodeProto, match: Match) -> str:
     """Only the rows that are looked up become floats."""
     codes, scales, input_axis = match.codes, match.scales, -1

@@ -415,3 +415,32 @@ def test_bert_from_the_exporter_of_pytorch(exported_bert, run, tmp_path):
     assert fused["QGemm"] >= 6  # The layers of the block have their biases within.
     assert fused["QuantizeLinear"] == 5
     assert stored_bytes(content, np.int8) == (7 * 16 + 30 + 8 + 2) * 16
+
+
+@pytest.mark.parametrize("is_read_twice", [False, True])
+def test_a_gelu_takes_its_quick_form_only_if_all_that_read_it_round_it(is_read_twice):
+    def mlp(p, x):
+        hidden = jax.nn.gelu(x @ p["up"], approximate=False)
+        return hidden @ p["down"] + (hidden if is_read_twice else 0)
+
+    x = np.random.default_rng(0).normal(size=(64, 16)).astype("f")
+    input_grids = {"up": input_grid(0, 16), "down": input_grid(1, 16)}
+    quantized = made_up(mlp, weights(up=(16, 16), down=(16, 16)), x, INT8, input_grids)
+    model = onnx.parser.parse_model(f"""
+        <ir_version: 10, opset_import: ["": 20]>
+        mlp (float[batch, 16] x) => (float[batch, 16] y) {{
+            before = MatMul(x, up)
+            hidden = Gelu(before)
+            after = MatMul(hidden, down)
+            y = {"Add(after, hidden)" if is_read_twice else "Identity(after)"}
+        }}
+    """)
+    for name, leaf in quantized.params.items():
+        model.graph.initializer.append(onnx.numpy_helper.from_array(leaf, name))
+
+    content = quantize_onnx(model.SerializeToString(), mlp, quantized, [x], for_onnx_runtime=True)
+    [gelu] = [node for node in onnx.load_from_string(content).graph.node if node.op_type == "Gelu"]
+    assert [attribute.s for attribute in gelu.attribute] == ([] if is_read_twice else [b"tanh"])
+    expected = extend.run_quantized(mlp, quantized, x)
+    cost_of_rounding = distance(mlp(quantized.params, x), expected)
+    assert distance(in_onnx_runtime(content, x), expected) < 0.3 * cost_of_rounding
