@@ -40,7 +40,9 @@ _SMOOTHING_TIME = 64  # For each input.
 _OUTLIERS_TIME = 160  # For each output.
 # One more percent of the products' time must save this many percent of the least possible error.
 _PRICE = 15
-_HIGHEST_PRICE = 0.25  # As a share of that error. In narrow layers, the products take no time.
+# No option costs more than this share of that error. In a narrow model the products are so quick
+# that no remedy would otherwise pay.
+_HIGHEST_PRICE = 0.25
 
 
 class LayersSharingInputs(NamedTuple):
@@ -58,7 +60,7 @@ class LayersSharingInputs(NamedTuple):
 
 class Option(NamedTuple):
     inputs: InputGrid
-    error: float  # The squared error that it should cause in the model's outputs, times 12.
+    error: float  # Expected in the model's outputs: squared, and without the common factor 1/12.
     reach: float  # How many times as wide its range would have to be for the held-out inputs.
     product_time: int
     extra_time: int  # For the smoothing and the outliers.

@@ -146,7 +146,7 @@ def _solver_for(
     shape = (1, input_count, groups * outputs_in_group)
     [is_zero] = ungrouped(np.asarray(problem.dense) == 0, shape)
     is_rounded = ~np.isin(np.arange(input_count), inputs.outliers if inputs else ())
-    has_no_code = is_zero | ~is_rounded[:, None]
+    must_be_zero = is_zero | ~is_rounded[:, None]
 
     def solve(sums: Moments, damping: Damping) -> Solution:
         if dense_targets:
@@ -158,7 +158,7 @@ def _solver_for(
             if inputs.outliers:
                 outlier_weights = np.where(is_zero, 0, np.asarray(aim)[0])[~is_rounded]
             hessian, aim = _smoothed(hessian, aim, inputs.smoothing, is_rounded)
-        on_grid = solver(hessian, ungrouped(aim, shape)[0], has_no_code, grid, damping.diagonal)
+        on_grid = solver(hessian, ungrouped(aim, shape)[0], must_be_zero, grid, damping.diagonal)
         codes, scales = jax.device_get(on_grid)
         quantized = QuantizedLayer(layer, grid, codes, scales, inputs, False, outlier_weights)
         weights = jnp.asarray(grouped(quantized.weights()[None], groups))

@@ -30,11 +30,11 @@ def quantize_onnx(
       quantized: the result of `quantize_pretrained`.
       inputs: a few real examples, as one array for each of the file's inputs, in order. The new
         file is compared with `run_quantized` on them.
-      exported: the weights that the file holds, if they are not `quantized.params`. Given those
-        that were quantized, a model that has a file already needs no second export.
-      for_onnx_runtime: whether dense layers with rounded inputs use MatMulInteger, and a GELU
-        before them its form with tanh. Those standard operators are a little faster in ONNX
-        Runtime, and the first is far slower in OpenVINO.
+      exported: the weights that `content` holds, by default `quantized.params`. Give those from
+        before quantizing to reuse their file, which saves a second export.
+      for_onnx_runtime: whether to use MatMulInteger for dense layers with rounded inputs, and the
+        tanh approximation for a GELU before them. Both are standard, and a little faster in ONNX
+        Runtime. MatMulInteger is far slower in OpenVINO.
 
     Returns:
       The content of the new file. Its inputs and outputs are those of the old one.
@@ -49,7 +49,7 @@ def quantize_onnx(
         if node.output[0] in matches:
             operators.write(editor, node, matches[node.output[0]], for_onnx_runtime)
         elif for_onnx_runtime and operators.is_rounded_gelu(editor, node, matches):
-            operators.write_quick_gelu(editor, node)
+            operators.write_tanh_gelu(editor, node)
         else:
             editor.keep(node)
     new_content = editor.finish()

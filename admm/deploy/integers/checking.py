@@ -53,8 +53,22 @@ def check(
 
     found = _run(content, inputs, optimize=True)
     for name, expected, exact in zip(found, rounded, unrounded, strict=True):
-        if paths.is_floating(expected):  # Rounding may well change an index, as of a maximum.
+        if paths.is_floating(expected):
             _compare(name, found[name], expected, _loose_tolerance(name, exact, expected))
+        else:
+            _warn_of_other_indices(name, found[name], exact, expected)
+
+
+def _warn_of_other_indices(name: str, found: np.ndarray, unrounded: Any, rounded: Any) -> None:
+    """A last bit can change an index, as of a maximum, so a difference proves no fault."""
+    cost = np.count_nonzero(np.ravel(unrounded) != np.ravel(rounded))
+    differing = np.count_nonzero(found.ravel() != np.ravel(rounded))
+    if differing > _LOOSE * found.size + _TIMES_THE_ROUNDING * cost:
+        warnings.warn(
+            f"The quantized ONNX model differs from JAX in {differing} of the {found.size} entries "
+            f"of {name}. Those may be near ties. To be sure, export the floats behind them.",
+            stacklevel=1,
+        )
 
 
 def _loose_tolerance(name: str, unrounded: Any, rounded: Any) -> float:
@@ -90,8 +104,7 @@ def _distance(found: Any, expected: Any) -> float:
     found = np.ravel(found).astype(float)
     expected = np.ravel(expected).astype(float)
     is_finite = np.isfinite(expected)
-    lowest = expected[is_finite].min(initial=0)
-    is_masked = expected <= min(0.99 * lowest, _HIGHEST_MASK)
+    is_masked = expected <= _HIGHEST_MASK
     distances = []
     for part in (is_finite & is_masked, is_finite & ~is_masked):
         error = np.linalg.norm(found[part] - expected[part])

@@ -77,7 +77,8 @@ def _changes(
         return None
     rounds_data = tensor in matches and matches[tensor].inputs is not None
     for way in _ways(editor, node, without_leading_ones(multiplier)):
-        if rounds_data and 0 in way:  # The data would no longer suit its fixed grid.
+        # Operand 0 is a layer's data, which would no longer suit its fixed grid if it were scaled.
+        if rounds_data and 0 in way:
             continue
         parts = [_of_operand(editor, matches, node, *step) for step in way.items()]
         if None not in parts:
@@ -91,7 +92,7 @@ def _of_operand(
     constant = editor.constant(node.input[operand])
     if constant is None:
         return _changes(editor, matches, node.input[operand], multiplier)
-    # A constant must not grow: a runtime knows a GELU, for one, by its scalars.
+    # A constant keeps its shape, since runtimes recognize patterns such as GELU by their scalars.
     if np.broadcast_shapes(constant.shape, multiplier.shape) != constant.shape:
         return None
     return [_Change(node, operand, multiplier)]

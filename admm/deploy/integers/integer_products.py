@@ -29,7 +29,10 @@ def write(editor: Editor, node: NodeProto, match: Match, for_onnx_runtime: bool)
 
 
 def _with_positive_scales(match: Match) -> Match:
-    """Kernels of integers want that, and the codes of such a layer are symmetric about zero."""
+    """Kernels of integers need positive scales, so each sign moves into the symmetric codes.
+
+    An output whose weights are all zero gets the smallest scale of the others.
+    """
     sizes = np.abs(match.scales)
     codes = match.codes * np.sign(match.scales).astype(np.int8)
     return match._replace(codes=codes, scales=np.where(sizes > 0, sizes, sizes[sizes > 0].min()))
@@ -106,9 +109,9 @@ def _integer_product(editor: Editor, node: NodeProto, match: Match) -> str:
 def _matmul_integer(editor: Editor, node: NodeProto, match: Match) -> str:
     """ONNX Runtime makes one kernel of the product, its scales, and a bias that is added next.
 
-    It does so only if the scales are a product that is computed in each run. So they are multiplied
-    by a 1 that comes from DequantizeLinear, which it never computes ahead of time. It would copy
-    that node for each reader, but not the Abs behind it.
+    It fuses only scales that are computed in each run, and it never computes DequantizeLinear ahead
+    of time. So we multiply the scales by a dequantized 1. The Abs after that 1 keeps ONNX Runtime
+    from copying the node for each layer.
     """
     scale, zero_point = _scale_and_zero_point(match)
     data = _smoothed_data(editor, node, match)
@@ -120,7 +123,9 @@ def _matmul_integer(editor: Editor, node: NodeProto, match: Match) -> str:
 
     bias = _bias_of(editor, node)
     if bias:
-        result = editor.add("Add", result, bias)
+        # The node of a constant bias may come after the product, so its values are stored anew.
+        values = editor.constant(bias)
+        result = editor.add("Add", result, bias if values is None else values)
         _drop_old_bias(editor, node)
     if match.outliers.size:
         outliers = editor.add("Gather", data, match.outliers, axis=-1)

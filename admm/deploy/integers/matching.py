@@ -48,6 +48,7 @@ class Match(NamedTuple):
     block_of_input: np.ndarray
     inputs: InputGrid | None
     # What the data must be multiplied by before it is rounded. It broadcasts against the data.
+    # It is None if the inputs are not rounded, and once it has been folded into earlier constants.
     multiplier: np.ndarray | None
     outliers: np.ndarray  # The inputs that stay in floats.
     outlier_weights: np.ndarray  # [output, outlier]
@@ -99,7 +100,8 @@ def find(editor: Editor, quantized: Quantized, exported: Tree) -> dict[str, Matc
         for name in names:
             missing.pop(name, None)
 
-    # An exporter looks up fixed indices, such as positions, ahead of time. Then no node is left.
+    # An exporter may look up fixed indices, such as positions, ahead of time, which leaves no node.
+    # So a missing table is an error only if some unexplained Gather has its shape.
     lost = []
     for name, candidate in missing.items():
         if not candidate.layer.is_table or candidate.rows.shape in unknown_tables:

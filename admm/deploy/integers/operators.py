@@ -47,7 +47,7 @@ def is_rounded_gelu(editor: Editor, node: NodeProto, matches: dict[str, Match]) 
     return rounding_readers == editor.read_counts[result]
 
 
-def write_quick_gelu(editor: Editor, node: NodeProto) -> None:
+def write_tanh_gelu(editor: Editor, node: NodeProto) -> None:
     """The form with tanh is off by 0.0005 at most, which is lost in the rounding after it."""
     editor.replace(node, editor.add("Gelu", node.input[0], approximate="tanh"))
 

@@ -40,7 +40,7 @@ def quantize(job: Job, module: Network, **options: Any) -> admm.Quantized:
             params,
             fitted,
             _GRID,
-            held_out=held_out or None,  # Left to choose its own, it solves each layer twice.
+            held_out=held_out or None,  # Without these, each layer is solved twice.
             damping=_DAMPING,
             dense_targets=False,
             report=lambda layer: show_progress(layer.done, layer.total),
@@ -89,8 +89,8 @@ def calibrate(job: Job) -> tuple[Batches, Batches]:
     """Returns the batches to fit, and one more to hold out, if there is one.
 
     They have two shapes, since compiling for a shape takes longer than running it: that of the
-    longest texts, and that with the most examples. One batch of each comes first, so the ranges of
-    the inputs cover both long texts and typical ones.
+    longest texts, and that with the most examples. One batch of each comes first, so that two
+    batches are enough for the ranges of the inputs to cover both long texts and typical ones.
     """
     examples_by_length: collections.Counter[int] = collections.Counter()
     first_of_length: dict[int, Rows] = {}

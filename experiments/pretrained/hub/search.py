@@ -114,7 +114,7 @@ def choose(job: Job, batches: Batches) -> Product:
 
 
 def _bound_to_plan_with(candidate: Candidate) -> float:
-    """A clear miss in floats was judged on few examples. Their wide margin is not a loss."""
+    """A clear miss in floats was judged on a small sample, so its bound would be far too low."""
     is_in_floats = candidate.file == _float_file(candidate.percent)
     return candidate.agreement if is_in_floats else candidate.bound
 
@@ -150,8 +150,8 @@ def _try_dense(search: Search) -> Candidate:
     """Only the dense model's answers tell how many examples count, such as those with an entity."""
     job = search.job
     judgement = search_judging.against_limit(job, forms.DENSE, search.dense_outputs, search.limit)
-    counting = round(scoring.independent_trials(judgement.agreement))
-    search_rules.check_enough_examples(counting, search.limit)
+    effective_examples = round(scoring.independent_trials(judgement.agreement))
+    search_rules.check_enough_examples(effective_examples, search.limit)
     return _candidate(job, DENSE, 100, judgement)
 
 

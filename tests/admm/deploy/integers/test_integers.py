@@ -2,6 +2,7 @@
 
 import collections
 import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -280,15 +281,16 @@ def test_the_file_of_the_weights_before_quantizing_serves_too(small):
     assert distance(in_onnx_runtime(content, x), expected) < 1e-3
 
 
+def write_with_wrong_grid(editor, node, match, form, write=operators.write):
+    inputs = match.inputs and match.inputs._replace(scale=9)
+    write(editor, node, match._replace(inputs=inputs), form)
+
+
 def test_a_file_that_differs_from_jax_is_not_written(small, tmp_path, monkeypatch):
     _, x, quantized = small
     content, _ = deploy.as_onnx(lambda p, x: 1.02 * mlp(p, x), quantized.params, x)
     with pytest.raises(ValueError, match=r"differs from JAX by 2\.0%"):
         quantize_onnx(content, mlp, quantized, [x])
-
-    def write_with_wrong_grid(editor, node, match, form, write=operators.write):
-        inputs = match.inputs and match.inputs._replace(scale=9)
-        write(editor, node, match._replace(inputs=inputs), form)
 
     monkeypatch.setattr(operators, "write", write_with_wrong_grid)
     with pytest.raises(ValueError, match="differs from JAX"):
@@ -301,6 +303,42 @@ def test_masked_logits_do_not_hide_wrong_ones():
     assert checking._distance(expected * [2, 1, 1, 1, 1], expected) == 1
     assert checking._distance(expected * [1, 1, 0, 0, 0], expected) == 1
     assert checking._distance(expected, expected) == 0
+    masked_twice = np.array([1.0, -1e4, -2e4])
+    assert checking._distance(masked_twice * [0, 1, 1], masked_twice) == 1
+
+
+def test_a_wrong_grid_is_said_even_if_the_outputs_are_indices(small, monkeypatch):
+    _, x, quantized = small
+
+    def classify(p, x):
+        return mlp(p, x).argmax(-1)
+
+    in_floats, _ = deploy.as_onnx(classify, quantized.params, x, shapes="batch, _")
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        quantize_onnx(in_floats, classify, quantized, [x])
+    monkeypatch.setattr(operators, "write", write_with_wrong_grid)
+    with pytest.warns(UserWarning, match="differs from JAX in .* entries"):
+        quantize_onnx(in_floats, classify, quantized, [x])
+
+
+def test_a_bias_may_be_a_node_that_comes_after_its_product():
+    def layer(p, x):
+        return x @ p["w"] + jnp.array([1.0, -2.0])
+
+    x = np.random.default_rng(0).normal(size=(8, 16)).astype("f")
+    quantized = made_up(layer, weights(w=(16, 2)), x, INT8, {"w": input_grid(0, 16)})
+    model = onnx.parser.parse_model("""
+        <ir_version: 10, opset_import: ["": 20]>
+        layer (float[batch, 16] x) => (float[batch, 2] y) {
+            product = MatMul(x, w)
+            bias = Constant<value = float[2] {1, -2}>()
+            y = Add(product, bias)
+        }
+    """)
+    model.graph.initializer.append(onnx.numpy_helper.from_array(quantized.params["w"], "w"))
+    content = quantize_onnx(model.SerializeToString(), layer, quantized, [x], for_onnx_runtime=True)
+    expected = extend.run_quantized(layer, quantized, x)
+    np.testing.assert_allclose(in_onnx_runtime(content, x), expected, atol=1e-4)
 
 
 def test_a_costly_rounding_is_said_and_does_not_let_zeros_pass(small):
@@ -418,7 +456,7 @@ def test_bert_from_the_exporter_of_pytorch(exported_bert, run, tmp_path):
 
 
 @pytest.mark.parametrize("is_read_twice", [False, True])
-def test_a_gelu_takes_its_quick_form_only_if_all_that_read_it_round_it(is_read_twice):
+def test_a_gelu_takes_its_tanh_form_only_if_all_that_read_it_round_it(is_read_twice):
     def mlp(p, x):
         hidden = jax.nn.gelu(x @ p["up"], approximate=False)
         return hidden @ p["down"] + (hidden if is_read_twice else 0)
