@@ -26,7 +26,10 @@ _MOST_WINDOWS = 64  # In one batch.
 
 
 class _Cache(NamedTuple):
-    """What one block remembers. Both arrays are [window, key head, position, head size]."""
+    """What one block remembers. Both arrays are [window, key head, position, head size].
+
+    They are in float32, since XLA on a CPU would convert all of a narrower one in every step.
+    """
 
     keys: Array
     values: Array
@@ -67,7 +70,7 @@ def sample(
 def _windows_per_batch(architecture: Architecture, length: int) -> int:
     head_size = 2 * len(architecture.frequencies)
     keys = architecture.blocks * architecture.key_heads * length * head_size
-    cache_bytes = 2 * 2 * keys  # There are as many values as keys, and each has two bytes.
+    cache_bytes = 2 * 4 * keys  # There are as many values as keys, and each has four bytes.
     return min(max(_CACHE_BYTES // cache_bytes, 1), _MOST_WINDOWS)
 
 
@@ -90,7 +93,7 @@ def decoder(model: Checkpoint, windows: int, length: int) -> Callable[[np.ndarra
     shape = windows, architecture.key_heads, length, 2 * len(architecture.frequencies)
     caches = []
     for _ in range(architecture.blocks):
-        caches.append(_Cache(jnp.zeros(shape, jnp.bfloat16), jnp.zeros(shape, jnp.bfloat16)))
+        caches.append(_Cache(jnp.zeros(shape, jnp.float32), jnp.zeros(shape, jnp.float32)))
 
     def next_logits(tokens: np.ndarray, position: int) -> Array:
         x = jnp.asarray(table[tokens].astype(np.float32))
@@ -127,9 +130,7 @@ def _block_step(
         return linear(name, x).reshape(len(x), architecture.key_heads, -1, head_size)
 
     def remember(earlier: Array, newest: Array) -> Array:
-        return jax.lax.dynamic_update_slice_in_dim(
-            earlier, newest.astype(earlier.dtype), position, axis=2
-        )
+        return jax.lax.dynamic_update_slice_in_dim(earlier, newest, position, axis=2)
 
     normed = norm("attention_norm", x)
     queries = to_heads("query", normed)

@@ -28,8 +28,7 @@ def test_the_cache_gives_the_logits_of_the_whole_window(tmp_path, rng, monkeypat
     next_logits = sampling.decoder(model, *windows.shape)
     found = np.stack([next_logits(windows[:, position], position) for position in range(12)], 1)
     expected = [tiny.numpy_logits(variant, window) for window in windows]
-    np.testing.assert_allclose(found, expected, atol=0.15)  # The cache is in bfloat16.
-    assert np.abs(found - expected).mean() < 0.015
+    np.testing.assert_allclose(found, expected, atol=2e-3)
 
 
 def test_tokens_are_drawn_with_the_models_probabilities(folder, monkeypatch):
