@@ -19,7 +19,7 @@ from admm.pretrained.blockwise import Blockwise, PosedLayers, Streams
 from admm.pretrained.damping import DAMPING
 from admm.pretrained.elimination import Quadratic
 from admm.pretrained.grid_solver import solve as solve_on_grid
-from admm.pretrained.layer_solver import Schedule, solve_onto
+from admm.pretrained.layer_solver import LEAST_DAMPING, Schedule, solve_onto
 from admm.pretrained.passes import prune_groupwise, prune_layerwise, prune_with
 from admm.pretrained.quantizing import quantize_with
 from admm.pretrained.rounded_model import run_quantized
@@ -59,6 +59,7 @@ __all__ = [
     "narrowed",
     # Layer solvers.
     "DAMPING",
+    "LEAST_DAMPING",
     "Quadratic",
     "Schedule",
     "masks_for",

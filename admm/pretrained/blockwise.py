@@ -58,12 +58,12 @@ class PosedLayers:
         self._problem = walk.pose(task)
 
     def hessian_and_aims(self, damping: float) -> tuple[Array, Named]:
-        """Returns H and each layer's W*, as `solve_onto` takes them."""
+        """Returns H = XᵀX, and each layer's aim: its damped least-squares weights in floats."""
         hessian, aim = hessian_and_aim(self._problem.fit, self._problem.dense, Damping(damping))
         return hessian, dict(zip(self.names, as_layers(aim, self._shapes), strict=True))
 
     def errors(self, weights: Named) -> dict[str, float]:
-        """Returns each layer's `Report.error`: on the held-out batches, or else on the others."""
+        """Returns each layer's ‖X W − T‖ / ‖T‖: on the held-out batches, or else on the others."""
         in_order = [jnp.asarray(weights[name]) for name in self.names]
         solution = Solution(side_by_side(in_order, len(self._problem.dense)))
         return dict(zip(self.names, self._measure(solution), strict=True))
@@ -148,6 +148,7 @@ class Blockwise:
         walk = Walk(calibration, compressed_batches=compressed_batches)
 
         # Leave the streams to the walk alone, which frees each array once it is no longer needed.
+        # Each batch stays as an empty list, since the tasks count the batches.
         self.streams = self.streams._replace(dense=[], compressed=[])
         for trace in traces:
             for batch in trace.batches:

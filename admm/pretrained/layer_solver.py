@@ -29,7 +29,7 @@ from admm.pretrained.damping import DAMPING, Damping
 # masks, or codes and scales. `previous` is its last description, or None at first.
 Projection = Callable[[Named, Named, Any], tuple[Named, Any]]
 
-_LEAST_DAMPING = 1e-3  # Below it, float32 cannot factorize the H of few rows.
+LEAST_DAMPING = 1e-3  # Below it, float32 cannot factorize the H of few rows.
 _LARGEST_WHOLE_INVERSE = 512  # Inputs. A larger matrix is inverted by halves.
 
 
@@ -108,7 +108,7 @@ def with_common_damping(hessian: Array, share: float) -> Array:
 def hessian_and_aim(sums: Moments, dense: Array, damping: Damping) -> tuple[Array, Array]:
     """Returns H with its common damping, and W* = W₀ + A⁻¹ XᵀR in the shape of `dense`."""
     hessian = with_common_damping(sums.xx, damping.common)
-    a, input_norms = with_unit_inputs(hessian, jnp.maximum(damping.diagonal, _LEAST_DAMPING))
+    a, input_norms = with_unit_inputs(hessian, jnp.maximum(damping.diagonal, LEAST_DAMPING))
     norms = input_norms[..., None]
     with jax.default_matmul_precision("highest"):
         change = cho_solve((jnp.linalg.cholesky(a), True), sums.xr / norms) / norms

@@ -24,12 +24,12 @@ import numpy as np
 from jax import Array
 
 from admm.budgets.kinds import is_whole_number
-from admm.quantization.scale_formats import Floats, ScaleFormat, peak, quotient
+from admm.quantization.scale_formats import Floats, Multiples, ScaleFormat, peak, quotient
 
 # The first scale of a block maps its largest weight to one of these shares of the largest code.
 # Above 1, that weight is clipped and the others get a finer grid. Below 1, they may happen to fit.
 _STRETCHES = (0.9, 0.95, 1.0, 1.05, 1.15, 1.4)
-# If nearly all of a block's importance lies on one code, its scale and its offset can trade places.
+# If nearly all of a block's importance lies on one code, no fit can tell scale from offset.
 # This share of Σ importance · code² is added to the codes' variance, so that the scale stays put.
 _RIDGE = 1e-5
 
@@ -56,7 +56,7 @@ class Grid(Protocol):
 
     @property
     def inputs(self) -> bool:
-        """As in `Int`."""
+        """Whether the layer's inputs are rounded to 8 bits too."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -228,7 +228,12 @@ def _stored(grid: Grid, fit: _Fit) -> Any:
     """Rounds a fit to the grid's formats, and returns it as `OnGrid.scales`."""
     if grid.offset_format is None:
         return grid.scale_format.nearest(fit.scales, fit.squares)
-    offsets: Any = grid.offset_format.nearest(fit.offsets, fit.total)
+    ideal_offsets = fit.offsets
+    if isinstance(grid.offset_format, Multiples):
+        # Offsets that share a unit share its sign. One large positive offset would so leave the
+        # other blocks no level below zero, whereas its own block can do with a larger scale.
+        ideal_offsets = jnp.minimum(ideal_offsets, 0)
+    offsets: Any = grid.offset_format.nearest(ideal_offsets, fit.total)
     # Each scale makes up for the rounding of its offset, as far as it can.
     moves = grid.offset_format.values(offsets) - fit.offsets
     ideal_scales = fit.scales - moves * quotient(fit.sums, fit.squares)
@@ -263,7 +268,8 @@ def _candidates(grid: Grid, w: Array) -> tuple[Array, Array]:
 
     peaks = peak(w)[:, 0]
     if grid.scale_format == Floats():
-        peaks = jnp.where(peaks == 0, 1, peaks)  # Runtimes divide by `Int`'s scales.
+        # Only `Int` has scales in float32, and runtimes divide by those.
+        peaks = jnp.where(peaks == 0, 1, peaks)
     if lowest == -highest:
         scales = abs(peaks) / (highest * stretches)
     else:

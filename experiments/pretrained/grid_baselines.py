@@ -30,7 +30,7 @@ class _Rows(NamedTuple):
 
 
 @_jit
-def gptq(hessian: Array, aim: Array, is_zero: Array, grid: Grid, damping: float) -> OnGrid:
+def gptq(hessian: Array, aim: Array, is_zero: Array, grid: Grid, damping: Any) -> OnGrid:
     """Frantar et al. (arXiv 2210.17323): round input by input, and correct those after it.
 
     The largest inputs go first ("activation order"). The scales are therefore fixed beforehand
@@ -47,6 +47,7 @@ def gptq(hessian: Array, aim: Array, is_zero: Array, grid: Grid, damping: float)
 
     order = jnp.argsort(-norms)
     correlations = jnp.fill_diagonal(hessian[0] / norms / norms[:, None], 1, inplace=False)
+    damping = jnp.maximum(damping, extend.LEAST_DAMPING)
     with jax.default_matmul_precision("highest"):
         factor = factor_of_inverse(correlations[order][:, order], damping) / norms[order]
 

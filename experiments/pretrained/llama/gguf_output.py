@@ -49,7 +49,7 @@ def layout(model: Checkpoint, hidden: int | None = None) -> Layout:
         if not key.startswith("quantize."):  # These say how the source was quantized.
             metadata[key] = field
     metadata["general.quantization_version"] = whole_number(gguf.GGML_QUANT_VERSION)
-    metadata["general.file_type"] = whole_number(0)  # This keeps its place for `write`.
+    metadata["general.file_type"] = whole_number(0)  # `write` sets it, but its bytes count.
 
     architecture = model.architecture
     if hidden:

@@ -169,6 +169,8 @@ def _add_special_tokens(
     adders = writer.add_eos_token_id, writer.add_eot_token_id, writer.add_eom_token_id
     for add, token_id in zip(adders, end_ids, strict=False):
         add(token_id)
+    if len(end_ids) > len(adders):
+        print(f"Note: GGUF names only three end tokens, so it lacks {end_ids[len(adders) :]}.")
     if not end_ids:
         print(f"Note: {folder} names no eos_token, so llama.cpp will not know where a text ends.")
 

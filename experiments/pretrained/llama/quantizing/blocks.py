@@ -1,4 +1,7 @@
-"""Quantizing the blocks, one at a time. Each finished block is saved, so a killed run goes on."""
+"""Quantizing the blocks, one at a time. Each finished block is saved, so a killed run goes on.
+
+A layer's "aim" is the least-squares solution of its problem in floats, which a solver then rounds.
+"""
 
 import collections
 import functools
@@ -34,7 +37,7 @@ class Recipe(NamedTuple):
     solver: Solver
     types: Types  # Of all leaves that are quantized.
     sparse: Collection[str]  # The leaves whose zeros must stay.
-    damping: float  # 0 lets the held-out batches choose that of each layer's aim.
+    damping: float  # With 0, the held-out batches choose the damping of each aim.
 
     @property
     def rounding_damping(self) -> float:
@@ -104,7 +107,7 @@ def _solve_block(
 
     data, notes = {}, {}
     for layers in stack.walk(params, block_types):
-        damping = recipe.damping or _best_damping(layers)
+        damping = recipe.damping or best_damping(layers)
         hessian, aims = layers.hessian_and_aims(damping)
         on_grids = _onto_grids(recipe, hessian, aims, block_types, zeros)
         # The walk takes any layer as a convolution, whose first axis here has the length 1.
@@ -117,11 +120,11 @@ def _solve_block(
     return data, notes
 
 
-def _best_damping(layers: PosedLayers) -> float:
+def best_damping(layers: PosedLayers) -> float:
     """Returns the damping whose aims have the least error on the held-out text.
 
     A layer's aim makes up for the errors of all earlier layers. Most of those are noise, so it is
-    the aim that overfits. The rounding after it hardly depends on the damping, so it is not tried.
+    the aim that overfits. Dampings are therefore compared before rounding, which runs only once.
     """
 
     def squared_error(damping: float) -> float:

@@ -4,8 +4,6 @@ import collections
 import warnings
 from typing import NamedTuple
 
-import numpy as np
-
 from admm import extend
 from experiments.flags import budgets
 from experiments.host.errors import UserError, blame_user
@@ -71,7 +69,7 @@ def read_plan(request: LlamaRequest, source: Checkpoint, budget: Budget) -> Plan
 
 
 def _type_of_matrix(wanted: types.Type, inputs: int, is_head: bool) -> types.Type:
-    """Follows llama.cpp, so that the file has the size of its own in that type."""
+    """Follows llama.cpp, so that the file is as large as llama-quantize's for that type."""
     finest_k_quant = types.named("Q6_K")
     if is_head and wanted.bits_per_weight < finest_k_quant.bits_per_weight:
         wanted = finest_k_quant  # No later layer can make up for the head's errors.
@@ -80,15 +78,6 @@ def _type_of_matrix(wanted: types.Type, inputs: int, is_head: bool) -> types.Typ
 
 def limit_in_bytes(request: LlamaRequest) -> int:
     return int(round(request.megabytes * 1e6, 3))  # In floats, 8.2 × 10⁶ falls short of 8,200,000.
-
-
-def types_within_limit(
-    request: LlamaRequest, source: Checkpoint, plan: Plan, budget: Budget, windows: np.ndarray
-) -> Types:
-    limit = limit_in_bytes(request)
-    return sizes.choose(
-        source, plan.layout, windows, limit, leaves=plan.matrices, keep_zeros=budget.sparse
-    )
 
 
 def fallbacks(request: LlamaRequest, architecture: Architecture, plan: Plan) -> list[str]:

@@ -12,7 +12,7 @@ from admm.extend import Named, Streams
 from experiments.host import memory
 from experiments.host.errors import UserError, blame_user
 from experiments.pretrained import run, storage
-from experiments.pretrained.llama import defaults, gguf_output, model, pruning, types
+from experiments.pretrained.llama import defaults, gguf_output, model, pruning, sizes, types
 from experiments.pretrained.llama.checkpoint import Checkpoint
 from experiments.pretrained.llama.job import CALIBRATION_FILE, Job
 from experiments.pretrained.llama.quantizing import blocks, planning, tables
@@ -25,7 +25,7 @@ _TOKENS = "calibration"  # Their name among the arrays of the stage.
 def quantize(job: Job, batches: Batches, pruned: Product) -> Product:
     """Saves the bytes of all matrices as checkpoints, since together they may not fit in memory.
 
-    After pruning, it is the pruned model whose outputs are kept. The product holds the other
+    After pruning, the layers are fitted to the pruned model's outputs. The product holds the other
     leaves that pruning has changed, and the calibration's tokens.
     """
     source = pruning.as_model(job.model, job.budget, pruned.arrays)
@@ -69,7 +69,16 @@ def _types(job: Job, source: Checkpoint, windows: np.ndarray) -> Types:
         return plan.types
 
     def choose() -> Product:
-        chosen = planning.types_within_limit(job.request, source, plan, job.budget, windows)
+        limit = planning.limit_in_bytes(job.request)
+        chosen = sizes.choose(
+            source,
+            plan.layout,
+            windows,
+            limit,
+            leaves=plan.matrices,
+            keep_zeros=job.budget.sparse,
+            scratch=job.folder / storage.CHECKPOINTS,
+        )
         return Product({}, {"types": {leaf: found.name for leaf, found in chosen.items()}})
 
     choice, _ = run.stage(job.folder, "choice of types", choose)

@@ -13,7 +13,7 @@ from admm import extend
 from admm.extend import Streams
 from experiments.pretrained.llama import model, types
 from experiments.pretrained.llama.checkpoint import Checkpoint
-from experiments.pretrained.llama.quantizing.blocks import Recipe
+from experiments.pretrained.llama.quantizing.blocks import Recipe, best_damping
 
 _BITS_THAT_NEED_NO_SOLVER = 8
 
@@ -55,12 +55,12 @@ def solved_head(source: Checkpoint, recipe: Recipe, streams: Streams) -> np.ndar
     params = {"scale": scale, "weight": np.eye(architecture.width, dtype=np.float32)}
     stack = extend.Blockwise(functools.partial(model.apply_head, architecture), params, streams)
     layers = next(stack.walk(params, ["weight"]))
-    damping = recipe.rounding_damping
-    [hessian], aims = layers.hessian_and_aims(damping)
+    [hessian], aims = layers.hessian_and_aims(recipe.damping or best_damping(layers))
 
     leaf = model.head_leaf(architecture)
     weights = source.read(leaf)  # [token, width]
-    if not architecture.tied:  # A tied head must stay near the rows that are looked up.
+    if not architecture.tied:  # To correct a tied head would change the tokens' rows too.
         [correction] = np.asarray(aims["weight"])
         weights = weights.astype(np.float32) @ correction.T
+    damping = recipe.rounding_damping
     return types.solved(recipe.types[leaf], weights, hessian, damping, solver=recipe.solver)

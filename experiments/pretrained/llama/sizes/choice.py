@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -38,6 +39,7 @@ def choose(
     *,
     leaves: Collection[str],
     keep_zeros: Collection[str] = (),
+    scratch: Path | None = None,
 ) -> dict[str, types.Type]:
     """Returns a type for each of the `leaves`.
 
@@ -48,17 +50,20 @@ def choose(
       limit: the most bytes of the whole file.
       leaves: the matrices to quantize. The others stay as they are.
       keep_zeros: the leaves whose type must have a level that is exactly zero.
+      scratch: a folder for large temporary files. The system's own may lie in memory.
     """
     check(layout, limit, leaves=leaves, keep_zeros=keep_zeros)
     options = _options(layout, leaves, keep_zeros)
     used_windows = windows[: math.ceil(_TOKENS / windows.shape[1])]
-    return best_within(layout, limit, options, estimate(source, used_windows, options))
+    return best_within(layout, limit, options, estimate(source, used_windows, options, scratch))
 
 
-def estimate(source: Checkpoint, windows: np.ndarray, options: Options) -> dict[str, np.ndarray]:
+def estimate(
+    source: Checkpoint, windows: np.ndarray, options: Options, scratch: Path | None = None
+) -> dict[str, np.ndarray]:
     """Returns, for each leaf, the KL divergence that each of its options would add."""
     found: dict[str, np.ndarray] = {}
-    for measured in sensitivity.measure(source, windows):
+    for measured in sensitivity.measure(source, windows, scratch):
         leaf = measured.leaf
         if leaf not in options:
             continue

@@ -22,19 +22,20 @@ def estimate(
     # A row's rounding errors grow with its size, so that and its sensitivity decide how often it
     # is sampled. In a head, a few hundred tokens matter more than all the others.
     squared_norms = np.einsum("oi,oi->o", weights, weights, dtype=np.float32, casting="unsafe")
-    stakes = sensitivity.rows * squared_norms
-    total = stakes.sum() * sensitivity.inputs.mean()
+    row_importance = sensitivity.rows * squared_norms
+    total = row_importance.sum() * sensitivity.inputs.mean()
     if not np.isfinite(total):
         return np.full(len(options), np.nan)
     if total == 0:
         return np.zeros(len(options))
     quantiles = (np.arange(_SAMPLED_ROWS) + 0.5) / _SAMPLED_ROWS
-    rows = np.searchsorted(np.cumsum(stakes), quantiles * stakes.sum())
+    rows = np.searchsorted(np.cumsum(row_importance), quantiles * row_importance.sum())
 
     sample = weights[rows].astype(np.float32).T
     importance = sensitivity.inputs / sensitivity.inputs.mean()
     norms = np.sqrt(importance, dtype=np.float32)[:, None]
     errors = np.array([_squared_errors(option, sample, norms) for option in options])
+    # Large rows were sampled more often, which the division makes up for.
     return total * np.mean(errors / squared_norms[rows], axis=1)
 
 

@@ -1,12 +1,12 @@
 """How much an error in each weight changes the model's predictions.
 
 Let a layer's weights [output, input] be off by small, independent errors Δ. For each token, let x
-be its input, and g the gradient at its result of a random function of the logits, whose gradient
-has the covariance diag(p) − ppᵀ of the predicted distribution p. To second order,
+be its input. Let g, at its result, be backpropagated from random noise on the logits. That noise
+has the covariance diag(p) − ppᵀ, where p is the predicted distribution. To second order,
 
   KL = ½ Σₒᵢ Δₒᵢ² · mean over the tokens of gₒ² xᵢ²
 
-We keep only that mean's sums over o and over i, and take it to be their outer product.
+We approximate the matrix of those means by its row sums times its column sums, over its total.
 
 The model runs forward and then backward with one block in memory. The streams between the blocks
 wait in temporary files.
@@ -47,7 +47,9 @@ class _Sums(NamedTuple):
     inputs: Any  # For each input i, the sum over the tokens of xᵢ² ‖g‖².
 
 
-def measure(source: Checkpoint, windows: np.ndarray) -> Iterator[Sensitivity]:
+def measure(
+    source: Checkpoint, windows: np.ndarray, scratch: Path | None = None
+) -> Iterator[Sensitivity]:
     """Yields each matrix, from the head to the table. A tied table comes once in each role."""
     architecture = source.architecture
 
@@ -57,7 +59,7 @@ def measure(source: Checkpoint, windows: np.ndarray) -> Iterator[Sensitivity]:
         shares = inputs / (inputs.sum() or 1)
         return Sensitivity(leaf, rows / (2 * windows.size), shares * np.asarray(uncorrected))
 
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(dir=scratch) as folder:
         files = [Path(folder, f"{number}.npy") for number in range(architecture.blocks)]
         streams = model.embedded(source, windows)
         for number, file in enumerate(files):

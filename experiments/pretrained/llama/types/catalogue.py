@@ -18,7 +18,11 @@ _UNEVEN = (-127, -104, -83, -65, -49, -35, -22, -10, 1, 13, 25, 38, 53, 69, 89, 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Type:
-    """A type of GGUF. It is an `extend.Grid`, which explains the fields from `levels` on."""
+    """A type of GGUF. It is an `extend.Grid`, which explains the fields from `levels` on.
+
+    Here a "block" is the weights that share a scale, and no part of a transformer. A "record" is
+    what ggml stores together: one block, or the several blocks of a K-quant's super-block.
+    """
 
     name: str
     layout: Callable[[layouts.Fields], layouts.Parts]

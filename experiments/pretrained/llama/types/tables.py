@@ -16,16 +16,10 @@ _PIECE = 2**22  # The most weights in one piece.
 _REFITS = 2  # Of the scales, after the first projection.
 
 
-def rounded(type: Type, matrix: np.ndarray, importance: np.ndarray | None = None) -> np.ndarray:
-    """Rounds each weight of [row, input] to the nearest level, and returns uint8 [row, byte].
-
-    The scales are fitted with the `importance` of each input, such as its mean square.
-    """
-    norms = np.ones(matrix.shape[1], np.float32)
-    if importance is not None and importance.any():
-        # An input that was always zero may not stay so, and keeps a little importance.
-        norms = np.sqrt(np.maximum(importance / importance.mean(), 1e-6), dtype=np.float32)
-    return _in_pieces(type, matrix, lambda piece: nearest(type, piece, norms[:, None]))
+def rounded(type: Type, matrix: np.ndarray) -> np.ndarray:
+    """Rounds each weight of [row, input] to the nearest level, and returns uint8 [row, byte]."""
+    norms = np.ones((matrix.shape[1], 1), np.float32)
+    return _in_pieces(type, matrix, lambda piece: nearest(type, piece, norms))
 
 
 def solved(
@@ -38,7 +32,8 @@ def solved(
     """As `rounded`, but with a solver, for a matrix whose inputs X have the Hessian XᵀX."""
 
     def solve(piece: np.ndarray) -> OnGrid:
-        return solver(hessian[None], piece, piece == 0, type, damping)
+        must_be_zero = np.zeros(piece.shape, bool)  # A table is never pruned.
+        return solver(hessian[None], piece, must_be_zero, type, damping)
 
     return _in_pieces(type, matrix, solve)
 

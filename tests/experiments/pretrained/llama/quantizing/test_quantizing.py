@@ -111,7 +111,7 @@ def test_the_damping_is_that_whose_aim_does_best_on_held_out_rows(rng):
         dense_x = 1.2 * x + noise * rng.normal(size=x.shape).astype("f")
         streams = extend.Streams(list(dense_x), list(x), held_out=1)
         stack = extend.Blockwise(lambda p, x: x @ p["weight"], params, streams)
-        chosen.append(blocks._best_damping(next(stack.walk(params, ["weight"]))))
+        chosen.append(blocks.best_damping(next(stack.walk(params, ["weight"]))))
 
         gap = (dense_x - x) @ params["weight"]
         hessian = x[0].T @ x[0]
@@ -171,9 +171,7 @@ def test_narrow_mlps_and_zeros_survive_quantizing(files, tmp_path, capsys):
     keep = "--keep=*/up:channels:32,*/query:2:4"
     flags = "--quantize=Q3_K", "--method=nearest", "--exclude=block1/out", "--damping=0.1"
     results = command(files, "qwen2.gguf", tmp_path, keep, *flags)
-    assert "rows of 32 weights, so 14 matrices fall back to Q4_0" in (
-        capsys.readouterr().out
-    )
+    assert "rows of 32 weights, so 14 matrices fall back to Q4_0" in capsys.readouterr().out
     found = kinds(tmp_path / "pruned.gguf")
     assert (found["blk.0.ffn_up.weight"], found["output.weight"]) == ("Q4_0", "Q8_0")
     written = gguf_file.open_model(tmp_path / "pruned.gguf")

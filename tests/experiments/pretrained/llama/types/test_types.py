@@ -124,12 +124,30 @@ def test_a_table_is_the_same_in_pieces(monkeypatch):
     type = types.named("Q4_0")
     table = np.vstack([MATRIX, MATRIX, MATRIX[:-1]])  # The last piece overlaps the second.
     monkeypatch.setattr(tables, "_PIECE", MATRIX.size)
-    weights = types.decoded(type, types.rounded(type, table, IMPORTANCE))
+    weights = types.decoded(type, types.rounded(type, table))
     np.testing.assert_array_equal(weights[len(MATRIX) :], weights[: -len(MATRIX)])
-    usual = slice(len(ODD), len(MATRIX))
-    weighed = squared_errors(weights[usual], USUAL).sum()
-    unweighed = squared_errors(types.decoded(type, types.rounded(type, MATRIX))[usual], USUAL).sum()
-    assert weighed < 0.95 * unweighed
+
+
+def test_scales_are_fitted_to_the_important_inputs():
+    type = types.named("Q4_0")
+    weighed, _ = projected(type)
+    unweighed = types.decoded(type, types.rounded(type, MATRIX))
+    errors = [squared_errors(found[len(ODD) :], USUAL).sum() for found in (weighed, unweighed)]
+    assert errors[0] < 0.95 * errors[1]
+
+
+def test_a_block_far_above_zero_leaves_the_others_their_negative_levels():
+    row = np.concatenate([np.repeat([0.9, 1.1], 8), np.tile([-0.1, 0.1], 248)])
+    type = types.named("Q2_K")
+    [found] = types.decoded(type, types.rounded(type, row[None]))
+    np.testing.assert_allclose(found[16:], row[16:], atol=0.03)
+
+
+def test_gptq_solves_a_singular_problem_with_next_to_no_damping(rng):
+    type = types.named("Q4_0")
+    x, w = correlated(rng, 8, 64), rng.normal(size=(64, 32)).astype("f")
+    found = type.weights(grid_baselines.gptq((x.T @ x)[None], w, w == 0, type, 1e-9))
+    assert np.linalg.norm(x @ (found - w)) < 0.1 * np.linalg.norm(x @ w)
 
 
 def test_a_solved_table_has_closer_outputs_than_a_rounded_one(rng):
