@@ -20,7 +20,7 @@ _TOKENS_OF_DEFAULT_TEXT = 32768
 
 OTHER_TEXTS_FOR_QUANTIZING = ("speeches", "news", "manuals", "dialogues")
 _SCORED_TOKENS_FOR_QUANTIZING = 4096
-_TOKENS_FOR_QUANTIZING = 49152
+_TOKENS_FOR_QUANTIZING = 40960
 
 
 def open_model(source: Path) -> Checkpoint:

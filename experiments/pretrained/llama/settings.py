@@ -52,7 +52,7 @@ class LlamaRequest(Request):
     window: int = setting(256, "Tokens in one context.", least=3)
     calibration_tokens: int = setting(
         0,
-        "Tokens whose activations guide the solver. Default: 49152 when quantizing. Pruning alone "
+        "Tokens whose activations guide the solver. Default: 40960 when quantizing. Pruning alone "
         "takes 32768, or 8192 on a --text.",
         least=0,
     )
