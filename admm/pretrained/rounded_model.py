@@ -27,17 +27,20 @@ def run_quantized(apply: Callable[..., Any], quantized: Quantized, *inputs: Tree
 def runner_for(
     apply: Callable[..., Any], quantized: Quantized, inputs: Sequence[Tree]
 ) -> Callable[..., Any]:
-    """Returns `run(rounds_inputs)`. Both ways share their compiled code, as do equal blocks."""
+    """Returns `run(rounds_inputs, stretch=1)`, where `stretch` multiplies the inputs' scales.
+
+    All its calls share their compiled code, as do equal blocks.
+    """
     inputs = batches.as_arrays(inputs)
     program = flatten(apply, quantized.params, inputs, runnable=True)
     with meshes.automatic_axes():
         pieces = Pieces(roles.read(forget_shardings(program)), compiled={})
     arrays = [meshes.automatic(array) for array in batches.arrays(inputs)]
 
-    def run(rounds_inputs: bool) -> Any:
+    def run(rounds_inputs: bool, stretch: float = 1) -> Any:
         runner = Runner(pieces, paths.named(quantized.params), [arrays])
         if rounds_inputs:
-            runner.roundings = _roundings(pieces.reading, quantized)
+            runner.roundings = _roundings(pieces.reading, quantized, stretch)
         with meshes.automatic_axes():
             runner.advance(len(pieces.program.ops))
             return program.as_result([runner.arrays(value)[0] for value in pieces.program.outputs])
@@ -45,12 +48,15 @@ def runner_for(
     return run
 
 
-def _roundings(reading: roles.Reading, quantized: Quantized) -> dict[int, tuple[int, Rounding]]:
+def _roundings(
+    reading: roles.Reading, quantized: Quantized, stretch: float
+) -> dict[int, tuple[int, Rounding]]:
     """Returns, by operation, which operand holds the data and how to round it."""
     input_grids = {}
     for layer in quantized.layers.values():
         if layer.inputs:
-            input_grids[layer.layer.path, layer.layer.slice] = layer.inputs
+            stretched = layer.inputs._replace(scale=stretch * layer.inputs.scale)
+            input_grids[layer.layer.path, layer.layer.slice] = stretched
     rounded_paths = {path for path, _ in input_grids}
 
     roundings = {}

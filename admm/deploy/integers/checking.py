@@ -6,9 +6,13 @@ comparison would have to be loose. There are two:
 
   without the rounding of inputs   close, so it shows a wrong weight, scale or smoothing
   as the file is really run        loose, but it covers the grids of inputs and the fused kernels
+
+What the rounding costs is a matter of chance if the outputs are few, as a classifier's logits are.
+So before a file fails the loose comparison, that cost is drawn again, on slightly coarser grids.
 """
 
 import copy
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -28,6 +32,7 @@ _CLOSE = 0.005
 _LOOSE = 0.05
 _TIMES_THE_ROUNDING = 3  # The loose comparison also allows this multiple of what rounding costs.
 _LOOSEST = 0.5  # An output of zeros would have the distance 1.
+_STRETCHES = np.linspace(1.02, 1.16, 8).tolist()  # Of the inputs' scales, for the further draws.
 _HIGHEST_MASK = -9e3  # Models mask logits by adding −10⁴, or something far lower.
 
 
@@ -51,12 +56,22 @@ def check(
     for name, expected in zip(found, unrounded, strict=True):
         _compare(name, found[name], expected, _LOOSE if has_narrow_leaves else _CLOSE)
 
+    @functools.cache
+    def further_draws() -> list[list[Any]]:
+        with jax.default_matmul_precision("highest"):
+            return [batches.arrays(in_jax(rounds_inputs=True, stretch=s)) for s in _STRETCHES]
+
     found = _run(content, inputs, optimize=True)
-    for name, expected, exact in zip(found, rounded, unrounded, strict=True):
-        if paths.is_floating(expected):
-            _compare(name, found[name], expected, _loose_tolerance(name, exact, expected))
-        else:
+    for index, name in enumerate(found):
+        expected, exact = rounded[index], unrounded[index]
+        if not paths.is_floating(expected):
             _warn_of_other_indices(name, found[name], exact, expected)
+            continue
+        cost = _distance(exact, expected)
+        if _distance(found[name], expected) > _LOOSE + _TIMES_THE_ROUNDING * cost:
+            for draw in further_draws():
+                cost = max(cost, _distance(exact, draw[index]))
+        _compare(name, found[name], expected, _loose_tolerance(name, cost))
 
 
 def _warn_of_other_indices(name: str, found: np.ndarray, unrounded: Any, rounded: Any) -> None:
@@ -71,8 +86,7 @@ def _warn_of_other_indices(name: str, found: np.ndarray, unrounded: Any, rounded
         )
 
 
-def _loose_tolerance(name: str, unrounded: Any, rounded: Any) -> float:
-    cost = _distance(unrounded, rounded)
+def _loose_tolerance(name: str, cost: float) -> float:
     tolerance = _LOOSE + _TIMES_THE_ROUNDING * cost
     if tolerance > _LOOSEST:
         warnings.warn(

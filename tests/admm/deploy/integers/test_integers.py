@@ -298,6 +298,29 @@ def test_a_file_that_differs_from_jax_is_not_written(small, tmp_path, monkeypatc
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.filterwarnings("ignore:Rounding the layers")
+def test_a_rounding_that_was_lucky_in_jax_does_not_condemn_the_file(monkeypatch):
+    def layer(p, x):
+        return x @ p["w"]
+
+    # These inputs lie on their grid, so rounding costs nothing. On a similar grid it costs much.
+    grid = InputGrid(np.ones((1, 64), "f"), 0.5, 128)
+    x = 0.5 * np.random.default_rng(0).integers(-4, 5, (1, 64)).astype("f")
+    quantized = made_up(layer, weights(w=(64, 4)), x, INT8, {"w": grid})
+    in_floats, _ = deploy.as_onnx(layer, quantized.params, x)
+
+    def write_with_like_grid(editor, node, match, form, write=operators.write):
+        write(editor, node, match._replace(inputs=match.inputs._replace(scale=0.45)), form)
+
+    monkeypatch.setattr(operators, "write", write_with_like_grid)
+    content = quantize_onnx(in_floats, layer, quantized, [x])
+    assert distance(in_onnx_runtime(content, x), layer(quantized.params, x)) > 0.05
+
+    monkeypatch.setattr(operators, "write", write_with_wrong_grid)
+    with pytest.raises(ValueError, match="differs from JAX"):
+        quantize_onnx(in_floats, layer, quantized, [x])
+
+
 def test_masked_logits_do_not_hide_wrong_ones():
     expected = np.array([1.0, 0.0, -1e9, -1e9, -1e9])
     assert checking._distance(expected * [2, 1, 1, 1, 1], expected) == 1
@@ -348,7 +371,7 @@ def test_a_costly_rounding_is_said_and_does_not_let_zeros_pass(small):
     quantized = quantized._replace(layers=quantized.layers | {"b": clipping})
     with pytest.warns(UserWarning, match="Rounding the layers' inputs changes outputs by"):
         deploy.as_onnx(mlp, quantized, x)
-        assert checking._loose_tolerance("outputs", np.ones(1), np.full(1, 0.1)) < 1
+        assert checking._loose_tolerance("outputs", cost=9) < 1
 
 
 def test_smoothing_is_not_folded_into_the_rounded_data_of_another_layer():
