@@ -1,5 +1,6 @@
 """From a PyTorch module to `apply` and `params`, and back to a smaller module."""
 
+import contextlib
 import functools
 import warnings
 import weakref
@@ -29,6 +30,7 @@ from admm.structure import padding
 _LAST_INPUTS: weakref.WeakKeyDictionary[Any, Arguments] = weakref.WeakKeyDictionary()
 # How far a resized module may be from the padded one, as a share of the largest output.
 _TOLERANCE, _HALF_TOLERANCE = 1e-4, 3e-2
+_LARGEST_ROUNDING = 1e-2  # A smaller difference may come from float32 alone.
 
 
 def from_torch(
@@ -200,8 +202,9 @@ def _gaps_that_must_be_filled(
     """
     all_gaps = set(range(len(padder.gaps)))
 
-    def outputs_with(params: Named) -> Any:
-        return modules.call_for_check(resizing.with_weights(module, params), example)
+    def outputs_with(params: Named, in_float64: bool = False) -> Any:
+        copy = resizing.with_weights(module, params)
+        return modules.call_for_check(copy.double() if in_float64 else copy, example)
 
     try:
         expected = outputs_with(padder.padded(all_gaps))
@@ -217,8 +220,18 @@ def _gaps_that_must_be_filled(
             "or it divides by a pruned weight or channel, whose layer you should exclude."
         )
     tolerance = _tolerance(module, expected)
+
+    def change_with(params: Named) -> float:
+        """Other shapes are summed in another order, and some models magnify that rounding."""
+        change = modules.difference(outputs_with(params), expected)
+        if tolerance < change < _LARGEST_ROUNDING:
+            with contextlib.suppress(RuntimeError, TypeError):  # Not all code runs in float64.
+                precise = outputs_with(padder.padded(all_gaps), in_float64=True)
+                change = modules.difference(outputs_with(params, in_float64=True), precise)
+        return change
+
     if not places_are_known:
-        change = modules.difference(outputs_with(padder.padded(all_gaps, last=True)), expected)
+        change = change_with(padder.padded(all_gaps, last=True))
         if change > tolerance:
             raise ValueError(
                 "The module treats its heads or channels by their places: its outputs change by "
@@ -228,10 +241,9 @@ def _gaps_that_must_be_filled(
 
     def is_right_with(filled: set[int]) -> bool:
         try:
-            outputs = outputs_with(padder.padded(filled))
+            return change_with(padder.padded(filled)) <= tolerance
         except Exception:  # Whatever the module raises for widths that it did not expect.
             return False
-        return modules.difference(outputs, expected) <= tolerance
 
     if is_right_with(set()):
         return set()

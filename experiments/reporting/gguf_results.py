@@ -32,6 +32,16 @@ def read(path: Path, model: str = "") -> Rows:
     return [row for row in json.loads(path.read_bytes()) if model in row["Model"]]
 
 
+def select(rows: Rows, parts: Sequence[str]) -> Rows:
+    """Keeps the files that have one of the `parts` in their label, such as "IQ4_NL ADMM"."""
+    selected = []
+    for row in rows:
+        label = f"{row['Type']} {row['Method']}"
+        if any(part in label for part in parts):
+            selected.append(row)
+    return selected
+
+
 def check_record(path: Path) -> None:
     """Refuses to write into a file of another kind, such as the results.json of a run."""
     if not path.exists():

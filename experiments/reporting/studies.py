@@ -54,9 +54,10 @@ def _rows(marker: str, results: Path) -> Rows:
         return pretrained.language(study)
     if name == "tasks":
         return pretrained.tasks(study)
-    if name == "gguf":  # As in "gguf 135M" or "gguf 135M: Perplexity".
-        files = gguf_results.read(results / "gguf.json", selection)
-        return gguf_results.table(files, column_list or "KL")
+    if name == "gguf":  # As in "gguf 135M", or "gguf 135M Q4_0; IQ4_NL ADMM: Perplexity".
+        model, _, files = selection.partition(" ")
+        rows = gguf_results.read(results / "gguf.json", model)
+        return gguf_results.table(gguf_results.select(rows, files.split("; ")), column_list or "KL")
     if name == "search":
         return pretrained.searches(study)
     if name in ("hub", "embedder"):

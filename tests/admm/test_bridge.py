@@ -87,6 +87,22 @@ def test_a_width_that_the_code_fixes_stays_whole_and_is_named(style):
     assert (smaller.mix.out_features, smaller.mlp[0].out_features) == (8, 4)
 
 
+def test_rounding_in_float32_is_not_taken_for_a_fixed_width_or_a_place():
+    """Each hidden channel has a twin that cancels nearly all of it."""
+    module = nn.Sequential(nn.Linear(4, 512), nn.ReLU(), nn.Linear(512, 2, bias=False))
+    rng = np.random.default_rng(0)
+    reading = rng.normal(size=(2, 101))
+    small = {
+        "0.weight": np.tile(rng.normal(size=(101, 4)), (2, 1)),
+        "0.bias": np.zeros(202),
+        "2.weight": np.hstack([5001 * reading, -5000 * reading]),
+    }
+    small = {name: weight.astype("f") for name, weight in small.items()}
+    with warnings.catch_warnings(action="error"):
+        smaller = admm.to_torch(module, small, rng.normal(size=(8, 4)).astype("f"))
+    assert smaller[0].out_features == 202 and smaller[0].weight.dtype == torch.float32
+
+
 def test_heads_that_differ_by_their_places_are_refused():
     with pytest.raises(ValueError, match="by their places"):
         there_and_back(Block("slopes"), HALF, X)
