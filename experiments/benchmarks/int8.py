@@ -32,7 +32,7 @@ _MODELS = {
 _PRUNED_MODEL = "DistilBERT"
 _FLOATS, _RIVAL = "floats", "quantize_dynamic"
 _TIMED_BATCHES = 4  # Of each text.
-_TIMED_REPEATS = 5
+_TIMED_REPEATS = 15
 _DRIFT_EXAMPLES = 16
 
 
