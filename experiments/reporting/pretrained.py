@@ -337,18 +337,3 @@ def language(path: Path) -> Rows:
         cells["MB"] = f"{first['bytes']['pruned'] / 1e6:.0f}"
         rows.append(cells)
     return rows
-
-
-def perplexity_headlines(path: Path) -> Rows:
-    """Gives the README the default run's perplexities: dense, ours and SparseGPT's."""
-    [ours, *_], [theirs, *_], *_ = by_setting(path)
-    columns = {
-        "Dense": _perplexities(ours, "dense"),
-        "ADMM": _perplexities(ours, "pruned"),
-        "SparseGPT": _perplexities(theirs, "pruned"),
-    }
-    rows: Rows = []
-    for text in columns["Dense"]:
-        cells = {title: f"{column[text]:.1f}" for title, column in columns.items()}
-        rows.append({"Text": text, **cells})
-    return rows

@@ -48,8 +48,6 @@ def _rows(marker: str, results: Path) -> Rows:
     study = results / f"{name}.jsonl"
     if name == "headlines":
         return _headlines(results)
-    if name == "language_headlines":
-        return pretrained.perplexity_headlines(results / "language.jsonl")
     if name == "language":
         return pretrained.language(study)
     if name == "tasks":
