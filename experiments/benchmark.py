@@ -67,7 +67,7 @@ def main(arguments: list[str]) -> None:
     flags.DEFINE_string("output", "", "A folder that gets NAME.json for each benchmark.", values)
     flags.DEFINE_string("data_dir", "", "A folder with Fashion-MNIST, for `structured`.", values)
     flags.DEFINE_list("gguf", [], "GGUF files, whose speed `llama_cpp` measures.", values)
-    flags.DEFINE_string("pruned", "", "The workdir of hub's default run, for `int8`.", values)
+    flags.DEFINE_string("pruned", "", "A workdir of hub on DistilBERT, for `int8`.", values)
     parsing.parse(values, arguments, __doc__)
     if unknown := set(values.only) - set(BENCHMARKS):
         raise UserError(f"No benchmark {min(unknown)!r}; there are {', '.join(BENCHMARKS)}.")

@@ -42,7 +42,7 @@ class File(NamedTuple):
 
 
 def measure(pruned: str = "") -> Rows:
-    """`pruned` is the workdir of `hub`'s default run. Without it, that run is done first."""
+    """`pruned` is a workdir of `hub` on DistilBERT. Without it, the default run is done first."""
     if not all(map(importlib.util.find_spec, ("onnxscript", "torchax", "transformers"))):
         raise missing_extra("It", "hub")
     if not openvino_peer.is_installed():
