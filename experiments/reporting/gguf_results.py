@@ -110,7 +110,7 @@ def plot(rows: Rows) -> Figure:
         panel.yaxis.set_major_formatter("{x:g}")
         panel.yaxis.set_minor_locator(NullLocator())
         panel.grid(alpha=0.3)
-        panel.legend()
+        panel.legend(loc="upper right", fontsize=8)
     return figure
 
 
