@@ -31,6 +31,7 @@ Projection = Callable[[Named, Named, Any], tuple[Named, Any]]
 
 LEAST_DAMPING = 1e-3  # Below it, float32 cannot factorize the H of few rows.
 _LARGEST_WHOLE_INVERSE = 512  # Inputs. A larger matrix is inverted by halves.
+_LARGEST_INVERSE = 4096  # Inputs. Beyond that, a solve is about as fast as a product.
 
 
 class Schedule(NamedTuple):
@@ -110,8 +111,7 @@ def hessian_and_aim(sums: Moments, dense: Array, damping: Damping) -> tuple[Arra
     hessian = with_common_damping(sums.xx, damping.common)
     a, input_norms = with_unit_inputs(hessian, jnp.maximum(damping.diagonal, LEAST_DAMPING))
     norms = input_norms[..., None]
-    with jax.default_matmul_precision("highest"):
-        change = cho_solve((jnp.linalg.cholesky(a), True), sums.xr / norms) / norms
+    change = _solved(_factorized(a), sums.xr / norms) / norms
     return hessian, dense + change
 
 
@@ -139,18 +139,37 @@ def multiply(matrices: Array, layer: Array) -> Array:
 
 def _linear_solver(a: Array, right_hand_sides: int) -> Callable[[Array], Array]:
     """Returns the function W ↦ A⁻¹ W, which will be applied to this many outputs in all."""
-    with jax.default_matmul_precision("highest"):
-        if right_hand_sides >= a.shape[1]:
-            # For many outputs the inverse pays, as a product is twice as fast as a solve.
+    inputs = a.shape[1]
+    if right_hand_sides >= inputs and inputs <= _LARGEST_INVERSE:
+        # For many outputs the inverse pays, as a product is twice as fast as a small solve.
+        with jax.default_matmul_precision("highest"):
             inverse, _ = _inverse_and_root(a)
-            return functools.partial(multiply, inverse)
-        factor = (jnp.linalg.cholesky(a), True)
+        return functools.partial(multiply, inverse)
+
+    factor = _factorized(a)
 
     def divide(layer: Array) -> Array:
-        with jax.default_matmul_precision("highest"):
-            return ungrouped(cho_solve(factor, grouped(layer, len(a))), layer.shape)
+        return ungrouped(_solved(factor, grouped(layer, len(a))), layer.shape)
 
     return divide
+
+
+# LAPACK stores a matrix by columns, and JAX by rows. So the next two functions hand it transposes,
+# which it can read in place. To reorder a large matrix takes nearly as long as to factorize it.
+
+
+def _factorized(a: Array) -> Array:
+    """Returns Lᵀ, where A = L Lᵀ. A is symmetric, and so its own transpose."""
+    with jax.default_matmul_precision("highest"):
+        return lax.linalg.cholesky(a.mT, symmetrize_input=False).mT
+
+
+def _solved(factor: Array, w: Array) -> Array:
+    """Returns A⁻¹ W as (Wᵀ L⁻ᵀ L⁻¹)ᵀ, from the `factor` Lᵀ."""
+    over_l = functools.partial(lax.linalg.triangular_solve, factor.mT, left_side=False, lower=True)
+    with jax.default_matmul_precision("highest"):
+        halfway = over_l(w.mT, transpose_a=True)
+        return over_l(halfway).mT
 
 
 def _inverse_and_root(a: Array) -> tuple[Array, Array]:

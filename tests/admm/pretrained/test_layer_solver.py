@@ -20,4 +20,9 @@ def test_the_inverse_by_halves_is_as_exact_as_a_solve(rng, monkeypatch, rho):
         [found] = jax.jit(lambda a: layer_solver._linear_solver(a, columns)(layer))(a)
         return np.linalg.norm(found - wanted) / np.linalg.norm(wanted)
 
-    assert error(columns=1000) < 5 * error(columns=1) < 0.02
+    by_inverse = error(columns=1000)
+    by_solve = error(columns=1)
+    assert by_inverse < 5 * by_solve < 0.02
+
+    monkeypatch.setattr(layer_solver, "_LARGEST_INVERSE", 300)
+    assert error(columns=1000) == by_solve != by_inverse

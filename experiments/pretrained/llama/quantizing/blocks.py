@@ -30,7 +30,17 @@ SOLVERS: dict[str, Solver] = {
     "gptq": grid_baselines.gptq,
     "nearest": grid_baselines.nearest,
 }
-_DAMPINGS = (0.03, 0.1, 0.3, 1.0, 3.0)
+_FIRST_DAMPING = 0.3
+_STRONGER_DAMPINGS = (1.0, 3.0)
+_WEAKER_DAMPINGS = (0.1, 0.03)
+
+
+class Aims(NamedTuple):
+    """Those of some layers that read the same inputs."""
+
+    damping: float
+    hessian: Array
+    weights: Named
 
 
 class Recipe(NamedTuple):
@@ -107,8 +117,7 @@ def _solve_block(
 
     data, notes = {}, {}
     for layers in stack.walk(params, block_types):
-        damping = recipe.damping or best_damping(layers)
-        hessian, aims = layers.hessian_and_aims(damping)
+        damping, hessian, aims = damped_aims(layers, recipe.damping)
         on_grids = _onto_grids(recipe, hessian, aims, block_types, zeros)
         # The walk takes any layer as a convolution, whose first axis here has the length 1.
         solved = {path: block_types[path].weights(on_grids[path])[None] for path in on_grids}
@@ -120,18 +129,35 @@ def _solve_block(
     return data, notes
 
 
-def best_damping(layers: PosedLayers) -> float:
-    """Returns the damping whose aims have the least error on the held-out text.
+def damped_aims(layers: PosedLayers, given: float) -> Aims:
+    """Returns the aims with the `given` damping, or if that is 0, the best on the held-out text.
 
     A layer's aim makes up for the errors of all earlier layers. Most of those are noise, so it is
     the aim that overfits. Dampings are therefore compared before rounding, which runs only once.
+    Each costs a factorization, so the search goes from the middle for as long as the error falls.
     """
 
-    def squared_error(damping: float) -> float:
-        _, aims = layers.hessian_and_aims(damping)
-        return sum(error**2 for error in layers.errors(aims).values())
+    def aims_with(damping: float) -> Aims:
+        return Aims(damping, *layers.hessian_and_aims(damping))
 
-    return min(_DAMPINGS, key=squared_error)
+    def squared_error(aims: Aims) -> float:
+        return sum(error**2 for error in layers.errors(aims.weights).values())
+
+    if given:
+        return aims_with(given)
+
+    best = aims_with(_FIRST_DAMPING)
+    least_error = squared_error(best)
+    for dampings in (_STRONGER_DAMPINGS, _WEAKER_DAMPINGS):
+        for damping in dampings:
+            trial = aims_with(damping)
+            error = squared_error(trial)
+            if error >= least_error:
+                break
+            best, least_error = trial, error
+        if best.damping != _FIRST_DAMPING:
+            break
+    return best
 
 
 def _onto_grids(

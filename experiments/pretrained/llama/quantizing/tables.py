@@ -13,7 +13,7 @@ from admm import extend
 from admm.extend import Streams
 from experiments.pretrained.llama import model, types
 from experiments.pretrained.llama.checkpoint import Checkpoint
-from experiments.pretrained.llama.quantizing.blocks import Recipe, best_damping
+from experiments.pretrained.llama.quantizing.blocks import Recipe, damped_aims
 
 _BITS_THAT_NEED_NO_SOLVER = 8
 
@@ -55,7 +55,7 @@ def solved_head(source: Checkpoint, recipe: Recipe, streams: Streams) -> np.ndar
     params = {"scale": scale, "weight": np.eye(architecture.width, dtype=np.float32)}
     stack = extend.Blockwise(functools.partial(model.apply_head, architecture), params, streams)
     layers = next(stack.walk(params, ["weight"]))
-    [hessian], aims = layers.hessian_and_aims(recipe.damping or best_damping(layers))
+    _, [hessian], aims = damped_aims(layers, recipe.damping)
 
     leaf = model.head_leaf(architecture)
     weights = source.read(leaf)  # [token, width]

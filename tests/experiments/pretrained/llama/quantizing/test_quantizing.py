@@ -105,23 +105,27 @@ def test_a_killed_run_goes_on_from_its_last_block(files, whole, tmp_path, monkey
 
 def test_the_damping_is_that_whose_aim_does_best_on_held_out_rows(rng):
     params = {"weight": rng.normal(size=(48, 4)).astype("f")}
-    chosen = []
-    for noise in (0.0, 3.0):
+    dampings = (0.03, 0.1, 0.3, 1.0, 3.0)
+    chosen = set()
+    for noise in (0.0, *np.geomspace(0.05, 3, 12)):
         x = rng.normal(size=(2, 200, 48)).astype("f")  # One batch to fit, and one held out.
-        dense_x = 1.2 * x + noise * rng.normal(size=x.shape).astype("f")
+        dense_x = np.float32(1.2 * x + noise * rng.normal(size=x.shape))
         streams = extend.Streams(list(dense_x), list(x), held_out=1)
         stack = extend.Blockwise(lambda p, x: x @ p["weight"], params, streams)
-        chosen.append(blocks.best_damping(next(stack.walk(params, ["weight"]))))
+        found = blocks.damped_aims(next(stack.walk(params, ["weight"])), given=0)
+        chosen.add(found.damping)
 
         gap = (dense_x - x) @ params["weight"]
         hessian = x[0].T @ x[0]
-        errors = {}
-        for damping in blocks._DAMPINGS:
+        errors, aims = {}, {}
+        for damping in dampings:
             damped = hessian + damping * np.diag(np.diag(hessian))
             change = np.linalg.solve(damped, x[0].T @ gap[0])
             errors[damping] = np.linalg.norm(x[1] @ change - gap[1])
-        assert chosen[-1] == min(errors, key=errors.get)
-    assert chosen == [min(blocks._DAMPINGS), max(blocks._DAMPINGS)]
+            aims[damping] = params["weight"] + change
+        assert found.damping == min(errors, key=errors.get)
+        np.testing.assert_allclose(found.weights["weight"][0], aims[found.damping], atol=1e-4)
+    assert chosen == set(dampings)
 
 
 def test_a_new_chat_template_makes_another_run(files, whole, tmp_path):
