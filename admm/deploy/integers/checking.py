@@ -68,7 +68,7 @@ def check(
             _warn_of_other_indices(name, found[name], exact, expected)
             continue
         cost = _distance(exact, expected)
-        if _distance(found[name], expected) > _LOOSE + _TIMES_THE_ROUNDING * cost:
+        if _distance(found[name], expected) > _allowance(cost):
             for draw in further_draws():
                 cost = max(cost, _distance(exact, draw[index]))
         _compare(name, found[name], expected, _loose_tolerance(name, cost))
@@ -86,8 +86,12 @@ def _warn_of_other_indices(name: str, found: np.ndarray, unrounded: Any, rounded
         )
 
 
+def _allowance(cost: float) -> float:
+    return _LOOSE + _TIMES_THE_ROUNDING * cost
+
+
 def _loose_tolerance(name: str, cost: float) -> float:
-    tolerance = _LOOSE + _TIMES_THE_ROUNDING * cost
+    tolerance = _allowance(cost)
     if tolerance > _LOOSEST:
         warnings.warn(
             f"Rounding the layers' inputs changes {name} by {cost:.0%} on the example. Unless that "
