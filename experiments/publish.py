@@ -23,6 +23,7 @@ from experiments.reporting import columns, comparison, gguf_results, plots, pret
 from experiments.runs import records
 
 _PATH_SETTINGS = {"init_from", "continue_from", "weights", "images", "workdir"}
+_MODEL_IN_MANY_SIZES = "135M"  # The others have one size each, which makes no curve.
 
 
 def pages(root: Path) -> list[Path]:
@@ -50,7 +51,7 @@ def main(arguments: list[str]) -> None:
         first = searches[0]
         plots.save(plots.search_figure(first["search"], first["model"]), Path("docs/search.png"))
     if (results / "gguf.json").exists():
-        files = gguf_results.read(results / "gguf.json")
+        files = gguf_results.read(results / "gguf.json", _MODEL_IN_MANY_SIZES)
         plots.save(gguf_results.plot(files), Path("docs/gguf.png"))
 
 

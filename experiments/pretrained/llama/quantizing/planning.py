@@ -110,7 +110,11 @@ def bytes_on_device(request: LlamaRequest, architecture: Architecture) -> float:
     batch_tokens = max(request.window, model.BATCH_TOKENS)
     # The dense model runs beside the quantized one, so each token's activations are held twice.
     activations = 2 * request.calibration_tokens * (hidden + 2 * width)
+    block_weights = 2 * (3 * hidden * width + 4 * width**2)
+    # XᵀX and XᵀR of the widest layer, for the fitted tokens and for the held-out ones.
+    sums = 2 * (hidden**2 + hidden * width)
     solver = 4 * hidden**2 + 16 * hidden * width
+    quantizing = activations + block_weights + sums + solver
     attention = 3 * batch_tokens * request.window * architecture.heads
     scoring = (4 * batch_tokens + 2 * width) * architecture.vocabulary
-    return 4 * (max(activations + solver, scoring) + attention)
+    return 4 * (max(quantizing, scoring) + attention)
