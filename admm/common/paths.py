@@ -75,7 +75,8 @@ def layer_of(name: str) -> str:
 
 def listed(names: Collection[str], most: int = 8) -> str:
     """Lists layers for a message, as in "conv1, conv2 and 3 more"."""
-    shown = ", ".join(map(layer_of, itertools.islice(names, most)))
+    # Parameters that are one bare array have an empty path.
+    shown = ", ".join(layer_of(name) or "the array" for name in itertools.islice(names, most))
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 
