@@ -12,6 +12,8 @@ from pathlib import Path
 import jax
 from absl import flags
 
+from admm.common import tables
+from admm.jobs.errors import UserError
 from experiments import cli
 from experiments.benchmarks import (
     default_rho,
@@ -31,8 +33,6 @@ from experiments.benchmarks import (
 )
 from experiments.benchmarks.timing import Rows
 from experiments.flags import parsing
-from experiments.host.errors import UserError
-from experiments.reporting import markdown
 
 BENCHMARKS: dict[str, Callable[..., Rows]] = {
     "step": step.measure,
@@ -84,7 +84,7 @@ def main(arguments: list[str]) -> None:
         except UserError as reason:
             print(f"Skipped: {reason}")
             continue
-        print(markdown.table(rows), flush=True)
+        print(tables.table(rows), flush=True)
         if values.output:
             Path(values.output, f"{name}.json").write_text(json.dumps(rows, indent=1) + "\n")
 

@@ -8,9 +8,9 @@ import sys
 from collections.abc import Callable
 from typing import NoReturn
 
+from admm.jobs.errors import Interrupted, UserError
 from experiments.config import Experiment
 from experiments.flags.parsing import earlier_settings, read_settings
-from experiments.host.errors import Interrupted, UserError
 
 
 def run(command: Callable[[list[str]], object]) -> NoReturn:

@@ -15,15 +15,17 @@ from pathlib import Path
 import numpy as np
 from absl import flags
 
+from admm.common import tables
+from admm.jobs.errors import UserError
+from admm.recipes import run, sources
+from admm.recipes.llama import defaults, text
+from admm.recipes.llama.checkpoint import Checkpoint
+from admm.recipes.texts import documents
 from experiments import cli
 from experiments.benchmarks import gguf_comparison, gguf_programs
 from experiments.benchmarks.gguf_comparison import Entry
 from experiments.flags import parsing
-from experiments.host.errors import UserError
-from experiments.pretrained import documents, run, sources
-from experiments.pretrained.llama import defaults, text
-from experiments.pretrained.llama.checkpoint import Checkpoint
-from experiments.reporting import gguf_results, markdown, plots
+from experiments.reporting import gguf_results, plots
 
 # The fewest tokens in a text's test split, so that fewer --windows keep the same splits.
 _SPLIT_TOKENS = 8192
@@ -67,7 +69,7 @@ def main(arguments: list[str]) -> gguf_results.Rows:
 
     for figure in ("KL", "Same top token, %", "Perplexity"):
         table = gguf_results.table(rows, figure, labels=("Type", "Method", "Run"))
-        print(f"\n{figure}\n{markdown.table(table)}")
+        print(f"\n{figure}\n{tables.table(table)}")
     gguf_results.record(output, rows)
     plots.save(gguf_results.plot(rows), workdir / "sizes.png")
     print(f"\nWrote {output} and {workdir / 'sizes.png'}, with llama.cpp {version}.")

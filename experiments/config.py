@@ -2,48 +2,20 @@
 
 import dataclasses
 import importlib.util
-import math
 import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import flax.linen as nn
 
-from experiments.host.errors import UserError
+from admm.jobs.errors import UserError
+from admm.jobs.settings import Settings, setting
 
 METHODS = ("admm", "oneshot", "iterative", "gradual", "dense")
 MOST_STEPS = 10_000_000
 MOST_ITERATIONS = 100_000
 # Finds a budget of whole channels, heads or blocks in --keep, alone or after a pattern.
 _WHOLE_GROUPS = re.compile(r"(^|:)\s*(channels|heads|structured\d*|blocks\d+x\d+)\s*:")
-
-
-def setting(default: Any, description: str, **rules: Any) -> Any:
-    """Declares a field. Rules: `choices`; `least`, `above` and `most` for numbers."""
-    return dataclasses.field(default=default, metadata={"help": description, **rules})
-
-
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    """Checks the rules of its fields."""
-
-    def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            rules = field.metadata
-            if isinstance(value, float) and not math.isfinite(value):
-                problem = "finite"
-            elif value not in rules.get("choices", [value]):
-                problem = f"one of {', '.join(rules['choices'])}"
-            elif "above" in rules and value <= rules["above"]:
-                problem = f"greater than {rules['above']}"
-            elif "least" in rules and value < rules["least"]:
-                problem = f"at least {rules['least']}"
-            elif "most" in rules and value > rules["most"]:
-                problem = f"at most {rules['most']}"
-            else:
-                continue
-            raise UserError(f"--{field.name} must be {problem}, not {value}.")
 
 
 @dataclasses.dataclass(frozen=True)

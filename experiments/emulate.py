@@ -7,14 +7,14 @@ from pathlib import Path
 
 from absl import flags
 
+from admm.common import tables
+from admm.jobs.errors import UserError
 from experiments import cli
 from experiments.benchmarks import cortex_m4
 from experiments.benchmarks.timing import Rows
 from experiments.config import find_experiment
 from experiments.flags import parsing
-from experiments.host.errors import UserError
 from experiments.models import saved
-from experiments.reporting import markdown
 
 
 def main(arguments: list[str]) -> Rows:
@@ -31,7 +31,7 @@ def main(arguments: list[str]) -> Rows:
         print(f"The dense model is left out: {error}")
     else:
         rows.insert(0, {"Model": "dense", **dense_costs})
-    print(f"On an emulated Cortex-M4, for one input:\n\n{markdown.table(rows)}")
+    print(f"On an emulated Cortex-M4, for one input:\n\n{tables.table(rows)}")
     return rows
 
 

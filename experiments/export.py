@@ -10,10 +10,10 @@ import jax
 from absl import flags
 
 from admm import extend
+from admm.jobs.errors import UserError, blame_user, missing_extra
 from experiments import cli
 from experiments.config import find_experiment
 from experiments.flags import parsing
-from experiments.host.errors import UserError, blame_user, missing_extra
 from experiments.models import saved, variables
 
 _ONNX_NAMES = ("images", "logits")

@@ -12,14 +12,14 @@ from typing import Any
 
 from absl import flags
 
+from admm.jobs.errors import missing_extra
+from admm.recipes.hub import search_flags
+from admm.recipes.results import describe_hub
+from admm.recipes.settings import HubRequest
 from experiments import cli
 from experiments.flags import parsing
 from experiments.host import allocator, compiler
-from experiments.host.errors import missing_extra
-from experiments.pretrained.hub import search_flags
-from experiments.pretrained.settings import HubRequest
 from experiments.reporting import log
-from experiments.reporting.pretrained import describe_hub
 
 _NEEDED = ("onnxruntime", "onnxscript", "sentence_transformers", "torch", "torchax", "transformers")
 
@@ -34,7 +34,7 @@ def main(arguments: list[str]) -> dict[str, Any]:
     request = search_flags.settled(HubRequest(**values.flag_values_dict()), given)
     if not all(map(importlib.util.find_spec, _NEEDED)):
         raise missing_extra("A model from the hub", "hub")
-    from experiments.pretrained.hub import run, search
+    from admm.recipes.hub import run, search
 
     perform = search.search_and_score if request.min_agreement else run.prune_and_score
     with log.plain_warnings():

@@ -10,13 +10,14 @@ from typing import Any
 
 from absl import flags
 
+from admm.jobs.errors import missing_extra
+from admm.recipes.llama import report
+from admm.recipes.llama.settings import LlamaRequest
+from admm.recipes.results import describe_llama
 from experiments import cli
 from experiments.flags import parsing
 from experiments.host import allocator
-from experiments.host.errors import missing_extra
-from experiments.pretrained.llama.settings import LlamaRequest
-from experiments.reporting import log, quantized
-from experiments.reporting.pretrained import describe_llama
+from experiments.reporting import log
 
 _NEEDED = ("gguf", "huggingface_hub", "safetensors", "tokenizers")
 
@@ -29,11 +30,11 @@ def main(arguments: list[str]) -> dict[str, Any]:
     request = LlamaRequest(**values.flag_values_dict())
     if not all(map(importlib.util.find_spec, _NEEDED)):
         raise missing_extra("A language model", "llama")
-    from experiments.pretrained.llama import run
+    from admm.recipes.llama import run
 
     with log.plain_warnings():
         results = run.compress_and_score(request)
-    describe = quantized.describe if request.quantizes else describe_llama
+    describe = report.describe if request.quantizes else describe_llama
     print(f"\n{describe(results)}")
     return results
 

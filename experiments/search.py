@@ -9,10 +9,10 @@ from pathlib import Path
 
 from absl import flags
 
+from admm.jobs.errors import UserError
 from experiments import cli
 from experiments.config import find_experiment
 from experiments.flags import parsing
-from experiments.host.errors import UserError
 
 
 def main(arguments: list[str]) -> None:

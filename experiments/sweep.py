@@ -15,14 +15,15 @@ from typing import Any
 
 from absl import flags
 
+from admm.jobs import workdir
+from admm.jobs.errors import Interrupted, UserError
+from admm.jobs.settings import defaults_of
 from experiments import cli
 from experiments.config import find_experiment
 from experiments.flags import grid, parsing, standard
 from experiments.flags.grid import Point
 from experiments.host import devices, signals, slurm
-from experiments.host.errors import Interrupted, UserError
 from experiments.reporting import comparison
-from experiments.runs import records, workdir
 
 
 def _flags() -> flags.FlagValues:
@@ -101,12 +102,14 @@ def _finished(point: Point) -> dict[str, Any] | None:
     if point.config is None or not path.exists():
         return None
     try:
-        results = records.read(path)
+        results = workdir.read(path)
     except UserError:
         return None  # Running the point reports the damage.
     for config in (point.config, *point.earlier):
-        if not workdir.differences(results["config"], dataclasses.asdict(config)):
-            return results if records.is_final(results, point.score_test) else None
+        if not workdir.differences(
+            defaults_of(config) | results["config"], dataclasses.asdict(config)
+        ):
+            return results if workdir.is_final(results, point.score_test) else None
     return None
 
 

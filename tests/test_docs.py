@@ -13,14 +13,13 @@ import pytest
 
 import admm
 from admm import extend
-from experiments import publish
+from docs.render import __main__, reference, studies
 from experiments.benchmarks import runtimes
 from experiments.flags import parsing
-from experiments.reporting import reference, studies
 from experiments.training import pipeline
 from tests.helpers import ROOT, TINY
 
-PAGES = publish.pages(ROOT)
+PAGES = __main__.pages(ROOT)
 
 
 def examples(page):

@@ -1,6 +1,6 @@
 """Text in aligned columns. Every table of the project is printed here."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Container, Mapping, Sequence
 
 
 def format_table(
@@ -37,3 +37,19 @@ def format_table(
             lines.append("-" * len(dashes))
         lines.append(line(row))
     return "\n".join(lines)
+
+
+def table(rows: Sequence[Mapping[str, object]]) -> str:
+    """The keys of the first row are the header."""
+    cells = [list(rows[0])]
+    for row in rows:
+        cells.append([_cell(value) for value in row.values()])
+    return format_table(cells, markdown=True)
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.0f}" if value >= 100 else f"{value:#.3g}"
+    if isinstance(value, int):
+        return f"{value:,}"
+    return str(value).replace("|", r"\|")

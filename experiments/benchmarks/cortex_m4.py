@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 import admm
+from admm.jobs.errors import UserError, blame_user
 from experiments.benchmarks import runtimes
-from experiments.host.errors import UserError, blame_user
 from experiments.models.saved import Saved
 
 _GCC = "arm-none-eabi-gcc"

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 import admm
+from admm.jobs.errors import missing_extra
 from experiments.benchmarks.timing import Rows, compare
-from experiments.host.errors import missing_extra
 
 
 class Encoder(nn.Module):
@@ -33,7 +33,7 @@ def measure() -> Rows:
     """Both have random weights, and a free batch and length."""
     if not all(map(importlib.util.find_spec, ("onnxscript", "torch", "transformers"))):
         raise missing_extra("It", "hub")
-    from experiments.pretrained.hub import onnx_files
+    from admm.recipes.hub import onnx_files
 
     ids = np.random.default_rng(0).integers(0, 30522, (8, 128))
     batch = {"input_ids": ids, "attention_mask": np.ones_like(ids)}
@@ -65,7 +65,7 @@ def _write_by_torch(batch: dict[str, Any], path: Path) -> None:
     """Exports transformers' BERT as `experiments.hub` would."""
     import transformers
 
-    from experiments.pretrained.hub import network, onnx_files
+    from admm.recipes.hub import network, onnx_files
 
     bert = transformers.BertModel(transformers.BertConfig(), add_pooling_layer=False)
     onnx_files.write(network.Network(bert, list(batch), ["last_hidden_state"]), batch, path)

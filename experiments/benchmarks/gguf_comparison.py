@@ -9,10 +9,10 @@ import gguf
 import numpy as np
 from gguf import GGMLQuantizationType as Kind
 
+from admm.jobs.errors import UserError
 from experiments.benchmarks import gguf_programs
 from experiments.benchmarks.gguf_programs import Dense
 from experiments.benchmarks.timing import Rows
-from experiments.host.errors import UserError
 from experiments.reporting import gguf_results
 
 _METHOD_TITLES = {"admm": "ADMM", "gptq": "GPTQ"}

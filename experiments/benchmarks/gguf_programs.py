@@ -21,10 +21,10 @@ import gguf
 import numpy as np
 from gguf import GGMLQuantizationType as Kind
 
-from experiments.host.errors import UserError
-from experiments.pretrained import run
-from experiments.pretrained.llama import gguf_output
-from experiments.pretrained.llama.checkpoint import Checkpoint
+from admm.jobs.errors import UserError
+from admm.recipes import run
+from admm.recipes.llama import gguf_output
+from admm.recipes.llama.checkpoint import Checkpoint
 
 _FIRST_CHARACTER = 0x10000  # From here on, Unicode has a million characters without a gap.
 # llama-perplexity may exit before the end of its log is printed. So we read its running totals,

@@ -16,9 +16,10 @@ import numpy as np
 
 import admm
 from admm import extend
+from admm.jobs.errors import missing_extra
+from admm.recipes import baselines
+from admm.recipes.texts import documents, downloads
 from experiments.benchmarks.timing import Rows
-from experiments.host.errors import missing_extra
-from experiments.pretrained import documents, downloads, grid_baselines
 
 _MODEL = "intfloat/e5-small-v2"  # ADMM's schedule was tuned on another model.
 _BLOCKS = ("layer.1.", "layer.4.", "layer.7.", "layer.10.")  # Of its twelve.
@@ -30,8 +31,8 @@ _BLOCK = 32
 _GRID = admm.Int(4, block=_BLOCK)
 _DAMPINGS = (0.0001, 0.001, 0.01, 0.1, 1.0)
 _SOLVERS = {
-    "Rounded": grid_baselines.nearest,
-    "GPTQ": grid_baselines.gptq,
+    "Rounded": baselines.nearest,
+    "GPTQ": baselines.gptq,
     "ADMM": extend.solve_on_grid,
 }
 
@@ -96,7 +97,7 @@ def _problems() -> dict[str, Problem]:
     import torch
     import transformers
 
-    from experiments.pretrained.hub import loading
+    from admm.recipes.hub import loading
 
     source = loading.open_source(_MODEL)
     model = loading.weights(source, transformers.AutoModel).eval()

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 
 import admm
+from admm.jobs.errors import UserError, missing_extra
 from experiments import cli
 from experiments.benchmarks import cortex_m4, runtimes
 from experiments.benchmarks.timing import Rows, compare
 from experiments.config import find_experiment
-from experiments.host.errors import UserError, missing_extra
 from experiments.models import saved
 from experiments.models.saved import Saved
 

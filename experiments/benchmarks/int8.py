@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import admm
+from admm.jobs import workdir as records
+from admm.jobs.errors import UserError, missing_extra
+from admm.recipes import baselines, storage
+from admm.recipes.settings import HubRequest
 from experiments.benchmarks import openvino_peer, timing
 from experiments.benchmarks.timing import Rows
-from experiments.host.errors import UserError, missing_extra
-from experiments.pretrained import grid_baselines, storage
-from experiments.pretrained.settings import HubRequest
-from experiments.runs import records
 
 Batch = dict[str, np.ndarray]
 Predictor = Callable[[Batch], list[np.ndarray]]
@@ -68,7 +68,7 @@ def _finished_workdir(name: str) -> Path:
 
 
 def _prune(folder: Path) -> Path:
-    from experiments.pretrained.hub import run
+    from admm.recipes.hub import run
 
     run.prune_and_score(HubRequest(workdir=str(folder)))
     return folder
@@ -82,8 +82,8 @@ def compare(request: HubRequest, folder: Path, pruned: Path | None) -> Rows:
       folder: a new one.
       pruned: the workdir of a run that pruned this model, for further rows.
     """
-    from experiments.pretrained.hub import comparing
-    from experiments.pretrained.hub.job import read
+    from admm.recipes.hub import comparing
+    from admm.recipes.hub.job import read
 
     _, job = read(request)
     job = job._replace(folder=folder)
@@ -118,11 +118,11 @@ def compare(request: HubRequest, folder: Path, pruned: Path | None) -> Rows:
 
 
 def _of_dense(job: Any) -> dict[str, File]:
-    from experiments.pretrained.hub import forms, int8, onnx_files
+    from admm.recipes.hub import forms, int8, onnx_files
 
     dense = job.model.network
     in_floats = forms.export_onnx(job, dense, forms.DENSE)
-    by_rounding = int8.quantize(job, dense, solver=grid_baselines.nearest)
+    by_rounding = int8.quantize(job, dense, solver=baselines.nearest)
     rounded = int8.write_quantized(job, dense, by_rounding, forms.DENSE, "rounded.onnx")
     by_nncf = job.folder / "nncf.xml"
     fitted, _ = int8.calibrate(job)
@@ -138,7 +138,7 @@ def _of_dense(job: Any) -> dict[str, File]:
 
 
 def _of_pruned(job: Any, workdir: Path) -> dict[str, File]:
-    from experiments.pretrained.hub import folders, forms
+    from admm.recipes.hub import folders, forms
 
     module = forms.with_weights(job, admm.load(workdir / folders.WEIGHTS))
     forms.export_onnx(job, module, folders.ONNX)
@@ -148,7 +148,7 @@ def _of_pruned(job: Any, workdir: Path) -> dict[str, File]:
 
 def _ours(job: Any, module: Any, float_file: str, name: str) -> dict[str, File]:
     """Each runtime gets the same codes and scales, in the operators that suit it."""
-    from experiments.pretrained.hub import int8, onnx_files
+    from admm.recipes.hub import int8, onnx_files
 
     write = functools.partial(
         int8.write_quantized, job, module, int8.quantize(job, module), float_file
@@ -169,7 +169,7 @@ def _error(figures: dict[str, float]) -> float:
 
 def _seconds(job: Any, predictors: dict[str, Predictor], scored: list[Any]) -> dict[str, float]:
     """Times some batches, which are spread evenly from the longest texts to the shortest."""
-    from experiments.pretrained.hub import examples
+    from admm.recipes.hub import examples
 
     batches = examples.scoring_batches(examples.longest_first(scored), job.task.batch_tokens)
     middles = (np.arange(_TIMED_BATCHES) + 0.5) / _TIMED_BATCHES
@@ -183,7 +183,7 @@ def _seconds(job: Any, predictors: dict[str, Predictor], scored: list[Any]) -> d
 
 
 def _drift_batch(job: Any) -> Batch:
-    from experiments.pretrained.hub import examples
+    from admm.recipes.hub import examples
 
     chosen = next(iter(job.scored.values()))[:_DRIFT_EXAMPLES]
     return job.encode(examples.Rows(chosen, max(example.length for example in chosen)))

@@ -6,8 +6,8 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
+from admm.jobs.errors import UserError
 from experiments.benchmarks.timing import Rows
-from experiments.host.errors import UserError
 
 _PROMPT_TOKENS = 256
 _ANSWER_TOKENS = 64
@@ -22,8 +22,8 @@ def measure(files: Sequence[str]) -> Rows:
 
 def _row(file: Path) -> dict[str, object]:
     # These need the `llama` extra.
+    from admm.recipes.llama import gguf_file, gguf_output
     from experiments.benchmarks import gguf_programs
-    from experiments.pretrained.llama import gguf_file, gguf_output
 
     model = gguf_file.open_model(file)
     contents = model.as_gguf()

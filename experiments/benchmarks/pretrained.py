@@ -15,11 +15,11 @@ import numpy as np
 
 import admm
 from admm import extend
+from admm.jobs.errors import UserError
 from experiments import lenet5, lenet300
 from experiments.benchmarks.timing import Rows
 from experiments.config import Job
 from experiments.data import sources
-from experiments.host.errors import UserError
 from experiments.models import saved
 from experiments.training import feed, pipeline
 

@@ -19,9 +19,10 @@ from experiments.benchmarks.timing import Rows, compare
 from experiments.config import Job
 from experiments.data.dataset import Split
 from experiments.flags import budgets
+from experiments.host import cluster
 from experiments.lenet5 import EXPERIMENT, PAPER
 from experiments.models import variables
-from experiments.training import cluster, feed, steps
+from experiments.training import feed, steps
 
 _STEPS = 30
 _RHO = 1e-2

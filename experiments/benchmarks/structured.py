@@ -11,11 +11,11 @@ import numpy as np
 import admm
 from admm import extend
 from admm.extend import Tree
+from admm.recipes import baselines
 from experiments import resnet20
 from experiments.benchmarks import inference, large
 from experiments.benchmarks.timing import Rows, compare
 from experiments.data import batches, dataset, sources
-from experiments.pretrained import baselines
 from experiments.training import feed
 
 _KEEP = admm.Structured(0.5, multiple_of=1)  # The narrowest layers have just 8 channels.

@@ -17,11 +17,11 @@ from unittest import mock
 import numpy as np
 import tensorflow_datasets as tfds
 
+from admm.jobs import cache, memory
+from admm.jobs.errors import UserError, missing_extra
 from experiments.data import mnist, pictures, records, stored
 from experiments.data.dataset import Dataset, from_arrays
 from experiments.data.pictures import Size
-from experiments.host import cache, memory
-from experiments.host.errors import UserError, missing_extra
 
 _RAW_MNIST = "admm_mnist"
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from experiments.host.errors import UserError
+from admm.jobs.errors import UserError
 
 MOST_CLASSES = 100_000
 

@@ -15,8 +15,8 @@ from typing import IO
 
 import numpy as np
 
-from experiments.host import memory
-from experiments.host.errors import UserError
+from admm.jobs import memory
+from admm.jobs.errors import UserError
 
 NAMES = (
     "train-images-idx3-ubyte",

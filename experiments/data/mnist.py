@@ -10,8 +10,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from experiments.data import idx, wheels
-from experiments.host.errors import UserError
+from admm.jobs import wheels
+from admm.jobs.errors import UserError
+from experiments.data import idx
 
 # SHA-256 of the uncompressed files, in the order of idx.NAMES.
 HASHES = (

@@ -5,10 +5,10 @@ import zipfile
 from pathlib import Path
 
 from admm import extend
+from admm.jobs import memory
+from admm.jobs.errors import UserError
 from experiments.data import splits
 from experiments.data.dataset import Dataset, from_arrays
-from experiments.host import memory
-from experiments.host.errors import UserError
 
 _KERAS_KEYS = ("x_train", "y_train", "x_test", "y_test")
 # The words by which a key may say what it holds.

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image, ImageOps
 
-from experiments.host.errors import UserError
+from admm.jobs.errors import UserError
 
 Size = tuple[int, int]  # Height and width.
 

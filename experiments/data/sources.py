@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+from admm.jobs import cache
+from admm.jobs.errors import UserError
 from experiments.data import folders, idx, mnist, npz, pictures, stored
 from experiments.data.dataset import Dataset, from_arrays
-from experiments.host import cache
-from experiments.host.errors import UserError
 
 
 def load(dataset: str, data_dir: str = "", image_size: str = "") -> Dataset:

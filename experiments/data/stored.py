@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from admm.jobs import cache
 from experiments.data.dataset import Dataset, Split
-from experiments.host import cache
 
 
 def write(entry: Path, data: Dataset) -> None:

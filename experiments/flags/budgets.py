@@ -2,22 +2,15 @@
 
 import dataclasses
 import math
-import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import admm
 from admm import Layers, extend
 from admm.extend import Keep, Tree
+from admm.jobs.errors import UserError, blame_user
+from admm.jobs.settings import read_keep, read_patterns, read_per_layer
 from experiments.config import Config
-from experiments.host.errors import UserError, blame_user
-
-_KINDS: dict[str, Callable[[Any], Keep]] = {
-    "macs": admm.MACs,
-    "channels": admm.Channels,
-    "heads": admm.Heads,
-    "structured": admm.Structured,
-}
 
 
 class Scope(NamedTuple):
@@ -29,17 +22,6 @@ class Scope(NamedTuple):
 
 def scope(config: Config, layers: Layers | None) -> Scope:
     return Scope(layers, read_patterns(config.exclude))
-
-
-def read_patterns(text: str) -> tuple[str, ...]:
-    """Reads "fc1, conv*" as ("fc1", "conv*")."""
-    patterns = re.sub(r"\s", "", text).split(",")
-    return tuple(pattern for pattern in patterns if pattern)
-
-
-def read_keep(text: str) -> Keep:
-    """Reads --keep: "2:4" is `NM(2, 4)`, and "fc1:3,fc2:25%" is `{"fc1": 3, "fc2": 0.25}`."""
-    return _parse("keep", text, _budget)
 
 
 def final(config: Config, params: Tree, within: Scope) -> Keep:
@@ -75,7 +57,7 @@ def _count_for_compression(compression: float, params: Tree, within: Scope) -> i
 
 def per_leaf(config: Config, flag: str, plan: extend.Plan) -> dict[str, float]:
     """Reads --rho, --rho_final or --epsilon, and returns its value for each pruned leaf."""
-    return plan.per_leaf(f"--{flag}", _parse(flag, getattr(config, flag), float))
+    return plan.per_leaf(f"--{flag}", read_per_layer(flag, getattr(config, flag), float))
 
 
 def loosen(keep: Keep, params: Tree, within: Scope, count: Callable[[int, int], float]) -> Keep:
@@ -94,42 +76,3 @@ def loosen(keep: Keep, params: Tree, within: Scope, count: Callable[[int, int], 
     if extend.is_shared(keep):
         return loosened(*quotas)
     return {quota.layer.name: loosened(quota) for quota in quotas}
-
-
-def _parse(flag: str, text: str, read: Callable[[str], Any]) -> Any:
-    """Returns one value or, for PATTERN:VALUE,..., a dict. `read` converts a single value."""
-    text = re.sub(r"\s", "", text)
-    try:
-        return read(text)
-    except ValueError:
-        pass  # It is not a single value, so it must be a list.
-    values = {}
-    for item in text.removesuffix(",").split(","):
-        pattern, _, value = item.partition(":")
-        if pattern in values:
-            raise UserError(f"--{flag} names {pattern} twice.")
-        try:
-            values[pattern] = read(value)
-        except ValueError:
-            raise UserError(f"--{flag}: cannot read {item!r}; --help shows the forms.") from None
-    return values
-
-
-def _budget(text: str) -> Keep:
-    kind, colon, amount = text.partition(":")
-    if colon and kind in _KINDS:
-        return _KINDS[kind](_amount(amount))
-    if match := re.fullmatch(r"(\d+):(\d+)", text):
-        return admm.NM(int(match[1]), int(match[2]))
-    if match := re.fullmatch(r"structured(\d+):(.*)", text):
-        return admm.Structured(_amount(match[2]), multiple_of=int(match[1]))
-    if match := re.fullmatch(r"blocks(\d+)x(\d+):(.*)", text):
-        return admm.Blocks((int(match[1]), int(match[2])), _amount(match[3]))
-    return _amount(text)
-
-
-def _amount(text: str) -> int | float:
-    """Reads a count such as "100", or a share such as "9%" or "0.09"."""
-    if text.endswith("%"):
-        return float(text[:-1]) / 100
-    return int(text) if text.isdigit() else float(text)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from experiments.host.errors import UserError
+from admm.jobs.errors import UserError
 
 _LARGEST_FILE = 1_000_000
 # Removes byte-order marks, zero-width spaces, and the mark with which DOS ends a file.

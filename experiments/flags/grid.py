@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from admm.jobs.errors import UserError
 from experiments.config import PRUNING_FIELDS, Config, Experiment
 from experiments.flags import parsing
-from experiments.host.errors import UserError
 
 MOST_POINTS = 10_000
 

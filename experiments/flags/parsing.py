@@ -9,9 +9,10 @@ from typing import Any
 
 from absl import flags
 
-from experiments.config import Config, Experiment, Job, Settings, override
+from admm.jobs.errors import UserError
+from admm.jobs.settings import Settings
+from experiments.config import Config, Experiment, Job, override
 from experiments.flags import flagfile, standard
-from experiments.host.errors import UserError
 from experiments.runs import legacy
 
 _DEFINE: dict[type, Any] = {

@@ -7,7 +7,7 @@ import absl.logging
 import jax
 from absl import flags
 
-from experiments.host.errors import blame_user
+from admm.jobs.errors import blame_user
 
 HELP = "absl's logging flags, such as --verbosity, and JAX's, such as --jax_debug_nans, work too."
 

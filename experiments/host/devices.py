@@ -11,8 +11,8 @@ from typing import NamedTuple, TypeVar
 
 import jax
 
+from admm.jobs.errors import UserError
 from experiments.host import slurm
-from experiments.host.errors import UserError
 
 T = TypeVar("T")
 

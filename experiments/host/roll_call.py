@@ -9,7 +9,7 @@ import contextlib
 import socket
 import time
 
-from experiments.host.errors import UserError
+from admm.jobs.errors import UserError
 
 _ALL_PRESENT = "present"
 _GREETING_SECONDS = 5

@@ -11,11 +11,11 @@ from absl import flags
 
 import admm
 from admm import extend
+from admm.jobs import workdir
+from admm.jobs.errors import UserError, blame_user
 from experiments.config import Experiment
-from experiments.host.errors import UserError, blame_user
 from experiments.models import variables
 from experiments.models.variables import Shape, Variables
-from experiments.runs import records
 
 _MNIST: dict[str, Any] = {"image_shape": (28, 28, 1), "classes": 10}
 
@@ -63,7 +63,7 @@ def filled(model: Saved) -> Saved:
 def _results_beside(weights: Path) -> dict[str, Any]:
     for path in (weights.with_suffix(".json"), weights.with_name("results.json")):
         if path.exists():
-            return records.read(path)
+            return workdir.read(path)
     return {}
 
 

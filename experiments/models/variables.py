@@ -9,7 +9,7 @@ import numpy as np
 
 import admm
 from admm import Layers, extend
-from experiments.host.errors import UserError, blame_user
+from admm.jobs.errors import UserError, blame_user
 
 Variables = dict[str, Any]  # Flax's collections: "params", and "batch_stats" if there are any.
 Shape = tuple[int, ...]

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 
 from admm import extend
-from experiments.host.errors import UserError
+from admm.jobs.errors import UserError
 
 Rows = list[dict[str, Any]]
 

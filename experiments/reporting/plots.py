@@ -9,7 +9,6 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from admm import extend
 from admm.extend import Tree
-from experiments.reporting import candidates
 
 _MOST_LAYERS = 6
 
@@ -30,39 +29,6 @@ def draw_run(
         save(_residuals(iterations), folder / "residuals.png")
     save(_accuracy(history, iterations), folder / "accuracy.png")
     save(_histograms(params, _evenly_picked(layers)), folder / "weights.png")
-
-
-def search_figure(search: candidates.Search, model: str) -> Figure:
-    """Draws each candidate's agreement against its speed, with a bar down to its bound."""
-    figure = _figure(7, 4.5)
-    axes = figure.subplots()
-    limit = f"the limit, {candidates.limit_of(search)}"
-    axes.axhline(100 * search["limit"], color="gray", linestyle="--", linewidth=1, label=limit)
-
-    for name, candidate in search["candidates"].items():
-        speed_up = candidates.speed_up(search, name)
-        agreement = 100 * candidate["agreement"]
-        margin = 0 if name == candidates.DENSE else agreement - 100 * candidate["bound"]
-        color = {candidates.DENSE: "black", candidates.RIVAL: "C1"}.get(name, "C0")
-        below_and_above = [[max(margin, 0)], [0]]
-        axes.errorbar(speed_up, agreement, below_and_above, fmt="o", color=color, capsize=3)
-        # The rival lies near our int8, so their names go to different sides.
-        offset, side = (-8, "right") if name == candidates.RIVAL else (8, "left")
-        placement: dict[str, Any] = {"textcoords": "offset points", "ha": side, "va": "center"}
-        axes.annotate(name, (speed_up, agreement), (offset, 0), size="small", **placement)
-        if name == search["choice"]:
-            ring: dict[str, Any] = {"markersize": 12, "fillstyle": "none", "color": "C2"}
-            axes.plot(speed_up, agreement, "o", label="the choice", **ring)
-
-    fastest = max(candidates.speed_up(search, name) for name in search["candidates"])
-    axes.set_xlim(0, 1.3 * fastest)  # This leaves room for the names.
-    axes.set_title(model, parse_math=False)
-    axes.set(xlabel="Speed-up over the dense model, in ONNX Runtime")
-    axes.set(ylabel="Agreement on validation examples (%)")
-    axes.xaxis.set_major_formatter("{x:g}×")
-    axes.grid(alpha=0.3)
-    axes.legend(loc="lower left")
-    return figure
 
 
 def save(figure: Figure, path: Path) -> None:

@@ -13,7 +13,7 @@ import orbax.checkpoint as ocp
 
 from admm import extend
 from admm.extend import Tree
-from experiments.host.errors import UserError
+from admm.jobs.errors import UserError
 from experiments.runs import legacy
 
 FORMAT_VERSION = 1

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 
 from admm.extend import Tree
+from admm.jobs import memory
 from experiments.config import Config
 from experiments.data import batches
 from experiments.data.dataset import Split
-from experiments.host import memory
+from experiments.host import cluster
 from experiments.models.variables import Variables
-from experiments.training import cluster, steps
+from experiments.training import steps
 
 _LONGEST_CHUNK = 1000
 _STREAMED_CHUNK_BYTES = 32_000_000

@@ -12,10 +12,11 @@ import numpy as np
 
 import admm
 from admm import extend
+from admm.jobs.errors import UserError
 from experiments.config import Job
-from experiments.host.errors import UserError
+from experiments.host import cluster
 from experiments.models.variables import Variables
-from experiments.training import cluster, feed, steps, transitions
+from experiments.training import feed, steps, transitions
 from experiments.training.stages import Iteration, Stage
 from experiments.training.transitions import Setup
 

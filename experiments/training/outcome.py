@@ -11,6 +11,7 @@ import numpy as np
 
 import admm
 from admm import Layers, extend
+from admm.jobs import workdir
 from experiments.config import Config
 from experiments.data.dataset import Dataset, Split
 from experiments.flags import budgets
@@ -18,7 +19,6 @@ from experiments.flags.budgets import Scope
 from experiments.models import variables
 from experiments.models.variables import Variables
 from experiments.reporting import plots
-from experiments.runs import records
 from experiments.training import feed, transitions
 from experiments.training.loop import Progress, Run
 
@@ -92,7 +92,7 @@ def collect(
         "admm": convergence | accuracies.get("admm", {}),
         "steps": progress.steps,
         "seconds": {phase: round(seconds, 2) for phase, seconds in progress.seconds.items()},
-        **records.environment(),
+        **workdir.environment(),
     }
 
 

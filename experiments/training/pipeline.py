@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import hashlib
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -11,17 +12,19 @@ from typing import Any, NamedTuple
 import jax
 
 from admm import extend
+from admm.jobs import cache, workdir
+from admm.jobs.errors import Interrupted, UserError
+from admm.jobs.settings import defaults_of
 from experiments.config import Config, Experiment, Job
 from experiments.data import sources
 from experiments.data.dataset import Dataset, fingerprint, training_and_validation
 from experiments.flags import budgets
-from experiments.host import cache, signals
-from experiments.host.errors import Interrupted, UserError
+from experiments.host import cluster, signals
 from experiments.models import variables
 from experiments.models.variables import Variables
 from experiments.reporting import log, results
-from experiments.runs import checkpoint, legacy, records, workdir
-from experiments.training import cluster, feed, loop, narrowing, outcome, steps
+from experiments.runs import checkpoint, legacy
+from experiments.training import feed, loop, narrowing, outcome, steps
 from experiments.training.stages import Stage, for_run
 from experiments.training.transitions import Setup
 
@@ -81,21 +84,23 @@ def run(
             )
             if config.bits:
                 record["packed_bytes"] = (folder / "pruned.packed").stat().st_size
-            records.write(results_file, record)  # Last: it marks the run finished.
+            workdir.write(results_file, record)  # Last: it marks the run finished.
 
         cluster.on_leader(write_outputs)
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(log.plain_warnings())
         stages = for_run(config, shapes["params"], scope)  # A bad budget leaves no workdir behind.
-        cluster.on_leader(lambda: stack.enter_context(workdir.claim(folder, settings)))
+        cluster.on_leader(
+            lambda: stack.enter_context(workdir.claim(folder, settings, defaults_of(config)))
+        )
         if cluster.on_leader(lambda: _has_finished(results_file, job)):
             log.say(f"The run in {folder} has finished already.")
         else:
             log.say(f"{experiment.name} on {data.name}, method {config.method}, in {folder}")
             stack.enter_context(cache.compiled_programs(experiment.name, data.image_shape))
             train_and_score()
-        record = cluster.on_leader(lambda: records.read(results_file))
+        record = cluster.on_leader(lambda: workdir.read(results_file))
     log.say(results.describe(record))
     return record
 
@@ -112,12 +117,22 @@ def _load_data(config: Config, job: Job) -> Dataset:
     return data
 
 
+def _settings(model: str, config: Config, data_fingerprint: str) -> dict[str, Any]:
+    """Identifies a run. Input files count by their content, so they may move."""
+    inputs = {"dataset": f"data {data_fingerprint}"}
+    for name in ("init_from", "continue_from"):
+        if file := getattr(config, name):
+            digest = hashlib.sha256(Path(file).read_bytes()).hexdigest()
+            inputs[name] = f"weights {digest[:16]}"
+    return {"model": model, **dataclasses.asdict(config), **inputs}
+
+
 def _identify(name: str, configs: list[Config], data: Dataset, job: Job) -> _Identity:
     """Takes the first config, unless a run that was begun under a later one is waiting."""
     data_fingerprint = fingerprint(data)
     candidates = []
     for config in configs:
-        settings = workdir.settings(name, config, data_fingerprint)
+        settings = _settings(name, config, data_fingerprint)
         folder = Path(job.workdir).expanduser() if job.workdir else workdir.default(settings)
         candidates.append(_Identity(config, settings, folder))
     if len(candidates) == 1:
@@ -138,7 +153,7 @@ def _identify(name: str, configs: list[Config], data: Dataset, job: Job) -> _Ide
 
 
 def _has_finished(results_file: Path, job: Job) -> bool:
-    return results_file.exists() and records.is_final(records.read(results_file), job.score_test)
+    return results_file.exists() and workdir.is_final(workdir.read(results_file), job.score_test)
 
 
 def _fresh_run(

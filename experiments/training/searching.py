@@ -8,15 +8,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from admm import extend
+from admm.jobs import workdir
+from admm.jobs.errors import UserError
 from experiments.config import Config, Experiment, Job
 from experiments.data import sources
 from experiments.flags import budgets
-from experiments.host.errors import UserError
+from experiments.host import cluster
 from experiments.models import variables
 from experiments.reporting import log, trials
 from experiments.reporting.trials import Trial
-from experiments.runs import records, workdir
-from experiments.training import cluster, pipeline
+from experiments.training import pipeline
 
 _ORDINARY_RUNS = 5  # By default, a search takes the steps of this many runs.
 _MOST_TRIALS = 10
@@ -92,7 +93,7 @@ def run(
         def write_outputs() -> None:
             _copy_weights(folder, winner)
             trials.draw(folder / "search.png", tried, dense_accuracy, max_drop)
-            records.write(folder / "results.json", record)
+            workdir.write(folder / "results.json", record)
 
         cluster.on_leader(write_outputs)
 

@@ -15,8 +15,9 @@ from admm import Layers, extend
 from admm.extend import Named, Tree
 from experiments.config import Config
 from experiments.data import batches
+from experiments.host import cluster
 from experiments.models.variables import Variables
-from experiments.training import cluster, narrowing
+from experiments.training import narrowing
 from experiments.training.narrowing import Units
 
 # Under Adam, L2 alone drives an unused weight through the slow subnormal floats to zero.

@@ -9,7 +9,7 @@ import pytest
 
 import admm
 from admm import extend
-from experiments.pretrained import baselines, grid_baselines
+from admm.recipes import baselines
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -51,7 +51,7 @@ def compare_with_torch(_):
 
 
 WORK = {
-    "gptq": lambda _: quantize(admm.Int(4), solver=grid_baselines.gptq),
+    "gptq": lambda _: quantize(admm.Int(4), solver=baselines.gptq),
     "integers": export_integers,
     "from_torch": compare_with_torch,
     "weights": lambda _: prune({"kernel": 0.5, "down": 0.5}),

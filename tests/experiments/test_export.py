@@ -8,9 +8,9 @@ import pytest
 
 import admm
 from admm.deploy.c import writer as c_writer
+from admm.jobs.errors import UserError
 from experiments import export
 from experiments.benchmarks import runtimes
-from experiments.host.errors import UserError
 from experiments.models import lenet, variables
 from experiments.models.chain import Chain, Conv, Dense, Pool, Relu
 from tests.admm.deploy.test_export import assert_exports_agree, thinned

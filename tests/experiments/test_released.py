@@ -8,11 +8,11 @@ import pytest
 import admm
 from admm import deploy
 from admm.deploy.c.network import Conv
+from admm.jobs import workdir
 from experiments import evaluate
 from experiments.benchmarks import runtimes
 from experiments.config import find_experiment
 from experiments.models import saved
-from experiments.runs import workdir
 from tests.helpers import ROOT
 
 BUDGETS = {

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import admm
+from admm.jobs import workdir
+from admm.jobs.errors import UserError
 from experiments import lenet5, lenet300, search
-from experiments.host.errors import UserError
 from experiments.reporting.trials import Trial
-from experiments.runs import records
 from experiments.training import searching
 from tests.helpers import TINY
 
@@ -50,7 +50,7 @@ def test_a_search_goes_on_from_its_best_and_resumes(tiny_data, tmp_path, capsys)
     assert output.count("finished already") == 2 and "The winner is 20×" in output
     assert [trial["compression"] for trial in results["search"]["trials"]] == [10, 20]
 
-    found = {f.parent.name: records.read(f) for f in tmp_path.glob("trials/*/results.json")}
+    found = {f.parent.name: workdir.read(f) for f in tmp_path.glob("trials/*/results.json")}
     assert {name: r["steps"]["dense"] for name, r in found.items()} == {
         "dense": 40,
         "10x": 0,

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pytest
 
+from admm.jobs.errors import UserError
 from experiments import lenet300, sweep
 from experiments.flags import grid
 from experiments.host import devices
-from experiments.host.errors import UserError
 from tests.helpers import ROOT, TINY
 
 

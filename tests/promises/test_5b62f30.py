@@ -10,7 +10,7 @@ import orbax.checkpoint as ocp
 import pytest
 
 import admm
-from experiments.runs import workdir
+from admm.jobs import workdir
 from tests.helpers import assert_trees_close, metrics
 from tests.promises import programs
 

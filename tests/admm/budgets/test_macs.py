@@ -7,6 +7,7 @@ import pytest
 import admm
 from admm.budgets import knapsack
 from admm.common import paths
+from admm.jobs.settings import read_keep
 from experiments.flags import budgets
 
 MODEL = nn.Sequential(
@@ -88,8 +89,8 @@ def test_excluded_layers_stay_dense_and_are_not_counted():
 
 
 def test_the_flag_and_its_looser_forms():
-    keep, scope = budgets.read_keep("macs:500"), budgets.Scope(LAYERS)
-    assert (keep, budgets.read_keep("macs:5%")) == (admm.MACs(500), admm.MACs(0.05))
+    keep, scope = read_keep("macs:500"), budgets.Scope(LAYERS)
+    assert (keep, read_keep("macs:5%")) == (admm.MACs(500), admm.MACs(0.05))
     for factor, expected in ((2, 1000), (9, TOTAL)):
         looser = budgets.loosen(keep, PARAMS, scope, lambda _, kept, f=factor: f * kept)
         assert looser == admm.MACs(expected)

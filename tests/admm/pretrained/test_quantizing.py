@@ -9,7 +9,7 @@ import pytest
 
 import admm
 from admm import extend
-from experiments.pretrained import grid_baselines
+from admm.recipes import baselines
 from tests.admm.pretrained.test_pretrained import LINEAR, correlated, product
 
 QUICK = {"damping": 0.01, "report": None}
@@ -23,7 +23,7 @@ def test_admm_beats_gptq_which_beats_rounding_and_all_keep_zeros(rng):
     x, w = correlated(rng, 600, 40), rng.normal(size=(40, 24)).astype("f")
     w[rng.random(w.shape) < 0.2] = 0
     errors = []
-    for solver in (extend.solve_on_grid, grid_baselines.gptq, grid_baselines.nearest):
+    for solver in (extend.solve_on_grid, baselines.gptq, baselines.nearest):
         grid = admm.Int(3, block=16)  # The last block is short.
         quantized = extend.quantize_with(product, w, [x], grid, solver=solver, **QUICK)
         [layer] = quantized.layers.values()

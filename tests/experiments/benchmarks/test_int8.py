@@ -4,8 +4,8 @@ import sys
 import numpy as np
 import pytest
 
+from admm.jobs.errors import UserError
 from experiments.benchmarks import int8, openvino_peer
-from experiments.host.errors import UserError
 
 
 def test_drift_shows_a_scale_that_depends_on_the_batch():

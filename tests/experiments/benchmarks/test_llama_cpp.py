@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 from gguf import GGMLQuantizationType as Kind
 
+from admm.jobs.errors import UserError
+from admm.recipes import run
+from admm.recipes.llama import gguf_file, gguf_output, hub_folder, text, types
 from experiments import compare_gguf
 from experiments.benchmarks import gguf_programs, llama_cpp
-from experiments.host.errors import UserError
-from experiments.pretrained import run
-from experiments.pretrained.llama import gguf_file, gguf_output, hub_folder, text, types
 from experiments.reporting import gguf_results
-from tests.experiments.pretrained.llama import tiny
-from tests.experiments.pretrained.llama.test_llama import logits
+from tests.admm.recipes.llama import tiny
+from tests.admm.recipes.llama.test_llama import logits
 
 
 @pytest.fixture

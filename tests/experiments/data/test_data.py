@@ -8,8 +8,8 @@ import pytest
 import scipy.ndimage
 import tensorflow_datasets as tfds
 
+from admm.jobs.errors import UserError
 from experiments.data import batches, dataset, idx, sources
-from experiments.host.errors import UserError
 from tests.helpers import finish, keras_arrays, start
 
 ARRAYS = keras_arrays()

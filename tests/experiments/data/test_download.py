@@ -20,8 +20,9 @@ from PIL import Image
 from tensorboardX.record_writer import masked_crc32c
 from tensorflow_datasets.proto import tf_example_pb2
 
-from experiments.data import idx, mnist, sources, wheels
-from experiments.host.errors import UserError
+from admm.jobs import wheels
+from admm.jobs.errors import UserError
+from experiments.data import idx, mnist, sources
 from tests.helpers import blobs
 
 ARRAYS = [*blobs(312, (28, 28)), *blobs(5, (28, 28), seed=1)]

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from admm.jobs.errors import UserError
 from experiments import lenet300
 from experiments.data import sources
 from experiments.flags import parsing
-from experiments.host.errors import UserError
 from experiments.training import pipeline
 from tests.helpers import TINY, blobs
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import admm
+from admm.jobs.errors import UserError
 from experiments import lenet5
 from experiments.config import Config, Job
 from experiments.flags import budgets, flagfile, parsing
 from experiments.flags.budgets import Scope
-from experiments.host.errors import UserError
 from tests.helpers import finish, start
 
 PARAMS = {name: {"kernel": np.ones((8, 4), np.float32)} for name in ("fc1", "fc2")}

@@ -10,11 +10,11 @@ import jax
 import pytest
 from jax._src.clusters.slurm_cluster import SlurmCluster
 
+from admm.jobs import cache, memory
+from admm.jobs.errors import UserError
 from experiments.config import Job
-from experiments.host import cache, devices, memory, roll_call, slurm
+from experiments.host import cluster, devices, roll_call, slurm
 from experiments.host.devices import Machine
-from experiments.host.errors import UserError
-from experiments.training import cluster
 from tests.helpers import finish, start
 
 

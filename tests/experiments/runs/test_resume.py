@@ -11,10 +11,11 @@ import numpy as np
 import pytest
 
 import admm
+from admm.jobs import workdir
+from admm.jobs.errors import UserError
 from experiments import lenet300
 from experiments.flags import parsing
-from experiments.host.errors import UserError
-from experiments.runs import checkpoint, workdir
+from experiments.runs import checkpoint
 from experiments.training import loop, pipeline, steps
 from tests.helpers import TINY, assert_trees_close, finish, metrics, start
 

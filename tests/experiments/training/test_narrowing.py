@@ -8,6 +8,7 @@ import pytest
 
 import admm
 from admm import extend
+from admm.jobs.settings import read_patterns
 from experiments import lenet5, lenet300, resnet20
 from experiments.data.dataset import Split
 from experiments.flags import budgets
@@ -27,7 +28,7 @@ class Residual(nn.Module):
 
 
 def cut(model, shape, keep, exclude=""):
-    scope = budgets.Scope(variables.trace(model, shape), budgets.read_patterns(exclude))
+    scope = budgets.Scope(variables.trace(model, shape), read_patterns(exclude))
     weights = jax.tree.map(jax.numpy.asarray, randomized(variables.shapes(model, shape)))
     masks = admm.masks(weights["params"], keep, *scope)
     return weights | {"params": admm.apply_masks(weights["params"], masks)}, masks, scope

@@ -9,13 +9,13 @@ import scipy.special
 
 import admm
 from admm import extend
+from admm.jobs import workdir
+from admm.jobs.errors import UserError
 from experiments import lenet5, lenet300, resnet20
 from experiments.data.dataset import Split
 from experiments.flags import budgets, parsing
-from experiments.host.errors import UserError
 from experiments.models import variables
 from experiments.reporting.results import describe
-from experiments.runs import workdir
 from experiments.training import feed, pipeline, steps
 from tests.helpers import TINY, assert_trees_close, blobs, finish, metrics, start
 

@@ -17,7 +17,7 @@ from admm import deploy, extend
 from admm.deploy.integers import checking, operators, quantize_onnx
 from admm.pretrained import grid_layers
 from admm.quantization.quantized import InputGrid, QuantizedLayer
-from experiments.pretrained import grid_baselines
+from admm.recipes import baselines
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are too few", "ignore:.*axis name")
 INT8 = admm.Int(8, inputs=True)
@@ -452,7 +452,7 @@ def exported_bert():
     ids = np.random.default_rng(0).integers(0, 30, (64, 6))
     mask = (np.arange(6) < 3 + ids[:, :1] % 4).astype(np.int64)
     apply, params = admm.from_torch(module, check=False)
-    options = {"solver": grid_baselines.nearest, "damping": 0.01, "report": None}
+    options = {"solver": baselines.nearest, "damping": 0.01, "report": None}
     quantized = extend.quantize_with(apply, params, [(ids, mask)], INT8, **options)
 
     tensors = {name: torch.tensor(np.asarray(leaf)) for name, leaf in quantized.params.items()}

@@ -1,0 +1,282 @@
+"""The stage `read` of `hub`: the model, its task, its examples and its budget."""
+
+import bisect
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import admm
+from admm import extend
+from admm.extend import Keep, Named
+from admm.jobs import memory, workdir
+from admm.jobs.errors import UserError, blame_user
+from admm.jobs.settings import read_keep, read_patterns
+from admm.recipes import methods, run, sources
+from admm.recipes.hub import (
+    examples,
+    folders,
+    loading,
+    network,
+    onnx_files,
+    search_flags,
+    search_rules,
+    tasks,
+)
+from admm.recipes.hub.examples import Example, Rows
+from admm.recipes.hub.loading import Model
+from admm.recipes.hub.network import Batch, Network
+from admm.recipes.hub.tasks import classifier, embedder
+from admm.recipes.hub.tasks.task import PAIRS, PICTURES, TEXTS, Target, Task
+from admm.recipes.hub.texts import Corpus
+from admm.recipes.settings import HubRequest
+from admm.recipes.texts import documents, downloads, labels, pictures, prose
+
+_TEXT, _OTHER_TEXT = "rotten_tomatoes", "imdb"
+_COPIES_ON_HOST, _COPIES_IN_JAX = 5, 5  # Of the weights, at the peak of a run.
+_LAST_LAYERS = ("classifier", "lm_head", "score", "qa_outputs")
+
+Inputs = dict[str, Any]  # The user's texts or pictures by name. Those to learn from come first.
+
+
+class Budget(NamedTuple):
+    keep: Keep
+    exclude: list[str]
+    percents: tuple[int, ...] = ()  # Of the operations: those that a search can prune to.
+
+    @property
+    def keeps_all(self) -> bool:
+        """Tells whether nothing is pruned. The whole number 1 is a count, and not all."""
+        amount = self.keep.keep if isinstance(self.keep, admm.Structured) else self.keep
+        return isinstance(amount, float) and amount == 1
+
+
+class Job(NamedTuple):
+    request: HubRequest
+    folder: Path
+    task: Task
+    model: Model  # The dense one.
+    batches: list[Rows]  # To learn from.
+    scored: dict[str, list[Example]]  # By the name of their text.
+    validation: list[Example]  # Of the text that is learnt from.
+    budget: Budget
+    spare: list[Example] = []  # More of that text, which a search validates on in a close case.
+
+    def encode(self, rows: Rows) -> Batch:
+        return self.task.encode(self.model, rows)
+
+    def arguments(self, batches: Iterable[Rows]) -> Iterator[tuple[np.ndarray, ...]]:
+        return (network.arguments(self.model.network, self.encode(rows)) for rows in batches)
+
+
+def read(request: HubRequest) -> tuple[run.Run, Job]:
+    """Refuses bad input before anything is written."""
+    keep = read_keep(request.keep)
+    inputs = _read_inputs(request)
+    source = loading.open_source(request.model)
+    task = tasks.choose(source, _kind_of(inputs))
+    if (request.query_prefix or request.passage_prefix) and not embedder.suits(source):
+        raise UserError(f"{request.model} is no embedder, so it takes no prefix. Leave that out.")
+    model = task.load(source, request)
+    _check_size(model)
+
+    corpora, settings, folder = _identify(request, task, model, inputs)
+    if folder.resolve().is_relative_to(source.folder.resolve()) and not _is_begun(folder):
+        raise UserError(
+            f"The workdir {folder} lies in the folder of {request.model}, which is never changed. "
+            "Choose a --workdir outside of it."
+        )
+    parts = {corpus.name: task.split(model, corpus) for corpus in corpora}
+    scored = {name: splits[request.split] for name, splits in parts.items()}
+    validation = parts[corpora[0].name]["validation"]
+    spare = parts[corpora[0].name].get("spare", [])
+    if request.min_agreement:
+        groups = len(set(examples.group_numbers(validation + spare)))
+        search_rules.check_enough_examples(groups, search_flags.read_limit(request.min_agreement))
+    to_learn = parts[corpora[0].name]["rest"]
+    batches = examples.learning_batches(to_learn, task.batch_tokens, request.seed)
+    budget = _read_budget(request, keep, task, model, task.encode(model, batches[0]))
+
+    title = sources.title(request.model, source.folder)
+    about = run.Run(request, settings, folder, title, task.name, folders.output_names(model))
+    return about, Job(request, folder, task, model, batches, scored, validation, budget, spare)
+
+
+def aiming_at(target: Target, model: Model, module: Network) -> tuple[Callable[..., Any], Named]:
+    """Returns `module` in JAX, as a function that gives the target, with its weights."""
+    apply, params = network.in_jax(module)
+
+    def apply_target(params: Named, *arrays: Any) -> Any:
+        inputs = dict(zip(module.input_names, arrays, strict=True))
+        return target(model, apply(params, *arrays), inputs)
+
+    return apply_target, params
+
+
+def _read_inputs(request: HubRequest) -> Inputs:
+    if request.images:
+        if request.text or request.eval_text:
+            raise UserError("Give --images or text, not both.")
+        return {"the images": pictures.read(Path(request.images).expanduser())}
+    name = request.text or _TEXT
+    other_names = request.eval_text or ("" if request.text else _OTHER_TEXT)
+    with contextlib.ExitStack() as stack:
+        path = downloads.text(name, stack)
+        first = documents.read_labelled(path, request.text_column, request.label_column)
+        others = documents.read_others(
+            other_names, request.text_column, stack, request.label_column
+        )
+    return {run.title_of_text(name, others): first, **others}
+
+
+def _kind_of(inputs: Inputs) -> str:
+    """Returns TEXTS, PAIRS or PICTURES, which must be the same for all inputs."""
+    kinds = {}
+    for name, found in inputs.items():
+        if isinstance(found, pictures.Pictures):
+            return PICTURES
+        kinds[name] = TEXTS if found.paired is None else PAIRS
+    first_kind = next(iter(kinds.values()))
+    for name, kind in kinds.items():
+        if kind != first_kind:
+            raise UserError(
+                f"--text holds {first_kind}, but {name} holds {kind}. Give --eval_text the columns "
+                "that --text_column names."
+            )
+    return first_kind
+
+
+def _check_size(model: Model) -> None:
+    name = model.source.name
+    size = 4 * sum(weight.numel() for weight in model.network.parameters())
+    if size > onnx_files.LARGEST:
+        raise UserError(
+            f"{name} is larger than the 2 GB that an ONNX file holds. `admm.from_torch` has no "
+            "such limit: see docs/pytorch.md."
+        )
+    memory.require(_COPIES_ON_HOST * size, f"Pruning {name}", on_device=_COPIES_IN_JAX * size)
+
+
+def _identify(
+    request: HubRequest, task: Task, model: Model, inputs: Inputs
+) -> tuple[list[Corpus], dict[str, Any], Path]:
+    """Returns the inputs with their labels, and the settings and folder of their run.
+
+    A run that an earlier release began goes on with the texts and labels as that release read them.
+    """
+    weights = run.digest_of_files(model.source.files)
+
+    def identify(corpora: list[Corpus]) -> tuple[dict[str, Any], Path]:
+        first, *others = map(_digest, corpora)
+        contents = {"weights": weights, "text": first, "images": "", "eval_text": ",".join(others)}
+        return run.identify("hub", request, **contents)
+
+    corpora = _corpora(request, task, model, inputs)
+    settings, folder = identify(corpora)
+    # With `named`, a folder counts even if its run has finished.
+    is_begun_as_read_today = workdir.awaits(folder, settings, named=True)
+    if is_begun_as_read_today or _kind_of(inputs) == PAIRS:  # That release read no pairs.
+        return corpora, settings, folder
+
+    # That release read the labels of every head for texts as classes.
+    reader = classifier.TASK if classifier.suits(model.source) else task
+    classes = model.source.config.id2label if reader.labels is classifier.read_classes else None
+    earlier = {name: _earlier_reading(found, classes) for name, found in inputs.items()}
+    old_settings, old_folder = identify(_corpora(request, reader, model, earlier))
+    if not workdir.awaits(old_folder, old_settings, named=bool(request.workdir)):
+        return corpora, settings, folder
+    print(f"{old_folder} was begun with an earlier reading of its input, and keeps that.")
+    return _corpora(request, task, model, earlier), old_settings, old_folder
+
+
+def _earlier_reading(found: Any, classes: Any) -> Any:
+    if isinstance(found, pictures.Pictures):
+        return found._replace(labels=labels.earlier_labels(found.labels, classes))
+    return documents.earlier_reading(found, classes)
+
+
+def _corpora(request: HubRequest, task: Task, model: Model, inputs: Inputs) -> list[Corpus]:
+    corpora = []
+    for number, (name, found) in enumerate(inputs.items()):
+        is_learnt = number == 0
+        is_quick = is_learnt and not task.is_slow  # The other texts are often much longer.
+        scored = request.scored_examples if is_quick else request.scored_examples // 10
+        has_records = not getattr(found, "is_prose", False)
+        found_labels = task.labels(model, name, found) if has_records else None
+        needed = _needed_to_learn(request, task)
+        corpora.append(Corpus(name, found, found_labels, scored, is_learnt, needed))
+    return corpora
+
+
+def _needed_to_learn(request: HubRequest, task: Task) -> int | None:
+    """Returns the tokens or pictures that a search keeps to learn from, or None to keep all."""
+    if not request.min_agreement or task.searches_split:
+        return None
+    to_calibrate = request.calibration_images if request.images else request.calibration_tokens
+    # Twice as many make up for the examples that fill no whole batch.
+    return 2 * (to_calibrate + request.distill_steps * task.batch_tokens)
+
+
+def _digest(corpus: Corpus) -> str:
+    """Stored workdirs are named by this, so it must never change for the same input."""
+    found = corpus.found
+    contents: list[Any]
+    if isinstance(found, pictures.Pictures):
+        contents = found.hashes
+    elif found.paired is not None:
+        contents = [found.texts, found.paired]
+    else:
+        contents = prose.lines(found.texts[0]) if found.is_prose else found.texts
+    listed_labels = None if corpus.labels is None else corpus.labels.tolist()
+    return run.digest_of_text(repr((contents, listed_labels)))
+
+
+def _is_begun(folder: Path) -> bool:
+    return (folder / "settings.json").exists()
+
+
+def _read_budget(request: HubRequest, keep: Keep, task: Task, model: Model, batch: Batch) -> Budget:
+    """Traces the model, and refuses a budget that it or --method cannot meet."""
+    apply, params = aiming_at(task.pruned_for, model, model.network)
+    shapes = {name: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for name, leaf in params.items()}
+    try:
+        layers = admm.trace(apply, shapes, *network.arguments(model.network, batch))
+    except Exception as error:  # Whatever the model or torchax raises.
+        raise UserError(
+            f"torchax cannot run {request.model} in JAX: {error!r:.300}. Try a newer torchax."
+        ) from error
+
+    exclude = list(read_patterns(request.exclude))
+    if Budget(keep, exclude).keeps_all:  # Any method can meet that. A search starts there.
+        with blame_user():
+            extend.resolve(shapes, 1.0, layers, exclude)  # It refuses a mistyped pattern.
+        percents = _reachable_percents(shapes, layers, exclude) if request.min_agreement else ()
+        return Budget(keep, exclude, percents)
+    if methods.has_single_weights(keep) and not isinstance(keep, dict):
+        # One budget for all single weights spares the last layer, whose few weights give the
+        # logits and are worth more than they cost. A user who gives patterns chooses for it.
+        for name in shapes:
+            if name.endswith(".weight") and name.split(".")[0] in _LAST_LAYERS:
+                exclude.append(name)
+    with blame_user():
+        plan = extend.resolve(shapes, keep, layers, exclude, needs_axes=True)
+    methods.check(request.method, keep, plan)
+    return Budget(keep, exclude)
+
+
+def _reachable_percents(shapes: Named, layers: admm.Layers, exclude: list[str]) -> tuple[int, ...]:
+    """Leaves out the percentages that the layers which cannot shrink would exceed on their own."""
+
+    def is_reachable(percent: int) -> bool:
+        try:
+            extend.resolve(shapes, admm.Structured(percent / 100), layers, exclude, needs_axes=True)
+        except ValueError:
+            return False
+        return True
+
+    # All percentages above a reachable one are reachable too.
+    first = bisect.bisect_left(search_rules.PERCENTS, True, key=is_reachable)
+    return search_rules.PERCENTS[first:]

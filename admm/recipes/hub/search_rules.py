@@ -1,0 +1,120 @@
+"""The decisions of a search: which model to try next, and which to choose. They run no model.
+
+A candidate is known by the percentage of the dense model's operations that it keeps. It meets the
+limit if its "bound" does: the agreement that its validation examples prove, with 95% confidence.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from admm.jobs.errors import UserError
+from admm.recipes import scoring
+
+PERCENTS = tuple(range(10, 96))  # The pruned candidates.
+_FIRST_PERCENT = 50
+# A candidate takes minutes. It must have at most this share of the operations of the best so far.
+_WORTHWHILE = 0.95
+# A candidate that is aimed at the limit itself would miss it every other time. So the aim is
+# higher, by this share of the disagreement that is allowed: 97.15% for a limit of 97%.
+_CUSHION = 0.05
+# For DistilBERT, two halvings of the operations cost about four times as much agreement as one.
+_USUAL_POWER = 2.0
+_LEAST_POWER, _MOST_POWER = 0.5, 5.0  # Beyond these, a fit has more likely followed chance.
+
+
+def next_percent(bounds: Mapping[int, float], limit: float, possible: Sequence[int]) -> int | None:
+    """Returns the percentage to try next, or None if no other is worth trying.
+
+    Agreement falls with the operations. So the answer lies between the smallest candidate that
+    met the limit and the largest that missed it. It is estimated, and rounded up.
+
+    For example, with a limit of 97%:
+
+        {100: 0.990}                          50, since nothing is known of pruning yet
+        {100: 0.990, 50: 0.969}               53, a little above the near miss
+        {100: 0.990, 50: 0.969, 53: 0.972}    None, since 51 or 52 would save too little
+        {100: 0.985, 50: 0.900}               76
+
+    Args:
+      bounds: the bound of each candidate so far, by its percentage. 100 is int8 alone.
+      limit: the agreement that is asked for.
+      possible: the percentages that the model can be pruned to.
+    """
+    if bounds[100] < limit:
+        return None  # Pruning would only add to the loss of int8.
+    smallest_met = min(percent for percent, bound in bounds.items() if bound >= limit)
+    missed = [percent for percent, bound in bounds.items() if bound < limit]
+    largest_missed = max(missed, default=0)
+    aim = limit + min(_CUSHION * (1 - limit), (bounds[100] - limit) / 2)
+
+    if len(bounds) == 1:
+        estimate: float = _FIRST_PERCENT
+    elif len(missed) > 1 and smallest_met == 100:
+        # The last estimate was too bold. An embedder, for one, loses much from the start. So the
+        # curve runs through both misses, and a cap on its power errs towards more operations.
+        power = min(_power_between(bounds, largest_missed, min(missed)), _USUAL_POWER)
+        estimate = _percent_at(aim, bounds, largest_missed, power)
+    elif missed:
+        power = _power_between(bounds, smallest_met, largest_missed)
+        estimate = _percent_at(aim, bounds, largest_missed, power)
+    else:
+        estimate = _percent_at(aim, bounds, smallest_met, _USUAL_POWER)
+        estimate = max(estimate, smallest_met / 2)  # Far from its point, the curve tells little.
+
+    open_percents = []
+    for percent in possible:
+        if largest_missed < percent <= _WORTHWHILE * smallest_met and percent >= estimate:
+            open_percents.append(percent)
+    return min(open_percents, default=None)
+
+
+def _percent_at(aim: float, bounds: Mapping[int, float], known: int, power: float) -> float:
+    """Returns the percentage whose bound would be `aim`, on a curve through the candidate `known`.
+
+    The first channels cost little, and the later ones ever more. So the curve is
+
+        loss = c × halvings^power
+
+    where the loss is how far a bound lies below that of int8 alone, and 25% is two halvings.
+    """
+    known_loss = bounds[100] - bounds[known]
+    allowed_loss = max(bounds[100] - aim, 0)
+    if known_loss <= 0:
+        return 0.0  # Pruning has cost nothing so far.
+    halvings = _halvings(known) * (allowed_loss / known_loss) ** (1 / power)
+    return 100 * 0.5**halvings
+
+
+def _power_between(bounds: Mapping[int, float], larger: int, smaller: int) -> float:
+    """Returns the power for which that curve runs through two candidates, if there is one."""
+    loss_of_larger = bounds[100] - bounds[larger]
+    loss_of_smaller = bounds[100] - bounds[smaller]
+    if loss_of_larger <= 0:
+        return _USUAL_POWER
+    growth_of_loss = math.log(loss_of_smaller / loss_of_larger)
+    growth_of_halvings = math.log(_halvings(smaller) / _halvings(larger))
+    return min(max(growth_of_loss / growth_of_halvings, _LEAST_POWER), _MOST_POWER)
+
+
+def _halvings(percent: int) -> float:
+    return math.log2(100 / percent)
+
+
+def fastest(bounds: Mapping[str, float], times: Mapping[str, float], limit: float) -> str:
+    """Names the fastest model that meets the limit. "dense" always does, so it needs no bound."""
+    meeting = [name for name, bound in bounds.items() if bound >= limit]
+    return min(["dense", *meeting], key=lambda name: times[name])
+
+
+def check_enough_examples(count: int, limit: float) -> None:
+    """Refuses a limit that `count` independent examples would not prove even if all agreed."""
+    needed = scoring.trials_to_prove(limit)
+    if count >= needed:
+        return
+    provable = math.floor(1000 * scoring.bound_if_all_agree(count)) / 10
+    alternative = f" With these, ask for at most {provable:g}%." if provable else ""
+    raise UserError(
+        f"--min_agreement={100 * limit:g}% needs {needed:,} independent validation examples even "
+        f"if all of them agree, but there are {count:,}. Raise --scored_examples, and give more "
+        f"--text or --images if need be.{alternative}"
+    )

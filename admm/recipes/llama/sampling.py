@@ -1,0 +1,181 @@
+"""Text that a model writes itself, one token at a time for a whole batch of windows.
+
+Each block keeps the keys and values of the earlier tokens in a cache, so a step runs only the
+newest token of each window. The blocks that fit `_KEPT_BYTES` stay in memory, and the others are
+read again for each step. A deep model gets fewer windows in a batch, so that their caches fit too.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from admm.extend import Tree
+from admm.recipes import progress
+from admm.recipes.llama import checkpoint
+from admm.recipes.llama.checkpoint import Checkpoint
+from admm.recipes.llama.network import Architecture
+
+_KEPT_BYTES = 1_000_000_000
+_CACHE_BYTES = 1_000_000_000
+_MOST_WINDOWS = 64  # In one batch.
+
+
+class _Cache(NamedTuple):
+    """What one block remembers. Both arrays are [window, key head, position, head size].
+
+    They are in float32, since XLA on a CPU would convert all of a narrower one in every step.
+    """
+
+    keys: Array
+    values: Array
+
+
+def sample(
+    model: Checkpoint, prompts: Sequence[Sequence[int]], length: int, seed: int
+) -> np.ndarray:
+    """Continues each prompt with tokens that are drawn from the model's own distribution.
+
+    Args:
+      model: The dense model.
+      prompts: The first tokens of each window, at least one.
+      length: The tokens in a finished window.
+      seed: For the draws.
+
+    Returns:
+      The windows with their prompts, as int32 [prompts, length].
+    """
+    windows = np.full((len(prompts), length), -1, np.int32)  # -1 is a token still to be drawn.
+    for window, prompt in zip(windows, prompts, strict=True):
+        window[: len(prompt)] = prompt
+
+    rng = np.random.default_rng(seed)
+    show_progress = progress.meter("Sampling text")
+    batch_size = _windows_per_batch(model.architecture, length)
+    for first in range(0, len(windows), batch_size):
+        batch = windows[first : first + batch_size]
+        next_logits = decoder(model, len(batch), length)
+        for position in range(1, length):
+            logits = next_logits(batch[:, position - 1], position - 1)
+            drawn = _draw(logits, rng.random(len(batch), np.float32))
+            batch[:, position] = np.where(batch[:, position] < 0, drawn, batch[:, position])
+            show_progress(first * length + len(batch) * position, windows.size)
+    return windows
+
+
+def _windows_per_batch(architecture: Architecture, length: int) -> int:
+    head_size = 2 * len(architecture.frequencies)
+    keys = architecture.blocks * architecture.key_heads * length * head_size
+    cache_bytes = 2 * 4 * keys  # There are as many values as keys, and each has four bytes.
+    return min(max(_CACHE_BYTES // cache_bytes, 1), _MOST_WINDOWS)
+
+
+def decoder(model: Checkpoint, windows: int, length: int) -> Callable[[np.ndarray, int], Array]:
+    """Returns `next_logits(tokens, position)`, which must be called for positions 0, 1, 2 in turn.
+
+    It takes the token of each window at this position, and gives the logits [window, vocabulary].
+    """
+    architecture = model.architecture
+    table = model.read("embed/embedding")
+    head = jnp.asarray(table if architecture.tied else model.read("head/weight"), jnp.float32)
+    final_scale = model.read("norm/scale")
+
+    block_shapes = jax.tree.leaves(checkpoint.shapes(architecture)["block0"])
+    block_bytes = 4 * sum(leaf.size for leaf in block_shapes)
+    kept_blocks = {}
+    for number in range(min(architecture.blocks, _KEPT_BYTES // block_bytes)):
+        kept_blocks[number] = _as_floats(checkpoint.read_block(model, number))
+
+    shape = windows, architecture.key_heads, length, 2 * len(architecture.frequencies)
+    caches = []
+    for _ in range(architecture.blocks):
+        caches.append(_Cache(jnp.zeros(shape, jnp.float32), jnp.zeros(shape, jnp.float32)))
+
+    def next_logits(tokens: np.ndarray, position: int) -> Array:
+        x = jnp.asarray(table[tokens].astype(np.float32))
+        for number, cache in enumerate(caches):
+            block = kept_blocks.get(number) or checkpoint.read_block(model, number)
+            x, caches[number] = _block_step(architecture, block, cache, x, position)
+            x.block_until_ready()  # Otherwise the blocks that are read could queue up in memory.
+        return _head_step(architecture, head, final_scale, x)
+
+    return next_logits
+
+
+@jax.jit
+def _as_floats(block: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: leaf.astype(jnp.float32), block)
+
+
+@functools.partial(jax.jit, static_argnames="architecture", donate_argnames="cache")
+def _block_step(
+    architecture: Architecture, block: Tree, cache: _Cache, x: Array, position: Array
+) -> tuple[Array, _Cache]:
+    """Is `models.llama.Block` for the newest token of each window: x is [window, width]."""
+    block = _as_floats(block)
+    head_size = 2 * len(architecture.frequencies)
+
+    def norm(name: str, x: Array) -> Array:
+        return _normalized(x, architecture.epsilon) * block[name]["scale"]
+
+    def linear(name: str, x: Array) -> Array:
+        return jnp.einsum("wi,oi->wo", x, block[name]["weight"]) + block[name].get("bias", 0)
+
+    def to_heads(name: str, x: Array) -> Array:
+        """Returns [window, key head, head in its group, head size]."""
+        return linear(name, x).reshape(len(x), architecture.key_heads, -1, head_size)
+
+    def remember(earlier: Array, newest: Array) -> Array:
+        return jax.lax.dynamic_update_slice_in_dim(earlier, newest, position, axis=2)
+
+    normed = norm("attention_norm", x)
+    queries = to_heads("query", normed)
+    keys = to_heads("key", normed)
+    values = to_heads("value", normed)
+    if architecture.normed_heads:
+        queries = norm("query_norm", queries)
+        keys = norm("key_norm", keys)
+    queries = _rotated(queries, position, architecture)
+    keys = _rotated(keys, position, architecture)
+    cache = _Cache(remember(cache.keys, keys), remember(cache.values, values))
+
+    scores = jnp.einsum("wkgs,wkps->wkgp", queries, cache.keys) / np.sqrt(head_size)
+    is_filled = jnp.arange(scores.shape[-1]) <= position
+    attention = jax.nn.softmax(scores, where=is_filled)
+    attended = jnp.einsum("wkgp,wkps->wkgs", attention, cache.values)
+    x += linear("out", attended.reshape(len(x), -1))
+
+    normed = norm("mlp_norm", x)
+    hidden = jax.nn.silu(linear("gate", normed)) * linear("up", normed)
+    return x + linear("down", hidden), cache
+
+
+@functools.partial(jax.jit, static_argnames="architecture")
+def _head_step(architecture: Architecture, head: Array, scale: Array, x: Array) -> Array:
+    return jnp.einsum("wi,vi->wv", _normalized(x, architecture.epsilon) * scale, head)
+
+
+def _normalized(x: Array, epsilon: float) -> Array:
+    return x * jax.lax.rsqrt(jnp.mean(x**2, axis=-1, keepdims=True) + epsilon)
+
+
+def _rotated(x: Array, position: Array, architecture: Architecture) -> Array:
+    angles = position * np.array(architecture.frequencies, np.float32)
+    cos = jnp.cos(angles)
+    sin = jnp.sin(angles)
+    if architecture.interleaved:
+        first, second = x[..., ::2], x[..., 1::2]
+    else:
+        first, second = jnp.split(x, 2, axis=-1)
+    return jnp.concatenate([first * cos - second * sin, first * sin + second * cos], axis=-1)
+
+
+def _draw(logits: Array, uniform: np.ndarray) -> np.ndarray:
+    """Returns for each window the token at which the cumulative probability passes `uniform`."""
+    cumulative = np.cumsum(np.asarray(jax.nn.softmax(logits)), axis=1)
+    thresholds = uniform[:, None] * cumulative[:, -1:]  # Rounding keeps the total from being 1.
+    return np.argmax(cumulative >= thresholds, axis=1)

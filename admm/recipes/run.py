@@ -1,0 +1,290 @@
+"""One run of named stages, for `hub` and for `llama`.
+
+    read → check → calibrate → prune → quantize → distill → export → score
+
+A command reads its model and texts each time, since their contents say which run this is. That
+gives its "job". Every later stage is a function of the job and of earlier results. Its result is
+stored in the workdir, so the same command continues a killed run after its last finished stage.
+Pruning is the long stage, so its result outlives the run, and another run can `--reuse` it.
+"""
+
+import contextlib
+import dataclasses
+import hashlib
+import os
+import re
+import shutil
+import time
+import warnings
+from collections.abc import Callable, Container, Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from admm.extend import Named
+from admm.jobs import workdir
+from admm.jobs.errors import UserError
+from admm.jobs.settings import defaults_of
+from admm.recipes import storage
+
+Results = dict[str, Any]
+Batches = list[tuple[np.ndarray, ...]]  # Each batch holds the model's inputs, in their order.
+
+_FLAGS_WITH_PATHS: tuple[str, ...] = ("model", "weights", "images", "workdir", "reuse")
+_FLAGS_WITH_PATHS += ("text", "eval_text", "damping_text")
+# No stage up to the pruning depends on these.
+_LATER_SETTINGS: tuple[str, ...] = ("distill_steps", "distill_rate", "int8", "eval_text", "split")
+_LATER_SETTINGS += ("quantize", "megabytes", "damping_text", "metadata")
+_PRUNING = f"{storage.CHECKPOINTS}/pruning"
+_KEPT_PRUNING = "pruning.safetensors"  # Where it goes when the run has finished.
+
+
+class Run(NamedTuple):
+    """What the driver must know of a job."""
+
+    request: Any  # The flags.
+    settings: dict[str, Any]  # From `identify`, as is the folder.
+    folder: Path
+    model: str  # Its name in the results.
+    task: str
+    outputs: list[str]  # All that the run may write at the top of its folder.
+    long_stage: str = "pruning"  # What `Stages.prune` is called. Only a pruning outlives the run.
+
+
+class Product(NamedTuple):
+    """What a stage gives: named arrays, and notes that JSON can hold."""
+
+    arrays: Named
+    notes: dict[str, Any]
+
+
+class Stages(NamedTuple):
+    """What a command does in each stage. Every function takes the command's job first.
+
+    Attributes:
+      check: refuses a model that would fail later, before the long work.
+      calibrate: chooses the batches whose activations guide the pruning.
+      prune: from those batches to the pruned weights. It is None for a run that prunes nothing.
+      distill: from the pruned weights to better ones, or to none if it found none. It is None
+        for a run without this stage.
+      export: writes the files, from the products of `prune` and `distill`. It returns notes with
+        "outputs", the names for the user; "models", each model's counts; and "files", the file
+        of each model that is scored from one.
+      score: from those notes to the scores by text, as `scoring.compare` gives them.
+      finish: from the results so far and those notes, to keys that are added to the results or
+        replace theirs. It may also write files that show the scores. It is not stored, so a
+        resumed run calls it again.
+      quantize: from the batches and the product of `prune`, to the product that the later stages
+        get in its place. It is None for a run without this stage.
+    """
+
+    check: Callable[[Any], None]
+    calibrate: Callable[[Any], Batches]
+    prune: Callable[[Any, Batches], Product] | None
+    distill: Callable[[Any, Named], Named] | None
+    export: Callable[[Any, Product, Product | None], dict[str, Any]]
+    score: Callable[[Any, dict[str, Any]], dict[str, Any]]
+    finish: Callable[[Any, Results, dict[str, Any]], Results]
+    quantize: Callable[[Any, Batches, Product], Product] | None = None
+
+
+def perform(run: Run, job: Any, stages: Stages) -> Results:
+    """Returns the run's results, after doing whichever stages its folder lacks."""
+    folder = run.folder
+    if not (folder / "results.json").exists():
+        storage.check_free(folder, run.outputs)
+    reused = _pruning_to_reuse(run) if run.request.reuse else None
+    with workdir.claim(folder, run.settings, defaults_of(run.request)):
+        if (folder / "results.json").exists():
+            return _finished_results(folder)
+        print(f"{run.model}, {run.task}, method {run.request.method}, in {folder}", flush=True)
+        (folder / storage.CHECKPOINTS).mkdir(exist_ok=True)
+        storage.start_list(folder, run.outputs)
+        if reused and not (folder / _PRUNING).exists():
+            storage.write_output(folder, _PRUNING, lambda path: shutil.copyfile(reused, path))
+        results = _all_stages(run, job, stages) | workdir.environment()
+        workdir.write(folder / "results.json", results)  # Last: it marks the run finished.
+        if (folder / _PRUNING).exists() and not os.path.lexists(folder / _KEPT_PRUNING):
+            (folder / _PRUNING).rename(folder / _KEPT_PRUNING)
+        shutil.rmtree(folder / storage.CHECKPOINTS, ignore_errors=True)
+        return results
+
+
+def _pruning_to_reuse(run: Run) -> Path:
+    """Finds the result of another run's pruning, if this run would compute the same."""
+    other = Path(run.request.reuse).expanduser()
+    stored = [other / name for name in (_PRUNING, _KEPT_PRUNING) if (other / name).is_file()]
+    if not stored or not (other / "settings.json").is_file():
+        raise UserError(f"--reuse: {other} is not the workdir of a run that has kept its pruning.")
+    other_settings = workdir.read(other / "settings.json")
+    of_pruning = {key: value for key, value in run.settings.items() if key not in _LATER_SETTINGS}
+    changed = workdir.differences(defaults_of(run.request) | other_settings, of_pruning)
+    if changed:
+        raise UserError(f"--reuse: {other} was pruned in another way: {'; '.join(changed)}.")
+    return stored[0]
+
+
+def _all_stages(run: Run, job: Any, stages: Stages) -> Results:
+    seconds: dict[str, float] = {}
+
+    def do(name: str, compute: Callable[[], Product]) -> Product:
+        product, seconds[name] = stage(run.folder, name, compute)
+        return product
+
+    def check() -> Product:
+        stages.check(job)
+        return Product({}, {})
+
+    def export() -> dict[str, Any]:
+        """The weights live only in here, so their memory is free for the scoring."""
+        calibration = do("calibration", lambda: _packed(stages.calibrate(job)))
+        batches = _unpacked(calibration)
+        prune, quantize, distill = stages.prune, stages.quantize, stages.distill
+        pruned = Product({}, {})
+        if prune:
+            pruned = do(run.long_stage, lambda: prune(job, batches))
+        if quantize:
+            pruned = do("quantization", lambda: quantize(job, batches, pruned))
+        distilled = None
+        if distill:
+            distilled = do("distillation", lambda: Product(distill(job, pruned.arrays), {}))
+        _forget_export_if_a_file_is_gone(run.folder)
+        return do("export", lambda: Product({}, stages.export(job, pruned, distilled))).notes
+
+    do("check", check)
+    exported = export()
+    scored = do("scoring", lambda: Product({}, {"scores": stages.score(job, exported)}))
+    results = {
+        "method": run.request.method,
+        "seed": run.request.seed,
+        "config": _without_paths(dataclasses.asdict(run.request)),
+        "model": run.model,
+        "task": run.task,
+        "outputs": exported["outputs"],
+        "models": exported["models"],
+        "scores": scored.notes["scores"],
+        "seconds": seconds,
+    }
+    return results | stages.finish(job, results, exported)
+
+
+def stage(folder: Path, name: str, compute: Callable[[], Product]) -> tuple[Product, float]:
+    """Returns what `compute` gives and the seconds that it took, or reads both from `folder`."""
+    stored = storage.read_checkpoint(folder, name)
+    if stored:
+        print(f"Resuming after the {name}.", flush=True)
+        arrays, notes = stored
+        seconds = notes.pop("seconds")
+        return Product(arrays, notes), seconds
+    print(f"Stage: {name}", flush=True)
+    started = time.perf_counter()
+    product = compute()
+    arrays = {key: np.asarray(array) for key, array in product.arrays.items()}
+    seconds = round(time.perf_counter() - started, 1)
+    storage.write_checkpoint(folder, name, arrays, product.notes | {"seconds": seconds})
+    return Product(arrays, product.notes), seconds
+
+
+def _packed(batches: Batches) -> Product:
+    arrays = {}
+    for number, batch in enumerate(batches):
+        for place, array in enumerate(batch):
+            arrays[f"{number}/{place}"] = array
+    return Product(arrays, {"batches": len(batches), "inputs": len(batches[0])})
+
+
+def _unpacked(calibration: Product) -> Batches:
+    batches = []
+    for number in range(calibration.notes["batches"]):
+        places = range(calibration.notes["inputs"])
+        batches.append(tuple(calibration.arrays[f"{number}/{place}"] for place in places))
+    return batches
+
+
+def _forget_export_if_a_file_is_gone(folder: Path) -> None:
+    stored = storage.read_checkpoint(folder, "export")
+    if stored:
+        _, notes = stored
+        names = [*notes["outputs"], *notes["files"].values()]
+        if not all((folder / name).exists() for name in names):
+            (folder / storage.CHECKPOINTS / "export").unlink()
+
+
+def _finished_results(folder: Path) -> Results:
+    """Reads results.json. The outputs that are no longer there are left out of "outputs"."""
+    print(f"The run in {folder} has finished already.")
+    results = workdir.read(folder / "results.json")
+    written = results.get("outputs") or [results["output"]]  # `llama` once had only the latter.
+    gone = [name for name in written if not (folder / name).exists()]
+    if gone:
+        warnings.warn(
+            f"{folder} no longer holds {', '.join(gone)}. To write that again, choose another "
+            "--workdir.",
+            stacklevel=1,
+        )
+    return results | {"outputs": [name for name in written if name not in gone]}
+
+
+def _without_paths(config: dict[str, Any]) -> dict[str, Any]:
+    """Keeps only the last name of each absolute path, since results get passed on."""
+    for flag in config.keys() & _FLAGS_WITH_PATHS:
+        # Commas part a list, and plus signs a mixture. A plus sign may also stand within a path.
+        names = []
+        for name in re.split(r"(,|\+(?=\s*[/~]))", config[flag]):
+            is_absolute = os.path.isabs(os.path.expanduser(name.strip()))
+            names.append(Path(name).name if is_absolute else name)
+        config[flag] = "".join(names)
+    return config
+
+
+@contextlib.contextmanager
+def advising(advice_for: Callable[[str], str | None]) -> Iterator[None]:
+    """Adds a sentence to each of the library's warnings, which know nothing of flags.
+
+    Args:
+      advice_for: from a warning's text to that sentence, or to None to drop the warning.
+    """
+    show = warnings.showwarning
+
+    def show_with_advice(message: Warning | str, *details: Any, **options: Any) -> None:
+        advice = advice_for(str(message))
+        if advice is not None:
+            show(f"{message} {advice}", *details, **options)
+
+    warnings.showwarning = show_with_advice
+    try:
+        yield
+    finally:
+        warnings.showwarning = show
+
+
+def identify(command: str, request: Any, **contents: str) -> tuple[dict[str, Any], Path]:
+    """Returns a run's settings and folder. Files count by their `contents`, so they may move.
+
+    The setting "model" begins a default folder's name, so here it holds the command. The model
+    itself is known by the digest "weights".
+    """
+    settings = {**dataclasses.asdict(request), "model": command, **contents, "workdir": ""}
+    del settings["reuse"]  # It saves time, and changes no result.
+    if request.workdir:
+        return settings, Path(request.workdir).expanduser()
+    return settings, workdir.default(settings)
+
+
+def title_of_text(name: str, other_titles: Container[str]) -> str:
+    """Names --text in the results: by its file's name, unless another text has that."""
+    title = Path(name).name
+    return "--text" if title in other_titles else title
+
+
+def digest_of_files(sources: Iterable[Path]) -> str:
+    digest = hashlib.sha256()
+    for path in sources:
+        with path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()[:16]
+
+
+def digest_of_text(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

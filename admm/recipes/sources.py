@@ -1,0 +1,62 @@
+"""From a model's name to its files: a file or folder of the user's, or the Hugging Face hub."""
+
+import re
+from pathlib import Path
+
+from admm.jobs.errors import UserError
+
+_HUB_ID = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")  # "gpt2", or "owner/name".
+# We download no pickles and no code. sentence-transformers keeps its modules in numbered folders,
+# such as 1_Pooling. Other folders, and Mistral's "consolidated" files, hold the weights again.
+_WANTED_FILES = [
+    "*.json",
+    "*.safetensors",
+    "[0-9]_*/*.json",
+    "[0-9]_*/*.safetensors",
+    "*.txt",
+    "*.model",
+    "*.jinja",
+]
+_UNWANTED_FILES = ["[!0-9]*/*", "consolidated*"]
+
+
+def locate(name: str) -> Path:
+    """Returns the file or folder of this name, or else downloads the model with this id."""
+    path = Path(name).expanduser()
+    if path.exists():
+        return path
+    if not _HUB_ID.fullmatch(name) or name.endswith(".gguf"):
+        raise UserError(f"{name} is neither a file or folder, nor an id on the Hugging Face hub.")
+    return _download(name)
+
+
+def title(name: str, path: Path) -> str:
+    """Returns the model's name in results: that of the user's file or folder, or else its id."""
+    is_local = Path(name).expanduser().exists()
+    return path.resolve().name if is_local else name
+
+
+def _download(model_id: str) -> Path:
+    import huggingface_hub
+    from huggingface_hub import errors, utils
+
+    utils.logging.set_verbosity_error()
+    try:
+        with utils.disable_progress_bars():
+            folder = huggingface_hub.snapshot_download(
+                model_id, allow_patterns=_WANTED_FILES, ignore_patterns=_UNWANTED_FILES
+            )
+        return Path(folder)
+    except Exception as error:  # The hub's own, or its HTTP client's.
+        # When the hub fails, the library looks in its cache, and reports that failure instead.
+        cause = error.__cause__ if isinstance(error, errors.LocalEntryNotFoundError) else error
+        status = getattr(getattr(cause, "response", None), "status_code", None)
+        if isinstance(cause, errors.GatedRepoError):
+            reason = "it is gated. Accept its terms on the hub, and run `hf auth login`"
+        elif isinstance(cause, errors.HFValidationError) or status in (401, 403, 404):
+            reason = "there is no such folder, and the hub has no such model for you. Check the id"
+        elif isinstance(cause, OSError) and cause.errno and cause.filename:
+            raise  # The fault is on this machine, such as a full disk.
+        else:
+            reason = f"the hub cannot be reached ({type(cause or error).__name__}). Give a folder"
+        raise UserError(f"Could not get {model_id}: {reason}.") from error

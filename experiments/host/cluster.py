@@ -1,0 +1,163 @@
+"""Devices and hosts. The state is replicated; batches are split over all devices."""
+
+import dataclasses
+import functools
+import hashlib
+import json
+import os
+import sys
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from admm.extend import Tree
+from admm.jobs.errors import UserError
+from experiments.config import Config, Job
+from experiments.host import devices, roll_call, slurm
+
+
+def connect(job: Job, config: Config) -> None:
+    """Joins the other processes, if there are any. It must come before any computation."""
+    arguments = distributed_arguments(job, os.environ, bool(devices.tpu_chips()))
+    try:
+        if arguments is not None and not jax.distributed.is_initialized():
+            _join(arguments, config, job.join_seconds)
+        jax.devices()
+    except (ValueError, RuntimeError) as error:
+        raise UserError(f"Could not start JAX: {error}") from error
+
+
+def distributed_arguments(job: Job, env: Mapping[str, str], has_tpu: bool) -> dict[str, Any] | None:
+    """Returns the arguments of `jax.distributed.initialize`, or None for a run on its own."""
+    if job.coordinator_address:
+        _, colon, port = job.coordinator_address.rpartition(":")
+        has_port = colon and port.isdigit() and int(port) < 2**16
+        if job.process_id >= job.num_processes or not has_port:
+            raise UserError(
+                "--coordinator_address=HOST:PORT needs --num_processes, and a smaller --process_id."
+            )
+        address, count, process_id = job.coordinator_address, job.num_processes, job.process_id
+    elif job.num_processes == 1:
+        return None
+    elif slurm.tasks(env) > 1:
+        address = slurm.coordinator(env)
+        count = slurm.tasks(env)
+        process_id = int(env["SLURM_PROCID"])
+    elif has_tpu:
+        return {}  # JAX finds the hosts of a TPU pod by itself.
+    elif job.num_processes or job.process_id:
+        raise UserError("--num_processes and --process_id need --coordinator_address.")
+    else:
+        return None
+    return {
+        "coordinator_address": address,
+        "num_processes": count,
+        "process_id": process_id,
+        "local_device_ids": None if has_tpu else _gpus_of_this_task(env),
+        # Under Slurm, JAX would take the one GPU numbered as the task is, whatever the task sees.
+        "cluster_detection_method": "deactivate",
+    }
+
+
+def _gpus_of_this_task(env: Mapping[str, str]) -> list[int] | None:
+    """Divides the GPUs among the tasks that see them. None stands for all."""
+    local_rank, tasks = slurm.seat(env)
+    gpus = len(slurm.visible_gpus(env))
+    if tasks == 1 or "JAX_LOCAL_DEVICE_IDS" in env:
+        return None
+    if 0 < gpus < tasks:
+        raise UserError(f"{tasks} tasks of one run cannot share {gpus} GPUs; start fewer a node.")
+    return list(devices.part(range(gpus or tasks), local_rank, tasks))
+
+
+def _join(arguments: dict[str, Any], config: Config, seconds: float) -> None:
+    """Checks that all processes have come with the same settings, and then connects JAX."""
+    if arguments:
+        # Each host may keep its input files in a place of its own.
+        shared = dataclasses.replace(config, dataset="", init_from="")
+        settings = hashlib.sha256(repr(shared).encode()).hexdigest()
+        address, count = arguments["coordinator_address"], arguments["num_processes"]
+        roll_call.attend(address, count, arguments["process_id"], settings, seconds)
+
+    def give_up() -> None:
+        print("Error: Not every host joined within --join_seconds.", file=sys.stderr, flush=True)
+        os._exit(1)
+
+    # JAX's own SIGTERM handling would take the signal from the training loop.
+    jax.config.update("jax_enable_preemption_service", False)
+    # JAX's timeout aborts the process. Ours comes first, for a TPU pod, which has no roll call.
+    watchdog = threading.Timer(seconds, give_up)
+    watchdog.start()
+    try:
+        jax.distributed.initialize(**arguments, initialization_timeout=int(seconds) + 60)
+    finally:
+        watchdog.cancel()
+
+
+def is_leader() -> bool:
+    """Tells whether this is the one process that touches the workdir."""
+    return jax.process_index() == 0
+
+
+def on_leader(action: Callable[[], Any]) -> Any:
+    """Runs `action` on the leader. Every process gets its JSON result, or its error."""
+    if jax.process_count() == 1:
+        return action()
+    reply: dict[str, Any] = {}
+    if is_leader():
+        try:
+            reply["value"] = action()
+        except (UserError, OSError) as error:
+            reply["error"] = str(error)
+    # A broadcast needs the same shape in every process, so the message's length goes first.
+    message = np.frombuffer(json.dumps(reply).encode(), np.uint8)
+    length = int(from_leader(np.int32(len(message))))
+    message = from_leader(np.resize(message, length))
+    reply = json.loads(message.tobytes())
+    if "error" in reply:
+        raise UserError(reply["error"])
+    return reply["value"]
+
+
+def from_leader(tree: Tree) -> Tree:
+    """Returns the leader's copy of a tree of host arrays."""
+    if jax.process_count() == 1:
+        return tree
+    copies = multihost_utils.broadcast_one_to_all(tree)
+    return jax.tree.map(lambda copy, original: np.asarray(copy, original.dtype), copies, tree)
+
+
+def max_across_hosts(*numbers: int) -> list[int]:
+    """Returns the maximum of each number over the processes, so that all decide alike."""
+    if jax.process_count() == 1:
+        return list(numbers)
+    return multihost_utils.process_allgather(np.array(numbers, np.int32)).max(axis=0).tolist()
+
+
+def place(tree: Tree, batch_axis: int | None = None) -> Tree:
+    """Puts host arrays, equal in every process, on the devices: whole, or split along an axis."""
+    axes = [] if batch_axis is None else [None] * batch_axis + ["batch"]
+    sharding = NamedSharding(_mesh(), PartitionSpec(*axes))
+
+    def put(leaf: Any) -> jax.Array:
+        if isinstance(leaf, jax.Array) and leaf.sharding == sharding:
+            return leaf
+        array = np.asarray(leaf)
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+    return jax.tree.map(put, tree)
+
+
+def everywhere() -> NamedSharding:
+    """Returns the sharding of an array that is whole on every device."""
+    return NamedSharding(_mesh(), PartitionSpec())
+
+
+@functools.cache
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), ("batch",))

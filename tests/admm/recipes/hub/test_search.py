@@ -1,0 +1,204 @@
+"""One search on a tiny model, killed several times, and then finished with each kind of choice."""
+
+import json
+import shutil
+import warnings
+
+import numpy as np
+import onnxruntime
+import pytest
+import scipy.stats
+import torch
+import transformers
+
+import admm
+from admm.jobs.errors import UserError
+from admm.recipes import methods, storage
+from admm.recipes import results as pretrained
+from admm.recipes.hub import int8, job, onnx_files, search_flags, search_judging, search_rules
+from admm.recipes.settings import HubRequest
+from experiments import hub
+from tests.admm.recipes.hub import tiny
+
+LIMIT = 0.95
+
+
+def kill(*_, **__):
+    raise KeyboardInterrupt
+
+
+def forbid(*_, **__):
+    pytest.fail("A finished step was repeated.")
+
+
+def too_little_and_then_enough(bounds, limit, possible):
+    """The rule has tests of its own. These two candidates take both ways through a trial."""
+    assert 10 < min(possible) <= 25 and limit == LIMIT
+    return {(100,): 25, (100, 25): 90}[tuple(bounds)]
+
+
+@pytest.fixture(scope="module")
+def flags(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("inputs")
+    return {
+        "model": str(tiny.bert(folder / "bert", num_labels=8)),
+        "text": str(tiny.write_texts(folder / "text.csv", count=1500)),
+        "min_agreement": f"{LIMIT}",
+        "max_tokens": 5,  # All texts then have one length, so little is compiled.
+        "calibration_tokens": 1000,
+        "scored_examples": 200,
+        "candidates": 2,
+    }
+
+
+def command(flags, folder):
+    return hub.main([f"--{name}={value}" for name, value in (flags | {"workdir": folder}).items()])
+
+
+def read(flags):
+    return job.read(search_flags.settled(HubRequest(**flags), flags))[1]
+
+
+@pytest.fixture(scope="module")
+def before_timing(flags, tmp_path_factory):
+    """Returns the workdir, and the share and the size of the memo for each pruning."""
+    folder = tmp_path_factory.mktemp("search")
+    prune, prunings = methods.prune, []
+
+    def prune_but_die_in_the_second(method, apply, params, batches, keep, memo, **options):
+        prunings.append((keep.keep, len(memo)))
+        if len(prunings) == 2:
+            kill()
+        return prune(method, apply, params, batches, keep, memo=memo, **options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(search_rules, "next_percent", too_little_and_then_enough)
+        patch.setattr(methods, "prune", prune_but_die_in_the_second)
+        patch.setattr(search_judging, "milliseconds", kill)
+        patch.setattr(job.Job, "scored", property(forbid))  # The test split is not to be read yet.
+        with pytest.raises(KeyboardInterrupt):
+            command(flags, folder)
+        patch.setattr(int8, "write_rival", forbid)
+        with pytest.raises(KeyboardInterrupt):
+            command(flags, folder)
+    return folder, prunings
+
+
+@pytest.fixture
+def finished(flags, before_timing, tmp_path, monkeypatch):
+    """Finishes a copy of the search, as if its candidates took these times."""
+
+    def finished(time_of):
+        def milliseconds(job, files):
+            return {name: time_of(name) for name in files}
+
+        shutil.copytree(before_timing[0], tmp_path, dirs_exist_ok=True)
+        monkeypatch.setattr(search_rules, "next_percent", too_little_and_then_enough)
+        monkeypatch.setattr(search_judging, "milliseconds", milliseconds)
+        for module, name in ((methods, "prune"), (int8, "write_int8"), (onnx_files, "write")):
+            monkeypatch.setattr(module, name, forbid)
+        return command(flags, tmp_path)
+
+    return finished
+
+
+def classes(path, read, examples):
+    """Runs each example on its own."""
+    session = onnxruntime.InferenceSession(path)
+    found = []
+    for example in examples:
+        inputs = read.model.processor(
+            example.content[0], truncation=True, max_length=5, return_tensors="np"
+        )
+        found.append(session.run(None, dict(inputs))[0].argmax())
+    return np.array(found)
+
+
+def test_a_killed_search_goes_on_at_its_candidate_with_what_it_has_measured(before_timing):
+    folder, [first, killed, resumed] = before_timing
+    assert first == (0.25, 0)
+    assert killed == resumed and resumed[0] == 0.9 and resumed[1] > 0
+    assert not storage.read_checkpoint(folder, "pruning to 25%")[0]  # It missed, so its weights go.
+    assert not (folder / "checkpoints/25.int8.onnx").exists()
+
+
+def test_the_choice_is_the_fastest_candidate_that_is_proven(
+    flags, before_timing, finished, tmp_path, capsys
+):
+    # The rival and the candidate that missed are the fastest of all.
+    times = {"dense": 9, "our int8": 5, "ONNX Runtime's int8": 1, "25% in floats": 1}
+    results = finished(lambda name: times.get(name, 2))
+    search = results["search"]
+    choice = search["candidates"][search["choice"]]
+    assert search["candidates"]["25% in floats"]["agreement"] < LIMIT <= choice["bound"]
+    assert results["config"]["keep"] == "structured:90%"
+
+    searched = read(flags)
+    served, dense = tmp_path / "model/onnx/model.onnx", before_timing[0] / "checkpoints/dense.onnx"
+    assert served.read_bytes() == (tmp_path / "pruned.int8.onnx").read_bytes()
+    judged = (searched.validation + searched.spare)[: choice["examples"]]
+    hits = np.sum(classes(served, searched, judged) == classes(dense, searched, judged))
+    test = scipy.stats.binomtest(hits, len(judged), alternative="greater")
+    assert choice["bound"] == pytest.approx(test.proportion_ci(method="wilson").low, abs=1e-4)
+    tested = searched.scored["text.csv"]
+    is_same = classes(served, searched, tested) == classes(dense, searched, tested)
+    assert results["scores"]["text.csv"]["models"]["pruned, int8"]["agreement"] == is_same.mean()
+
+    source = transformers.AutoModelForSequenceClassification.from_pretrained(flags["model"])
+    inputs = searched.model.processor("w1 w2 w3", return_tensors="pt")
+    with torch.no_grad(), warnings.catch_warnings(action="ignore"):
+        logits = admm.to_torch(source, admm.load(tmp_path / "pruned.npz"), **inputs)(**inputs)[0]
+    [found] = onnx_files.predictor(tmp_path / "pruned.onnx")(
+        {k: x.numpy() for k, x in inputs.items()}
+    )
+    np.testing.assert_allclose(found, logits, atol=1e-4)
+
+    table, verdict = (tmp_path / "search.md").read_text("utf-8").rstrip().rsplit("\n", 1)
+    assert verdict.startswith("On the test split")
+    for shown in (capsys.readouterr().out, (tmp_path / "model/README.md").read_text("utf-8")):
+        assert table in shown and verdict in shown
+    assert (tmp_path / "search.png").read_bytes().startswith(b"\x89PNG")
+    assert not (tmp_path / "checkpoints").exists()
+    assert command(flags, tmp_path) == {"format_version": 1} | results
+
+
+@pytest.mark.parametrize(
+    ("fastest", "served", "last_row"),
+    [("our int8", "pruned.int8.onnx", "no pruning"), ("dense", "pruned.onnx", "dense")],
+)
+def test_a_choice_without_pruning(finished, tmp_path, fastest, served, last_row):
+    results = finished(lambda name: 1 if name == fastest else 2)
+    assert results["search"]["choice"] == pretrained.served_column(results) == fastest
+    assert (tmp_path / "model/onnx/model.onnx").read_bytes() == (tmp_path / served).read_bytes()
+    assert (tmp_path / served).stat().st_size == results["search"]["candidates"][fastest]["bytes"]
+    assert (tmp_path / "pruned.int8.onnx").exists() == (fastest != "dense")
+    (tmp_path / "study.jsonl").write_text(json.dumps(results))
+    assert last_row in pretrained.searches(tmp_path / "study.jsonl")[-1]["Form"]
+
+
+def test_spare_examples_are_neither_tested_nor_learnt_from_and_settle_an_open_case(
+    flags, before_timing
+):
+    searched = read(flags)._replace(folder=before_timing[0])
+    plain_flags = {name: flags[name] for name in flags.keys() - {"min_agreement", "candidates"}}
+    plain = read(plain_flags)
+
+    def contents(examples):
+        return {example.content for example in examples}
+
+    spare = contents(searched.spare)
+    assert len(spare) == 400 and not plain.spare
+    assert contents(searched.scored["text.csv"]) == contents(plain.scored["text.csv"])
+    learnt = [example for rows in searched.batches for example in rows.examples]
+    assert not spare & contents(learnt + searched.validation + searched.scored["text.csv"])
+
+    file, dense_outputs = "checkpoints/25.onnx", {}
+    agreement = search_judging.on_validation(searched, file, dense_outputs).agreement
+    for limit, count in ((agreement.low - 0.01, 200), (agreement.value, 600), (0.999, 200)):
+        assert search_judging.against_limit(searched, file, dense_outputs, limit).examples == count
+
+
+def test_too_few_examples_are_refused_before_anything_is_written(flags, tmp_path):
+    with pytest.raises(UserError, match="there are 600. Raise --scored_examples.* at most 99.5%"):
+        command(flags | {"min_agreement": "99.9%"}, tmp_path / "run")
+    assert not (tmp_path / "run").exists()

@@ -1,0 +1,133 @@
+"""The flags and the decisions of a search, with no model."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+import scipy.stats
+
+from admm.jobs import workdir
+from admm.jobs.errors import UserError
+from admm.recipes import run
+from admm.recipes.hub import search_flags, search_rules
+from admm.recipes.hub.search_rules import PERCENTS
+from admm.recipes.settings import HubRequest
+from experiments import hub
+
+
+def searched(bound_at, limit, possible=PERCENTS):
+    """Returns the bounds of all candidates that a search tries, in their order."""
+    bounds = {100: bound_at(100)}
+    while True:
+        percent = search_rules.next_percent(bounds, limit, possible)
+        if percent is None:
+            return bounds
+        assert percent in possible and percent not in bounds
+        bounds[percent] = bound_at(percent)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "expected"),
+    [
+        ({100: 0.969}, None),
+        ({100: 0.990}, 50),
+        ({100: 0.990, 50: 0.969}, 53),
+        ({100: 0.990, 50: 0.969, 53: 0.972}, None),
+        ({100: 0.985, 50: 0.900}, 76),
+        ({100: 0.990, 50: 0.971}, None),
+        ({100: 0.990, 50: 0.995}, 25),
+    ],
+)
+def test_the_next_candidate(bounds, expected):
+    assert search_rules.next_percent(bounds, 0.97, PERCENTS) == expected
+
+
+def test_after_two_misses_the_curve_is_fitted_to_them():
+    def bound_at(percent):  # It falls fastest at first, as an embedder's does.
+        return 0.9 - 0.34 * math.log2(100 / percent) ** 0.7
+
+    best = min(percent for percent in PERCENTS if bound_at(percent) >= 0.75)
+    assert best <= list(searched(bound_at, 0.75))[3] <= best + 3
+
+
+def test_three_candidates_come_near_the_best_of_all(rng):
+    """The curves have other shapes than the one that the search assumes."""
+    excesses = []
+    for _ in range(500):
+        in_int8, loss_at_half, power = rng.uniform([0.975, 0.003, 1.5], [1, 0.1, 4])
+
+        def bound_at(percent, in_int8=in_int8, loss_at_half=loss_at_half, power=power):
+            return in_int8 - loss_at_half * ((100 - percent) / 50) ** power
+
+        tried = list(searched(bound_at, 0.97))[:4]
+        found = min(percent for percent in tried if bound_at(percent) >= 0.97)
+        best = min(percent for percent in (*PERCENTS, 100) if bound_at(percent) >= 0.97)
+        excesses.append(found / best)
+    assert np.median(excesses) < 1.03 and np.mean(excesses) < 1.08
+
+
+def test_a_search_ends_on_any_bounds_and_tries_only_what_is_possible(rng):
+    for _ in range(300):
+        possible = PERCENTS[rng.integers(len(PERCENTS) + 1) :]
+        bounds = searched(lambda _: rng.choice([0, 0.96, 0.97, 0.98, 0.99]), 0.97, possible)
+        assert (len(bounds) > 1) == (bounds[100] >= 0.97 and bool(possible))
+
+
+def test_the_choice_is_the_fastest_that_meets_the_limit_by_brute_force():
+    names = ["dense", "a", "b", "c"]
+    for order in itertools.permutations(names):
+        times = {name: place for place, name in enumerate(order)}
+        for values in itertools.product([0.96, 0.97], repeat=3):
+            bounds = dict(zip(names[1:], values, strict=True))
+            expected = next(name for name in order if bounds.get(name) != 0.96)
+            assert search_rules.fastest(bounds, times, 0.97) == expected
+
+
+@pytest.mark.parametrize("limit", [0.5, 0.9, 0.97, 0.999])
+def test_too_few_examples_are_those_that_could_not_prove_the_limit(limit):
+    def proven_by(count):
+        test = scipy.stats.binomtest(count, count, alternative="greater")
+        return test.proportion_ci(method="wilson").low
+
+    needed = next(count for count in itertools.count(1) if proven_by(count) >= limit)
+    search_rules.check_enough_examples(needed + math.floor(needed / 1000), limit)
+    with pytest.raises(UserError, match="--scored_examples"):
+        search_rules.check_enough_examples(needed - 1, limit)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--min_agreement=97", "write 97%"),
+        ("--min_agreement=101%", "between 0% and 100%"),
+        ("--min_agreement=-1%", "between 0% and 100%"),
+        ("--min_agreement=nan", "between 0% and 100%"),
+        ("--min_agreement=100%", "no number of examples"),
+        ("--min_agreement=97,5%", "cannot read"),
+        ("--min_agreement=", "cannot read"),
+        ("--min_agreement=97% --keep=structured:50%", "not both"),
+        ("--min_agreement=97% --reuse=elsewhere", "no --reuse"),
+        ("--min_agreement=97% --noint8", "--noint8"),
+        ("--min_agreement=97% --method=wanda", "--method=wanda cannot"),
+        ("--candidates=2", "needs --min_agreement"),
+    ],
+)
+def test_bad_flags_are_refused_before_the_model_is_looked_for(flags, message):
+    with pytest.raises(UserError, match=message):
+        hub.main(["--model=/no/such/folder", *flags.split()])
+
+
+def test_a_search_is_another_run_than_a_plain_one_but_its_spelling_does_not_matter():
+    def identity(**flags):
+        return run.identify("hub", search_flags.settled(HubRequest(**flags), flags))
+
+    search, folder = identity(min_agreement="97%")
+    assert identity(min_agreement="0.97") == (search, folder)
+    assert identity(min_agreement="97%", distill_steps=100)[1] != folder
+    plain, plain_folder = identity(keep="100%", int8=True, distill_steps=0)
+    assert workdir.differences(search, plain) and workdir.differences(plain, search)
+
+    # Earlier releases stored neither of the search's flags.
+    stored = {name: plain[name] for name in plain.keys() - {"min_agreement", "candidates"}}
+    assert not workdir.differences(stored, plain) and workdir.default(stored) == plain_folder

@@ -1,0 +1,250 @@
+import shutil
+
+import gguf
+import numpy as np
+import pytest
+
+from admm import extend
+from admm.jobs import memory
+from admm.jobs.errors import UserError
+from admm.recipes.llama import gguf_file, model, text, types
+from admm.recipes.llama.quantizing import blocks, tables
+from admm.recipes.texts import downloads
+from experiments import llama
+from tests.admm.recipes.llama import tiny
+
+SMALL = ["--window=32", "--calibration_tokens=512", "--scored_tokens=128"]
+OTHER_TEXT = tiny.TEXT.upper()
+PROSE = "It's line 7 of the text, and then the end."
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("quantizing")
+    (folder / "text.txt").write_text(tiny.TEXT, "utf-8")
+    (folder / "other.txt").write_text(OTHER_TEXT, "utf-8")
+    tiny.write_folder(folder / "tied", "tied")
+    tiny.write_gguf(folder / "qwen2.gguf", "qwen2", splitter="qwen2")
+    return folder
+
+
+def command(files, weights, workdir, *flags):
+    other = files / "other.txt"
+    texts = f"--text={files / 'text.txt'}", f"--eval_text={other}", f"--damping_text={other}"
+    return llama.main(
+        [*SMALL, *texts, f"--weights={files / weights}", f"--workdir={workdir}", *flags]
+    )
+
+
+@pytest.fixture(scope="module")
+def whole(files):
+    return command(files, "tied", files / "whole", "--quantize=iq4_nl")
+
+
+def kinds(path):
+    tensors = gguf.GGUFReader(path).tensors
+    return {tensor.name: tensor.tensor_type.name for tensor in tensors if len(tensor.shape) == 2}
+
+
+def divergence(results, text="text.txt"):
+    return results["scores"][text]["models"]["pruned"]["KL"]
+
+
+def test_a_folder_becomes_a_gguf_whose_logits_give_the_scores(files, whole):
+    found = kinds(files / "whole/pruned.gguf")
+    assert found.pop("token_embd.weight") == "Q8_0"
+    assert list(found.values()) == ["IQ4_NL"] * 14
+
+    written = gguf_file.open_model(files / "whole/pruned.gguf")
+    windows = text.windows(OTHER_TEXT.strip(), written.tokenizer, 32, 0, 128, 0)["test"]
+    dense = np.array([tiny.numpy_logits("tied", window) for window in windows])
+    quantized = np.array(model.predictor(written)(windows))
+    log_p, log_q = (x - np.logaddexp.reduce(x, -1, keepdims=True) for x in (dense, quantized))
+    expected = (np.exp(log_p) * (log_p - log_q)).sum(-1).mean()
+    assert divergence(whole, "other.txt") == pytest.approx(expected, rel=1e-2)
+
+    calibration = text.windows(tiny.TEXT.strip(), written.tokenizer, 32, 512, 128, 0)["calibration"]
+    np.testing.assert_array_equal(np.load(files / "whole/calibration.npy"), calibration)
+    assert str(files) not in (files / "whole/results.json").read_text()
+
+
+def test_llama_cpp_gives_the_same_logits(in_llama_cpp, files, whole):
+    tokens, expected = in_llama_cpp(files / "whole/pruned.gguf", PROSE)
+    written = gguf_file.open_model(files / "whole/pruned.gguf")
+    [found] = model.predictor(written)(np.array([tokens]))
+    # llama.cpp also rounds the activations, to 8 bits. That is far less than our 4 bits change.
+    from_quantizing = np.abs(tiny.numpy_logits("tied", tokens) - expected).mean()
+    assert np.abs(found - expected).mean() < 0.2 * from_quantizing
+
+
+def test_admm_is_closer_than_nearest_rounding(files, whole, tmp_path):
+    nearest = command(files, "tied", tmp_path, "--quantize=IQ4_NL", "--method=nearest")
+    assert divergence(whole) < 0.8 * divergence(nearest)
+
+
+def test_a_killed_run_goes_on_from_its_last_block(files, whole, tmp_path, monkeypatch, capsys):
+    solve, solved_blocks = blocks._solve_block, []
+
+    def dying(stack, params, number, *others):
+        solved_blocks.append(number)
+        if solved_blocks == [0, 1]:
+            raise KeyboardInterrupt
+        return solve(stack, params, number, *others)
+
+    monkeypatch.setattr(blocks, "_solve_block", dying)
+    with pytest.raises(KeyboardInterrupt):
+        command(files, "tied", tmp_path, "--quantize=IQ4_NL")
+    assert not (tmp_path / "pruned.gguf").exists()
+    resumed = command(files, "tied", tmp_path, "--quantize=IQ4_NL")
+    assert solved_blocks == [0, 1, 1] and "Resuming after 1 of 2 blocks" in capsys.readouterr().out
+    assert resumed["layers"] == whole["layers"]
+    assert (tmp_path / "pruned.gguf").read_bytes() == (files / "whole/pruned.gguf").read_bytes()
+    with pytest.raises(UserError, match="holds another run"):
+        command(files, "tied", tmp_path, "--quantize=Q4_0")
+
+
+def test_the_damping_is_that_whose_aim_does_best_on_held_out_rows(rng):
+    params = {"weight": rng.normal(size=(48, 4)).astype("f")}
+    dampings = (0.03, 0.1, 0.3, 1.0, 3.0)
+    chosen = set()
+    for noise in (0.0, *np.geomspace(0.05, 3, 12)):
+        x = rng.normal(size=(2, 200, 48)).astype("f")  # One batch to fit, and one held out.
+        dense_x = np.float32(1.2 * x + noise * rng.normal(size=x.shape))
+        streams = extend.Streams(list(dense_x), list(x), held_out=1)
+        stack = extend.Blockwise(lambda p, x: x @ p["weight"], params, streams)
+        found = blocks.damped_aims(next(stack.walk(params, ["weight"])), given=0)
+        chosen.add(found.damping)
+
+        gap = (dense_x - x) @ params["weight"]
+        hessian = x[0].T @ x[0]
+        errors, aims = {}, {}
+        for damping in dampings:
+            damped = hessian + damping * np.diag(np.diag(hessian))
+            change = np.linalg.solve(damped, x[0].T @ gap[0])
+            errors[damping] = np.linalg.norm(x[1] @ change - gap[1])
+            aims[damping] = params["weight"] + change
+        assert found.damping == min(errors, key=errors.get)
+        np.testing.assert_allclose(found.weights["weight"][0], aims[found.damping], atol=1e-4)
+    assert chosen == set(dampings)
+
+
+def test_a_new_chat_template_makes_another_run(files, whole, tmp_path):
+    moved = shutil.copytree(files / "tied", tmp_path / "moved")
+    assert command(files, moved, files / "whole", "--quantize=IQ4_NL")["model"] == "tied"
+    (moved / "chat_template.jinja").write_text("{{ messages[0].content }}!")
+    with pytest.raises(UserError, match="metadata was"):
+        command(files, moved, files / "whole", "--quantize=IQ4_NL")
+
+
+def test_a_short_part_of_a_mixture_is_not_scored_where_it_calibrates(files, tmp_path):
+    short = tmp_path / "short.txt"
+    source = gguf_file.open_model(files / "qwen2.gguf")
+    short.write_text(tiny.TEXT[:440], "utf-8")
+    windows = len(source.tokenizer.encode(tiny.TEXT[:440].strip())) // 32
+    assert 8 < windows < 8 + 4  # Calibration takes 8 of them, and scoring would take 4.
+    mixture = f"--text={files / 'other.txt'}+{short}"
+    flags = "--quantize=Q8_0", "--method=nearest", "--damping=0.1", f"--eval_text={short}"
+    results = command(files, "qwen2.gguf", tmp_path / "run", mixture, *flags)
+    assert results["scores"]["short.txt"]["examples"] == windows - 8
+    assert results["config"]["text"] == "other.txt+short.txt"
+
+
+@pytest.mark.parametrize("variant", ["tied", "qwen2"])
+def test_only_a_head_of_its_own_makes_up_for_the_blocks(variant, tmp_path, rng, monkeypatch):
+    source = gguf_file.open_model(tiny.write_gguf(tmp_path / "model.gguf", variant))
+    leaf = model.head_leaf(source.architecture)
+    dense = rng.normal(size=(4, 50, tiny.WIDTH)).astype("f")
+    drifted = dense + np.roll(dense, 1, axis=-1) / 3
+    monkeypatch.setattr(types, "solved", lambda _, aim, hessian, damping, solver: (aim, hessian))
+    recipe = blocks.Recipe(None, {leaf: types.named("Q4_0")}, (), damping=0.05)
+    aim, hessian = tables.solved_head(source, recipe, extend.Streams([dense], [drifted]))
+
+    def normed(stream):
+        rows = stream.reshape(-1, tiny.WIDTH)
+        return rows / np.sqrt((rows**2).mean(1, keepdims=True)) * source.read("norm/scale")
+
+    x, expected = normed(drifted), source.read(leaf).T
+    if variant != "tied":
+        pull = 0.05 * np.diag((x**2).sum(0))
+        expected = np.linalg.solve(x.T @ x + pull, (x.T @ normed(dense) + pull) @ expected)
+    np.testing.assert_allclose(hessian, x.T @ x, atol=0.02)
+    np.testing.assert_allclose(aim.T, expected, atol=1e-4)
+
+
+def test_narrow_mlps_and_zeros_survive_quantizing(files, tmp_path, capsys):
+    keep = "--keep=*/up:channels:32,*/query:2:4"
+    flags = "--quantize=Q3_K", "--method=nearest", "--exclude=block1/out", "--damping=0.1"
+    results = command(files, "qwen2.gguf", tmp_path, keep, *flags)
+    assert "rows of 32 weights, so 14 matrices fall back to Q4_0" in capsys.readouterr().out
+    found = kinds(tmp_path / "pruned.gguf")
+    assert (found["blk.0.ffn_up.weight"], found["output.weight"]) == ("Q4_0", "Q8_0")
+    written = gguf_file.open_model(tmp_path / "pruned.gguf")
+    source = gguf_file.open_model(files / "qwen2.gguf")
+    assert written.architecture.hidden == 32
+    assert np.count_nonzero(written.read("block1/query/weight").reshape(-1, 4), axis=1).max() == 2
+    for leaf in ("block1/out/weight", "block1/key/bias"):
+        np.testing.assert_array_equal(written.read(leaf), source.read(leaf))
+    assert results["bytes"]["pruned"] == (tmp_path / "pruned.gguf").stat().st_size
+
+
+def test_the_size_is_a_hard_limit(files, whole, tmp_path):
+    limit = whole["bytes"]["pruned"] - 1000  # Only a coarser table can save that.
+    flags = f"--megabytes={limit / 1e6}", "--method=nearest", "--damping=0.1"
+    results = command(files, "tied", tmp_path, *flags)
+    assert 0.9 * limit < (tmp_path / "pruned.gguf").stat().st_size <= limit
+    assert kinds(tmp_path / "pruned.gguf")["token_embd.weight"] != "Q8_0"
+    assert divergence(results) < 2 * divergence(whole)
+
+
+def test_the_default_texts_are_of_other_kinds_than_the_calibration(files, tmp_path, monkeypatch):
+    seen = {}
+
+    def note_and_stop(about, job, stages):
+        seen.update(settings=about.settings, job=job)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(downloads, "text", lambda name, stack: files / "other.txt")
+    monkeypatch.setattr("experiments.pretrained.run.perform", note_and_stop)
+    expected = {
+        "": ["speeches", "news", "manuals", "dialogues"],
+        "mixed+news": ["speeches", "manuals", "dialogues"],
+        "wikipedia": ["wikipedia", "speeches", "news", "manuals", "dialogues"],
+    }
+    for name, scored in expected.items():
+        with pytest.raises(KeyboardInterrupt):
+            llama.main([*SMALL, f"--weights={files / 'tied'}", "--quantize=Q4_0", f"--text={name}"])
+        texts = seen["job"].texts
+        assert list(texts.scored) == scored and seen["settings"]["keep"] == ""
+        tested = set(map(bytes, texts.scored["manuals"]))
+        assert len(texts.held_out) and tested.isdisjoint(map(bytes, texts.held_out))
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--quantize=Q4_K_M", "--quantize: .*IQ4_NL"),
+        ("--quantize=Q4_0 --megabytes=1", "not both"),
+        ("--megabytes=-1", "at least 0"),
+        ("--megabytes=0.001", "smallest file"),
+        ("--method=gptq", "needs --quantize"),
+        ("--keep=50%", "--damping_text needs --quantize"),
+        ("--quantize=Q4_0 --method=wanda", "needs --keep"),
+        ("--quantize=IQ4_NL --keep=2:4", "exactly zero.*Q4_0"),
+        ("--quantize=Q4_0 --exclude=nothing", "matches no layer"),
+        ("--quantize=Q4_0 --exclude=*", "no matrix"),
+        ("--quantize=Q4_0 --scored_tokens=99999", "must hold more"),
+        ("--quantize=Q4_0 --text=sampled --eval_text=,", "No text is left"),
+    ],
+)
+def test_bad_flags_are_refused_before_any_work(files, tmp_path, flags, message):
+    with pytest.raises(UserError, match=message):
+        command(files, "tied", tmp_path / "run", *flags.split())
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_quantized_source_gets_a_warning(files, monkeypatch, tmp_path, capsys):
+    tiny.write_gguf(files / "small.gguf", "tied", "Q4_1")
+    monkeypatch.setattr(memory, "available", lambda: 100_000)  # This ends the run early.
+    with pytest.raises(UserError, match="Quantizing small.gguf needs .* GB"):
+        command(files, "small.gguf", tmp_path, "--quantize=Q4_0")
+    assert "quantized already (Q4_1)" in "".join(capsys.readouterr())

@@ -1,0 +1,197 @@
+"""Agreement with transformers and llama.cpp. .ci/run installs both."""
+
+import contextlib
+import io
+import os
+
+import gguf
+import numpy as np
+import pytest
+
+from admm.jobs.errors import UserError
+from admm.recipes import run
+from admm.recipes.llama import byte_pairs, gguf_file, hub_folder, legacy, tokenizer
+from admm.recipes.texts import documents, downloads
+from experiments import llama
+from tests.admm.recipes.llama import tiny
+from tests.admm.recipes.llama.test_llama import SMALL, logits
+from tests.helpers import optional
+
+torch, transformers = optional("torch"), optional("transformers")
+PROSE = "It's 12345 o'clock:  THEY'LL say\n\n  “naïve” 東京 🙂\tand the end.  \n"
+
+
+def their_logits(folder, tokens, **options):
+    model = transformers.AutoModelForCausalLM.from_pretrained(
+        folder, dtype=torch.float32, **options
+    )
+    return model(torch.tensor([tokens])).logits[0].detach().numpy()
+
+
+def pruned(source, folder, *more):
+    (folder / "text").write_text(tiny.TEXT, "utf-8")
+    flags = f"--weights={source}", f"--text={folder / 'text'}", f"--workdir={folder / 'run'}"
+    return folder / "run" / llama.main([*SMALL, *flags, *more])["output"]
+
+
+@pytest.mark.parametrize("variant", tiny.VARIANTS)
+def test_folders_in_transformers(tmp_path, variant):
+    source = tiny.write_folder(tmp_path / "hub", variant, shards=2)
+    transformers.AutoModelForCausalLM.from_pretrained(source).save_pretrained(tmp_path / "theirs")
+    theirs = transformers.PreTrainedTokenizerFast(tokenizer_file=str(source / "tokenizer.json"))
+    theirs.save_pretrained(tmp_path / "theirs")
+    for folder in (source, tmp_path / "theirs", pruned(source, tmp_path)):
+        model = hub_folder.open_model(folder)
+        tokens = model.tokenizer.encode(PROSE)
+        assert tokens == theirs.encode(PROSE)
+        np.testing.assert_allclose(logits(model, tokens), their_logits(folder, tokens), atol=2e-4)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"model_type": "mistral", "sliding_window": 128},
+        {"model_type": "mistral", "sliding_window": None, "head_dim": 8},
+        {
+            "rope_scaling": {"rope_type": "linear", "factor": 2.0},
+            "rope_parameters": {"rope_type": "linear", "factor": 4.0, "rope_theta": 50.0},
+        },
+    ],
+)
+def test_settings_mean_what_they_do_in_transformers(tmp_path, changes):
+    folder, tokens = tiny.write_folder(tmp_path / "hub", "tied", **changes), list(range(99))
+    found = logits(hub_folder.open_model(folder), tokens)
+    np.testing.assert_allclose(found, their_logits(folder, tokens), atol=2e-4)
+
+
+def assert_agrees(in_llama_cpp, path, text=PROSE):
+    model, (tokens, expected) = gguf_file.open_model(path), in_llama_cpp(path, text)
+    assert model.tokenizer.start + model.tokenizer.encode(text) == tokens
+    # llama.cpp keeps keys and values in half precision.
+    np.testing.assert_allclose(logits(model, tokens), expected, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("variant", "splitter"),
+    [("tied", "smollm"), ("llama3", "llama-bpe"), ("qwen2", "qwen2"), ("qwen3", "qwen2")],
+)
+def test_ggufs_in_llama_cpp(in_llama_cpp, tmp_path, variant, splitter):
+    source = tiny.write_gguf(tmp_path / "model.gguf", variant, splitter=splitter)
+    assert_agrees(in_llama_cpp, source)
+    assert_agrees(in_llama_cpp, pruned(source, tmp_path))
+
+
+NARROW = "--keep=*/up:channels:32"
+
+
+def test_narrow_mlps_give_a_smaller_folder(tmp_path):
+    source, tokens = tiny.write_folder(tmp_path / "hub", "qwen3", shards=2), list(range(99))
+    folder = pruned(source, tmp_path, NARROW)
+    model = hub_folder.open_model(folder)
+    assert model.architecture.hidden == 32
+    # Six matrices of float32 each lose 32 channels of 32 weights.
+    assert model.bytes == hub_folder.open_model(source).bytes - 4 * 6 * 32 * 32
+    np.testing.assert_allclose(logits(model, tokens), their_logits(folder, tokens), atol=2e-4)
+
+
+def test_narrow_mlps_give_a_smaller_gguf_of_the_same_types(in_llama_cpp, tmp_path):
+    source = tiny.write_gguf(tmp_path / "model.gguf", "tied", "Q8_0", splitter="smollm")
+    with pytest.raises(UserError, match="multiple of 32"):
+        pruned(source, tmp_path, "--keep=*/up:channels:40")
+    with pytest.raises(UserError, match="one MLP width"):
+        pruned(source, tmp_path, "--keep=structured:80%")
+    path = pruned(source, tmp_path, NARROW)
+    assert path.stat().st_size < source.stat().st_size - 6 * 32 * 32
+    for old, new in zip(
+        gguf.GGUFReader(source).tensors, gguf.GGUFReader(path).tensors, strict=True
+    ):
+        assert old.tensor_type == new.tensor_type
+        assert "ffn_up" not in old.name or set(map(bytes, new.data)) < set(map(bytes, old.data))
+    tokens, expected = in_llama_cpp(path, PROSE)  # It rounds the activations to 8 bits too.
+    assert np.abs(logits(gguf_file.open_model(path), tokens) - expected).mean() < 0.05
+
+
+@pytest.mark.parametrize("alias", byte_pairs.ALIASES)
+def test_aliases_of_splitters(in_llama_cpp, tmp_path, alias):
+    path = tiny.write_gguf(tmp_path / "model.gguf", "tied", splitter=alias)
+    ours = gguf_file.open_model(path).tokenizer
+    their_tokens, _ = in_llama_cpp(path, PROSE)
+    assert ours.start + ours.encode(PROSE) == their_tokens
+
+
+@pytest.mark.parametrize(
+    ("key", "kind"),
+    [("scale_linear", None), ("scaling.factor", None), ("scaling.factor", "none")],
+)
+def test_rope_factors(in_llama_cpp, tmp_path, key, kind):
+    def change(writer):
+        writer.add_float32(f"llama.rope.{key}", 4)
+        if kind:
+            writer.add_string("llama.rope.scaling.type", kind)
+
+    assert_agrees(in_llama_cpp, tiny.write_gguf(tmp_path / "model.gguf", "tied", change=change))
+
+
+@pytest.mark.parametrize("scores", [[0] * 6, [1, 1, 2, 0, 2, 1]])
+def test_equal_scores(in_llama_cpp, tmp_path, rng, scores):
+    pieces = [
+        *(f"<0x{byte:02X}>" for byte in range(256)),
+        "bc",
+        "ab",
+        "▁a",
+        "abc",
+        "cc",
+        "c▁",
+        "<s>",
+    ]
+
+    def change(writer):
+        writer.add_token_scores([0.0] * 256 + [*map(float, scores), 0.0])
+
+    path = tiny.write_gguf(tmp_path / "model.gguf", "tied", change=change, pieces=pieces)
+    assert_agrees(in_llama_cpp, path, "".join(rng.choice([*"abc ", "é"], 150)) + "<s>ab")
+
+
+def test_a_sentencepiece_vocabulary():
+    sentencepiece = optional("sentencepiece")
+    options = dict(
+        model_type="bpe",
+        byte_fallback=True,
+        normalization_rule_name="identity",
+        remove_extra_whitespaces=False,
+    )
+    file = io.BytesIO()
+    sentencepiece.SentencePieceTrainer.train(
+        sentence_iterator=iter(tiny.TEXT.splitlines()),
+        model_writer=file,
+        vocab_size=350,
+        **options,
+    )
+    theirs = sentencepiece.SentencePieceProcessor(model_proto=file.getvalue())
+    fields = {
+        "model": "llama",
+        "tokens": theirs.id_to_piece(list(range(350))),
+        "scores": theirs.get_score(list(range(350))),
+    }
+    assert tokenizer.from_gguf(fields, "").encode(PROSE + tiny.TEXT) == theirs.encode(
+        PROSE + tiny.TEXT
+    )
+
+
+@pytest.mark.skipif(not os.environ.get("REAL_MODELS"), reason="Set REAL_MODELS=1 to download it.")
+def test_the_real_model(in_llama_cpp):
+    with contextlib.ExitStack() as stack:
+        path = downloads.fetch(stack, *legacy.LLAMA_MODEL, "--weights")
+        [prose] = documents.read(downloads.text("speeches", stack))
+        assert (run.digest_of_files([path]), run.digest_of_text(prose)) == (
+            legacy.LLAMA_DIGEST,
+            legacy.LLAMA_TEXT_DIGEST,
+        )
+        model = gguf_file.open_model(path)
+        text = prose[-600:] + PROSE
+        assert model.tokenizer.encode(text) == in_llama_cpp(path, text)[0]
+        tokens = model.tokenizer.encode(prose[-200_000:])
+        theirs = transformers.AutoTokenizer.from_pretrained(path.parent, gguf_file=path.name)
+        assert tokens == theirs.encode(prose[-200_000:])
+        expected = their_logits(path.parent, tokens[:128], gguf_file=path.name)
+        np.testing.assert_allclose(logits(model, tokens[:128]), expected, atol=2e-3)

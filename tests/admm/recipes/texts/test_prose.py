@@ -1,0 +1,46 @@
+import pytest
+import tokenizers
+
+from admm.recipes.texts import prose
+
+
+@pytest.mark.parametrize(
+    ("sentence", "gap"),
+    [
+        ("Film {} was good.", " "),
+        ("第{}部电影很好看。", ""),
+        ("「{}番目の映画は面白い！」", ""),
+        ("Фильм {} снял А. Тарковский.", " "),
+        ("फ़िल्म {} अच्छी थी।", " "),
+        ("هل كان الفيلم {} جيدا؟", " "),
+        ("{}번째 영화는 좋았다.", " "),
+    ],
+)
+def test_a_long_line_is_cut_into_its_sentences_and_a_short_one_is_not(sentence, gap):
+    sentences = [sentence.format(number) for number in range(50)]
+    assert prose.pieces(gap.join(sentences), 64) == sentences
+    assert prose.pieces(gap.join(sentences[:2]), 64) == [gap.join(sentences[:2])]
+
+
+def test_a_long_sentence_is_cut_between_words():
+    assert prose.pieces("a b  c d e f g", 4) == ["a b c", "d e f", "g"]
+    assert prose.pieces("我用JAX写了模型", 4) == ["我用JAX", "写了模", "型"]
+    # Each of these Thai syllables is a letter with two marks, which cannot stand alone.
+    assert prose.pieces("ที่" * 4, 4) == ["ที่" * 3, "ที่"]
+
+
+@pytest.mark.parametrize("side", ["right", "left"])
+@pytest.mark.parametrize("gap", [" ", " " * 300, ""])
+def test_clipping_changes_no_token(rng, side, gap):
+    words = list("一二三四五六七八") if gap == "" else ["a", "bb", "ccc", "d" * 40]
+    vocabulary = {word: number for number, word in enumerate(["[UNK]", *words])}
+    tokenizer = tokenizers.Tokenizer(tokenizers.models.WordPiece(vocabulary, unk_token="[UNK]"))
+    tokenizer.normalizer = tokenizers.normalizers.BertNormalizer()
+    tokenizer.pre_tokenizer = tokenizers.pre_tokenizers.BertPreTokenizer()
+    tokenizer.enable_truncation(8, direction=side)
+    text = gap.join(rng.choice(words, 2000))
+
+    clipped = prose.clipped(text, 8, side)
+    assert len(clipped) < len(text) / 3
+    assert tokenizer.encode(clipped).ids == tokenizer.encode(text).ids
+    assert prose.clipped("a bb ", 8, side) == "a bb "
