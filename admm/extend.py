@@ -8,6 +8,7 @@ from admm.budgets.kinds import Keep, is_shared
 from admm.budgets.patterns import excluded
 from admm.budgets.plan import Plan, Quota, resolve
 from admm.budgets.top_k import top_k, top_k_along
+from admm.calibration.warnings import CalibrationWarning, ClippedInputsWarning, FewRowsWarning
 from admm.common.files import ARCHIVE_ERRORS, atomic_write, read_array
 from admm.common.paths import Named, Tree, layer_of, map_at, named
 from admm.common.tables import format_table
@@ -16,11 +17,11 @@ from admm.deploy.integers import quantize_onnx
 from admm.dual import idle_dual
 from admm.graph.calls import any_width
 from admm.pretrained.blockwise import Blockwise, PosedLayers, Streams
-from admm.pretrained.damping import DAMPING
+from admm.pretrained.damping import DAMPING, climb
 from admm.pretrained.elimination import Quadratic
 from admm.pretrained.grid_solver import solve as solve_on_grid
 from admm.pretrained.layer_solver import LEAST_DAMPING, Schedule, solve_onto
-from admm.pretrained.passes import prune_groupwise, prune_layerwise, prune_with
+from admm.pretrained.passes import prune_with
 from admm.pretrained.quantizing import quantize_with
 from admm.pretrained.rounded_model import run_quantized
 from admm.pretrained.sparse_solver import masks_for, solve
@@ -62,9 +63,8 @@ __all__ = [
     "LEAST_DAMPING",
     "Quadratic",
     "Schedule",
+    "climb",
     "masks_for",
-    "prune_groupwise",
-    "prune_layerwise",
     "prune_with",
     "solve",
     "solve_onto",
@@ -87,6 +87,10 @@ __all__ = [
     "Blockwise",
     "PosedLayers",
     "Streams",
+    # Warnings about calibration data.
+    "CalibrationWarning",
+    "ClippedInputsWarning",
+    "FewRowsWarning",
     # Files and tables.
     "ARCHIVE_ERRORS",
     "Row",

@@ -13,6 +13,18 @@ _FEWEST_ROWS = 2
 _ENOUGH_ROWS = 4
 
 
+class CalibrationWarning(UserWarning):
+    """More calibration examples, or more varied ones, would give a better result."""
+
+
+class FewRowsWarning(CalibrationWarning):
+    """A layer's regression has fewer than two rows for each of its inputs."""
+
+
+class ClippedInputsWarning(CalibrationWarning):
+    """A layer's held-out inputs fall outside the range that was calibrated for them."""
+
+
 def warn_of_many_shapes(count: int) -> None:
     if count > _MOST_SHAPES:
         _warn(
@@ -34,7 +46,8 @@ def warn_of_few_rows(sizes: Mapping[str, tuple[int, int]], examples: int) -> Non
     _warn(
         f"There are too few examples for {paths.listed(short)}: {paths.layer_of(short[0])} has "
         f"{inputs:,} inputs, and gets {rows:,} rows of them. Aim for {wanted:,} examples, not "
-        f"{examples:,}."
+        f"{examples:,}.",
+        FewRowsWarning,
     )
 
 
@@ -47,7 +60,8 @@ def warn_of_unseen_inputs(counts: Mapping[str, int], examples: int) -> None:
     _warn(
         f"Some inputs of {paths.listed(names)} were zero in every example "
         f"({counts[names[0]]:,} of {paths.layer_of(names[0])}), so their weights went first. "
-        f"Unless they are always zero, aim for {_ENOUGH_ROWS * examples:,} or more varied examples."
+        f"Unless they are always zero, aim for {_ENOUGH_ROWS * examples:,} or more varied examples.",
+        CalibrationWarning,
     )
 
 
@@ -59,11 +73,11 @@ def warn_of_no_gradient(names: list[str]) -> None:
         )
 
 
-def _warn(message: str) -> None:
+def _warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Points the warning at the user's own line: the nearest caller outside the library."""
     level = 1
     frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith("admm."):
         frame = frame.f_back
         level += 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -5,14 +5,18 @@ than plain magnitude pruning on any others. Damping adds Σᵢ λᵢ ‖Wᵢ −
 inputs i. That raises the diagonal of H, and so trusts the correlations between inputs less.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from admm.calibration.problem import Moments, Problem, Solution, relative_errors
 
 DAMPING = 0.1
+
+_Rung = TypeVar("_Rung")
+_Result = TypeVar("_Result")
 
 
 class Damping(NamedTuple):
@@ -22,7 +26,7 @@ class Damping(NamedTuple):
     common: float = 0.0  # It also distrusts the inputs' sizes.
 
 
-_WEAKER = Damping(0.01)
+_WEAKER = (Damping(0.01),)
 # The last all but keeps the dense weights, as magnitude pruning does.
 _STRONGER = (Damping(0.5), Damping(3.0), Damping(0.1, common=1.0), Damping(0.1, common=100.0))
 _OVERFITTING = 2  # The error on held-out rows, over that on fitted rows.
@@ -76,29 +80,42 @@ def solve_damped(
     return best.solution, best.errors
 
 
+def climb(
+    best: _Result,
+    ladders: Iterable[Sequence[_Rung]],
+    attempt: Callable[[_Rung], _Result],
+    error_of: Callable[[_Result], float],
+) -> _Result:
+    """Follows a ladder of dampings for as long as the error falls, and returns the best result.
+
+    Each attempt costs a factorization, so a later ladder is tried only if no earlier one helped.
+
+    Args:
+      best: the result of the damping from which each ladder leads away.
+      ladders: dampings, such as ever stronger ones and ever weaker ones.
+      attempt: solves with a damping.
+      error_of: measures a result, on held-out rows.
+    """
+    first_error = least_error = error_of(best)
+    for ladder in ladders:
+        for damping in ladder:
+            trial = attempt(damping)
+            error = error_of(trial)
+            if not error < least_error:
+                break
+            best, least_error = trial, error
+        if least_error < first_error:
+            break
+    return best
+
+
 def _search(attempt: Callable[[Damping], _Trial], first: _Trial, overfits: bool) -> _Trial:
     """Goes from the first damping in the likelier direction, and in the other if that fails."""
-    if overfits:
-        best = _strongest_within_noise(attempt, first)
-        return _weaker(attempt, first) if best is first else best
-    best = _weaker(attempt, first)
-    return _stronger(attempt, first) if best is first else best
-
-
-def _weaker(attempt: Callable[[Damping], _Trial], first: _Trial) -> _Trial:
-    trial = attempt(_WEAKER)
-    return trial if trial.error < first.error else first
-
-
-def _stronger(attempt: Callable[[Damping], _Trial], first: _Trial) -> _Trial:
-    """Adds damping for as long as the error falls."""
-    best = first
-    for damping in _STRONGER:
-        trial = attempt(damping)
-        if trial.error >= best.error:
-            break
-        best = trial
-    return best
+    error_of = operator.attrgetter("error")
+    if not overfits:
+        return climb(first, [_WEAKER, _STRONGER], attempt, error_of)
+    best = _strongest_within_noise(attempt, first)
+    return climb(first, [_WEAKER], attempt, error_of) if best is first else best
 
 
 def _strongest_within_noise(attempt: Callable[[Damping], _Trial], first: _Trial) -> _Trial:

@@ -14,6 +14,7 @@ from admm.calibration.problem import side_by_side
 from admm.calibration.sensitivity import Sensitivity
 from admm.calibration.tasks import Task
 from admm.calibration.walk import Walk, weights_of
+from admm.calibration.warnings import ClippedInputsWarning
 from admm.common import paths
 from admm.pretrained import input_grids
 from admm.quantization.grids import Grid, Int
@@ -83,5 +84,6 @@ def _warn_of_clipping(reaches: dict[str, float]) -> None:
             f"Held-out inputs of {paths.listed(clipped)} fall outside their range and are clipped. "
             f"They need one up to {max(reaches.values()):.1f} times as wide. Calibrate on more "
             "varied examples, or give those layers a grid without `inputs=True`.",
+            ClippedInputsWarning,
             stacklevel=5,
         )

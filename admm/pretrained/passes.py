@@ -93,30 +93,6 @@ def prune_with(
     return paths.map_at(list(changed), placed, params)
 
 
-def prune_layerwise(
-    apply: Callable[..., Any],
-    params: Tree,
-    batches: Iterable[Any],
-    keep: Keep,
-    solve: Solver,
-    **options: Any,
-) -> Tree:
-    """`prune_with`, for a solver of single weights."""
-    return prune_with(apply, params, batches, keep, solver=solve, **options)
-
-
-def prune_groupwise(
-    apply: Callable[..., Any],
-    params: Tree,
-    batches: Iterable[Any],
-    keep: Keep,
-    choose: Chooser | None = None,
-    **options: Any,
-) -> Tree:
-    """`prune_with`, for a way to choose whole channels."""
-    return prune_with(apply, params, batches, keep, choose=choose, **options)
-
-
 def _divided(keep: Keep) -> tuple[Any, Any]:
     """Returns the budget for whole channels and heads, and that for the rest. One may be None."""
     for_channels, for_weights = {}, {}

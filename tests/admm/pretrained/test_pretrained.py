@@ -93,7 +93,7 @@ def test_each_kind_of_layer_gets_its_true_hessian(rng, name):
     reports.clear()
     unseen = correlated(rng, *inputs)
     options = {"damping": 0.1, "report": reports.append, "held_out": [unseen]}
-    sparse = extend.prune_layerwise(apply, w, [x], 0.5, extend.solve, **options)
+    sparse = extend.prune_with(apply, w, [x], 0.5, solver=extend.solve, **options)
     found, wanted = apply(sparse, unseen), apply(w, unseen)
     # A stack is several layers, each with a report on its own part of the result.
     stack_axis = {"experts": 1, "ensemble": 0}.get(name)
