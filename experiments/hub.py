@@ -14,8 +14,8 @@ from absl import flags
 
 from admm.jobs.errors import missing_extra
 from admm.recipes.hub import search_flags
+from admm.recipes.hub.settings import HubRequest
 from admm.recipes.results import describe_hub
-from admm.recipes.settings import HubRequest
 from experiments import cli
 from experiments.flags import parsing
 from experiments.host import allocator, compiler

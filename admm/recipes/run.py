@@ -21,18 +21,21 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import tqdm
 
 from admm.extend import Named
 from admm.jobs import workdir
 from admm.jobs.errors import UserError
 from admm.jobs.settings import defaults_of
 from admm.recipes import storage
+from admm.recipes.settings import INPUTS, PATHS
 
 Results = dict[str, Any]
 Batches = list[tuple[np.ndarray, ...]]  # Each batch holds the model's inputs, in their order.
 
-_FLAGS_WITH_PATHS: tuple[str, ...] = ("model", "weights", "images", "workdir", "reuse")
-_FLAGS_WITH_PATHS += ("text", "eval_text", "damping_text")
+# Raise this whenever the same file comes to give other texts or labels. Runs that do not store
+# it have reading 1.
+_READING = 2
 # No stage up to the pruning depends on these.
 _LATER_SETTINGS: tuple[str, ...] = ("distill_steps", "distill_rate", "int8", "eval_text", "split")
 _LATER_SETTINGS += ("quantize", "megabytes", "damping_text", "metadata")
@@ -89,13 +92,54 @@ class Stages(NamedTuple):
     quantize: Callable[[Any, Batches, Product], Product] | None = None
 
 
-def perform(run: Run, job: Any, stages: Stages) -> Results:
-    """Returns the run's results, after doing whichever stages its folder lacks."""
+class Progress(tqdm.tqdm):
+    """tqdm, with a whole line every 15 seconds in place of a bar, so that a log stays readable."""
+
+    monitor_interval = 0  # Or else tqdm leaves a thread behind.
+
+    def __init__(self, title: str, steps: Iterable[Any] | None = None, total: int = 0) -> None:
+        pace = {"delay": 15, "mininterval": 15, "miniters": 1}
+        super().__init__(steps, title, total or None, leave=False, ncols=0, **pace)
+
+    def display(self, msg: str | None = None, pos: int | None = None) -> None:
+        if msg is None:  # Otherwise, tqdm means to erase its bar.
+            print(self, flush=True)
+
+    def reach(self, done: int, total: int) -> None:
+        self.total = total
+        self.update(done - self.n)
+
+
+def finished_results(request: Any) -> Results | None:
+    """Returns the results in the workdir, if there are some and the request names no input."""
+    folder = Path(request.workdir).expanduser()
+    defaults = defaults_of(request)
+    names_input = any(getattr(request, name) != defaults[name] for name in defaults.keys() & INPUTS)
+    if names_input or not (folder / "results.json").exists():
+        return None
+    return _finished_results(folder)
+
+
+def perform(run: Run, job: Any, stages: Stages, is_stored: bool = False) -> Results:
+    """Returns the run's results, after doing whichever stages its folder lacks.
+
+    Args:
+      run: its settings and its folder.
+      job: the first argument of each stage.
+      stages: what the recipe does.
+      is_stored: whether the request came from the folder, as `settings.read_request` tells.
+    """
     folder = run.folder
+    settings = run.settings
     if not (folder / "results.json").exists():
         storage.check_free(folder, run.outputs)
+        if is_stored:
+            print(f"Going on with the settings in {folder}.", flush=True)
+            settings = settings | _digests_of_an_earlier_reading(run)
     reused = _pruning_to_reuse(run) if run.request.reuse else None
-    with workdir.claim(folder, run.settings, defaults_of(run.request)):
+    # The reading is only recorded. Where it has not changed the digests, it does not matter.
+    reading = {} if workdir.stored_settings(folder) else {"reading": _READING}
+    with workdir.claim(folder, settings | reading, defaults_of(run.request)):
         if (folder / "results.json").exists():
             return _finished_results(folder)
         print(f"{run.model}, {run.task}, method {run.request.method}, in {folder}", flush=True)
@@ -109,6 +153,29 @@ def perform(run: Run, job: Any, stages: Stages) -> Results:
             (folder / _PRUNING).rename(folder / _KEPT_PRUNING)
         shutil.rmtree(folder / storage.CHECKPOINTS, ignore_errors=True)
         return results
+
+
+def _digests_of_an_earlier_reading(run: Run) -> dict[str, str]:
+    """Returns the stored digests of those texts that an earlier release may have read otherwise.
+
+    Such a digest cannot be computed again. So the user is trusted to have named the same file.
+    """
+    stored = workdir.stored_settings(run.folder)
+    if stored.get("reading", 1) >= _READING or stored.get("weights") != run.settings["weights"]:
+        return {}
+    flags = dataclasses.asdict(run.request)
+    flags["text"] = flags["text"] or flags.get("images")  # Their digest stands under "text".
+    digests = {}
+    for name in ("text", "eval_text", "damping_text"):
+        if flags.get(name) and stored.get(name) and stored[name] != run.settings[name]:
+            warnings.warn(
+                f"{flags[name]} is not what {run.folder} was begun with, or an earlier release "
+                "read it otherwise. The finished stages are kept, and the others use it as it is "
+                "read today, so they may score examples that were calibrated on.",
+                stacklevel=1,
+            )
+            digests[name] = stored[name]
+    return digests
 
 
 def _pruning_to_reuse(run: Run) -> Path:
@@ -228,7 +295,7 @@ def _finished_results(folder: Path) -> Results:
 
 def _without_paths(config: dict[str, Any]) -> dict[str, Any]:
     """Keeps only the last name of each absolute path, since results get passed on."""
-    for flag in config.keys() & _FLAGS_WITH_PATHS:
+    for flag in config.keys() & PATHS:
         # Commas part a list, and plus signs a mixture. A plus sign may also stand within a path.
         names = []
         for name in re.split(r"(,|\+(?=\s*[/~]))", config[flag]):

@@ -1,18 +1,36 @@
-"""The flags of `experiments.hub`, and those that it shares with `experiments.llama`."""
+"""From a call of a recipe to its request: the settings that it gives, or those of a stored run.
+
+A recipe's keyword arguments are the flags of its script, so messages spell a setting as --name.
+Nothing here needs an extra, so that --help and a mistyped setting get their answer without one.
+"""
 
 import dataclasses
+import importlib.util
+import os
+from collections.abc import Container, Iterable, Mapping
+from pathlib import Path
+from typing import Any, ClassVar, Self, TypeVar
 
-from admm.jobs.settings import Settings, setting
+from admm.jobs import workdir
+from admm.jobs.errors import UserError, missing_extra
+from admm.jobs.settings import Settings, defaults_of, setting
 
 METHODS = ("admm", "osscar", "sparsegpt", "wanda", "magnitude")
 TEXT_HELP = (
     "Prose, JSON Lines, JSON, CSV, TSV or Parquet; or the name of a public text, such as mixed or "
     "news; docs/text.md lists them."
 )
+# These settings name files. A workdir stores only digests of their contents.
+INPUTS = ("model", "weights", "images", "text", "eval_text", "damping_text")
+PATHS = (*INPUTS, "workdir", "reuse")
 
 
 @dataclasses.dataclass(frozen=True)
 class Request(Settings):
+    """The settings that all recipes have."""
+
+    RECIPE: ClassVar[str]  # Its name, as settings.json has it under "model".
+
     text_column: str = setting(
         "",
         "The column or key that holds the text, or two with a comma for pairs, as in "
@@ -33,58 +51,55 @@ class Request(Settings):
         "may differ, such as --distill_steps, --int8, --eval_text and --split.",
     )
 
+    def settled(self, given: Container[str]) -> Self:
+        """Fills in the defaults that depend on which settings were `given`."""
+        return self
 
-@dataclasses.dataclass(frozen=True)
-class HubRequest(Request):
-    model: str = setting(
-        "distilbert/distilbert-base-uncased-finetuned-sst-2-english",
-        "An id on the Hugging Face hub, or a folder.",
-    )
-    text: str = setting("", f"{TEXT_HELP} Default: rotten_tomatoes.")
-    eval_text: str = setting(
-        "", "More texts to score, with commas between. Default: imdb if there is no --text."
-    )
-    label_column: str = setting(
-        "", "The column or key that holds a classifier's labels. Default: label, if there is one."
-    )
-    query_prefix: str = setting(
-        "",
-        "For an embedder: put before each query, as 'query: ' for E5. Default: the model's prompt.",
-    )
-    passage_prefix: str = setting("", "The same, for each passage.")
-    images: str = setting(
-        "",
-        "For an image classifier: a folder of pictures. Subfolders named after its classes give "
-        "labels.",
-    )
-    min_agreement: str = setting(
-        "",
-        "Search for the fastest model, pruned and in int8, that gives this share of the dense "
-        "model's answers, as in 97%. It takes the place of --keep and --int8.",
-    )
-    candidates: int = setting(3, "The most pruned models that such a search tries.", least=0)
-    keep: str = setting(
-        "structured:50%",
-        "structured:SHARE of the operations, heads:COUNT, PATTERN:channels:COUNT, a share of the "
-        "weights, or N:M. 100% prunes nothing.",
-    )
-    max_tokens: int = setting(128, "Longer texts are cut to this length.", least=4)
-    calibration_tokens: int = setting(10000, "Tokens whose activations guide the pruning.", least=1)
-    calibration_images: int = setting(128, "The same, for images.", least=2)
-    distill_steps: int = setting(
-        100,
-        "The most updates that train the pruned model to match the dense one. Up to 100 are "
-        "left out or stopped early if they do not help. With --min_agreement the default is 0.",
-        least=0,
-    )
-    distill_rate: float = setting(0.3, "The `rate` of admm.distill.", least=1e-6)
-    scored_examples: int = setting(
-        2000,
-        "The most examples that are scored. Of --eval_text, of images and of a language model's "
-        "windows, a tenth as many.",
-        least=10,
-    )
-    int8: bool = setting(
-        False,
-        "Also quantize the model to 8-bit integers, and score it beside ONNX Runtime's own int8.",
-    )
+
+AnyRequest = TypeVar("AnyRequest", bound=Request)
+
+
+def read_request(kind: type[AnyRequest], keywords: Mapping[str, Any]) -> tuple[AnyRequest, bool]:
+    """Returns the request of a call, and whether it has the settings of a stored run.
+
+    It has those if the call gives nothing but paths, and its workdir holds a run of this recipe.
+    A keyword whose value is None counts as not given.
+    """
+    defaults = defaults_of(kind)
+    given = {}
+    for name, value in keywords.items():
+        if name not in defaults:
+            raise TypeError(f"{kind.RECIPE} has no setting {name!r}, only {', '.join(defaults)}.")
+        if value is not None:
+            given[name] = _converted(name, value, type(defaults[name]))
+
+    if given.get("workdir") and all(name in PATHS for name in given):
+        stored = workdir.stored_settings(Path(given["workdir"]).expanduser())
+        if stored.get("model") == kind.RECIPE:
+            names = [name for name in defaults if name in stored and name not in PATHS]
+            return kind(**given, **{name: stored[name] for name in names}), True
+    return kind(**given).settled(given), False
+
+
+def _converted(name: str, value: Any, kind: type) -> Any:
+    """Gives a value the type of its flag, so that a call and a command make the same run."""
+    if type(value) is kind:
+        return value
+    if kind is float and type(value) is int:
+        return float(value)
+    if kind is str and isinstance(value, os.PathLike | int | float):
+        return str(value)
+    if kind is str and isinstance(value, list | tuple):
+        return ",".join(map(str, value))
+    raise UserError(f"--{name} must be of type {kind.__name__}, not {value!r}.")
+
+
+def require_extra(what: str, extra: str, modules: Iterable[str]) -> None:
+    if not all(map(importlib.util.find_spec, modules)):
+        raise missing_extra(what, extra)
+
+
+def __getattr__(name: str) -> Any:  # Only until the int8 benchmark has followed.
+    if name != "HubRequest":
+        raise AttributeError(name)
+    return importlib.import_module("admm.recipes.hub.settings").HubRequest

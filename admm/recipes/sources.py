@@ -38,14 +38,12 @@ def title(name: str, path: Path) -> str:
 
 def _download(model_id: str) -> Path:
     import huggingface_hub
-    from huggingface_hub import errors, utils
+    from huggingface_hub import errors
 
-    utils.logging.set_verbosity_error()
     try:
-        with utils.disable_progress_bars():
-            folder = huggingface_hub.snapshot_download(
-                model_id, allow_patterns=_WANTED_FILES, ignore_patterns=_UNWANTED_FILES
-            )
+        folder = huggingface_hub.snapshot_download(
+            model_id, allow_patterns=_WANTED_FILES, ignore_patterns=_UNWANTED_FILES
+        )
         return Path(folder)
     except Exception as error:  # The hub's own, or its HTTP client's.
         # When the hub fails, the library looks in its cache, and reports that failure instead.

@@ -29,10 +29,10 @@ from admm.recipes.hub import (
 from admm.recipes.hub.examples import Example, Rows
 from admm.recipes.hub.loading import Model
 from admm.recipes.hub.network import Batch, Network
+from admm.recipes.hub.settings import HubRequest
 from admm.recipes.hub.tasks import classifier, embedder
 from admm.recipes.hub.tasks.task import PAIRS, PICTURES, TEXTS, Target, Task
 from admm.recipes.hub.texts import Corpus
-from admm.recipes.settings import HubRequest
 from admm.recipes.texts import documents, downloads, labels, pictures, prose
 
 _TEXT, _OTHER_TEXT = "rotten_tomatoes", "imdb"

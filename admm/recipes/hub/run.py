@@ -25,8 +25,8 @@ from admm.recipes.hub import (
 )
 from admm.recipes.hub.job import Job, read
 from admm.recipes.hub.network import Network
+from admm.recipes.hub.settings import HubRequest
 from admm.recipes.run import Product, Results
-from admm.recipes.settings import HubRequest
 
 
 def prune_and_score(request: HubRequest) -> Results:

@@ -36,9 +36,9 @@ from admm.recipes.hub import run as plain
 from admm.recipes.hub.candidates import DENSE, RIVAL, UNPRUNED
 from admm.recipes.hub.job import Job, read
 from admm.recipes.hub.search_judging import DenseOutputs, Judgement
+from admm.recipes.hub.settings import HubRequest
 from admm.recipes.results import against_limit
 from admm.recipes.run import Batches, Product, Results
-from admm.recipes.settings import HubRequest
 
 TABLE, PLOT = "search.md", "search.png"
 _MEMO = "memo"  # The checkpoint with what pruning has measured of the dense model.

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Container
 
 from admm.jobs.errors import UserError
-from admm.recipes.settings import HubRequest
+from admm.recipes.hub.settings import HubRequest
 
 _METHODS_FOR_CHANNELS = ("admm", "osscar", "magnitude")
 

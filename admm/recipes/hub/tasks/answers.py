@@ -14,10 +14,10 @@ from admm.recipes.hub import loading, texts
 from admm.recipes.hub.examples import Example, group_numbers
 from admm.recipes.hub.loading import Model, Source
 from admm.recipes.hub.network import Batch
+from admm.recipes.hub.settings import HubRequest
 from admm.recipes.hub.tasks import task
 from admm.recipes.hub.texts import Corpus, Parts
 from admm.recipes.scoring import Figure
-from admm.recipes.settings import HubRequest
 
 _OUTPUTS = ("start_logits", "end_logits")
 _LONGEST_ANSWER = 30  # Tokens.

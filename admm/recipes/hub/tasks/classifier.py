@@ -13,9 +13,9 @@ from admm.recipes import scoring
 from admm.recipes.hub import loading
 from admm.recipes.hub.examples import Example
 from admm.recipes.hub.loading import Model, Source
+from admm.recipes.hub.settings import HubRequest
 from admm.recipes.hub.tasks import task
 from admm.recipes.scoring import Figure
-from admm.recipes.settings import HubRequest
 from admm.recipes.texts import labels
 
 

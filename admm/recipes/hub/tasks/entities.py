@@ -17,10 +17,10 @@ from admm.recipes.hub import loading, texts
 from admm.recipes.hub.examples import Example
 from admm.recipes.hub.loading import Model, Source
 from admm.recipes.hub.network import Batch
+from admm.recipes.hub.settings import HubRequest
 from admm.recipes.hub.tasks import task
 from admm.recipes.hub.texts import Corpus, Parts
 from admm.recipes.scoring import Figure
-from admm.recipes.settings import HubRequest
 
 # The prefixes of tags in the schemes BIO, BIOES and BILOU.
 _BEGINNING, _ENDING = ("B-", "S-", "U-"), ("E-", "L-", "S-", "U-")

@@ -14,9 +14,9 @@ from admm.recipes.hub import loading, texts
 from admm.recipes.hub.examples import Example, Rows
 from admm.recipes.hub.loading import Model, Source
 from admm.recipes.hub.network import Batch, Network
+from admm.recipes.hub.settings import HubRequest
 from admm.recipes.hub.tasks import classifier, task
 from admm.recipes.hub.texts import Corpus, Parts
-from admm.recipes.settings import HubRequest
 from admm.recipes.texts import pictures
 
 _MANY_CLASSES = 100

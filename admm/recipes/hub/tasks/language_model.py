@@ -13,9 +13,9 @@ from admm.recipes.hub import loading, texts
 from admm.recipes.hub.examples import Example
 from admm.recipes.hub.loading import Model, Source
 from admm.recipes.hub.network import Batch
+from admm.recipes.hub.settings import HubRequest
 from admm.recipes.hub.tasks import task
 from admm.recipes.hub.texts import Corpus, Parts
-from admm.recipes.settings import HubRequest
 from admm.recipes.texts import prose
 
 _MOST_CHARACTERS = 5_000_000

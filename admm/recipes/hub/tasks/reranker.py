@@ -16,10 +16,10 @@ from admm.recipes import scoring
 from admm.recipes.hub import sentence_models, texts
 from admm.recipes.hub.examples import NO_ROLE, Example, group_numbers
 from admm.recipes.hub.loading import Model, Source
+from admm.recipes.hub.settings import HubRequest
 from admm.recipes.hub.tasks import classifier, task
 from admm.recipes.hub.texts import Corpus, Parts
 from admm.recipes.scoring import Figure
-from admm.recipes.settings import HubRequest
 
 _CANDIDATES = 10  # The passages that a scored query chooses among.
 _MOST_LEARNT_QUERIES = 2000

@@ -13,10 +13,10 @@ from admm.recipes import scoring
 from admm.recipes.hub import sentence_models, texts
 from admm.recipes.hub.examples import Example, group_numbers
 from admm.recipes.hub.loading import Model, Source
+from admm.recipes.hub.settings import HubRequest
 from admm.recipes.hub.tasks import embedder, task
 from admm.recipes.hub.texts import Corpus, Parts
 from admm.recipes.scoring import Figure
-from admm.recipes.settings import HubRequest
 
 _WRONG = ("0", "0.0", "-1", "false", "no")  # The labels of a passage that does not suit its query.
 _NAMES_OF_PROMPTS = {"query": ("query",), "document": ("document", "passage", "corpus")}

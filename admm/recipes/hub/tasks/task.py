@@ -12,9 +12,9 @@ from admm.recipes.hub import examples, texts
 from admm.recipes.hub.examples import Example, Rows
 from admm.recipes.hub.loading import Model, Source
 from admm.recipes.hub.network import Batch
+from admm.recipes.hub.settings import HubRequest
 from admm.recipes.hub.texts import Corpus, Parts
 from admm.recipes.scoring import Figure
-from admm.recipes.settings import HubRequest
 
 TEXTS, PAIRS, PICTURES = "single texts", "pairs of texts", "pictures"
 

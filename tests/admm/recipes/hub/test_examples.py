@@ -10,9 +10,9 @@ from sentence_transformers.sentence_transformer.modules import Pooling
 
 from admm.jobs.errors import UserError
 from admm.recipes.hub import examples, loading, network, tasks
+from admm.recipes.hub.settings import HubRequest
 from admm.recipes.hub.tasks.task import PAIRS, TEXTS
 from admm.recipes.hub.texts import Corpus
-from admm.recipes.settings import HubRequest
 from admm.recipes.texts import documents
 from experiments import hub
 from tests.admm.recipes.hub import tiny

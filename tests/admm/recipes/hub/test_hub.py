@@ -18,7 +18,7 @@ import admm
 from admm.jobs.errors import UserError
 from admm.recipes import methods
 from admm.recipes.hub import distilling, forms, job, network, onnx_files, run, sentence_models
-from admm.recipes.settings import HubRequest
+from admm.recipes.hub.settings import HubRequest
 from experiments import hub
 from tests.admm.recipes.hub import tiny
 

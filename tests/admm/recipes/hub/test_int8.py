@@ -6,7 +6,7 @@ import pytest
 from admm.recipes.hub import int8, onnx_files
 from admm.recipes.hub.examples import Example, Rows
 from admm.recipes.hub.job import Job
-from admm.recipes.settings import HubRequest
+from admm.recipes.hub.settings import HubRequest
 
 
 @pytest.mark.parametrize(("tokens", "expected"), [(1, [3]), (10**6, [3, 0, 1, 4])])

@@ -16,7 +16,7 @@ from admm.jobs.errors import UserError
 from admm.recipes import methods, storage
 from admm.recipes import results as pretrained
 from admm.recipes.hub import int8, job, onnx_files, search_flags, search_judging, search_rules
-from admm.recipes.settings import HubRequest
+from admm.recipes.hub.settings import HubRequest
 from experiments import hub
 from tests.admm.recipes.hub import tiny
 

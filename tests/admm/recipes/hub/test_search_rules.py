@@ -12,7 +12,7 @@ from admm.jobs.errors import UserError
 from admm.recipes import run
 from admm.recipes.hub import search_flags, search_rules
 from admm.recipes.hub.search_rules import PERCENTS
-from admm.recipes.settings import HubRequest
+from admm.recipes.hub.settings import HubRequest
 from experiments import hub
 
 
