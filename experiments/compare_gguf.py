@@ -22,8 +22,8 @@ from admm.recipes.llama import defaults, text
 from admm.recipes.llama.checkpoint import Checkpoint
 from admm.recipes.texts import documents
 from experiments import cli
-from experiments.benchmarks import gguf_comparison, gguf_programs
-from experiments.benchmarks.gguf_comparison import Entry
+from experiments.benchmarks import llama_cpp
+from experiments.benchmarks.llama_cpp import Contestant
 from experiments.flags import parsing
 from experiments.reporting import gguf_results, plots
 
@@ -35,37 +35,37 @@ _FEWEST_SCORED_TOKENS = 100  # llama-perplexity gives no figures for fewer.
 def main(arguments: list[str]) -> gguf_results.Rows:
     values = _flags()
     parsing.parse(values, arguments, __doc__)
-    gguf_programs.require("llama-imatrix", "llama-quantize", "llama-perplexity")
+    llama_cpp.require_programs()
     source = sources.locate(values.weights)
     model = defaults.open_model(source)
     digest = run.digest_of_files(model.files)
-    runs = [gguf_comparison.read_run(Path(name).expanduser(), digest) for name in values.runs]
+    runs = [llama_cpp.read_run(Path(name).expanduser(), digest) for name in values.runs]
     calibration = _calibration_of_presets(values, runs)
-    other_entries = [_other_entry(name) for name in values.others]
+    others = [_other_file(name) for name in values.others]
     texts = _scored_windows(values, model)
     workdir = Path(values.workdir).expanduser()
     output = Path(values.output).expanduser() if values.output else workdir / "results.json"
     gguf_results.check_record(output)
     output.parent.mkdir(parents=True, exist_ok=True)
 
-    dense = gguf_programs.write_dense(model, workdir)
-    makers: list[Iterator[Entry]] = []
+    dense = llama_cpp.write_dense(model, workdir)
+    makers: list[Iterator[Contestant]] = []
     for finished_run in runs:
-        makers.append(gguf_comparison.entries_of_run(dense, finished_run, values.plain))
+        makers.append(llama_cpp.files_of_run(dense, finished_run, values.plain))
     if calibration is not None:
         presets = values.presets
-        makers.append(gguf_comparison.entries_of_presets(dense, presets, calibration, values.plain))
+        makers.append(llama_cpp.files_of_presets(dense, presets, calibration, values.plain))
 
     title = sources.title(values.weights, source).rpartition("/")[2]
-    version = gguf_programs.version()
+    version = llama_cpp.version()
     measure = {"Split": values.split, "Window": values.window, "llama.cpp": version}
     rows: gguf_results.Rows = []
     scored_files = set()
-    for entry in itertools.chain(*makers, other_entries):
-        if entry.file not in scored_files:  # Runs in the same types share llama.cpp's files.
-            scored_files.add(entry.file)
-            print(f"Scoring {entry.type}: {entry.method}", flush=True)
-            rows += [row | measure for row in gguf_comparison.score(dense, title, entry, texts)]
+    for contestant in itertools.chain(*makers, others):
+        if contestant.file not in scored_files:  # Runs in the same types share llama.cpp's files.
+            scored_files.add(contestant.file)
+            print(f"Scoring {contestant.type}: {contestant.method}", flush=True)
+            rows += [row | measure for row in llama_cpp.score(dense, title, contestant, texts)]
 
     for figure in ("KL", "Same top token, %", "Perplexity"):
         table = gguf_results.table(rows, figure, labels=("Type", "Method", "Run"))
@@ -103,10 +103,10 @@ def _flags() -> flags.FlagValues:
 
 
 def _calibration_of_presets(
-    values: flags.FlagValues, runs: list[gguf_comparison.Run]
+    values: flags.FlagValues, runs: list[llama_cpp.FinishedRun]
 ) -> np.ndarray | None:
     if values.calibration:
-        return gguf_comparison.read_calibration(Path(values.calibration).expanduser())
+        return llama_cpp.read_calibration(Path(values.calibration).expanduser())
     if runs:
         return runs[0].calibration
     if values.presets or not values.others:
@@ -114,11 +114,11 @@ def _calibration_of_presets(
     return None
 
 
-def _other_entry(name: str) -> Entry:
+def _other_file(name: str) -> Contestant:
     file = Path(name).expanduser()
     if not file.is_file():
         raise UserError(f"--others names {name}, which is no file.")
-    return Entry(file, type="", method=file.stem)
+    return Contestant(file, type="", method=file.stem)
 
 
 def _scored_windows(values: flags.FlagValues, model: Checkpoint) -> dict[str, np.ndarray]:

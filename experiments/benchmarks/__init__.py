@@ -1,1 +1,1 @@
-"""The measurements behind `python -m experiments.benchmark`."""
+"""The measurements behind the commands `benchmark`, `compare_gguf` and `emulate`."""

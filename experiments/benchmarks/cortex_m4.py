@@ -11,6 +11,8 @@ import numpy as np
 import admm
 from admm.jobs.errors import UserError, blame_user
 from experiments.benchmarks import runtimes
+from experiments.benchmarks.timing import Rows
+from experiments.models import saved
 from experiments.models.saved import Saved
 
 _GCC = "arm-none-eabi-gcc"
@@ -91,6 +93,16 @@ def require_tools() -> None:
             "It needs QEMU and GCC for Arm. On Debian: apt-get install qemu-system-arm "
             "gcc-arm-none-eabi libnewlib-arm-none-eabi"
         )
+
+
+def footprints() -> Rows:
+    """Flash, RAM and instructions of the released models, and of their dense forms."""
+    require_tools()
+    names = [f"lenet5-{preset}" for preset in ("paper", "paper-4bit", "record", "fast", "tiny")]
+    models = {name: runtimes.released(name) for name in [*names, "resnet20-channels"]}
+    models["lenet5, dense"] = saved.filled(models["lenet5-tiny"])
+    models["resnet20, dense"] = saved.filled(models["resnet20-channels"])
+    return [{"Model": name, **run(models[name])} for name in sorted(models)]
 
 
 def run(model: Saved) -> dict[str, object]:

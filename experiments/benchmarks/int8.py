@@ -2,24 +2,24 @@
 
 All start from the same ONNX file in floats, and those that calibrate get the same batches. The
 errors are from the dense model in floats, on the test split of the calibration's text and on a
-text of another kind. Times are on one thread.
+text of another kind. Times are on one thread. Neither OpenVINO nor NNCF may send telemetry.
 """
 
 import functools
 import importlib.util
+import logging
+import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-import admm
-from admm.jobs import workdir as records
-from admm.jobs.errors import UserError, missing_extra
+from admm.jobs.errors import missing_extra
 from admm.recipes import baselines, storage
 from admm.recipes.settings import HubRequest
-from experiments.benchmarks import openvino_peer, timing
+from experiments.benchmarks import timing
 from experiments.benchmarks.timing import Rows
 
 Batch = dict[str, np.ndarray]
@@ -29,66 +29,40 @@ _MODELS = {
     "MiniLM": HubRequest(model="sentence-transformers/all-MiniLM-L6-v2"),
     "DistilBERT": HubRequest(),
 }
-_PRUNED_MODEL = "DistilBERT"
+_EXTRAS = {"hub": ("onnxscript", "torchax", "transformers"), "oracles": ("openvino", "nncf")}
 _FLOATS, _RIVAL = "floats", "quantize_dynamic"
 _TIMED_BATCHES = 4  # Of each text.
 _TIMED_REPEATS = 15
 _DRIFT_EXAMPLES = 16
+# By default, OpenVINO computes in bfloat16 on a CPU that has it, and rounds inputs of its own.
+_IN_FLOAT32 = {"INFERENCE_PRECISION_HINT": "f32", "DYNAMIC_QUANTIZATION_GROUP_SIZE": 0}
 
 
-class File(NamedTuple):
+class ModelFile(NamedTuple):
     path: Path
     load: Callable[..., Predictor]  # As `load(path, threads)`. It stands for the runtime.
 
 
-def measure(pruned: str = "") -> Rows:
-    """`pruned` is a workdir of `hub` on DistilBERT. Without it, the default run is done first."""
-    if not all(map(importlib.util.find_spec, ("onnxscript", "torchax", "transformers"))):
-        raise missing_extra("It", "hub")
-    if not openvino_peer.is_installed():
-        raise missing_extra("It", "oracles")
+def measure() -> Rows:
+    for extra, modules in _EXTRAS.items():
+        if not all(map(importlib.util.find_spec, modules)):
+            raise missing_extra("It", extra)
     rows: Rows = []
-    with tempfile.TemporaryDirectory() as scratch:
-        workdir = _finished_workdir(pruned) if pruned else _prune(Path(scratch, "pruned"))
-        for name, request in _MODELS.items():
-            found = compare(
-                request, Path(scratch, name), workdir if name == _PRUNED_MODEL else None
-            )
-            rows += [{"Model": name} | row for row in found]
+    for name, request in _MODELS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            rows += [{"Model": name} | row for row in compare(request, Path(folder))]
     return rows
 
 
-def _finished_workdir(name: str) -> Path:
-    folder = Path(name).expanduser()
-    model = _MODELS[_PRUNED_MODEL].model
-    results = folder / "results.json"
-    if not results.is_file() or records.read(results).get("model") != model:
-        raise UserError(f"--pruned: {folder} is not the workdir of a finished run on {model}.")
-    return folder
-
-
-def _prune(folder: Path) -> Path:
-    from admm.recipes.hub import run
-
-    run.prune_and_score(HubRequest(workdir=str(folder)))
-    return folder
-
-
-def compare(request: HubRequest, folder: Path, pruned: Path | None) -> Rows:
-    """Has a row for each file of one model. They are written into `folder`.
-
-    Args:
-      request: names the model, which is an embedder or a classifier, and two texts.
-      folder: a new one.
-      pruned: the workdir of a run that pruned this model, for further rows.
-    """
+def compare(request: HubRequest, folder: Path) -> Rows:
+    """Has a row for each file of an embedder or a classifier. They are written into `folder`."""
     from admm.recipes.hub import comparing
     from admm.recipes.hub.job import read
 
     _, job = read(request)
     job = job._replace(folder=folder)
     (folder / storage.CHECKPOINTS).mkdir(parents=True)
-    files = _of_dense(job) | (_of_pruned(job, pruned) if pruned else {})
+    files = _write_files(job)
 
     predictors = {name: file.load(file.path) for name, file in files.items()}
     drifts = {name: drift(predict, _drift_batch(job)) for name, predict in predictors.items()}
@@ -117,48 +91,24 @@ def compare(request: HubRequest, folder: Path, pruned: Path | None) -> Rows:
     return rows
 
 
-def _of_dense(job: Any) -> dict[str, File]:
+def _write_files(job: Any) -> dict[str, ModelFile]:
     from admm.recipes.hub import forms, int8, onnx_files
 
     dense = job.model.network
     in_floats = forms.export_onnx(job, dense, forms.DENSE)
     by_rounding = int8.quantize(job, dense, solver=baselines.nearest)
     rounded = int8.write_quantized(job, dense, by_rounding, forms.DENSE, "rounded.onnx")
+    ours = int8.write_quantized(job, dense, int8.quantize(job, dense), forms.DENSE, "ours.onnx")
     by_nncf = job.folder / "nncf.xml"
     fitted, _ = int8.calibrate(job)
     batches = [dict(zip(dense.input_names, batch, strict=True)) for batch in fitted]
-    openvino_peer.write_int8(in_floats, batches, by_nncf)
+    _quantize_with_nncf(in_floats, batches, by_nncf)
     return {
-        _FLOATS: File(in_floats, onnx_files.predictor),
-        _RIVAL: File(int8.write_rival(job), onnx_files.predictor),
-        "ours, only rounded": File(rounded, onnx_files.predictor),
-        **_ours(job, dense, forms.DENSE, "ours"),
-        "NNCF, in OpenVINO": File(by_nncf, openvino_peer.predictor),
-    }
-
-
-def _of_pruned(job: Any, workdir: Path) -> dict[str, File]:
-    from admm.recipes.hub import folders, forms
-
-    module = forms.with_weights(job, admm.load(workdir / folders.WEIGHTS))
-    forms.export_onnx(job, module, folders.ONNX)
-    share = records.read(workdir / "results.json")["config"]["keep"].removeprefix("structured:")
-    return _ours(job, module, folders.ONNX, f"ours at {share}")
-
-
-def _ours(job: Any, module: Any, float_file: str, name: str) -> dict[str, File]:
-    """Each runtime gets the same codes and scales, in the operators that suit it."""
-    from admm.recipes.hub import int8, onnx_files
-
-    write = functools.partial(
-        int8.write_quantized, job, module, int8.quantize(job, module), float_file
-    )
-    stem = Path(float_file).stem
-    as_in_hub = write(f"{stem}.int8.onnx")
-    as_in_export = write(f"{stem}.portable.onnx", for_onnx_runtime=False)
-    return {
-        name: File(as_in_hub, onnx_files.predictor),
-        f"{name}, in OpenVINO": File(as_in_export, openvino_peer.predictor),
+        _FLOATS: ModelFile(in_floats, onnx_files.predictor),
+        _RIVAL: ModelFile(int8.write_rival(job), onnx_files.predictor),
+        "ours, only rounded": ModelFile(rounded, onnx_files.predictor),
+        "ours": ModelFile(ours, onnx_files.predictor),
+        "NNCF, in OpenVINO": ModelFile(by_nncf, _openvino_predictor),
     }
 
 
@@ -196,3 +146,32 @@ def drift(predict: Predictor, batch: Batch) -> float:
         example = {name: array[row : row + 1, :length] for name, array in batch.items()}
         alone.append(predict(example)[0][0])
     return float(np.linalg.norm(predict(batch)[0] - alone) / np.linalg.norm(alone))
+
+
+def _openvino_predictor(path: Path, threads: int = 0) -> Predictor:
+    """Loads an ONNX file, or one of OpenVINO's own. By default it uses all cores."""
+    settings = _IN_FLOAT32 | {"INFERENCE_NUM_THREADS": threads, "ENABLE_CPU_PINNING": False}
+    compiled = import_without_telemetry("openvino").Core().compile_model(path, "CPU", settings)
+    names = [port.any_name for port in compiled.inputs]
+    return lambda batch: list(compiled([batch[name] for name in names]).to_tuple())
+
+
+def _quantize_with_nncf(source: Path, batches: Sequence[Batch], path: Path) -> None:
+    """Quantizes an ONNX file with NNCF's preset for transformers. `path` ends in .xml."""
+    openvino, nncf = import_without_telemetry("openvino"), import_without_telemetry("nncf")
+    nncf.set_log_level(logging.ERROR)
+    model = openvino.Core().read_model(source)
+    quantized = nncf.quantize(
+        model,
+        nncf.Dataset(batches),
+        model_type=nncf.ModelType.TRANSFORMER,
+        subset_size=len(batches),
+    )
+    openvino.save_model(quantized, path, compress_to_fp16=False)
+
+
+def import_without_telemetry(name: str) -> Any:
+    """OpenVINO and NNCF report their use through one package, and send nothing without it."""
+    modules: dict[str, Any] = sys.modules
+    modules["openvino_telemetry"] = None  # Importing it now raises an ImportError.
+    return importlib.import_module(name)

@@ -1,4 +1,4 @@
-"""The projection beside sorting and `torch.topk`, and how it scales."""
+"""The projection beside sorting and `torch.topk`."""
 
 import functools
 import importlib.util
@@ -12,12 +12,12 @@ import numpy as np
 import admm
 from experiments.benchmarks.timing import Rows, compare
 
-_MILLION = 1_000_000
+_SHAPE = (5000, 5000)
 
 
 def measure() -> Rows:
     """Keeps the largest of 25 million weights in three ways."""
-    w = _weights(25)
+    w = jnp.asarray(np.random.default_rng(0).standard_normal(_SHAPE, np.float32))
     rows: Rows = []
     for share in (0.02, 0.5):
         k = round(share * w.size)
@@ -40,37 +40,6 @@ def measure() -> Rows:
                 }
             )
     return rows
-
-
-def measure_scaling() -> Rows:
-    """Keeps 2% of ever more weights."""
-    rows: Rows = []
-    for millions in (25, 100, 250):
-        w = _weights(millions)
-        compiled = _project.lower(w, w.size // 50).compile()
-        [seconds] = compare({"admm.project": functools.partial(compiled, w)}, repeats=3).values()
-        scratch = getattr(compiled.memory_analysis(), "temp_size_in_bytes", np.nan) / 1e6
-        rows.append({"Million weights": millions, "s": seconds, "Scratch MB": scratch})
-    return rows
-
-
-def measure_compilation() -> Rows:
-    """Compiles the projection for 500 leaves of four shapes."""
-    widths = [32, 64, 128, 256] * 125
-    tree = {}
-    for number, width in enumerate(widths):
-        tree[f"layer{number}"] = {"kernel": np.ones((64, width), np.float32)}
-    rows: Rows = []
-    for name, keep in (("shared", 0.1), ("for each leaf", {"*": 0.1})):
-        started = time.perf_counter()
-        jax.jit(functools.partial(admm.project, keep=keep)).lower(tree).compile()
-        rows.append({"Budget over 500 leaves": name, "s to compile": time.perf_counter() - started})
-    return rows
-
-
-def _weights(millions: int) -> jax.Array:
-    shape = (millions * _MILLION // 5000, 5000)
-    return jnp.asarray(np.random.default_rng(0).standard_normal(shape, np.float32))
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -1,9 +1,10 @@
-"""One ADMM step of LeNet-5 at batch 128, beside a stock Flax loop and PyTorch.
+"""The time of a training step: beside other frameworks, and with and without `admm.prune`.
 
-The pixels are random, since their values do not affect the time.
+The pixels and tokens are random, since their values do not affect the time.
 """
 
 import importlib.util
+import statistics
 from collections.abc import Callable
 from typing import Any
 
@@ -21,12 +22,15 @@ from experiments.data.dataset import Split
 from experiments.flags import budgets
 from experiments.host import cluster
 from experiments.lenet5 import EXPERIMENT, PAPER
-from experiments.models import variables
+from experiments.models import lenet, variables
 from experiments.training import feed, steps
 
 _STEPS = 30
 _RHO = 1e-2
 _RATE = 1e-3
+_STEPS_PER_ITERATION = 100
+_STEPS_PER_TURN = 10
+_GPT2_TOKENS = 512
 
 
 class StockLeNet5(nn.Module):
@@ -41,7 +45,38 @@ class StockLeNet5(nn.Module):
         return nn.Dense(10, name="fc2")(x)
 
 
-def measure() -> Rows:
+class TokenClassifier(nn.Module):
+    """Two blocks of width 128, which classify a sequence of tokens."""
+
+    @nn.compact
+    def __call__(self, tokens: jax.Array) -> jax.Array:
+        x = nn.Embed(256, 128)(tokens)
+        for _ in range(2):
+            x += nn.MultiHeadDotProductAttention(4)(nn.LayerNorm()(x))
+            x += nn.Dense(128)(nn.gelu(nn.Dense(512)(nn.LayerNorm()(x))))
+        return nn.Dense(10)(x.mean(axis=1))
+
+
+class Decoder(nn.Module):
+    """GPT-2 small, by default."""
+
+    blocks: int = 12
+    width: int = 768
+    vocabulary: int = 50257
+
+    @nn.compact
+    def __call__(self, tokens: jax.Array) -> jax.Array:
+        embed = nn.Embed(self.vocabulary, self.width)
+        x = embed(tokens) + nn.Embed(1024, self.width)(jnp.arange(tokens.shape[1]))
+        for _ in range(self.blocks):
+            attention = nn.MultiHeadDotProductAttention(self.width // 64)
+            x += attention(nn.LayerNorm()(x), mask=nn.make_causal_mask(tokens))
+            x += nn.Dense(self.width)(nn.gelu(nn.Dense(4 * self.width)(nn.LayerNorm()(x))))
+        return embed.attend(nn.LayerNorm()(x))
+
+
+def beside_others() -> Rows:
+    """One ADMM step of LeNet-5 at batch 128, beside a stock Flax loop and PyTorch."""
     rng = np.random.default_rng(0)
     count = _STEPS * PAPER.batch_size
     data = Split(
@@ -123,3 +158,84 @@ def _pytorch(images: np.ndarray, labels: np.ndarray) -> Callable[[], object]:
             optimizer.step()
 
     return run
+
+
+def overhead() -> Rows:
+    """A step of Adam inside `admm.prune`, beside Adam alone."""
+    rng = np.random.default_rng(0)
+    cases: dict[str, tuple[nn.Module, np.ndarray]] = {
+        "LeNet-5, batch 128": (lenet.lenet5(10), rng.random((128, 28, 28, 1), np.float32)),
+        "Transformer, 16 × 64 tokens": (TokenClassifier(), rng.integers(0, 256, (16, 64))),
+    }
+    plain = optax.adam(1e-3)
+    wrapped = admm.prune(plain, 0.05, steps_per_iteration=_STEPS_PER_ITERATION)
+    rows: Rows = []
+    for name, (model, x) in cases.items():
+        labels = np.arange(len(x)) % 10
+        plain_turn, _ = _training(model, plain, x, labels, _STEPS_PER_TURN)
+        wrapped_turn, _ = _training(model, wrapped, x, labels, _STEPS_PER_TURN)
+        # The mean over whole iterations, so that the Z- and U-steps are paid for.
+        turns = 3 * _STEPS_PER_ITERATION // _STEPS_PER_TURN
+        seconds = compare({"Plain": plain_turn, "Wrapped": wrapped_turn}, turns, statistics.mean)
+        times = {f"{task} ms": 1e3 * seconds[task] / _STEPS_PER_TURN for task in seconds}
+        rows.append({"Model": name, **times, "Ratio": seconds["Wrapped"] / seconds["Plain"]})
+    return rows
+
+
+def overhead_on_gpt2() -> Rows:
+    """The same on GPT-2 small, with memory. The step that updates Z and U is timed apart."""
+    model = Decoder()
+    tokens = np.random.default_rng(0).integers(0, model.vocabulary, (1, _GPT2_TOKENS))
+    shapes = jax.eval_shape(model.init, jax.random.key(0), tokens)
+    layers = admm.trace(model.apply, shapes, tokens)
+
+    # Each of the two comparisons below starts with a warm-up step. So the one step that the second
+    # times is step `repeats + 3`, and we let the iteration end there.
+    repeats = 7
+    adam = optax.adam(1e-4)
+    wrapped = admm.prune(adam, 0.5, steps_per_iteration=repeats + 3, layers=layers)
+    adam_step, adam_scratch = _training(model, adam, tokens, tokens, steps_per_turn=1)
+    wrapped_step, wrapped_scratch = _training(model, wrapped, tokens, tokens, steps_per_turn=1)
+    seconds = compare({"Adam": adam_step, "admm.prune": wrapped_step}, repeats)
+    seconds |= compare({"admm.prune, ending an iteration": wrapped_step}, repeats=1)
+    return [
+        {
+            "Step": name,
+            "Scratch GB": adam_scratch if name == "Adam" else wrapped_scratch,
+            "s": seconds[name],
+            "Ratio": seconds[name] / seconds["Adam"],
+        }
+        for name in seconds
+    ]
+
+
+def _training(
+    model: nn.Module,
+    optimizer: optax.GradientTransformation,
+    x: np.ndarray,
+    labels: np.ndarray,
+    steps_per_turn: int,
+) -> tuple[Callable[[], object], float]:
+    """Returns a function that trains for one more turn, and the GB of scratch that a step takes."""
+
+    def loss(params: Any, x: jax.Array) -> jax.Array:
+        logits = model.apply(params, x)
+        return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
+
+    def step(carry: Any, x: jax.Array) -> Any:
+        params, opt_state = carry
+        updates, opt_state = optimizer.update(jax.grad(loss)(params, x), opt_state, params)
+        return optax.apply_updates(params, updates), opt_state
+
+    batch = jnp.asarray(x)
+    params = jax.jit(model.init)(jax.random.key(0), batch)
+    carry = (params, optimizer.init(params))
+    program: Any = jax.jit(step, donate_argnums=0).lower(carry, batch).compile()
+
+    def run() -> Any:
+        nonlocal carry
+        for _ in range(steps_per_turn):
+            carry = program(carry, batch)
+        return carry
+
+    return run, program.memory_analysis().temp_size_in_bytes / 1e9

@@ -1,11 +1,12 @@
+import importlib.util
 import subprocess
 import sys
 
 import numpy as np
 import pytest
 
-from admm.jobs.errors import UserError
-from experiments.benchmarks import int8, openvino_peer
+from experiments.benchmarks import int8
+from tests.helpers import ROOT
 
 
 def test_drift_shows_a_scale_that_depends_on_the_batch():
@@ -19,21 +20,16 @@ def test_drift_shows_a_scale_that_depends_on_the_batch():
     assert drift == pytest.approx(0.4)
 
 
-def test_a_folder_without_a_finished_run_is_refused(tmp_path):
-    if not openvino_peer.is_installed():
-        pytest.skip("It needs the extra `oracles`.")
-    with pytest.raises(UserError, match="is not the workdir of a finished run"):
-        int8.measure(str(tmp_path))
-
-
+@pytest.mark.slow
 def test_the_package_that_sends_telemetry_is_never_imported(tmp_path):
-    if not openvino_peer.is_installed():
+    if not importlib.util.find_spec("nncf"):
         pytest.skip("It needs the extra `oracles`.")
     (tmp_path / "openvino_telemetry.py").write_text("raise SystemExit('It was imported.')")
     program = f"""
-import runpy, sys
+import sys
+from experiments.benchmarks import int8
 sys.path.insert(0, {str(tmp_path)!r})
-library = runpy.run_path({openvino_peer.__file__!r})["_library"]
-library("openvino"), library("nncf")
+int8.import_without_telemetry("openvino")
+int8.import_without_telemetry("nncf")
 """
-    subprocess.run([sys.executable, "-c", program], check=True)
+    subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True)

@@ -1,4 +1,4 @@
-"""The benchmarks that run llama.cpp's programs. .ci/run installs those."""
+"""compare_gguf, which runs llama.cpp's programs. .ci/run installs those."""
 
 import json
 import os
@@ -12,7 +12,7 @@ from admm.jobs.errors import UserError
 from admm.recipes import run
 from admm.recipes.llama import gguf_file, gguf_output, hub_folder, text, types
 from experiments import compare_gguf
-from experiments.benchmarks import gguf_programs, llama_cpp
+from experiments.benchmarks import llama_cpp
 from experiments.reporting import gguf_results
 from tests.admm.recipes.llama import tiny
 from tests.admm.recipes.llama.test_llama import logits
@@ -43,7 +43,7 @@ def write_run(folder, model, calibration):
 def test_the_importance_matrix_has_seen_our_very_tokens(model, tmp_path, rng):
     windows = rng.integers(len(tiny.TOKENS), size=(4, 64))  # No text has these tokens.
     windows[0, :3] = 0, 1, 2  # llama.cpp takes these for special tokens, unless it is told others.
-    path = gguf_programs.importance_matrix(gguf_programs.write_dense(model, tmp_path), windows)
+    path = llama_cpp.importance_matrix(llama_cpp.write_dense(model, tmp_path), windows)
     found = {tensor.name: tensor.data for tensor in gguf.GGUFReader(path).tensors}
 
     x = model.read("embed/embedding")[windows.ravel()].astype(float)
@@ -72,8 +72,8 @@ def test_a_run_is_scored_beside_llama_cpps_files(model, tmp_path, rng, monkeypat
     losses = -np.take_along_axis(log_p, windows[:, 33:, None], axis=-1)
     assert ours["Dense perplexity"] == pytest.approx(np.exp(losses.mean()), 0.01)
 
-    call = gguf_programs.call
-    monkeypatch.setattr(gguf_programs, "call", lambda *_: call("llama-perplexity", "--version"))
+    call = llama_cpp._call
+    monkeypatch.setattr(llama_cpp, "_call", lambda *_: call("llama-perplexity", "--version"))
     assert compare_gguf.main(flags) == rows == gguf_results.read(tmp_path / "work/results.json")
 
 
@@ -101,18 +101,9 @@ def test_the_results_of_a_run_are_not_taken_for_a_record(tmp_path):
 
 
 def test_types_fall_back_as_in_llama_quantize(model, tmp_path):
-    dense = gguf_programs.write_dense(model, tmp_path)
+    dense = llama_cpp.write_dense(model, tmp_path)
     for preset in ("Q2_K", "Q3_K_S", "IQ4_XS", "Q4_K_S", "Q5_K_S", "Q6_K"):
-        tensors = gguf.GGUFReader(gguf_programs.in_preset(dense, preset, None)).tensors
+        tensors = gguf.GGUFReader(llama_cpp.in_preset(dense, preset, None)).tensors
         [query] = [tensor for tensor in tensors if tensor.name == "blk.0.attn_q.weight"]
         wanted = types.named(preset.removesuffix("_S"))
         assert query.tensor_type == types.for_rows(wanted, tiny.WIDTH).kind != wanted.kind
-
-
-def test_speeds_come_with_the_files_type_and_width(model, tmp_path, monkeypatch):
-    monkeypatch.setattr(os, "cpu_count", lambda: 1)
-    write_run(tmp_path / "ours", model, np.zeros((2, 64), int))
-    [row] = llama_cpp.measure(["ours/pruned.gguf"])
-    assert (row["Model"], row["MLP width"], row["Type"]) == ("hub", tiny.HIDDEN, "Q4_0")
-    with pytest.raises(UserError, match="--gguf"):
-        llama_cpp.measure([])
