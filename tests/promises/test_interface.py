@@ -1,7 +1,9 @@
-"""The names, arguments and fields that releases offered are all still there."""
+"""The names, arguments, fields and flags that releases offered are all still there."""
 
 import importlib
 import inspect
+import json
+import re
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,17 +11,18 @@ import optax
 import pytest
 
 import admm
-from experiments import benchmark
+from tests.promises import programs
 
-# As in a4fe244, which only added to the releases before it. A default follows "=", "*" marks a
-# keyword, and "..." or "**" an argument that takes all the rest.
+# A default follows "=", "*" marks a keyword, and "..." or "**" an argument that takes all the rest.
 ARGUMENTS = {
     "NM": "n m axis=None",
     "Blocks": "shape keep",
     "Channels": "keep",
     "Dual": "z u rho",
     "Heads": "keep",
+    "Int": "bits block=None inputs=False",
     "MACs": "keep",
+    "Quantized": "params layers",
     "Report": "name error done total weights",
     "Residuals": "primal change",
     "Status": "phase step iteration primal_residual change_residual emptied",
@@ -42,6 +45,7 @@ ARGUMENTS = {
     "*rho_final=None *epsilon=None *total_steps=None *layers=None *exclude=()",
     "prune_pretrained": "apply params batches keep *exclude=() *damping= *report=",
     "quantize": "optimizer bits total_steps *rho=0.001 *layers=None *exclude=()",
+    "quantize_pretrained": "apply params batches grid *exclude=() *damping= *report=",
     "rho_at": "iteration iterations rho rho_final",
     "save": "path params",
     "set_rho": "dual rho",
@@ -55,15 +59,12 @@ ARGUMENTS = {
     "w_step": "optimizer dual masks",
 }
 IMPORTS = {
-    "admm.extend": "masks_for prune_layerwise",
+    "admm.extend": "masks_for prune_with",
     "experiments.cli": "run_experiment",
     "experiments.config": "Config Experiment",
     "experiments.models.chain": "Chain Conv Convolution Dense Pool Relu",
 }
-BENCHMARKS = (
-    "step projection scaling compilation overhead trace gpt2 optimizers default_rho pretrained "
-    "growth structured shrink encoder llama_cpp packing compiler inference resnet layers footprint"
-)
+FLAGS = json.loads((programs.HERE / "flags.json").read_text())  # By command, with their choices.
 
 
 @pytest.mark.parametrize("name", ARGUMENTS)
@@ -118,8 +119,16 @@ def test_results_have_the_public_types():
     np.testing.assert_allclose(small_apply(small, x), apply(params, x), atol=1e-6)
 
 
-def test_documented_imports_and_benchmarks_are_there():
-    """test_a4fe244.py has the commands and their flags."""
-    for module, names in IMPORTS.items():
-        assert set(names.split()) <= set(vars(importlib.import_module(module)))
-    assert set(BENCHMARKS.split()) <= set(benchmark.BENCHMARKS)
+@pytest.mark.parametrize("module", IMPORTS)
+def test_documented_imports_are_there(module):
+    assert set(IMPORTS[module].split()) <= set(dir(importlib.import_module(module)))
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_each_command_keeps_its_flags_and_their_choices(command, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", [command])
+    assert programs.command(command, "--help") == 0
+    listed = dict(re.findall(r"^  --(\w+)\n +(<[^>]*>)?", capsys.readouterr().out, re.MULTILINE))
+    assert FLAGS[command].keys() - listed.keys() == set()
+    for flag, choices in FLAGS[command].items():
+        assert set(choices) <= set(re.findall(r"[\w.-]+", listed[flag])), flag
