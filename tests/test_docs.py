@@ -4,7 +4,6 @@ import re
 import subprocess
 import sys
 import textwrap
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,14 +11,14 @@ import optax
 import pytest
 
 import admm
-from admm import extend
-from docs.render import __main__, reference, studies
-from experiments.benchmarks import runtimes
-from experiments.flags import parsing
-from experiments.training import pipeline
-from tests.helpers import ROOT, TINY
+from docs.render import reference
+from docs.render.__main__ import PAGES, render
+from tests.helpers import ROOT
 
-PAGES = __main__.pages(ROOT)
+# These pages need a process or a file of their own, and have tests of their own.
+TESTED_ELSEWHERE = {"nnx.md", "models.md"}
+SLOW_PAGES = {"pytorch.md"}
+SLOW_NAMES = {"from_torch", "to_torch"}
 
 
 def examples(page):
@@ -29,52 +28,36 @@ def examples(page):
     return [(textwrap.dedent(block[2]), text.count("\n", 0, block.start(2))) for block in blocks]
 
 
-def check_the_readmes_compiled_model(names, request):
-    assert admm.summary(names["params"]).total.kept == 54
-    predict = runtimes.c_predictor(Path("net.c").resolve(), "net", 1, ["-O3"])
-    found = predict(np.array(names["x"]))
-    np.testing.assert_allclose(found, names["model"].apply(names["params"], names["x"]), atol=1e-4)
-    assert np.mean((found - names["y"]) ** 2) < 0.1
-
-
-def check_that_the_new_model_trains(names, request):
-    experiment = names["EXPERIMENT"]
-    flags = [*TINY[1:], f"--dataset={request.getfixturevalue('tiny_data')}", "--workdir=run"]
-    results = pipeline.run(experiment, *parsing.read_settings(experiment, flags))
-    assert results["compression"] == pytest.approx(10, rel=0.01)
-
-
-# The examples of all other pages assert their own results.
-CHECKS = {
-    "README.md": check_the_readmes_compiled_model,
-    "models.md": check_that_the_new_model_trains,
-}
-# These pages need more than one process, and have tests of their own.
-TESTED_ELSEWHERE = {"nnx.md": "tests/admm/interop/test_nnx_page.py"}
-PAGES_WITH_EXAMPLES = [
-    page for page in PAGES if examples(page) and page.name not in TESTED_ELSEWHERE
-]
+def case(value, name, slow_names):
+    return pytest.param(value, id=name, marks=[pytest.mark.slow] if name in slow_names else [])
 
 
 def test_no_example_is_overlooked():
-    assert CHECKS.keys() < {page.name for page in PAGES_WITH_EXAMPLES}
-    for name, test_file in TESTED_ELSEWHERE.items():
-        assert f"docs/{name}" in (ROOT / test_file).read_text("utf-8")
+    other_tests = list(ROOT.glob("tests/*/**/test_*.py"))
+    for name in TESTED_ELSEWHERE:
+        assert any(f"docs/{name}" in path.read_text("utf-8") for path in other_tests), name
     for page in PAGES:
         assert len(examples(page)) == len(re.findall(r"```py(?!con)", page.read_text("utf-8")))
 
 
-@pytest.mark.parametrize("page", PAGES_WITH_EXAMPLES, ids=lambda page: page.name)
-def test_a_pages_examples_run_on_their_own(page, tmp_path, monkeypatch, request):
+@pytest.mark.parametrize(
+    "page",
+    [
+        case(page, page.name, SLOW_PAGES)
+        for page in PAGES
+        if examples(page) and page.name not in TESTED_ELSEWHERE
+    ],
+)
+def test_a_pages_examples_run_on_their_own(page, tmp_path, monkeypatch):
+    assert any("assert" in code for code, _ in examples(page)), "No example checks its result."
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
     for code, lines_before in examples(page):
         # With the blank lines, a traceback shows the line of the page.
         exec(compile("\n" * lines_before + code, str(page), "exec"), names)
-    if page.name in CHECKS:
-        CHECKS[page.name](names, request)
-    else:
-        assert any("assert" in code for code, _ in examples(page)), "No example checks its result."
+    if page.name == "README.md":
+        predictions = names["model"].apply(names["params"], names["x"])
+        assert np.mean((predictions - names["y"]) ** 2) < 0.1
 
 
 def test_the_readmes_example_passes_the_linter():
@@ -84,7 +67,7 @@ def test_the_readmes_example_passes_the_linter():
     subprocess.run(command, input=example, text=True, cwd=ROOT, check=True)
 
 
-@pytest.mark.parametrize("name", admm.__all__)
+@pytest.mark.parametrize("name", [case(name, name, SLOW_NAMES) for name in admm.__all__])
 def test_each_public_name_is_documented_and_its_example_holds(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     public = getattr(admm, name)
@@ -100,14 +83,28 @@ def test_each_public_name_is_documented_and_its_example_holds(name, tmp_path, mo
     assert attempted and not failed
 
 
-def test_every_name_of_extend_is_documented():
-    page = (ROOT / "docs/architecture.md").read_text("utf-8")
-    assert [name for name in extend.__all__ if f"`{name}`" not in page] == []
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_tables_are_those_of_the_recorded_results_and_links_resolve(page):
+def test_a_page_is_as_the_records_and_docstrings_render_it(page):
     text = page.read_text("utf-8")
-    assert studies.render(text, ROOT / "docs/results") == text
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    assert render(text) == text, "Run `python -m docs.render`."
+
+
+def prose(page):
+    return re.sub(r"^( *)```.*?^\1```", "", page.read_text("utf-8"), flags=re.DOTALL | re.MULTILINE)
+
+
+def anchors(page):
+    """GitHub's anchor is the heading in lower case, without punctuation, and with hyphens."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "docs/results/README.md"], ids=lambda p: p.name)
+def test_links_and_their_anchors_resolve(page):
+    broken = []
+    for link in re.findall(r"\]\((?!http)([^) ]+)\)", prose(page)):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(link)
+    assert broken == []

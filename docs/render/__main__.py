@@ -1,107 +1,96 @@
-"""Records a study's results in docs/results, and redraws the docs' tables and plots from them.
+"""Redraws the manual's tables, plots and reference, from docs/results and the docstrings.
 
-  python -m experiments.publish [--study=NAME --workdir=DIR]
+  python -m docs.render [--study=NAME --workdir=DIR]
 
-Run it in the checkout. A table stands between <!-- STUDY: Column, Column --> and <!-- end -->.
-<!-- STUDY METHOD: ... --> shows one method alone, <!-- NAME --> a benchmark, and <!-- api -->
-the docstrings.
+Run it at the top of the checkout. With --study, it first replaces that study's record by the runs
+below --workdir. In a page, a table stands between <!-- NAME --> and <!-- end -->.
 """
 
-import itertools
 import json
+import re
 import statistics
-from collections.abc import Iterable
 from pathlib import Path
 
-from absl import flags
+from absl import app, flags
 from matplotlib.figure import Figure
 
-from admm.jobs import workdir
-from admm.jobs.errors import UserError
-from admm.recipes.hub import candidates
-from docs.render import columns, recorded, studies
-from experiments import cli
-from experiments.flags import parsing
+from admm.common.tables import table
+from docs.render import reference, tables
 from experiments.reporting import comparison, gguf_results, plots
 
-_PATH_SETTINGS = {"init_from", "continue_from", "weights", "images", "workdir"}
-_MODEL_IN_MANY_SIZES = "135M"  # The others have one size each, which makes no curve.
+_DOCS = Path(__file__).parents[1]
+PAGES = [_DOCS.parent / "README.md", *sorted(_DOCS.glob("*.md"))]
+
+_MARKED_PART = re.compile(r"^<!-- (\w+) -->$.*?^<!-- end -->", re.DOTALL | re.MULTILINE)
+_PATH_SETTINGS = {"init_from", "continue_from", "weights", "images", "reuse", "workdir"}
+_CURVES = ("admm", "oneshot", "iterative", "gradual")  # In the order of their colours.
 
 
-def pages(root: Path) -> list[Path]:
-    """Lists the README and every page of the docs."""
-    return [root / "README.md", *sorted(root.glob("docs/*.md"))]
+def main(_: list[str]) -> None:
+    if flags.FLAGS.study:
+        record(tables.RESULTS / f"{flags.FLAGS.study}.jsonl", flags.FLAGS.workdir)
+    for page in PAGES:
+        page.write_text(render(page.read_text("utf-8")), "utf-8")
+    plots.save(curves(), _DOCS / "curves.png")
+    # The larger models have one size each, which makes no curve.
+    smallest = [row for row in tables.benchmark("gguf") if "135M" in row["Model"]]
+    plots.save(gguf_results.plot(smallest), _DOCS / "gguf.png")
 
 
-def main(arguments: list[str]) -> None:
-    values = flags.FlagValues()
-    flags.DEFINE_string("study", "", "The study whose record to replace.", values)
-    flags.DEFINE_multi_string(
-        "workdir", [], "A folder with that study's runs anywhere below it.", values
+def render(page: str) -> str:
+    """Returns `page` with each marked part filled in."""
+    return _MARKED_PART.sub(
+        lambda part: f"<!-- {part[1]} -->\n{_part(part[1])}\n<!-- end -->", page
     )
-    parsing.parse(values, arguments, __doc__)
-    results = Path("docs/results")
-    if not results.is_dir():
-        raise UserError("Run this from the top of the checkout.")
-    if values.study:
-        _record(results / f"{values.study}.jsonl", values.workdir)
-    for page in pages(Path()):
-        page.write_text(studies.render(page.read_text("utf-8"), results), "utf-8")
-    plots.save(_curves(results), Path("docs/curves.png"))
-    searches = recorded.recorded_searches(results / "search.jsonl")
-    if searches:
-        first = searches[0]
-        plots.save(
-            candidates.search_figure(first["search"], first["model"]), Path("docs/search.png")
-        )
-    if (results / "gguf.json").exists():
-        files = gguf_results.read(results / "gguf.json", _MODEL_IN_MANY_SIZES)
-        plots.save(gguf_results.plot(files), Path("docs/gguf.png"))
 
 
-def _record(path: Path, folders: list[str]) -> None:
+def _part(name: str) -> str:
+    if name == "api":
+        return reference.markdown()
+    rows = tables.TABLES[name]() if name in tables.TABLES else tables.benchmark(name)
+    # Without the padding, a changed figure changes one line of the page.
+    unpadded = re.sub(" +", " ", table(rows))
+    return re.sub("-{3,}", "---", unpadded)
+
+
+def record(path: Path, folders: list[str]) -> None:
     """Writes each run below the folders as one line, without the paths of this machine."""
     runs = []
     for folder in folders:
         for file in sorted(Path(folder).rglob("results.json")):
-            runs.append(workdir.read(file))
+            runs.append(json.loads(file.read_bytes()))
     if not runs:
-        raise UserError("There is no results.json below --workdir.")
+        raise app.UsageError("There is no results.json below --workdir.")
     for run in runs:
         config = run["config"]
         for key in config.keys() & _PATH_SETTINGS:
             config[key] = Path(config[key]).name
-        if "scored_tokens" in run:
-            del run["layers"]  # A language model has hundreds, which no table shows.
+        if "scores" in run:
+            run.pop("layers", None)  # A language model has hundreds, which no table shows.
     path.write_text("".join(json.dumps(run) + "\n" for run in runs))
 
 
-def _curves(results: Path) -> Figure:
-    """Draws the short runs as curves, and beside them the long run of the README's table."""
+def curves() -> Figure:
+    """Draws the short runs as curves, and beside them the long run of the preset `record`."""
     figure = Figure((7, 8.5), layout="constrained")
     for plot, model in zip(figure.subplots(2), ("lenet5", "lenet300"), strict=True):
-        groups: dict[tuple[str, ...], studies.Runs] = {}
-        for runs in studies.settings(results / "curves.jsonl"):
-            first = runs[0]
-            if first["model"] == model:
-                groups[first["method"], str(first["config"]["compression"])] = runs
-
-        record = studies.presets(results)[model, "record", "admm"]
-        accuracy = 100 * statistics.mean(run["pruned"]["test_accuracy"] for run in record)
-        label = f"ADMM, record preset: {_steps([record])} steps, with augmentation"
-        plot.plot(record[0]["compression"], accuracy, "D", color="C0", mec="black", label=label)
+        long_runs = tables.lenet_runs(f"{model} --preset=record")
+        accuracy = 100 * statistics.mean(run["pruned"]["test_accuracy"] for run in long_runs)
+        label = f"ADMM, record preset: {tables.most_steps(long_runs):,} steps, with augmentation"
+        plot.plot(long_runs[0]["compression"], accuracy, "D", color="C0", mec="black", label=label)
         plot.set_prop_cycle(None)  # The curves' colours start again from the first.
+
+        groups: dict[tuple[str, ...], list[tables.Record]] = {}
+        for method in _CURVES:
+            for run in tables.study("curves", model=model, method=method):
+                groups.setdefault((method, str(run["config"]["compression"])), []).append(run)
         comparison.draw(plot, ["method", "compression"], groups)
-        steps = _steps(groups.values())
-        plot.set_title(f"{plot.get_title()}. Curves: a short schedule of {steps} steps")
+        steps = tables.most_steps(tables.study("curves", model=model))
+        plot.set_title(f"{plot.get_title()}. Curves: a short schedule of {steps:,} steps")
     return figure
 
 
-def _steps(settings: Iterable[studies.Runs]) -> str:
-    """Gives the most steps that any run took after dense training."""
-    runs = itertools.chain.from_iterable(settings)
-    return f"{max(map(columns.pruning_steps, runs)):,}"
-
-
 if __name__ == "__main__":
-    cli.run(main)
+    flags.DEFINE_string("study", "", "The study whose record to replace.")
+    flags.DEFINE_multi_string("workdir", [], "A folder with that study's runs anywhere below it.")
+    app.run(main)

@@ -27,19 +27,8 @@ CHOSEN_TYPES = ", --megabytes"
 RATIO = "KL over llama.cpp's"  # That of its file in the same types, with an importance matrix.
 
 
-def read(path: Path, model: str = "") -> Rows:
-    """Returns the recorded rows whose model has `model` in its name."""
-    return [row for row in json.loads(path.read_bytes()) if model in row["Model"]]
-
-
-def select(rows: Rows, parts: Sequence[str]) -> Rows:
-    """Keeps the files that have one of the `parts` in their label, such as "IQ4_NL ADMM"."""
-    selected = []
-    for row in rows:
-        label = f"{row['Type']} {row['Method']}"
-        if any(part in label for part in parts):
-            selected.append(row)
-    return selected
+def read(path: Path) -> Rows:
+    return json.loads(path.read_bytes())
 
 
 def check_record(path: Path) -> None:
@@ -47,9 +36,11 @@ def check_record(path: Path) -> None:
     if not path.exists():
         return
     try:
-        read(path)
-    except (ValueError, TypeError, KeyError):
-        raise UserError(f"{path} is no record of compare_gguf. Give another --output.") from None
+        is_record = all("Model" in row for row in read(path))
+    except (ValueError, TypeError):
+        is_record = False
+    if not is_record:
+        raise UserError(f"{path} is no record of compare_gguf. Give another --output.")
 
 
 def record(path: Path, rows: Rows) -> None:

@@ -29,11 +29,3 @@ def test_a_record_keeps_the_other_models(tmp_path):
     for model, divergence in (("A", 1), ("B", 2), ("A", 3)):
         gguf_results.record(path, rows_of("ADMM", 92, {"news": divergence}, model))
     assert [row["KL"] for row in gguf_results.read(path)] == [2, 3]
-    assert [row["KL"] for row in gguf_results.read(path, "A")] == [3]
-
-
-def test_files_are_selected_by_their_type_and_method():
-    ours = rows_of("ADMM", 92, {"news": 0.1, "code": 0.3})
-    peer = rows_of(gguf_results.SAME_TYPES, 92, {"news": 0.2})
-    assert gguf_results.select(ours + peer, ["Q4_0 ADMM", "Q8_0"]) == ours
-    assert gguf_results.select(ours + peer, [""]) == ours + peer

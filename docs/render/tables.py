@@ -1,0 +1,300 @@
+"""The manual's tables, from the records in docs/results.
+
+A study is a file NAME.jsonl, with the results.json of one run on each line. A benchmark is a file
+NAME.json, with the rows that `benchmark --output` or `compare_gguf --output` wrote.
+"""
+
+import json
+import statistics
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from experiments.reporting import gguf_results
+
+Record = dict[str, Any]  # The results.json of one run.
+Rows = list[dict[str, Any]]
+
+RESULTS = Path(__file__).parents[1] / "results"
+
+# The command of each row, with its study and the settings that tell its runs from the others there.
+LENETS: dict[str, tuple[str, dict[str, Any]]] = {
+    "lenet5": ("paper", {}),
+    "lenet300": ("paper", {}),
+    "lenet5 --preset=record": ("record", {"compression": 500, "admm_iterations": 800}),
+    "lenet5 --preset=record --admm_iterations=300 --narrow_steps=0": (
+        "record",
+        {"compression": 500, "admm_iterations": 300},
+    ),
+    "lenet5 --preset=record --admm_iterations=300 --compression=1000": (
+        "record",
+        {"compression": 1000},
+    ),
+    "lenet5 --preset=plain": ("record", {"compression": 350}),
+    "lenet5 --preset=fast": ("small", {"bits": 0}),
+    "lenet5 --preset=tiny": ("small", {"bits": 4}),
+    "lenet300 --preset=record": ("record", {}),
+    "lenet300 --preset=record --prune_learning_rate=1e-2": ("tuned", {}),
+}
+_METHODS = {"admm": "ours", "osscar": "OSSCAR", "magnitude": "magnitude", "sparsegpt": "SparseGPT"}
+# In the results of `hub`, these name ONNX Runtime's int8 and the file that a search chose.
+_DYNAMIC_INT8 = "dense, int8"
+_CHOICE = "pruned, int8"
+_GGUF_FILES = {  # The plot has the smallest model's other sizes.
+    ("SmolLM2-135M-Instruct", "IQ4_NL"),
+    ("SmolLM2-135M-Instruct", "92 MB"),
+    ("SmolLM2-360M-Instruct", "IQ4_NL"),
+    ("SmolLM2-1.7B-Instruct", "Q3_K"),
+}
+
+
+def study(name: str, **settings: Any) -> list[Record]:
+    """Returns those runs of a study that have these settings."""
+    found = []
+    for line in (RESULTS / f"{name}.jsonl").read_text().splitlines():
+        run = json.loads(line)
+        config = run["config"] | {"model": run["model"]}
+        if all(config[key] == value for key, value in settings.items()):
+            found.append(run)
+    return found
+
+
+def benchmark(name: str) -> Rows:
+    return json.loads((RESULTS / f"{name}.json").read_bytes())
+
+
+def lenet_runs(command: str, method: str = "admm") -> list[Record]:
+    """Returns the seeds of a row of `LENETS`."""
+    name, settings = LENETS[command]
+    return study(name, model=command.split()[0], method=method, **settings)
+
+
+def most_steps(runs: list[Record]) -> int:
+    """Counts the steps after dense training, in the longest of these runs."""
+    return max(run["steps"]["admm"] + run["steps"]["retrain"] for run in runs)
+
+
+def _accuracy(runs: list[Record], stage: str = "pruned") -> str:
+    """Gives the mean test accuracy in percent, with its standard deviation over several seeds."""
+    percents = [100 * run[stage]["test_accuracy"] for run in runs]
+    if len(percents) < 2:
+        return f"{percents[0]:.2f}" if percents else ""
+    return f"{statistics.mean(percents):.2f} ± {statistics.stdev(percents):.2f}"
+
+
+def lenets() -> Rows:
+    rows = []
+    for command in LENETS:
+        runs = lenet_runs(command)
+        rivals = lenet_runs(command, "gradual")
+        rows.append(
+            {
+                "Command": f"`{command}`",
+                "Size": _size(runs),
+                "Dense": _accuracy(runs, "dense"),
+                "ADMM": _accuracy(runs),
+                "Gradual": _accuracy(rivals),
+                "Its flags": _changed_flags(runs[0], rivals[0]) if rivals else "",
+            }
+        )
+    return rows
+
+
+def _changed_flags(base: Record, other: Record) -> str:
+    """Gives the numbers in which another run's recipe differs. An unrecorded one was 0."""
+    changed = []
+    for key, value in other["config"].items():
+        if isinstance(value, float) and value != base["config"].get(key, 0):
+            changed.append(f"`--{key}={value:g}`")
+    return " ".join(changed)
+
+
+def _size(runs: list[Record]) -> str:
+    """Gives the worst seed's size, in the unit that its preset aims at."""
+    config = runs[0]["config"]
+    if config.get("bits"):
+        return f"{max(run['packed_bytes'] for run in runs):,} bytes"
+    if config["keep"].startswith("macs"):
+        macs = [sum(layer["macs_kept"] for layer in run["layers"].values()) for run in runs]
+        return f"{max(macs):,} MACs"
+    return f"{min(run['compression'] for run in runs):.1f}×"
+
+
+def rho() -> Rows:
+    rows = []
+    for run in sorted(study("rho"), key=lambda run: float(run["config"]["rho"])):
+        rows.append(
+            {
+                "`--rho`": run["config"]["rho"],
+                "`--rho_final`": run["config"]["rho_final"],
+                "Converged": "yes" if run["admm"]["converged"] else "no",
+                "After the cut": _accuracy([run], "cut"),
+                "Retrained": _accuracy([run]),
+            }
+        )
+    return rows
+
+
+def fashion_mnist() -> Rows:
+    rows = []
+    for run in study("channels") + study("fashion"):
+        rows.append(
+            {
+                "Model": run["model"],
+                "Method": run["method"],
+                "Dense": _accuracy([run], "dense"),
+                "Final": _accuracy([run]),
+            }
+        )
+    return rows
+
+
+def bits() -> Rows:
+    rows = []
+    for model in ("lenet5", "lenet300"):
+        runs = study("bits", model=model)
+        rows.append(
+            {
+                "Model": model,
+                "Floats": _accuracy(runs, "unquantized"),
+                "Rounded": _accuracy(runs, "rounded"),
+                "ADMM": _accuracy(runs),
+            }
+        )
+    return rows
+
+
+def export_speed() -> Rows:
+    """Has a row for each pruned model, and a column for each runtime."""
+    by_model: dict[str, dict[str, Any]] = {}
+    for network, name in (("lenet5", "inference"), ("resnet20", "resnet")):
+        for row in benchmark(name):
+            preset, runtime = row["Model"].split(", ")
+            if preset != "dense":
+                model = f"{network}-{preset}"
+                cells = by_model.setdefault(model, {"Model": model})
+                cells[runtime] = (
+                    f"{row['Speed-up, batches']:#.3g} ({row['Speed-up, one image']:#.3g})"
+                )
+    return list(by_model.values())
+
+
+def footprint() -> Rows:
+    columns = ("Model", "Flash kB", "RAM kB", "Instructions")
+    return [{column: row[column] for column in columns} for row in benchmark("footprint")]
+
+
+def _scores(run: Record, model: str) -> dict[str, float]:
+    """Returns a model's figures on the text that a run of `hub` calibrated on."""
+    first_text = next(iter(run["scores"].values()))
+    return first_text["models"][model]
+
+
+def _speed_up(run: Record, model: str) -> float:
+    return _scores(run, "dense")["ms"] / _scores(run, model)["ms"]
+
+
+def searches() -> Rows:
+    rows = []
+    for run in study("search"):
+        first_text = next(iter(run["scores"].values()))
+        low, high = first_text["intervals"][_CHOICE]["agreement"]
+        agreement = _scores(run, _CHOICE)["agreement"]
+        rivals_agreement = _scores(run, _DYNAMIC_INT8)["agreement"]
+        rows.append(
+            {
+                "Model": run["model"].rpartition("/")[2],
+                "Limit": f"{run['search']['limit']:.0%}",
+                "Kept": run["config"]["keep"].removeprefix("structured:"),
+                "Agreement": f"{agreement:.1%} ({100 * low:.1f}–{100 * high:.1f})",
+                "Speed-up": _speed_up(run, _CHOICE),
+                "Dynamic: agreement": f"{rivals_agreement:.1%}",
+                "Dynamic: speed-up": _speed_up(run, _DYNAMIC_INT8),
+            }
+        )
+    return rows
+
+
+def heads_and_channels() -> Rows:
+    """Has a row for each method and budget, at the end of its run."""
+    rows = []
+    for keep in ("50%", "25%"):
+        for method, title in _METHODS.items():
+            for run in study("hub", keep=f"structured:{keep}", method=method):
+                row = {"Kept": keep, "Method": title}
+                for text, scores in run["scores"].items():
+                    figures = scores["models"]["pruned"]
+                    row[text] = f"{100 * figures['accuracy']:.2f} ({figures['KL']:.3f})"
+                rows.append(row | {"Speed-up": _speed_up(run, "pruned")})
+    return rows
+
+
+def gguf() -> Rows:
+    """Has our files alone, since each figure comes with its ratio to llama.cpp's."""
+    rows = []
+    for row in benchmark("gguf"):
+        if (row["Model"], row["Type"]) in _GGUF_FILES and row[gguf_results.RATIO] is not None:
+            _, size, _ = row["Model"].split("-")
+            rows.append(row | {"Model": size})
+    rows.sort(key=lambda row: row["MB"])
+    return gguf_results.table(rows, labels=("Model", "Type", "Method"))
+
+
+def language() -> Rows:
+    """Has each method's perplexity over the dense model's, on each text."""
+    rows = []
+    for run in study("language"):
+        row = {"Method": _METHODS[run["method"]]}
+        for text, scores in run["scores"].items():
+            models = scores["models"]
+            row[text] = models["pruned"]["perplexity"] / models["dense"]["perplexity"]
+        rows.append(row)
+    return rows
+
+
+def headlines() -> Rows:
+    """Sets one figure of each main claim beside its strongest rival's."""
+    lines = []
+    for title, command in {
+        "LeNet-5, the paper's 40×": "lenet5",
+        "LeNet-5, 500×": "lenet5 --preset=record",
+        "LeNet-300-100, 150×": "lenet300 --preset=record --prune_learning_rate=1e-2",
+    }.items():
+        gradual = _accuracy(lenet_runs(command, "gradual"))
+        lines.append((f"{title}: accuracy", _accuracy(lenet_runs(command)), f"{gradual}, gradual"))
+
+    pruned = _accuracy(study("channels", method="admm"))
+    thin = _accuracy(study("channels", model="resnet20_thin"))
+    lines.append(("ResNet-20, half its channels: accuracy", pruned, f"{thin}, trained thin"))
+
+    search = study("search")[0]
+    dynamic = f"{_speed_up(search, _DYNAMIC_INT8):.2f}, ONNX Runtime's int8"
+    lines.append(("DistilBERT, 97% agreement: speed-up", _speed_up(search, _CHOICE), dynamic))
+
+    kl = {}
+    for row in benchmark("gguf"):
+        if (row["Model"], row["Type"], row["Text"]) == ("SmolLM2-135M-Instruct", "IQ4_NL", "news"):
+            kl[row["Method"]] = row["KL"]
+    llama_cpp = kl[gguf_results.SAME_TYPES + gguf_results.WITH_IMPORTANCE]
+    rivals = f"{llama_cpp:.4f}, llama.cpp; {kl['GPTQ']:.4f}, GPTQ"
+    lines.append(("SmolLM2-135M, IQ4_NL: KL divergence", kl["ADMM"], rivals))
+    return [{"Task": task, "Ours": ours, "Rival": rival} for task, ours, rival in lines]
+
+
+# Any other name in a page stands for a benchmark's table, as it was recorded.
+TABLES: dict[str, Callable[[], Rows]] = {
+    table.__name__: table
+    for table in (
+        lenets,
+        rho,
+        fashion_mnist,
+        bits,
+        export_speed,
+        footprint,
+        searches,
+        heads_and_channels,
+        gguf,
+        language,
+        headlines,
+    )
+}
