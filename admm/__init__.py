@@ -18,7 +18,7 @@ from admm.quantization.quantized import Quantized
 from admm.reports.status import Status, status
 from admm.reports.summary import Summary, summary
 from admm.state import tree_map_params
-from admm.storage.archive import load, save
+from admm.storage import load, save
 from admm.structure.equalization import equalize
 from admm.structure.shrinking import shrink
 

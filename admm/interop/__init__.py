@@ -1,1 +1,1 @@
-"""The only code that names a framework or looks into its objects. It imports none of them."""
+"""What the library knows of Flax, optax and PyTorch. Importing it loads no framework."""

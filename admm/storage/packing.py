@@ -1,7 +1,11 @@
 """The packed file: the positions and values of the non-zero entries, range-coded.
 
-docs/deployment.md describes the format. Each `_write_` function here is followed by the `_read_`
-function that undoes it. For example, this leaf
+    7 bytes   AD 4D, the format version, and a CRC-32 of the paths and shapes
+    words     the leaves in order of path, coded by `constriction` into little-endian uint32
+    4 bytes   a CRC-32 of all before it
+
+Each leaf is written as its dtype; which rows, columns and so on are in use; which entries among
+those; and then a step and levels, or else each byte of the values. For example, this leaf
 
     [[0.5, 0, -1.0],
      [0,   0,  0  ],
@@ -9,6 +13,7 @@ function that undoes it. For example, this leaf
 
 is written as its dtype; its rows in use, 1 0 1; its columns in use, 1 0 1; the entries in use
 among those, 1 1 0 1; and their values: the step 0.5, the levels 1 2 3, and the signs + − +.
+Each `_write_` function here is followed by the `_read_` function that undoes it.
 """
 
 import math
@@ -23,7 +28,6 @@ import numpy as np
 from admm.common import paths
 from admm.common.paths import Tree
 from admm.quantization import levels
-from admm.storage.range_coding import Reader, Writer
 
 SUFFIX = ".packed"
 MAGIC = b"\xadM"
@@ -37,6 +41,7 @@ _DTYPES = (
 _MOST_DTYPES = 64
 _CHECKSUM_BYTES = 4
 _HEADER_BYTES = len(MAGIC) + 1 + _CHECKSUM_BYTES  # Then the version, and the fingerprint.
+_PIECE = 1 << 16  # Larger whole numbers are coded in several pieces.
 
 Shape = tuple[int, ...]
 
@@ -44,7 +49,7 @@ Shape = tuple[int, ...]
 def pack(params: Tree) -> bytes:
     """Returns the content of a packed file."""
     leaves = paths.named(params)
-    writer = Writer()
+    writer = _RangeWriter()
     for path in sorted(leaves):
         leaf = leaves[path]
         array = np.asarray(jax.random.key_data(leaf) if paths.is_key(leaf) else leaf)
@@ -69,7 +74,7 @@ def unpack(file: BinaryIO, like: Tree) -> Tree:
         return arrays[path]
 
     try:
-        reader = Reader(body)
+        reader = _RangeReader(body)
         with np.errstate(all="ignore"):
             arrays = {path: _read_leaf(reader, shapes[path]) for path in sorted(shapes)}
         return paths.map_at(shapes, restore, like)
@@ -114,7 +119,134 @@ def _of_another_model(file: BinaryIO) -> ValueError:
     )
 
 
-def _write_leaf(writer: Writer, array: np.ndarray) -> None:
+class _RangeWriter:
+    """Range-codes numbers, symbols and masks. A symbol of probability p takes −log₂ p bits."""
+
+    def __init__(self) -> None:
+        import constriction  # Only packed files need it.
+
+        self._models = constriction.stream.model
+        self._encoder = constriction.stream.queue.RangeEncoder()
+        self._last_masks: dict[int, np.ndarray] = {}  # By length.
+
+    def content(self) -> bytes:
+        return self._encoder.get_compressed().astype("<u4").tobytes()
+
+    def integer(self, value: int, bound: int) -> None:
+        """Writes a number from 0 up to `bound`, in log₂(bound) bits."""
+        if not 0 <= value < bound:
+            raise ValueError("a number is out of range")
+        if bound > _PIECE:
+            high, low = divmod(value, _PIECE)
+            self.integer(high, math.ceil(bound / _PIECE))
+            self.integer(low, _PIECE)
+        elif bound > 1:
+            self._encoder.encode(np.array([value], np.int32), self._models.Uniform(bound))
+
+    def flag(self, value: bool) -> None:
+        self.integer(int(value), 2)
+
+    def symbols(self, values: np.ndarray, alphabet: int) -> None:
+        """Writes numbers from 0 up to `alphabet`, after a table of their counts if that pays.
+
+        A thousand bits of which 50 are set take 286 bits once that count is known, and the count
+        takes 10. Without a table, each symbol is taken to be equally likely.
+        """
+        symbols = np.ravel(values).astype(np.int32)
+        counts = np.bincount(symbols, minlength=alphabet)
+        has_table = _table_pays(counts)
+        self.flag(has_table)
+        if not has_table:
+            self._encoder.encode(symbols, self._models.Uniform(alphabet))
+            return
+
+        remaining = len(symbols)
+        for count in counts[:-1].tolist():  # The last count is what remains.
+            self.integer(count, remaining + 1)
+            remaining -= count
+        if counts.max() < len(symbols):  # If all symbols are equal, the table has said it all.
+            model = self._models.Categorical(counts.astype(np.float64), perfect=False)
+            self._encoder.encode(symbols, model)
+
+    def mask(self, mask: np.ndarray) -> None:
+        """Writes a Boolean vector, in one bit if it equals the last one of its length.
+
+        A layer's outputs, its bias and the next layer's inputs often have the same dead units.
+        """
+        last_mask = self._last_masks.get(len(mask))
+        if last_mask is not None:
+            is_repeated = np.array_equal(mask, last_mask)
+            self.flag(is_repeated)
+            if is_repeated:
+                return
+        self.symbols(mask, 2)
+        self._last_masks[len(mask)] = mask
+
+
+class _RangeReader:
+    """Undoes a `_RangeWriter`.
+
+    The stream has no structure of its own. So each method must be called in the same order, and
+    with the same sizes, as the writer's method of that name.
+    """
+
+    def __init__(self, content: bytes) -> None:
+        import constriction
+
+        words = np.frombuffer(content, "<u4").astype(np.uint32)
+        self._models = constriction.stream.model
+        self._decoder = constriction.stream.queue.RangeDecoder(words)
+        self._last_masks: dict[int, np.ndarray] = {}  # By length.
+
+    def integer(self, bound: int) -> int:
+        value = 0
+        if bound > _PIECE:
+            high = self.integer(math.ceil(bound / _PIECE))
+            low = self.integer(_PIECE)
+            value = high * _PIECE + low
+        elif bound > 1:
+            value = int(self._decoder.decode(self._models.Uniform(bound), 1)[0])
+        if not 0 <= value < bound:
+            raise ValueError("a number is out of range")
+        return value
+
+    def flag(self) -> bool:
+        return bool(self.integer(2))
+
+    def symbols(self, length: int, alphabet: int) -> np.ndarray:
+        has_table = self.flag()
+        if not has_table:
+            return self._decoder.decode(self._models.Uniform(alphabet), length)
+
+        counts = np.zeros(alphabet)
+        remaining = length
+        for symbol in range(alphabet - 1):
+            counts[symbol] = self.integer(remaining + 1)
+            remaining -= int(counts[symbol])
+        counts[-1] = remaining
+        if counts.max() == length:
+            return np.full(length, counts.argmax(), np.int32)
+        return self._decoder.decode(self._models.Categorical(counts, perfect=False), length)
+
+    def mask(self, length: int) -> np.ndarray:
+        is_repeated = length in self._last_masks and self.flag()
+        if not is_repeated:
+            self._last_masks[length] = self.symbols(length, 2).astype(bool)
+        return self._last_masks[length]
+
+
+def _table_pays(counts: np.ndarray) -> bool:
+    """Tells whether symbols with these counts take fewer bits with a table than without."""
+    total = counts.sum()
+    remaining = total - np.cumsum(counts) + counts  # Before each count is written.
+    table_bits = np.log2(1 + remaining)[:-1].sum()
+    seen = counts[counts > 0]
+    symbol_bits = seen @ np.log2(total / seen)
+    uniform_bits = total * np.log2(len(counts))
+    return bool(table_bits + symbol_bits < uniform_bits)
+
+
+def _write_leaf(writer: _RangeWriter, array: np.ndarray) -> None:
     is_float32 = array.dtype == np.float32
     writer.flag(is_float32)
     if not is_float32:
@@ -129,7 +261,7 @@ def _write_leaf(writer: Writer, array: np.ndarray) -> None:
         _write_values(writer, array[in_use])
 
 
-def _read_leaf(reader: Reader, shape: Shape) -> np.ndarray:
+def _read_leaf(reader: _RangeReader, shape: Shape) -> np.ndarray:
     is_float32 = reader.flag()
     dtype = jnp.dtype("float32" if is_float32 else _DTYPES[reader.integer(_MOST_DTYPES)])
     in_use = _read_positions(reader, shape)
@@ -139,7 +271,7 @@ def _read_leaf(reader: Reader, shape: Shape) -> np.ndarray:
     return array
 
 
-def _write_positions(writer: Writer, in_use: np.ndarray) -> None:
+def _write_positions(writer: _RangeWriter, in_use: np.ndarray) -> None:
     """Writes which rows, columns and so on are in use at all, and then the entries among those."""
     if in_use.size == 0:
         return
@@ -155,7 +287,7 @@ def _write_positions(writer: Writer, in_use: np.ndarray) -> None:
         writer.symbols(in_use[np.ix_(*axis_masks)], 2)
 
 
-def _read_positions(reader: Reader, shape: Shape) -> np.ndarray:
+def _read_positions(reader: _RangeReader, shape: Shape) -> np.ndarray:
     in_use = np.zeros(shape, bool)
     if in_use.size == 0:
         return in_use
@@ -168,7 +300,7 @@ def _read_positions(reader: Reader, shape: Shape) -> np.ndarray:
     return in_use
 
 
-def _write_values(writer: Writer, values: np.ndarray) -> None:
+def _write_values(writer: _RangeWriter, values: np.ndarray) -> None:
     """Writes a vector as levels if it is quantized, and otherwise byte by byte."""
     if values.dtype == np.float32:
         step = levels.find_step(values) if values.all() else None  # No level stands for −0.0.
@@ -182,7 +314,7 @@ def _write_values(writer: Writer, values: np.ndarray) -> None:
         writer.symbols(column, 256)
 
 
-def _read_values(reader: Reader, count: int, dtype: np.dtype) -> np.ndarray:
+def _read_values(reader: _RangeReader, count: int, dtype: np.dtype) -> np.ndarray:
     is_quantized = dtype == np.float32 and reader.flag()
     if is_quantized:
         return _read_levels(reader, count)
@@ -190,7 +322,7 @@ def _read_values(reader: Reader, count: int, dtype: np.dtype) -> np.ndarray:
     return np.stack(columns, axis=1).view(dtype).ravel()
 
 
-def _write_levels(writer: Writer, values: np.ndarray, step: np.float32) -> None:
+def _write_levels(writer: _RangeWriter, values: np.ndarray, step: np.float32) -> None:
     """Writes values that are ±1, ±2, … times `step`."""
     magnitudes = np.rint(np.abs(values) / step).astype(int)
     highest = int(magnitudes.max())
@@ -200,7 +332,7 @@ def _write_levels(writer: Writer, values: np.ndarray, step: np.float32) -> None:
     writer.symbols(values < 0, 2)
 
 
-def _read_levels(reader: Reader, count: int) -> np.ndarray:
+def _read_levels(reader: _RangeReader, count: int) -> np.ndarray:
     step = np.uint32(reader.integer(2**32)).view(np.float32)
     highest = reader.integer(levels.HIGHEST) + 1
     magnitudes = reader.symbols(count, max(highest, 2)) + 1

@@ -181,7 +181,8 @@ def difference(found: Any, expected: Any) -> float:
 
     It is infinite if the shapes differ, or if a NaN or an infinity is on one side only.
     """
-    found_arrays, expected_arrays = jax.tree.leaves(found), jax.tree.leaves(expected)
+    found_arrays = jax.tree.leaves(found)
+    expected_arrays = jax.tree.leaves(expected)
     if [x.shape for x in found_arrays] != [x.shape for x in expected_arrays]:
         return np.inf
     return max(map(_array_difference, found_arrays, expected_arrays), default=0.0)
@@ -189,7 +190,8 @@ def difference(found: Any, expected: Any) -> float:
 
 def _array_difference(found: Any, expected: Any) -> float:
     wide = complex if np.iscomplexobj(expected) else float
-    found, expected = np.asarray(found).astype(wide), np.asarray(expected).astype(wide)
+    found = np.asarray(found).astype(wide)
+    expected = np.asarray(expected).astype(wide)
     differs = (found != expected) & ~(np.isnan(found) & np.isnan(expected))
     if not (np.isfinite(found[differs]).all() and np.isfinite(expected[differs]).all()):
         return np.inf

@@ -9,7 +9,7 @@ import pytest
 from flax import nnx
 
 import admm
-from admm.storage import archive as storage
+from admm import storage
 
 PARAMS = {"fc": {"kernel": np.arange(6, dtype=np.float32).reshape(2, 3), "bias": np.ones(3)}}
 

@@ -1,8 +1,8 @@
 """torchax runs PyTorch's operations on JAX's arrays. This package holds all that we change in it.
 
 This file imports torchax without its effects on PyTorch. `dispatch` adapts how it routes
-operations, `views` lets a write through a view reach its base, and `operations` replaces those
-that it computes wrongly. Those three import PyTorch, so only `environment()` imports them.
+operations, and lets a write through a view reach its base. `operations` replaces those that it
+computes wrongly. Both import PyTorch, so only `environment()` imports them.
 """
 
 import contextlib
@@ -11,6 +11,7 @@ import importlib.metadata
 import os
 from collections.abc import Iterator
 from typing import Any
+from unittest.mock import patch
 
 
 @functools.cache
@@ -20,27 +21,13 @@ def environment() -> Any:
         import torch
 
         with _leaving_torch_as_it_is(torch), _without_named_tensors(torch):
-            from admm.interop.torch.workarounds.dispatch import Environment
+            from admm.bridge.workarounds.dispatch import Environment
 
             return Environment()
     except ModuleNotFoundError as error:
         raise ImportError(
             f'{error}. PyTorch models need the hub extra: pip install ".[hub]"'
         ) from None
-
-
-@contextlib.contextmanager
-def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
-    """Sets an attribute of a class or a Python module for the length of a `with` block."""
-    before = dict(vars(owner))
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        if name in before:
-            setattr(owner, name, before[name])
-        else:
-            delattr(owner, name)
 
 
 @contextlib.contextmanager
@@ -59,9 +46,9 @@ def _leaving_torch_as_it_is(torch: Any) -> Iterator[None]:
     decompositions = dict(decomposition_table)
     had_telemetry_setting = "ENABLE_RUNTIME_UPTIME_TELEMETRY" in os.environ
     with (
-        replaced(torch.utils, "rename_privateuse1_backend", do_nothing),
-        replaced(torch, "_register_device_module", do_nothing),
-        replaced(torch.backends.mha, "set_fastpath_enabled", do_nothing),
+        patch.object(torch.utils, "rename_privateuse1_backend", do_nothing),
+        patch.object(torch, "_register_device_module", do_nothing),
+        patch.object(torch.backends.mha, "set_fastpath_enabled", do_nothing),
     ):
         yield
     for operation, decomposition in list(decomposition_table.items()):
@@ -73,7 +60,7 @@ def _leaving_torch_as_it_is(torch: Any) -> Iterator[None]:
         os.environ.pop("ENABLE_RUNTIME_UPTIME_TELEMETRY", None)
 
 
-def _without_named_tensors(torch: Any) -> contextlib.AbstractContextManager[None]:
+def _without_named_tensors(torch: Any) -> contextlib.AbstractContextManager[Any]:
     """torchax 0.0.13 lists overloads for named tensors, which PyTorch 2.13 no longer has.
 
     While it is imported, each such name stands for a function that is never called.
@@ -90,4 +77,4 @@ def _without_named_tensors(torch: Any) -> contextlib.AbstractContextManager[None
                 raise
             return lambda: None
 
-    return replaced(torch._ops.OpOverloadPacket, "__getattr__", lenient_look_up)
+    return patch.object(torch._ops.OpOverloadPacket, "__getattr__", lenient_look_up)

@@ -1,4 +1,8 @@
-"""From a PyTorch module to `apply` and `params`, and back to a smaller module."""
+"""From a PyTorch module to `apply` and `params`, and back to a smaller module.
+
+`function` runs a module in JAX, through torchax and our `workarounds` for it. `resizing` builds the
+smaller module. Importing this package does not import PyTorch.
+"""
 
 import contextlib
 import functools
@@ -10,26 +14,24 @@ from typing import Any
 import jax
 import numpy as np
 
+from admm.bridge import resizing
+from admm.bridge.function import ModuleFunction, compare
+from admm.bridge.resizing import ConfigurationWarning
 from admm.common import paths, tensors
 from admm.common.paths import Named
 from admm.graph.layers import trace
-from admm.interop.torch import (
-    comparison,
-    configuration,
-    first_inputs,
-    modules,
-    resizing,
-    training_heads,
-)
+from admm.interop.torch import first_inputs, modules
 from admm.interop.torch.first_inputs import Arguments
-from admm.interop.torch.function import Function
 from admm.interop.torch.tensors import dtype_of, to_numpy
 from admm.structure import padding
+
+__all__ = ["ConfigurationWarning", "from_torch", "to_torch"]
 
 # For each module, the shapes of the inputs that its `apply` last got, for `to_torch` to check with.
 _LAST_INPUTS: weakref.WeakKeyDictionary[Any, Arguments] = weakref.WeakKeyDictionary()
 # How far a resized module may be from the padded one, as a share of the largest output.
-_TOLERANCE, _HALF_TOLERANCE = 1e-4, 3e-2
+_TOLERANCE = 1e-4
+_HALF_TOLERANCE = 3e-2
 _LARGEST_ROUNDING = 1e-2  # A smaller difference may come from float32 alone.
 
 
@@ -60,10 +62,11 @@ def from_torch(
     """
     if not modules.is_module(module):
         raise ValueError(f"from_torch needs a torch.nn.Module, not {type(module).__name__}.")
-    function = Function(module)
+    function = ModuleFunction(module)
     weights = {name: tensor.detach() for name, tensor in modules.weights(module).items()}
-    compare = functools.partial(comparison.compare, function, weights)
-    pending = first_inputs.Comparison(compare if check else None)
+    pending = first_inputs.Comparison(
+        functools.partial(compare, function, weights) if check else None
+    )
     module_reference = weakref.ref(module)
 
     def apply(params: Mapping[str, Any], *inputs: Any, **keywords: Any) -> Any:
@@ -127,8 +130,9 @@ def to_torch(
         messages = ["The resized module was not checked. Give to_torch inputs for that."]
     else:
         resized, messages = _resize_and_check(module, dense, small, kept, example)
-    for message in messages + configuration.update(resized):
+    for message in messages:
         warnings.warn(message, stacklevel=2)
+    resizing.update_configurations(resized)
     return resized
 
 
@@ -165,7 +169,7 @@ def _resize_and_check(
 
     A gap is a set of channels that `shrink` has removed. `padder` can fill any of them with zeros.
     """
-    layers = trace(Function(module).run, dense, first_inputs.types_of(example))
+    layers = trace(ModuleFunction(module).run, dense, first_inputs.types_of(example))
     padder = padding.find(layers, small, kept)
     if padder is None:
         raise ValueError(
@@ -186,7 +190,7 @@ def _resize_and_check(
             "elsewhere."
         )
     unused = [name for name, leaf in layers.of(dense).items() if leaf.role == "unused"]
-    return resized, messages + training_heads.refit(module, resized, unused, example)
+    return resized, messages + resizing.refit_training_heads(module, resized, unused, example)
 
 
 def _gaps_that_must_be_filled(

@@ -12,6 +12,7 @@ from torch import nn
 from torch.nn.utils import parametrizations, prune
 
 import admm
+from admm.bridge import ConfigurationWarning
 
 X = np.random.default_rng(0).normal(size=(3, 5, 8)).astype("f")
 SIZES = {
@@ -339,7 +340,7 @@ def test_widths_that_no_configuration_expresses_come_with_a_way_to_save_them(kee
     module = transformers.BertModel(transformers.BertConfig(**TWO_LAYERS))
     small = shrunk(module, keep, IDS)
     admm.save(tmp_path / "small.npz", small)
-    with pytest.warns(UserWarning, match="The configuration of BertModel.*admm.save"):
+    with pytest.warns(ConfigurationWarning, match="The configuration of BertModel.*admm.save"):
         smaller = admm.to_torch(module, admm.load(tmp_path / "small.npz"), IDS)
     assert smaller.config.to_dict() == module.config.to_dict()
     assert all(weight.shape == small[name].shape for name, weight in smaller.named_parameters())
