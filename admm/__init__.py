@@ -1,7 +1,8 @@
 """Weight pruning with the alternating direction method of multipliers, for JAX pytrees."""
 
+from admm.baselines import gradual, iterative
 from admm.bridge import from_torch, to_torch
-from admm.budgets.kinds import NM, Blocks, Channels, Heads, MACs, Structured
+from admm.budgets.kinds import NM, Blocks, Channels, Heads, MACs, Onto, Structured
 from admm.deploy import export
 from admm.distillation import distill
 from admm.dual import Dual, Residuals, converged, init_dual, rho_at, set_rho, update_dual
@@ -31,6 +32,7 @@ __all__ = [
     "Int",
     "Layers",
     "MACs",
+    "Onto",
     "Quantized",
     "Report",
     "Residuals",
@@ -43,8 +45,10 @@ __all__ = [
     "equalize",
     "export",
     "from_torch",
+    "gradual",
     "hold_zeros",
     "init_dual",
+    "iterative",
     "load",
     "masks",
     "project",

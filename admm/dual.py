@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from admm import projection
@@ -15,6 +16,7 @@ from admm.common import tensors
 from admm.common.paths import Named, Tree
 from admm.graph.layers import Layers
 from admm.masking import apply_masks
+from admm.projection import Score
 
 
 class Dual(NamedTuple):
@@ -55,7 +57,14 @@ class Residuals(NamedTuple):
 
 
 def init_dual(
-    params: Tree, keep: Keep, rho: PerLayer, layers: Layers | None = None, exclude: Patterns = ()
+    params: Tree,
+    keep: Keep,
+    rho: PerLayer,
+    layers: Layers | None = None,
+    exclude: Patterns = (),
+    *,
+    score: Score | None = None,
+    optimizer_state: optax.OptState = None,
 ) -> Dual:
     """Starts ADMM from Z = project(W), U = 0.
 
@@ -65,6 +74,8 @@ def init_dual(
       rho: the penalty, as one number or one for each pattern of layers.
       layers: as in `project`.
       exclude: as in `project`.
+      score: as in `project`.
+      optimizer_state: as in `project`.
 
     Returns:
       A `Dual`, in float32 or wider.
@@ -76,7 +87,7 @@ def init_dual(
     params, rho = tensors.as_arrays((params, rho))
     plan = resolve(params, keep, layers, exclude)
     w = at_least_float32(plan.leaves)
-    z = apply_masks(w, projection.z_support(w, w, plan, layers))
+    z = apply_masks(w, projection.z_masks(w, plan, layers, score, optimizer_state))
     return Dual(z, zeros_like(w), _scalars(rho, w, plan.companions))
 
 
@@ -88,7 +99,14 @@ def idle_dual(plan: Plan) -> Dual:
 
 
 def update_dual(
-    dual: Dual, params: Tree, keep: Keep, layers: Layers | None = None, exclude: Patterns = ()
+    dual: Dual,
+    params: Tree,
+    keep: Keep,
+    layers: Layers | None = None,
+    exclude: Patterns = (),
+    *,
+    score: Score | None = None,
+    optimizer_state: optax.OptState = None,
 ) -> tuple[Dual, Residuals]:
     """Ends an iteration: Z = project(W + U), then U += W − Z.
 
@@ -98,6 +116,8 @@ def update_dual(
       keep: the budget, as in `project`.
       layers: as in `project`.
       exclude: as in `project`.
+      score: as in `project`.
+      optimizer_state: as in `project`.
 
     Returns:
       The new `Dual`, and its `Residuals`.
@@ -110,12 +130,14 @@ def update_dual(
     """
     dual, params = tensors.as_arrays((dual, params))
     plan = resolve(params, keep, layers, exclude)
-    w = at_least_float32(plan.leaves)
+    v = {path: w + dual.u[path] for path, w in at_least_float32(plan.leaves).items()}
+    return next_dual(dual, plan.leaves, projection.z_masks(v, plan, layers, score, optimizer_state))
 
-    def project(v: Named) -> Named:
-        return apply_masks(v, projection.z_support(v, w, plan, layers))
 
-    new = z_and_u_steps(dual, w, project)
+def next_dual(dual: Dual, w: Named, masks: Named) -> tuple[Dual, Residuals]:
+    """Takes the Z- and U-steps, once the masks that project W + U are known."""
+    w = at_least_float32(w)
+    new = z_and_u_steps(dual, w, lambda v: apply_masks(v, masks))
     return new, relative(squared_norms(w, new.z, dual.z), w)
 
 

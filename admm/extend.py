@@ -4,6 +4,7 @@ As with `jax.extend`, these names are closer to the internals than `admm.__all__
 between releases. docs/architecture.md shows how to add a solver with them.
 """
 
+from admm.baselines import Cut, cubic_cuts, geometric_cuts, loosen
 from admm.budgets.kinds import Keep, is_shared
 from admm.budgets.patterns import excluded
 from admm.budgets.plan import Plan, Quota, resolve
@@ -25,15 +26,16 @@ from admm.pretrained.passes import prune_with
 from admm.pretrained.quantizing import quantize_with
 from admm.pretrained.rounded_model import run_quantized
 from admm.pretrained.sparse_solver import masks_for, solve
-from admm.projection import cut_support
+from admm.projection import Score, sets_of
 from admm.quantization.grids import Grid, OnGrid, nearest_codes, scales_and_offsets
 from admm.quantization.grids import project as project_onto_grid
 from admm.quantization.grids import weights_of as weights_on_grid
 from admm.quantization.levels import rounded
 from admm.quantization.scale_formats import Floats, Multiples
 from admm.reports.summary import Row
-from admm.schedule import steer_rho, steered_leaves
+from admm.schedule import Steps, final_keep, is_scheduled, keep_at, steer_rho, steered_leaves
 from admm.structure.shrinking import kept_if_nonzero, narrowed
+from admm.transitions import RHO, RHO_FINAL, Method
 
 __all__ = [
     # Trees by path.
@@ -47,13 +49,26 @@ __all__ = [
     "Keep",
     "Plan",
     "Quota",
-    "cut_support",
     "idle_dual",
     "is_shared",
     "resolve",
     "rounded",
     "steer_rho",
     "steered_leaves",
+    # The transitions of ADMM, and the cuts of the baselines.
+    "RHO",
+    "RHO_FINAL",
+    "Cut",
+    "Method",
+    "Score",
+    "Steps",
+    "cubic_cuts",
+    "final_keep",
+    "geometric_cuts",
+    "is_scheduled",
+    "keep_at",
+    "loosen",
+    "sets_of",
     # Training a narrower model.
     "any_width",
     "kept_if_nonzero",

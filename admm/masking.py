@@ -1,4 +1,8 @@
-"""The cut, and zeros that stay zero."""
+"""The cut, and weights that stay within their budget after it.
+
+A mask marks the entries that are kept. For a layer whose budget is an `Onto`, the `Onto` itself
+stands in the place of the mask.
+"""
 
 from typing import Any
 
@@ -8,8 +12,13 @@ import numpy as np
 import optax
 from jax import Array
 
+from admm.budgets.kinds import Onto
 from admm.common import paths, tensors
 from admm.common.paths import Named, Tree
+
+# The length of the step that probes a set, over the norm of the weights. A much shorter one would
+# drown in the rounding of the projection.
+_PROBE = 1e-2
 
 
 def apply_masks(params: Tree, masks: Tree) -> Tree:
@@ -17,7 +26,7 @@ def apply_masks(params: Tree, masks: Tree) -> Tree:
 
     Args:
       params: any pytree.
-      masks: Boolean arrays by path, or a tree like `params`, such as
+      masks: the result of `masks`, or Boolean arrays in a tree like `params`, such as
         `jax.tree.map(lambda w: w != 0, pruned)`.
 
     Returns:
@@ -28,6 +37,8 @@ def apply_masks(params: Tree, masks: Tree) -> Tree:
       [1.0, 0.0]
     """
     params = tensors.as_arrays(params)
+    sets = sets_in(masks)
+    params = paths.map_at(sets, lambda path, w: _projected(sets[path], w).astype(w.dtype), params)
     masks = paths.named(tensors.as_arrays(masks))
 
     def cut(path: str, w: Any) -> Any:
@@ -45,6 +56,7 @@ def hold_zeros(masks: Tree) -> optax.GradientTransformation:
     """Makes the updated parameters exactly +0.0 outside `masks`. It goes last in a chain.
 
     The update there is −w, and w + (−w) is +0.0 whatever momentum or weight decay had proposed.
+    An `Onto` projects the updated parameters; to train within one, use `w_step`.
 
     Args:
       masks: as in `apply_masks`.
@@ -59,18 +71,67 @@ def hold_zeros(masks: Tree) -> optax.GradientTransformation:
       >>> optax.apply_updates(w, updates)["w"].tolist()
       [0.5, 0.0]
     """
+    sets = sets_in(masks)
     masks = paths.named(tensors.as_arrays(masks))
 
     def update(updates: Tree, params: Tree) -> Tree:
         updates, params = tensors.as_arrays((updates, params))
-        w = required(params, masks)
+        w = required(params, masks | sets)
 
         def cancel(path: str, update: Array) -> Array:
             return jnp.where(masks[path], update, -w[path])
 
-        return paths.map_at(masks, cancel, updates)
+        def into_set(path: str, update: Array) -> Array:
+            return (_projected(sets[path], w[path] + update) - w[path]).astype(update.dtype)
+
+        return paths.map_at(sets, into_set, paths.map_at(masks, cancel, updates))
 
     return optax.stateless(update)
+
+
+def feasible_gradients(gradients: Tree, params: Tree, masks: Tree) -> Tree:
+    """Returns the part of each gradient that the weights can follow within their budget.
+
+    Under a mask, that is the gradient of the kept weights. In a set with the projection P, it is
+    the gradient mapping (W − P(W − η∇)) / η, which vanishes just where W is stationary in the set.
+    Projecting after each step is not enough: Adam rescales each entry, so its step would turn the
+    part of ∇ that points out of the set into a drift within it.
+    """
+    sets = sets_in(masks)
+    weights = paths.named(params)
+
+    def mapped(path: str, gradient: Array) -> Array:
+        w, slope = _wide(weights[path]), _wide(gradient)
+        if w.dtype != weights[path].dtype:  # Half precision has rounded W out of the set.
+            w = _projected(sets[path], w)
+        eta = _PROBE * _norm_or_one(w) / _norm_or_one(slope)
+        return ((w - _projected(sets[path], w - eta * slope)) / eta).astype(gradient.dtype)
+
+    return apply_masks(paths.map_at(sets, mapped, gradients), paths.named(masks))
+
+
+def sets_in(masks: Tree) -> dict[str, Onto]:
+    """Returns the `Onto`s among some masks, by path. `paths.named` returns only the others."""
+    nodes = jax.tree.leaves_with_path(masks, is_leaf=lambda node: isinstance(node, Onto))
+    return {paths.path_of(keys): node for keys, node in nodes if isinstance(node, Onto)}
+
+
+def _projected(onto: Onto, w: Any) -> Array:
+    w = _wide(w)
+    nearest = jnp.asarray(onto.project(w))
+    if nearest.shape != w.shape:
+        raise ValueError(f"The projection of an Onto turned shape {w.shape} into {nearest.shape}.")
+    return nearest.astype(w.dtype)
+
+
+def _wide(x: Any) -> Array:
+    x = jnp.asarray(x)
+    return x.astype(jnp.promote_types(x.dtype, jnp.float32))
+
+
+def _norm_or_one(x: Array) -> Array:
+    norm = jnp.sqrt(jnp.sum(x**2))
+    return jnp.where(norm > 0, norm, 1)
 
 
 def required(params: Tree, pruned: Named) -> Named:

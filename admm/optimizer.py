@@ -7,11 +7,12 @@ A run has three phases, and every update in them is the same W-step:
   retrain   The cut has set the masks and ρ is 0 again, so only the kept weights move.
 
 All of it runs inside the user's compiled step. So the phase is part of the state, and what happens
-only now and then stands under `when`, which is `lax.cond` without the copies.
+only now and then stands under `when`, which is `lax.cond` without the copies. What
+happens then is decided in transitions.py.
 """
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,28 +22,18 @@ from jax import Array
 
 from admm import masking, penalty, projection, schedule
 from admm.budgets import patterns
-from admm.budgets.kinds import Keep
+from admm.budgets.kinds import Keep, has_sets
 from admm.budgets.patterns import Patterns, PerLayer
-from admm.budgets.plan import Plan, resolve
+from admm.budgets.plan import Plan
 from admm.common import paths, tensors
 from admm.common.in_place import when
 from admm.common.paths import Named, Tree
-from admm.dual import (
-    Dual,
-    Residuals,
-    converged,
-    idle_dual,
-    init_dual,
-    relative,
-    rho_at,
-    set_rho,
-    squared_norms,
-    z_and_u_steps,
-)
+from admm.dual import Dual, Residuals, idle_dual, relative, set_rho, squared_norms, z_and_u_steps
 from admm.graph.layers import Layers
 from admm.interop.flax import Notes
 from admm.interop.optax import UseAdmmTreeMapParams, is_probe
-from admm.schedule import Schedule
+from admm.projection import Score
+from admm.schedule import Scheduled
 from admm.state import (
     ADMM,
     DENSE,
@@ -53,44 +44,41 @@ from admm.state import (
     refuse_nesting,
     with_notes,
 )
+from admm.transitions import RHO, Method
 
-_DEFAULT_RHO_FINAL = 0.3
 _LARGE_LEAF = 1 << 18  # Larger leaves are updated one by one, to save memory.
 
 
-class _Settings(NamedTuple):
-    """The arguments of `prune`."""
+class Pruner(NamedTuple):
+    """What ADMM or a baseline does around each step of the optimizer.
 
-    keep: Keep
+    Attributes:
+      plan: from the parameters to the final budget.
+      check: refuses bad settings, given the parameters.
+      idle_dual: from that plan to the first dual.
+      before_step: `(state, params, scored)` gives the new state. `scored` is the optimizer's state
+        if a score reads it, and otherwise None.
+      after_step: so does `(adaptive, state, params, updates, scored)`. The user has yet to apply
+        `updates`, so W is `params + updates`. `adaptive` comes from `schedule.adaptive_leaves`.
+      layers: the model's trace.
+      has_score: whether there is a score.
+      has_sets: whether the budget holds an `Onto`.
+    """
+
+    plan: Callable[[Tree], Plan]
+    check: Callable[[Tree], object]
+    idle_dual: Callable[[Plan], Dual]
+    before_step: Callable[..., PruneState]
+    after_step: Callable[..., PruneState]
     layers: Layers | None
-    exclude: tuple[str, ...]
-    rho: PerLayer
-    rho_final: PerLayer | None
-    epsilon: PerLayer | None
-    schedule: Schedule
-
-    def plan(self, params: Tree) -> Plan:
-        return resolve(params, self.keep, self.layers, self.exclude)
-
-    def steered(self, plan: Plan, adaptive: frozenset[str]) -> dict[str, float]:
-        """Returns the leaves whose ρ follows the residuals. A given `rho_final` turns that off."""
-        return schedule.steered_leaves(plan, adaptive) if self.rho_final is None else {}
-
-    def rho_in(self, iteration: int | Array, plan: Plan) -> Named:
-        """Returns each leaf's ρ in an iteration, counted from 0, if it is not steered."""
-        first = plan.per_leaf("rho", self.rho)
-        if self.rho_final is None:
-            last = {path: jnp.maximum(first[path], _DEFAULT_RHO_FINAL) for path in first}
-        else:
-            last = plan.per_leaf("rho_final", self.rho_final)
-        iterations = self.schedule.iterations
-        return {path: rho_at(iteration, iterations, first[path], last[path]) for path in first}
+    has_score: bool
+    has_sets: bool
 
 
 def prune(
     optimizer: optax.GradientTransformation,
-    keep: Keep,
-    rho: PerLayer = 1e-3,
+    keep: Scheduled[Keep],
+    rho: Scheduled[PerLayer] = RHO,
     steps_per_iteration: int | None = None,
     iterations: int | None = None,
     start_step: int | None = None,
@@ -100,6 +88,7 @@ def prune(
     total_steps: int | None = None,
     layers: Layers | None = None,
     exclude: Patterns = (),
+    score: Score | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Wraps `optimizer` so that training ends with sparse parameters.
 
@@ -109,8 +98,10 @@ def prune(
     Args:
       optimizer: an optax transformation. Extra arguments of `update` reach it, and those that
         describe the objective, such as `value_fn`, get the penalty.
-      keep: the budget, as in `project`.
+      keep: the budget, as in `project`. Any count or fraction in it may be an optax schedule, which
+        gets the count of updates at each Z-step, and must have ended by the cut.
       rho: the penalty in the first iteration, as one number or one for each pattern of layers.
+        An optax schedule sets it at the start of each iteration, in place of `rho_final`.
       steps_per_iteration: updates in each W-step. By default 100.
       iterations: ADMM iterations before the cut. By default 30.
       start_step: dense updates before ADMM. By default 0.
@@ -121,6 +112,8 @@ def prune(
         it for dense training, three fifths for ADMM, and the rest for retraining.
       layers: as in `project`.
       exclude: as in `project`.
+      score: as in `project`. It gets W + U, or W at the start and the cut, and the state of
+        `optimizer`.
 
     Returns:
       An optax transformation, whose `update` needs `params`.
@@ -141,17 +134,40 @@ def prune(
         iterations=iterations,
         start_step=start_step,
     )
-    settings = _Settings(keep, layers, patterns.as_tuple(exclude), rho, rho_final, epsilon, steps)
-    # These two are jitted so that a loop without `jit` does not compile them at every step.
-    before_step = jax.jit(functools.partial(_before_step, settings))
-    after_step = jax.jit(functools.partial(_after_step, settings), static_argnums=0)
+    exclude = patterns.as_tuple(exclude)
+    method = Method(keep, steps, layers, exclude, score, rho, rho_final, epsilon, total_steps)
+    pruner = Pruner(
+        plan=method.plan,
+        check=method.check,
+        idle_dual=idle_dual,
+        before_step=functools.partial(_before_step, method),
+        after_step=functools.partial(_after_step, method),
+        layers=layers,
+        has_score=score is not None,
+        has_sets=has_sets(schedule.keep_at(keep, steps.cut_step)),
+    )
+    return wrap(optimizer, pruner)
+
+
+def wrap(
+    optimizer: optax.GradientTransformation, pruner: Pruner
+) -> optax.GradientTransformationExtraArgs:
+    """Returns the transformation that takes a W-step between the pruner's two functions."""
+    # These are jitted so that a loop without `jit` does not compile them at every step.
+    before_step = jax.jit(pruner.before_step)
+    after_step = jax.jit(pruner.after_step, static_argnums=0)
+    along_sets = jax.jit(functools.partial(_once_cut, pruner, masking.feasible_gradients))
+    into_sets = jax.jit(functools.partial(_once_cut, pruner, _held))
 
     def init(params: Tree) -> Any:
         params = tensors.as_arrays(params)
         inner_state = optimizer.init(params)
         if is_probe(params):
             return UseAdmmTreeMapParams(inner_state)
-        return _initial_state(settings, params, inner_state)
+        return _initial_state(pruner, params, inner_state)
+
+    def scored(inner_state: optax.OptState) -> optax.OptState:
+        return inner_state if pruner.has_score else None
 
     def update(
         updates: Tree, state: PruneState, params: Tree = None, **extra_args: Any
@@ -159,33 +175,36 @@ def prune(
         updates, params = tensors.as_arrays((updates, params))
         masking.required(params, state.masks)
         # The steps below build plain dicts, and `when` must get back the structure that it was
-        # given. So the notes are taken off, and the optimizer's state need not go through at all.
+        # given. So the notes are taken off, and the optimizer's state goes beside it.
         notes = notes_of(state)
         inner_state = state.inner_state
         state = with_notes(state._replace(inner_state=()), Notes())
 
-        state = before_step(state, params)
+        state = before_step(state, params, scored(inner_state))
+        if pruner.has_sets:
+            updates = along_sets(state.phase, updates, params)
         w_step = penalty.w_step(optimizer, state.dual, state.masks)
         updates, inner_state = w_step.update(updates, inner_state, params, **extra_args)
         state = state._replace(step=optax.safe_increment(state.step))
-        state = after_step(schedule.adaptive_leaves(inner_state), state, params, updates)
-        # The update that ends the last iteration also makes the cut, so the masks may be new.
-        updates, _ = masking.hold_zeros(state.masks).update(updates, optax.EmptyState(), params)
+        adaptive = schedule.adaptive_leaves(inner_state)
+        state = after_step(adaptive, state, params, updates, scored(inner_state))
+        # This update may have made a cut, so the masks may be new.
+        updates = _held(updates, params, state.masks)
+        if pruner.has_sets:
+            updates = into_sets(state.phase, updates, params)
 
         return updates, with_notes(state._replace(inner_state=inner_state), notes)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _initial_state(settings: _Settings, params: Tree, inner_state: optax.OptState) -> PruneState:
+def _initial_state(pruner: Pruner, params: Tree, inner_state: optax.OptState) -> PruneState:
     if isinstance(inner_state, optax.LookaheadState):
         raise ValueError("Put lookahead outside: optax.lookahead(admm.prune(...), ...).")
-    plan = settings.plan(params)
+    plan = pruner.plan(params)
     refuse_nesting(inner_state, plan.leaves, outer=PruneState)
-    settings.rho_in(0, plan)  # Bad settings fail here, not at the first update.
-    if settings.epsilon is not None:
-        plan.per_leaf("epsilon", settings.epsilon)
-    dual = idle_dual(plan)
+    pruner.check(params)  # Bad settings fail here, not at the first update.
+    dual = pruner.idle_dual(plan)
 
     def unknown_residuals() -> Named:
         return {path: jnp.full((), jnp.inf, z.dtype) for path, z in dual.z.items()}
@@ -200,72 +219,84 @@ def _initial_state(settings: _Settings, params: Tree, inner_state: optax.OptStat
         masks={path: jnp.equal(w, w) for path, w in plan.leaves.items()},
         inner_state=inner_state,
     )
-    return with_notes(state, notes_on(params, plan.leaves, settings.layers))
+    return with_notes(state, notes_on(params, plan.leaves, pruner.layers))
 
 
-def _before_step(settings: _Settings, state: PruneState, params: Tree) -> PruneState:
-    """Begins ADMM when it is due, from Z = project(W) and U = 0."""
+def _held(updates: Tree, params: Tree, masks: Named) -> Tree:
+    return masking.hold_zeros(masks).update(updates, optax.EmptyState(), params)[0]
 
-    def begin(state: PruneState, params: Tree) -> PruneState:
-        rho = settings.rho_in(0, settings.plan(params))
-        dual = init_dual(params, settings.keep, rho, settings.layers, settings.exclude)
-        return state._replace(phase=jnp.int32(ADMM), dual=dual)
 
-    due = (state.phase == DENSE) & (state.step == settings.schedule.start_step)
-    return when(due, begin, state, params)
+def _once_cut(
+    pruner: Pruner, constrain: Callable[..., Tree], phase: Array, updates: Tree, params: Tree
+) -> Tree:
+    """Returns `constrain(updates, params, sets)` after a cut, and `updates` before it.
+
+    A mask can be full until the cut, but a set has no such form.
+    """
+    sets = projection.sets_of(pruner.plan(params))
+    is_cut = (phase != DENSE) & (phase != ADMM)
+    return when(is_cut, functools.partial(constrain, masks=sets), updates, params)
+
+
+def _before_step(method: Method, state: PruneState, params: Tree, scored: Tree) -> PruneState:
+    """Begins ADMM when it is due."""
+
+    def begin(state: PruneState, params: Tree, scored: Tree) -> PruneState:
+        return state._replace(phase=jnp.int32(ADMM), dual=method.begin(params, scored))
+
+    due = (state.phase == DENSE) & (state.step == method.steps.start_step)
+    return when(due, begin, state, params, scored)
 
 
 def _after_step(
-    settings: _Settings, adaptive: frozenset[str], state: PruneState, params: Tree, updates: Tree
+    method: Method,
+    adaptive: frozenset[str],
+    state: PruneState,
+    params: Tree,
+    updates: Tree,
+    scored: Tree,
 ) -> PruneState:
-    """Ends an iteration when it is due, and makes the cut after the last one.
-
-    The user has yet to apply `updates`, so here and below W is `params + updates`.
-    `adaptive` is as in `steered_leaves`.
-    """
-    steps_per_iteration, iterations, start_step = settings.schedule
+    """Ends an iteration when it is due, and makes the cut after the last one."""
+    steps_per_iteration, iterations, start_step = method.steps
     due = (state.phase == ADMM) & ((state.step - start_step) % steps_per_iteration == 0)
 
     def end_iteration(state: PruneState) -> PruneState:
-        return _end_iteration(settings, adaptive, state, params, updates, due)
+        return _end_iteration(method, adaptive, state, params, updates, due)
 
-    state = when(due, functools.partial(_find_support, settings), state, params, updates)
+    state = when(due, functools.partial(_find_support, method), state, params, updates, scored)
     state = when(due, end_iteration, state)
 
     was_last = state.iteration == iterations
-    if settings.epsilon is not None:
-        epsilon = settings.plan(params).per_leaf("epsilon", settings.epsilon)
-        was_last |= converged(state.residuals, epsilon)
-    return when(due & was_last, functools.partial(_cut, settings), state, params, updates)
+    was_last |= method.has_converged(state.residuals, params, state.iteration - 1)
+    return when(due & was_last, functools.partial(_cut, method), state, params, updates, scored)
 
 
 def _find_support(
-    settings: _Settings, state: PruneState, params: Tree, updates: Tree
+    method: Method, state: PruneState, params: Tree, updates: Tree, scored: Tree
 ) -> PruneState:
     """Finds the support of Z. The masks, which ADMM has no other use for, hold it for a moment."""
-    plan = settings.plan(optax.apply_updates(params, updates))
-    v = {path: w + state.dual.u[path] for path, w in plan.leaves.items()}
-    return state._replace(masks=projection.z_support(v, plan.leaves, plan, settings.layers))
+    w = optax.apply_updates(params, updates)
+    return state.with_masks(method.z_masks(state.dual, w, scored, state.iteration))
 
 
 def _end_iteration(
-    settings: _Settings,
+    method: Method,
     adaptive: frozenset[str],
     state: PruneState,
     params: Tree,
     updates: Tree,
     due: Array,
 ) -> PruneState:
-    """Takes the Z- and U-steps on the support in the masks, and moves ρ on.
+    """Is `method.end_iteration` and `method.with_rho` in less memory: one large leaf at a time.
 
     `due` is true here, but XLA does not know that. So each `when` below stays a loop of its own,
     and XLA frees the scratch memory of one large leaf before it begins the next.
     """
-    plan = settings.plan(params)
-    steered = settings.steered(plan, adaptive)
-    # A steered ρ must wait for the residuals, so it stays as it is until they are known.
-    next_rho = settings.rho_in(state.iteration + 1, plan) | _only(steered, state.dual.rho)
-    inputs = (plan.leaves, paths.named(updates), state.masks, next_rho)
+    plan = method.plan(params)
+    following = jnp.minimum(state.iteration + 1, method.steps.iterations - 1)
+    next_rho = method.next_rho(state.dual, plan, following)
+    masks = state.masks | projection.sets_of(plan)
+    inputs = (plan.leaves, paths.named(updates), masks, next_rho)
 
     dual = Dual(z={}, u={}, rho={})
     norms: Named = {}
@@ -280,10 +311,9 @@ def _end_iteration(
         norms |= group_norms
 
     residuals = relative(norms, plan.leaves)
-    finished = state.iteration + 1
     return state._replace(
-        iteration=finished,
-        dual=schedule.steer_rho(dual, residuals, steered, finished, settings.schedule.iterations),
+        iteration=state.iteration + 1,
+        dual=method.steered(dual, residuals, plan, adaptive, state.iteration),
         residuals=residuals,
         masks={path: mask | True for path, mask in state.masks.items()},  # Full again.
     )
@@ -318,15 +348,14 @@ def _update_leaves(
     return set_rho(new, rho), squared_norms(w, new.z, old.z)
 
 
-def _cut(settings: _Settings, state: PruneState, params: Tree, updates: Tree) -> PruneState:
+def _cut(
+    method: Method, state: PruneState, params: Tree, updates: Tree, scored: Tree
+) -> PruneState:
     """Ends ADMM: sets the masks for good, and ρ to 0."""
-    plan = settings.plan(optax.apply_updates(params, updates))
+    masks = method.cut(state.dual, optax.apply_updates(params, updates), scored)
     z, u, rho = state.dual
-    return state._replace(
-        phase=jnp.int32(RETRAIN),
-        dual=Dual(z, _cleared_where_frozen(u, updates), jax.tree.map(jnp.zeros_like, rho)),
-        masks=projection.cut_support(plan.leaves, z, plan, settings.layers),
-    )
+    dual = Dual(z, _cleared_where_frozen(u, updates), jax.tree.map(jnp.zeros_like, rho))
+    return state.with_masks(masks)._replace(phase=jnp.int32(RETRAIN), dual=dual)
 
 
 def _cleared_where_frozen(u: Named, updates: Tree) -> Named:

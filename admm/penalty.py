@@ -56,7 +56,7 @@ def w_step(
       optimizer: an optax transformation. Extra arguments that describe the objective, as a line
         search takes them, get the penalty too.
       dual: Z, U and ρ.
-      masks: the weights that may move, by path. It may be empty.
+      masks: the result of `masks`, which the weights then stay within. It may be empty.
 
     Returns:
       An optax transformation. Its state is that of `optimizer`, so it can be built anew inside a
@@ -108,7 +108,7 @@ class _Objective(NamedTuple):
         penalty = proximal_penalty(self.dual)
         gradients, _ = penalty.update(loss_gradients, optax.EmptyState(), params)
         # Pruned weights must not count in, say, a clipped global norm.
-        return masking.apply_masks(gradients, self.masks)
+        return masking.feasible_gradients(gradients, params, self.masks)
 
     def value_fn(self, loss_fn: Callable[..., Array]) -> Callable[..., Array]:
         # optax reads a function's signature to choose the arguments that it gets.

@@ -1,13 +1,16 @@
-"""The schedule of a run: where its phases lie, and how fast a steered ρ rises."""
+"""The schedule of a run: where its phases lie, the user's own schedules, and a steered ρ."""
 
+import dataclasses
 import numbers
-from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from admm.budgets.kinds import Blocks, takes_whole_channels
+from admm.budgets.kinds import Blocks, Keep, takes_whole_channels
 from admm.budgets.plan import Plan
 from admm.common import paths
 from admm.common.paths import Tree
@@ -20,28 +23,41 @@ _LAST_RESIDUAL = 0.001  # Where steering aims to end.
 _HIGHEST_STEERED_RHO = 3.0  # Above this, the penalty drowns the loss and costs accuracy.
 _HIGHEST_RHO_FOR_BLOCKS = 1000.0  # In the last iteration, under an optimizer such as Adam.
 _LATE_SHARE = 1 / 3  # Of the iterations. In these, the limit rises from the one to the other.
+_NEVER = 2**30  # A step by which any schedule has ended.
+
+Setting = TypeVar("Setting")
+# A setting, or a function from the count of updates to it. One may also stand within a setting.
+Scheduled: TypeAlias = Setting | Callable[[Any], Any] | Mapping[str, Any]
 
 
-class Schedule(NamedTuple):
+class Steps(NamedTuple):
     """ADMM takes `iterations * steps_per_iteration` steps, after `start_step` dense ones."""
 
     steps_per_iteration: int = 100
     iterations: int = 30
     start_step: int = 0
 
+    def start_of(self, iteration: Any) -> Any:
+        """Counts the updates before an iteration, which is counted from 0."""
+        return self.start_step + iteration * self.steps_per_iteration
 
-def lay_out(total_steps: int | None, **counts: int | None) -> Schedule:
-    """Fills in the fields of `Schedule` that are missing from `counts`, or None there.
+    @property
+    def cut_step(self) -> int:
+        return self.start_of(self.iterations)
+
+
+def lay_out(total_steps: int | None, **counts: int | None) -> Steps:
+    """Fills in the fields of `Steps` that are missing from `counts`, or None there.
 
     Without `total_steps` they get their defaults. With it, they are chosen so that the run has
     every phase: 10,000 steps become 2,000 dense ones, 30 iterations of 200, and 2,000 to retrain.
     """
     given = {name: count for name, count in counts.items() if count is not None}
     for name, count in given.items():
-        _check_whole(name, count, least=0 if name == "start_step" else 1)
+        check_whole(name, count, least=0 if name == "start_step" else 1)
     if total_steps is None:
-        return Schedule(**given)
-    _check_whole("total_steps", total_steps, least=1)
+        return Steps(**given)
+    check_whole("total_steps", total_steps, least=1)
 
     start_step = given.get("start_step", int(_DENSE_SHARE * total_steps))
     admm_steps = max(int(_ADMM_SHARE * (total_steps - start_step)), 1)
@@ -49,13 +65,59 @@ def lay_out(total_steps: int | None, **counts: int | None) -> Schedule:
         steps_per_iteration = given["steps_per_iteration"]
         iterations = given.get("iterations", max(admm_steps // steps_per_iteration, 1))
     else:
-        iterations = given.get("iterations", min(Schedule().iterations, admm_steps))
+        iterations = given.get("iterations", min(Steps().iterations, admm_steps))
         steps_per_iteration = max(admm_steps // iterations, 1)
 
-    cut_step = start_step + iterations * steps_per_iteration
-    if cut_step > total_steps:
-        raise ValueError(f"The cut would come at step {cut_step}, after total_steps={total_steps}.")
-    return Schedule(steps_per_iteration, iterations, start_step)
+    steps = Steps(steps_per_iteration, iterations, start_step)
+    if steps.cut_step > total_steps:
+        raise ValueError(
+            f"The cut would come at step {steps.cut_step}, after total_steps={total_steps}."
+        )
+    return steps
+
+
+def is_scheduled(setting: Any) -> bool:
+    """Tells whether a setting is a schedule or holds one, as `{"fc": Channels(schedule)}` does."""
+    if isinstance(setting, Mapping):
+        return any(map(is_scheduled, setting.values()))
+    return callable(setting) or callable(getattr(setting, "keep", None))
+
+
+def value_at(setting: Any, step: int | Array, read: Callable[[Any], Any] = lambda x: x) -> Any:
+    """Replaces each schedule in a setting by what `read` makes of its value at `step`."""
+    if not is_scheduled(setting):
+        return setting
+    if isinstance(setting, Mapping):
+        return {pattern: value_at(each, step, read) for pattern, each in setting.items()}
+    if not callable(setting):
+        return dataclasses.replace(setting, keep=value_at(setting.keep, step, read))
+    with jax.ensure_compile_time_eval():  # At a known step, the value is known under `jit` too.
+        value = setting(step)
+    if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
+        # By way of its digits, float32's 0.05 becomes 0.05 and not 0.05000000075.
+        digits = str(np.asarray(value)[()])
+        value = float(digits) if paths.is_floating(value) else int(digits)
+    return read(value)
+
+
+def keep_at(keep: Scheduled[Keep], step: int) -> Keep:
+    """Returns the budget at a step. optax's schedules give floats, so one above 1 is a count."""
+
+    def count_or_fraction(amount: Any) -> Any:
+        return round(amount) if isinstance(amount, numbers.Real) and amount > 1 else amount
+
+    return value_at(keep, step, count_or_fraction)
+
+
+def final_keep(keep: Scheduled[Keep], cut_step: int, total_steps: int | None) -> Keep:
+    """Returns the budget of the last cut, and refuses a schedule that goes on after it."""
+    at_cut = keep_at(keep, cut_step)
+    if is_scheduled(keep) and at_cut != (at_end := keep_at(keep, total_steps or _NEVER)):
+        raise ValueError(
+            f"The schedule of `keep` must end by the last cut, at step {cut_step}. It has {at_cut} "
+            f"there, and {at_end} later."
+        )
+    return at_cut
 
 
 def steered_leaves(plan: Plan, adaptive: Collection[str] = ()) -> dict[str, float]:
@@ -153,6 +215,6 @@ def _steering_factor(residual: Array, finished: int | Array, iterations: int) ->
     return jnp.where(residual > _LAST_RESIDUAL / 10, factor, 1)
 
 
-def _check_whole(name: str, value: Any, least: int) -> None:
+def check_whole(name: str, value: Any, least: int) -> None:
     if not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")

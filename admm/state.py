@@ -1,4 +1,4 @@
-"""The state of `prune`. Users store it, so its leaves and their paths never change."""
+"""The state of `prune` and the baselines. Users store it, so its leaves never change."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,18 +15,21 @@ from admm.interop import flax
 from admm.interop.flax import Notes
 from admm.interop.optax import UseAdmmTreeMapParams
 
-PHASES = ("dense", "admm", "retrain")
-DENSE, ADMM, RETRAIN = range(3)
+PHASES = ("dense", "admm", "retrain", "cutting")  # A baseline is "cutting" until its last cut.
+DENSE, ADMM, RETRAIN, CUTTING = range(4)
 
 
 class PruneState(NamedTuple):
     step: Array
     phase: Array  # An index into PHASES.
-    iteration: Array  # Finished ADMM iterations.
+    iteration: Array  # Finished ADMM iterations, or a baseline's cuts.
     dual: Dual  # After the cut, ρ is 0, and U is 0 in the layers that the optimizer did not move.
     residuals: Residuals  # Infinite until the first iteration ends.
-    masks: Named
+    masks: Named  # Boolean arrays alone. That of a leaf in a set stays full.
     inner_state: optax.OptState
+
+    def with_masks(self, masks: Named) -> "PruneState":
+        return self._replace(masks=self.masks | paths.named(masks))
 
 
 def refuse_nesting(inner_state: optax.OptState, leaves: Named, outer: type) -> None:
@@ -43,7 +46,7 @@ def refuse_nesting(inner_state: optax.OptState, leaves: Named, outer: type) -> N
 
     for node in jax.tree.leaves(inner_state, is_leaf=is_wrapper):
         is_other_wrapper = is_wrapper(node) and not isinstance(node, outer)
-        if is_other_wrapper and leaves.keys() & node.dual.z.keys():
+        if is_other_wrapper and leaves.keys() & getattr(node, "masks", node.dual.z).keys():
             raise ValueError(
                 "admm.prune and admm.quantize would undo each other if one wrapped the other. "
                 "Train with prune first, and then with quantize, which keeps the zeros."

@@ -2,8 +2,11 @@
 
 import dataclasses
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeGuard
+
+import jax
+from jax import Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,7 +129,25 @@ class Structured:
     multiple_of: int = 8
 
 
-Budget = int | float | NM | Blocks | Channels | Heads  # What a single layer can be given.
+@jax.tree_util.register_static  # It stands among masks, and passes through `jit` with them.
+@dataclasses.dataclass(frozen=True)
+class Onto:
+    """Keeps a layer in any set, such as the matrices of rank 8, given by its projection.
+
+    Args:
+      project: from an array to the nearest one in the set, traceable by JAX. It gets the leaf as it
+        is, in float32 or wider. Of a traced stack, it gets each layer as (inputs, outputs).
+
+    Example:
+      >>> non_negative = admm.Onto(lambda w: jnp.maximum(w, 0))
+      >>> admm.project({"kernel": jnp.array([[-1.0, 2.0]])}, non_negative)["kernel"].tolist()
+      [[0.0, 2.0]]
+    """
+
+    project: Callable[[Array], Array]
+
+
+Budget = int | float | NM | Blocks | Channels | Heads | Onto  # What a single layer can be given.
 Shared = int | float | MACs | Structured  # What all layers compete for.
 Keep = Budget | Shared | Mapping[str, Budget]
 
@@ -138,7 +159,7 @@ def needs_axes(budget: Any) -> TypeGuard[NM | Blocks | Channels | Heads]:
 
 def is_shared(keep: Keep) -> TypeGuard[Shared]:
     """Tells whether all layers compete for one budget."""
-    return not (isinstance(keep, Mapping) or needs_axes(keep))
+    return not (isinstance(keep, Mapping | Onto) or needs_axes(keep))
 
 
 def takes_whole_channels(budget: Any) -> bool:
@@ -149,12 +170,23 @@ def by_pattern(keep: Keep) -> Mapping[str, Any]:
     return keep if isinstance(keep, Mapping) else {"*": keep}
 
 
+def has_sets(keep: Keep) -> bool:
+    return any(isinstance(budget, Onto) for budget in by_pattern(keep).values())
+
+
 def is_whole_number(value: Any) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
 def count_of(amount: Any, total: int, owner: str, things: str) -> int:
     """Reads `amount`, a count or a fraction of the `total` `things` that `owner` has."""
+    if callable(amount):
+        raise ValueError(
+            f"The budget for {owner} is a function. Only the wrappers, such as admm.prune, take a "
+            "schedule. For a projection of your own, give admm.Onto(function)."
+        )
+    if getattr(amount, "shape", None) == () and not isinstance(amount, jax.core.Tracer):
+        amount = amount.item()
     if is_whole_number(amount):
         if 0 <= amount <= total:
             return int(amount)

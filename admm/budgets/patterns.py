@@ -12,6 +12,8 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
+import jax.numpy as jnp
+
 from admm.common import paths
 from admm.common.paths import Named
 from admm.interop import flax
@@ -56,15 +58,20 @@ def per_leaf(name: str, setting: Any, leaves: Named, optional: Iterable[str] = (
         if isinstance(value, numbers.Real) and not 0 < float(value) < math.inf:
             raise ValueError(f"{name} must be positive and finite, but is {value} for {pattern!r}.")
         for path in select(pattern, leaves, list(leaves)):
-            if path in values and values[path] != value:
+            if path in values and values[path] is not value and values[path] != value:
                 raise ValueError(f"Two patterns of {name} disagree on {path}.")
             values[path] = value
     for path in leaves:
         if path not in values:
             if path not in optional or not by_pattern:
                 raise ValueError(f"{name} has no value for {path}.")
-            values[path] = max(by_pattern.values())
+            values[path] = _largest(list(by_pattern.values()))
     return values
+
+
+def _largest(values: list[Any]) -> Any:
+    are_numbers = all(isinstance(value, numbers.Real) for value in values)
+    return max(values) if are_numbers else jnp.max(jnp.array(values))
 
 
 def _no_match(pattern: str, matrices: list[str]) -> ValueError:

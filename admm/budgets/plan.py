@@ -5,7 +5,10 @@ quota that both share. A plan needs only shapes, so it is made anew wherever it 
 """
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
+
+from jax import Array
 
 from admm.budgets import (
     channels,
@@ -21,7 +24,7 @@ from admm.budgets import (
 )
 from admm.budgets.families import Sharing
 from admm.budgets.groups import Grouping, Layer
-from admm.budgets.kinds import NM, Budget, Channels, Heads, Keep, MACs, Shared, Structured
+from admm.budgets.kinds import NM, Budget, Channels, Heads, Keep, MACs, Onto, Shared, Structured
 from admm.budgets.model import Model
 from admm.budgets.patterns import Patterns, PerLayer
 from admm.budgets.pools import Pool, Pools
@@ -67,6 +70,8 @@ class Plan(NamedTuple):
     pools: Pools = Pools()
     sharing: Sharing | None = None  # If set, the only quota decides what each pool keeps.
     excluded: frozenset[str] = frozenset()  # The leaves that the user excluded.
+    sets: Mapping[Layer, Onto] = {}  # The layers that have a projection in place of a quota.
+    counts: Array | None = None  # If set, these traced counts replace those of quotas and pools.
 
     @property
     def weighs_costs(self) -> bool:
@@ -80,7 +85,7 @@ class Plan(NamedTuple):
     @property
     def companions(self) -> set[str]:
         """The leaves that have no budget of their own, and only lose parts of channels."""
-        return set(self.leaves) - {layer.path for layer in self.layers}
+        return set(self.leaves) - {layer.path for layer in (*self.layers, *self.sets)}
 
     def per_leaf(self, name: str, setting: PerLayer) -> Named:
         """Gives each leaf its value of a setting such as ρ. Companions need no pattern."""
@@ -101,7 +106,11 @@ def resolve(
     model = Model(params, layers, exclude, needs_axes)
     if isinstance(keep, Structured):
         return _structured_plan(model, keep)
-    quotas = [_shared_quota(model, keep)] if kinds.is_shared(keep) else _layer_quotas(model, keep)
+    sets: dict[Layer, Onto] = {}
+    if kinds.is_shared(keep):
+        quotas = [_shared_quota(model, keep)]
+    else:
+        quotas, sets = _layer_budgets(model, keep)
     if layers:
         found = _pools(model, layers, quotas)
         refusals.warn_of_normalised(_normalised_layers(layers, quotas))
@@ -112,8 +121,12 @@ def resolve(
     pruned = set(found.members)
     for quota in quotas:
         pruned.update(grouping.layer.path for grouping in quota.groupings)
+    in_sets = {layer.path for layer in sets}
+    if both := sorted(pruned & in_sets):
+        raise ValueError(f"{paths.listed(both)} cannot have both an Onto and another budget.")
+    pruned |= in_sets
     leaves = {path: leaf for path, leaf in model.leaves.items() if path in pruned}
-    return Plan(leaves, quotas, found, excluded=model.excluded_leaves)
+    return Plan(leaves, quotas, found, excluded=model.excluded_leaves, sets=sets)
 
 
 def _normalised_layers(layers: Layers, quotas: list[Quota]) -> list[str]:
@@ -229,9 +242,9 @@ def _shared_quota(model: Model, keep: Shared) -> Quota:
     return quota._replace(kept=kept)
 
 
-def _layer_quotas(model: Model, keep: Keep) -> list[Quota]:
-    """Returns a quota for each layer that a pattern matches, in the order of the tree."""
-    quotas: dict[str, Quota] = {}
+def _layer_budgets(model: Model, keep: Keep) -> tuple[list[Quota], dict[Layer, Onto]]:
+    """Returns a quota or a set for each layer that a pattern matches, in the order of the tree."""
+    found: dict[str, Quota | Onto] = {}
     first_pattern: dict[str, str] = {}
     for pattern, budget in kinds.by_pattern(keep).items():
         names = patterns.select(str(pattern), model.layers, model.candidates(budget))
@@ -241,23 +254,39 @@ def _layer_quotas(model: Model, keep: Keep) -> list[Quota]:
         for name in names:
             if name in model.excluded:
                 continue
-            quota = _layer_quota(model, model.layer(name, budget), budget)
-            first = quotas.setdefault(name, quota)
+            wanted = _layer_quota(model, model.layer(name, budget), budget)
             first_pattern.setdefault(name, pattern)
-            if (first.groupings, first.kept) != (quota.groupings, quota.kept):
+            if not _agree(found.setdefault(name, wanted), wanted):
                 raise ValueError(
                     f"The patterns {first_pattern[name]!r} and {pattern!r} disagree on {name}."
                 )
-    if not quotas:
+    if not found:
         raise ValueError("`keep` is empty or wholly excluded, so nothing would be pruned.")
-    return [quotas[name] for name in model.layers if name in quotas]
+    quotas, sets = [], {}
+    for name, layer in model.layers.items():
+        limit = found.get(name)
+        if isinstance(limit, Onto):
+            sets[layer] = limit
+        elif limit is not None:
+            quotas.append(limit)
+    return quotas, sets
 
 
-def _layer_quota(model: Model, layer: Layer, budget: Budget) -> Quota:
+def _agree(first: Quota | Onto, second: Quota | Onto) -> bool:
+    if isinstance(first, Quota) and isinstance(second, Quota):
+        return (first.groupings, first.kept) == (second.groupings, second.kept)
+    return first == second
+
+
+def _layer_quota(model: Model, layer: Layer, budget: Budget) -> Quota | Onto:
     if isinstance(budget, MACs | Structured):
         raise ValueError(f"{budget} is shared by all layers; give it alone, not for a pattern.")
     if not paths.is_floating(model.leaves[layer.path]):
         raise ValueError(f"{layer.name} is not a floating-point array, so it cannot be pruned.")
+    if isinstance(budget, Onto):
+        if model.needs_axes:
+            raise ValueError("Onto is for training, as with admm.prune, and for admm.project.")
+        return budget
     if isinstance(budget, Heads):
         count, step = heads.count(model.trace_for(budget), model.removable, layer)
         kept = heads.kept(budget, count, step, layer)

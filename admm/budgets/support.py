@@ -4,7 +4,7 @@ import collections
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,22 +33,40 @@ class _Static(NamedTuple):
 
 
 def support(leaves: Named, plan: Plan) -> Named:
-    """Returns a mask for each leaf of `plan`. `leaves` may be any arrays of those shapes."""
-    pools = plan.pools
-    quotas = [quota for quota in plan.quotas if not quota.whole_channels]
-    costs = quotas[0].costs if quotas else ()
-    rivals = tuple(quota.groupings for quota in quotas)
-    static = _Static(rivals, pools.sizes, pools.shapes, costs, plan.sharing)
-    # A budget in MACs is one limit. Any other has a count for each quota, then for each pool.
-    if costs or plan.sharing:
-        counts = knapsack.as_digits(plan.quotas[0].kept - plan.quotas[0].fixed)
-    else:
-        counts = np.array([*(quota.kept for quota in quotas), *pools.kept])
+    """Returns a mask for each leaf of `plan` that has no set. `leaves` may be any such arrays."""
+    if not plan.quotas:
+        return {}
+    in_sets = {layer.path for layer in plan.sets}
+    leaves = {path: leaf for path, leaf in leaves.items() if path not in in_sets}
     # JAX would round NumPy's float64 to float32, and so invent ties.
     all_numpy = all(isinstance(leaf, np.ndarray) for leaf in leaves.values())
     wide = all_numpy and any(leaf.dtype == np.float64 for leaf in leaves.values())
     with jax.enable_x64(wide or jax.config.jax_enable_x64):  # type: ignore[attr-defined]
-        return _on_any_mesh(leaves, static, counts, dict(pools.members))
+        return _on_any_mesh(leaves, _static(plan), counts_of(plan), dict(plan.pools.members))
+
+
+def counts_of(plan: Plan) -> Any:
+    """Returns a count for each quota and then for each pool, or the one limit on MACs."""
+    if plan.counts is not None:
+        return plan.counts
+    if plan.weighs_costs or plan.sharing:
+        return knapsack.as_digits(plan.quotas[0].kept - plan.quotas[0].fixed)
+    kept = [quota.kept for quota in plan.quotas if not quota.whole_channels]
+    return np.array([*kept, *plan.pools.kept], int)
+
+
+def stacked_counts(plans: Sequence[Plan]) -> Array:
+    """Returns a table from which compiled code can pick any of these plans, as `Plan.counts`."""
+    if any((_static(plan), plan.sets) != (_static(plans[0]), plans[0].sets) for plan in plans):
+        raise ValueError("A schedule may change how much is kept, but not the layers or the kind.")
+    return jnp.asarray(np.stack([counts_of(plan) for plan in plans]))
+
+
+def _static(plan: Plan) -> _Static:
+    quotas = [quota for quota in plan.quotas if not quota.whole_channels]
+    costs = quotas[0].costs if quotas else ()
+    rivals = tuple(quota.groupings for quota in quotas)
+    return _Static(rivals, plan.pools.sizes, plan.pools.shapes, costs, plan.sharing)
 
 
 @functools.partial(jax.jit, static_argnames="static")

@@ -20,10 +20,11 @@ class Status(NamedTuple):
     """What `status` returns: plain Python values for a log.
 
     Attributes:
-      phase: "dense", "admm" or "retrain".
+      phase: "dense", "admm" or "retrain". A baseline has "cutting" in place of "admm".
       step: the updates so far.
-      iteration: the finished ADMM iterations.
+      iteration: the finished ADMM iterations, or a baseline's cuts.
       primal_residual: ‖W − Z‖² / ‖W‖² in the worst layer. Infinite until an iteration ends.
+        A baseline has 0.
       change_residual: the same for ‖Z − Z_previous‖².
       emptied: the layers in which the cut left no weight.
 
@@ -41,7 +42,7 @@ class Status(NamedTuple):
 
 
 def status(opt_state: Tree) -> Status:
-    """Reads the progress of `prune` from any optimizer state that contains it, outside `jit`.
+    """Reads the progress of `prune` or a baseline from any state that contains it, outside `jit`.
 
     Warns if the cut has emptied a layer, or was made far from convergence.
 
@@ -76,7 +77,7 @@ def status(opt_state: Tree) -> Status:
 
 
 def _largest(tree: Tree) -> Array:  # Also looks through the boxes of NNX.
-    return jnp.max(jnp.array(jax.tree.leaves(tree)))
+    return jnp.max(jnp.array(jax.tree.leaves(tree)), initial=0)
 
 
 def _masks_by_layer(state: PruneState) -> Named:

@@ -96,8 +96,7 @@ def _cut(state: State, keep: Keep, stage: Stage, setup: Setup) -> State:
 
 
 def _admm_masks(params: Tree, dual: admm.Dual, keep: Keep, scope: Scope) -> Named:
-    plan = extend.resolve(params, keep, *scope)
-    return extend.cut_support(plan.leaves, dual.z, plan, scope.layers)
+    return extend.Method(keep, extend.Steps(), *scope).cut(dual, params, None)
 
 
 def _shed(state: State, setup: Setup) -> State:
