@@ -17,7 +17,14 @@ from tests.helpers import ROOT
 
 # These pages need a process or a file of their own, and have tests of their own.
 TESTED_ELSEWHERE = {"nnx.md", "models.md"}
-SLOW_PAGES = {"pytorch.md"}
+SLOW_PAGES = {
+    "deployment.md",
+    "distillation.md",
+    "pretrained.md",
+    "pytorch.md",
+    "quantization.md",
+    "shrinking.md",
+}
 SLOW_NAMES = {"from_torch", "to_torch"}
 
 
@@ -99,7 +106,7 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", [*PAGES, ROOT / "docs/results/README.md"], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "docs/results/README.md"], ids=lambda p: p.stem)
 def test_links_and_their_anchors_resolve(page):
     broken = []
     for link in re.findall(r"\]\((?!http)([^) ]+)\)", prose(page)):
