@@ -1,1 +1,1 @@
-"""The machine that a command runs on: its devices, memory, cache, signals and exit codes."""
+"""The machine that a command runs on: its devices, the other hosts, and the process itself."""

@@ -1,13 +1,10 @@
-"""Devices and hosts. The state is replicated; batches are split over all devices."""
+"""The processes and devices of one run. The state is replicated; batches are split over all."""
 
-import dataclasses
 import functools
-import hashlib
 import json
+import math
 import os
-import sys
-import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,23 +14,36 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from admm.extend import Tree
 from admm.jobs.errors import UserError
-from experiments.config import Config, Job
-from experiments.host import devices, roll_call, slurm
+from experiments.config import Job
+from experiments.host import devices
 
 
-def connect(job: Job, config: Config) -> None:
-    """Joins the other processes, if there are any. It must come before any computation."""
+def connect(job: Job, settings: object) -> None:
+    """Joins the other processes, if there are any. It must come before any computation.
+
+    All must bring the same `settings`. JAX aborts if one has not come within --join_seconds.
+    """
     arguments = distributed_arguments(job, os.environ, bool(devices.tpu_chips()))
     try:
         if arguments is not None and not jax.distributed.is_initialized():
-            _join(arguments, config, job.join_seconds)
+            # JAX's own SIGTERM handling would take the signal from the training loop.
+            jax.config.update("jax_enable_preemption_service", False)
+            seconds = math.ceil(job.join_seconds)
+            print(f"Waiting up to {seconds} s (--join_seconds) for all processes.", flush=True)
+            jax.distributed.initialize(**arguments, initialization_timeout=seconds)
         jax.devices()
     except (ValueError, RuntimeError) as error:
         raise UserError(f"Could not start JAX: {error}") from error
 
+    leaders_settings = on_leader(lambda: repr(settings))
+    [any_differ] = max_across_hosts(repr(settings) != leaders_settings)
+    if any_differ:
+        raise UserError("The processes of this run were given different flags.")
 
-def distributed_arguments(job: Job, env: Mapping[str, str], has_tpu: bool) -> dict[str, Any] | None:
+
+def distributed_arguments(job: Job, env: devices.Env, has_tpu: bool) -> dict[str, Any] | None:
     """Returns the arguments of `jax.distributed.initialize`, or None for a run on its own."""
+    arguments: dict[str, Any]
     if job.coordinator_address:
         _, colon, port = job.coordinator_address.rpartition(":")
         has_port = colon and port.isdigit() and int(port) < 2**16
@@ -41,62 +51,38 @@ def distributed_arguments(job: Job, env: Mapping[str, str], has_tpu: bool) -> di
             raise UserError(
                 "--coordinator_address=HOST:PORT needs --num_processes, and a smaller --process_id."
             )
-        address, count, process_id = job.coordinator_address, job.num_processes, job.process_id
+        arguments = {
+            "coordinator_address": job.coordinator_address,
+            "num_processes": job.num_processes,
+            "process_id": job.process_id,
+            "cluster_detection_method": "deactivate",
+        }
     elif job.num_processes == 1:
         return None
-    elif slurm.tasks(env) > 1:
-        address = slurm.coordinator(env)
-        count = slurm.tasks(env)
-        process_id = int(env["SLURM_PROCID"])
+    elif devices.slurm_tasks(env) > 1:
+        arguments = {"cluster_detection_method": "slurm"}
     elif has_tpu:
         return {}  # JAX finds the hosts of a TPU pod by itself.
     elif job.num_processes or job.process_id:
         raise UserError("--num_processes and --process_id need --coordinator_address.")
     else:
         return None
-    return {
-        "coordinator_address": address,
-        "num_processes": count,
-        "process_id": process_id,
-        "local_device_ids": None if has_tpu else _gpus_of_this_task(env),
-        # Under Slurm, JAX would take the one GPU numbered as the task is, whatever the task sees.
-        "cluster_detection_method": "deactivate",
-    }
+
+    # Under Slurm, JAX would take the one GPU numbered as the task is, whatever the task sees.
+    if "JAX_LOCAL_DEVICE_IDS" not in env:
+        arguments["local_device_ids"] = [] if has_tpu else _gpus_of_this_task(env)
+    return arguments
 
 
-def _gpus_of_this_task(env: Mapping[str, str]) -> list[int] | None:
-    """Divides the GPUs among the tasks that see them. None stands for all."""
-    local_rank, tasks = slurm.seat(env)
-    gpus = len(slurm.visible_gpus(env))
-    if tasks == 1 or "JAX_LOCAL_DEVICE_IDS" in env:
-        return None
+def _gpus_of_this_task(env: devices.Env) -> list[int]:
+    """Divides the GPUs among the tasks that see them. With no numbers, JAX hides none."""
+    local_rank, tasks = devices.seat(env)
+    gpus = len(devices.visible_gpus(env))
+    if tasks == 1:
+        return []
     if 0 < gpus < tasks:
         raise UserError(f"{tasks} tasks of one run cannot share {gpus} GPUs; start fewer a node.")
     return list(devices.part(range(gpus or tasks), local_rank, tasks))
-
-
-def _join(arguments: dict[str, Any], config: Config, seconds: float) -> None:
-    """Checks that all processes have come with the same settings, and then connects JAX."""
-    if arguments:
-        # Each host may keep its input files in a place of its own.
-        shared = dataclasses.replace(config, dataset="", init_from="")
-        settings = hashlib.sha256(repr(shared).encode()).hexdigest()
-        address, count = arguments["coordinator_address"], arguments["num_processes"]
-        roll_call.attend(address, count, arguments["process_id"], settings, seconds)
-
-    def give_up() -> None:
-        print("Error: Not every host joined within --join_seconds.", file=sys.stderr, flush=True)
-        os._exit(1)
-
-    # JAX's own SIGTERM handling would take the signal from the training loop.
-    jax.config.update("jax_enable_preemption_service", False)
-    # JAX's timeout aborts the process. Ours comes first, for a TPU pod, which has no roll call.
-    watchdog = threading.Timer(seconds, give_up)
-    watchdog.start()
-    try:
-        jax.distributed.initialize(**arguments, initialization_timeout=int(seconds) + 60)
-    finally:
-        watchdog.cancel()
 
 
 def is_leader() -> bool:
