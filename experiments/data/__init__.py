@@ -1,1 +1,1 @@
-"""Image classification data: sources, checks and batches."""
+"""Image classification data. `sources.load` gives a `dataset.Dataset`, and `batches` feeds it."""

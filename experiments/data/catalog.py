@@ -1,4 +1,4 @@
-"""Named data sets, through tensorflow-datasets.
+"""Named data sets, through tensorflow-datasets. Reading a prepared copy needs no TensorFlow.
 
 TFDS's folder belongs to the user's other programs, so only TFDS's usual TFRecords are written
 there. Without TensorFlow a set is prepared in our cache, as Parquet, which every system can read.
@@ -9,21 +9,27 @@ import importlib.util
 import io
 import os
 import shutil
+import struct
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from unittest import mock
 
+import google_crc32c
 import numpy as np
 import tensorflow_datasets as tfds
 
 from admm.jobs import cache, memory
 from admm.jobs.errors import UserError, missing_extra
-from experiments.data import mnist, pictures, records, stored
-from experiments.data.dataset import Dataset, from_arrays
-from experiments.data.pictures import Size
+from experiments.data import dataset, mnist
+from experiments.data.dataset import Dataset, Size
 
 _RAW_MNIST = "admm_mnist"
+_EXAMPLES_AT_ONCE = 1000
+
+
+class _Damaged(UserError):
+    """A prepared copy cannot be read."""
 
 
 class AdmmMnist(tfds.core.GeneratorBasedBuilder):
@@ -79,10 +85,6 @@ def load(name: str, data_dir: str, size: Size | None) -> Dataset:
             raise missing_extra(f"Preparing {name}", "tensorflow")
         _prepare(name, builder)
         return _read(name, builder, size)
-
-
-class _Damaged(UserError):
-    """A prepared copy cannot be read."""
 
 
 @contextlib.contextmanager
@@ -196,7 +198,7 @@ def _read(name: str, builder: Any, size: Size | None) -> Dataset:
         entry = cache.path("data", mnist.HASHES)
     else:
         entry = cache.path("data", name, folder, _file_stamps(folder), size)
-    if data := stored.read(entry):
+    if data := dataset.read_cached(entry):
         return data
 
     image_key, label_key = _image_and_label_keys(name, builder.info)
@@ -217,8 +219,8 @@ def _read(name: str, builder: Any, size: Size | None) -> Dataset:
     class_names = builder.info.features[label_key].names
     if class_names == [str(label) for label in range(len(class_names))]:
         class_names = []  # TFDS has made them up.
-    data = from_arrays(name, arrays, class_names)
-    stored.write(entry, data)
+    data = dataset.from_arrays(name, arrays, class_names)
+    dataset.write_cached(entry, data)
     return data
 
 
@@ -253,9 +255,9 @@ def _decode(
     images = []
     labels = []
     try:
-        for example in records.examples(builder, split):
+        for example in _examples(builder, split):
             image = np.asarray(example[image_key])
-            images.append(pictures.fit(image, size) if size else image)
+            images.append(dataset.resized(image, size) if size else image)
             labels.append(example[label_key])
             if len(images) == 1:
                 memory.require(3 * count * images[0].nbytes, name, "Pass a smaller --image_size.")
@@ -271,6 +273,40 @@ def _decode(
             f"delete that folder ({_first_line(error)})."
         ) from error
     return np.array(images), np.array(labels)
+
+
+def _examples(builder: Any, split: str) -> Iterator[dict[str, Any]]:
+    """Yields each example's features as NumPy values, from Parquet, ArrayRecord or TFRecord."""
+    if builder.info.file_format in tfds.core.FileFormat.with_random_access():
+        source = builder.as_data_source(split)
+        for start in range(0, len(source), _EXAMPLES_AT_ONCE):
+            stop = min(start + _EXAMPLES_AT_ONCE, len(source))
+            yield from source.__getitems__(range(start, stop))
+        return
+    for shard in builder.info.splits[split].file_instructions:
+        records = list(_tfrecords(Path(shard.filename)))
+        if len(records) != shard.examples_in_shard:
+            raise ValueError(f"{shard.filename} is incomplete")
+        yield from map(builder.info.features.deserialize_example_np, records)
+
+
+def _tfrecords(path: Path) -> Iterator[bytes]:
+    """A record is its length, in 8 bytes, and then its content. A checksum follows each."""
+    with path.open("rb") as file:
+        while file.peek(1):
+            [length] = struct.unpack("<Q", _read_checked(file, 8))
+            yield _read_checked(file, length)
+
+
+def _read_checked(file: IO[bytes], size: int) -> bytes:
+    content = file.read(size)
+    crc = google_crc32c.value(content)
+    # The format stores the CRC-32C rotated right by 15 bits, plus a constant.
+    rotated = crc >> 15 | crc << 17
+    masked = (rotated + 0xA282EAD8) % 2**32
+    if file.read(4) != struct.pack("<I", masked):
+        raise ValueError(f"{file.name} fails its checksum")
+    return content
 
 
 def _in_original_order(

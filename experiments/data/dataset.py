@@ -1,13 +1,19 @@
 """One checked form for every data set: NHWC bytes or floats, and integer labels."""
 
 import hashlib
+import json
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from PIL import Image, ImageOps
 
+from admm.jobs import cache
 from admm.jobs.errors import UserError
+
+Size = tuple[int, int]  # Height and width.
 
 MOST_CLASSES = 100_000
 
@@ -46,11 +52,11 @@ def from_arrays(
     train_images_key, train_labels_key = pairs[0]
     has_text_labels = _is_text(arrays[train_labels_key])
     if has_text_labels:
-        class_names = in_order(_texts(arrays[train_labels_key]))
+        class_names = _sorted_names(_texts(arrays[train_labels_key]))
 
     splits: list[Split] = []
     for images_key, labels_key in pairs:
-        images = _images(images_key, arrays[images_key])
+        images = _with_known_scale(images_key, _channels_last(images_key, arrays[images_key]))
         labels = arrays[labels_key]
         if _is_text(labels):
             labels = _numbered(labels_key, labels, class_names)
@@ -83,12 +89,6 @@ def from_arrays(
     return Dataset(name, train, test, classes, tuple(class_names[:classes]) or None, validation)
 
 
-def in_order(names: Iterable[str]) -> list[str]:
-    """Sorts the distinct names of classes. Numbers go by value, so that "10" follows "9"."""
-    distinct = sorted(set(names))
-    return sorted(distinct, key=int) if all(map(str.isdecimal, distinct)) else distinct
-
-
 def training_and_validation(dataset: Dataset, size: int) -> tuple[Split, Split]:
     """Uses the data's own validation split, or else holds out at most `size` training examples."""
     if dataset.validation is None:
@@ -118,14 +118,49 @@ def fingerprint(dataset: Dataset) -> str:
     return digest.hexdigest()[:16]
 
 
+def resized(image: np.ndarray, size: Size) -> np.ndarray:
+    """Scales an HWC image until it covers `size`, and keeps the centre."""
+    if image.shape[:2] == size:
+        return image
+    height, width = size
+    fitted_channels = []  # One by one, since Pillow takes only some numbers of channels at once.
+    for channel in np.moveaxis(np.atleast_3d(image), 2, 0):
+        fitted = ImageOps.fit(Image.fromarray(channel), (width, height))
+        fitted_channels.append(np.asarray(fitted))
+    return np.dstack(fitted_channels)
+
+
+def write_cached(entry: Path, data: Dataset) -> None:
+    """Keeps a decoded data set in the cache, which gives at once what takes TFDS seconds.
+
+    The four arrays are stored as raw bytes, named "0" to "3", and all else as JSON.
+    """
+    arrays = [*data.train, *data.test]
+    layouts = [(array.dtype.str, array.shape) for array in arrays]
+    members = {"about": json.dumps([data.name, data.classes, data.class_names, layouts]).encode()}
+    for number, array in enumerate(arrays):
+        members[str(number)] = array.tobytes()
+    cache.write(entry, members)
+
+
+def read_cached(entry: Path) -> Dataset | None:
+    """Returns what `write_cached` stored, or None if the entry is absent or damaged."""
+    members = cache.read(entry)
+    arrays = []
+    try:
+        name, classes, class_names, layouts = json.loads(members["about"])
+        for number, (dtype, shape) in enumerate(layouts):
+            arrays.append(np.frombuffer(members[str(number)], dtype).reshape(shape))
+    except KeyError:
+        return None
+    train = Split(*arrays[:2])
+    test = Split(*arrays[2:])
+    return Dataset(name, train, test, classes, tuple(class_names) if class_names else None)
+
+
 def _form(images: np.ndarray) -> str:
     kind = "pixels" if images.dtype == np.uint8 else "unrounded floats"
     return f"images of shape {images.shape[1:]}, as {kind}"
-
-
-def _images(name: str, array: np.ndarray) -> np.ndarray:
-    array = _channels_last(name, array)
-    return _with_known_scale(name, array)
 
 
 def _channels_last(name: str, array: np.ndarray) -> np.ndarray:
@@ -180,6 +215,12 @@ def _texts(labels: np.ndarray) -> list[str]:
         text = label.decode(errors="replace") if isinstance(label, bytes) else label
         texts.append(unicodedata.normalize("NFC", text).strip())
     return texts
+
+
+def _sorted_names(names: Iterable[str]) -> list[str]:
+    """Sorts the distinct names of classes. Numbers go by value, so that "10" follows "9"."""
+    distinct = sorted(set(names))
+    return sorted(distinct, key=int) if all(map(str.isdecimal, distinct)) else distinct
 
 
 def _numbered(name: str, labels: np.ndarray, class_names: Sequence[str]) -> np.ndarray:

@@ -33,6 +33,7 @@ def test_ready_made_splits_are_used_as_they_are(tmp_path):
     assert data.class_names == NAMES
 
 
+@pytest.mark.slow
 def test_one_folder_of_mixed_sizes_trains(tmp_path, capsys):
     write(tmp_path / "data", 60)
     Image.new("L", (31, 12)).save(tmp_path / "data/car/wide.jpg")

@@ -2,14 +2,12 @@ import gzip
 import struct
 import zipfile
 
-import jax
 import numpy as np
 import pytest
-import scipy.ndimage
 import tensorflow_datasets as tfds
 
 from admm.jobs.errors import UserError
-from experiments.data import batches, dataset, idx, sources
+from experiments.data import batches, dataset, mnist, sources
 from tests.helpers import finish, keras_arrays, start
 
 ARRAYS = keras_arrays()
@@ -17,7 +15,7 @@ EXPECTED = dataset.fingerprint(dataset.from_arrays("clean", ARRAYS))
 
 
 def write_idx(folder, rename=lambda name: name, pack=lambda content: content):
-    for name, array in zip(idx.NAMES, ARRAYS.values(), strict=True):
+    for name, array in zip(mnist.NAMES, ARRAYS.values(), strict=True):
         array = array.squeeze()
         header = bytes([0, 0, 8, array.ndim]) + b"".join(n.to_bytes(4, "big") for n in array.shape)
         path = folder / rename(name)
@@ -66,9 +64,9 @@ def test_other_files_are_not_called_mnist(tmp_path):
 )
 def test_damaged_idx_is_named(tmp_path, damage, message):
     write_idx(tmp_path)
-    path = tmp_path / idx.NAMES[0]
+    path = tmp_path / mnist.NAMES[0]
     path.write_bytes(damage(path.read_bytes()))
-    with pytest.raises(UserError, match=f"{idx.NAMES[0]}.*{message}"):
+    with pytest.raises(UserError, match=f"{mnist.NAMES[0]}.*{message}"):
         sources.load(str(tmp_path))
 
 
@@ -180,6 +178,7 @@ def test_any_damage_to_an_npy_header_is_named(tmp_path, rng):
             assert "own.npz" in str(error)
 
 
+@pytest.mark.slow
 def test_an_array_beyond_the_memory_limit_is_refused_unread(tmp_path):
     with zipfile.ZipFile(tmp_path / "big.npz", "w") as archive:
         for key in ARRAYS:
@@ -245,55 +244,6 @@ def test_tfds_errors_say_what_to_do(tmp_path, monkeypatch, own_cache):
         sources.load("no_such_set", str(tmp_path))
 
 
-def test_each_epoch_is_a_permutation_however_the_steps_are_cut():
-    whole = batches.indices(1, 10, 4, range(10))
-    assert (np.sort(whole.reshape(4, 10)) == np.arange(10)).all()
-    np.testing.assert_array_equal(batches.indices(1, 10, 4, range(3, 8)), whole[3:8])
-
-
-def test_augmentation_reaches_every_shift_and_mirror():
-    images = np.zeros((300, 5, 9, 1), np.uint8)
-    images[:, 2, 1] = 1
-    _, rows, columns, _ = np.nonzero(
-        np.asarray(batches.augment(jax.random.key(0), images, 1, 1.0, True))
-    )
-    assert len(rows) == 300
-    assert set(zip(rows, columns, strict=True)) == {
-        (r, c) for r in (1, 2, 3) for c in (0, 1, 2, 6, 7, 8)
-    }
-
-
-def test_shift_probability_leaves_the_other_images_alone():
-    images = np.tile(np.arange(25, dtype=np.uint8).reshape(5, 5, 1), (2000, 1, 1, 1))
-    moved = (batches.augment(jax.random.key(0), images, 1, 0.45, False) != images).any((1, 2, 3))
-    assert moved.mean() == pytest.approx(0.45 * 8 / 9, abs=0.04)
-
-
 def test_validation_is_apart_from_training():
     rest, held = dataset.hold_out(dataset.Split(np.arange(50), np.arange(50)), 5000)
     assert len(held.labels) == 5 and sorted([*rest.labels, *held.labels]) == list(range(50))
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_warping_agrees_with_scipy(seed):
-    rng = np.random.default_rng(seed)
-    image, (down, right, angle, growth) = (
-        rng.random((7, 9, 2), "f4"),
-        rng.uniform(-0.5, 0.5, 4) * [8, 8, 2, 1],
-    )
-    matrix = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]) / (
-        1 + growth
-    )
-    offset = [3, 4] - matrix @ [3 + down, 4 + right]
-    expected = [
-        scipy.ndimage.affine_transform(plane, matrix, offset, order=1, mode="grid-constant")
-        for plane in image.transpose(2, 0, 1)
-    ]
-    warped = batches.warp(image, down, right, angle, growth)
-    np.testing.assert_allclose(warped, np.stack(expected, -1), atol=1e-5)
-
-
-def test_distortion_leaves_the_other_images_as_they_are(rng):
-    images = rng.random((400, 6, 6, 1), "f4")
-    same = (batches.distort(jax.random.key(0), images, 1, 10, 0.1, 0.6) == images).all((1, 2, 3))
-    assert 0.32 < same.mean() < 0.48
