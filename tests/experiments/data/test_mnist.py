@@ -81,6 +81,7 @@ def site(tmp_path, monkeypatch, own_cache):
     server.server_close()
 
 
+@pytest.mark.slow
 def test_workers_that_start_together_download_the_wheel_once(site):
     with concurrent.futures.ThreadPoolExecutor(3) as pool:
         for data in pool.map(sources.load, ["mnist"] * 3):
@@ -113,8 +114,8 @@ def test_data_dir_comes_first_and_is_checked(site, tmp_path):
     assert not site.requests
 
 
-@pytest.mark.slow
 def test_no_array_record_is_needed_and_the_users_folder_is_left_alone(site, tmp_path, monkeypatch):
+    monkeypatch.setattr(wheels, "download", lambda *_: zipfile.ZipFile(site.wheel))
     for module in ("array_record", "array_record.python"):
         monkeypatch.setitem(sys.modules, module, None)
     assert len(sources.load("mnist").train.labels) == 312

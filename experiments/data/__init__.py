@@ -1,1 +1,0 @@
-"""Image classification data. `sources.load` gives a `dataset.Dataset`, and `batches` feeds it."""
