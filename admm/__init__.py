@@ -10,11 +10,12 @@ from admm.graph.layers import Layers, trace
 from admm.masking import apply_masks, hold_zeros
 from admm.optimizer import prune
 from admm.penalty import proximal_penalty, w_step
-from admm.pretrained import prune_pretrained, quantize_pretrained
-from admm.pretrained.report import Report
+from admm.pretrained.pruning import prune_pretrained
+from admm.pretrained.quantizing import quantize_pretrained
+from admm.pretrained.tasks import Report
 from admm.projection import masks, project
 from admm.quantization.grids import Int
-from admm.quantization.optimizer import quantize
+from admm.quantization.levels import quantize
 from admm.quantization.quantized import Quantized
 from admm.reports.status import Status, status
 from admm.reports.summary import Summary, summary

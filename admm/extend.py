@@ -9,29 +9,41 @@ from admm.budgets.kinds import Keep, is_shared
 from admm.budgets.patterns import excluded
 from admm.budgets.plan import Plan, Quota, resolve
 from admm.budgets.top_k import top_k, top_k_along
-from admm.calibration.warnings import CalibrationWarning, ClippedInputsWarning, FewRowsWarning
 from admm.common.files import ARCHIVE_ERRORS, atomic_write, read_array
 from admm.common.paths import Named, Tree, layer_of, map_at, named
 from admm.common.tables import format_table
 from admm.deploy import export_as
 from admm.deploy.integers import quantize_onnx
+from admm.distillation import DistillationWarning
 from admm.dual import idle_dual
-from admm.graph.calls import any_width
+from admm.graph.flatten import any_width
 from admm.pretrained.blockwise import Blockwise, PosedLayers, Streams
-from admm.pretrained.damping import DAMPING, climb
+from admm.pretrained.calibration import CalibrationWarning, ClippedInputsWarning, FewRowsWarning
 from admm.pretrained.elimination import Quadratic
-from admm.pretrained.grid_solver import solve as solve_on_grid
-from admm.pretrained.layer_solver import LEAST_DAMPING, Schedule, solve_onto
-from admm.pretrained.passes import prune_with
+from admm.pretrained.layer_solver import (
+    LEAST_DAMPING,
+    Schedule,
+    masks_for,
+    solve,
+    solve_on_grid,
+    solve_onto,
+)
+from admm.pretrained.problem import DAMPING, climb
+from admm.pretrained.pruning import prune_with
 from admm.pretrained.quantizing import quantize_with
 from admm.pretrained.rounded_model import run_quantized
-from admm.pretrained.sparse_solver import masks_for, solve
 from admm.projection import Score, sets_of
-from admm.quantization.grids import Grid, OnGrid, nearest_codes, scales_and_offsets
+from admm.quantization.grids import (
+    Floats,
+    Grid,
+    Multiples,
+    OnGrid,
+    nearest_codes,
+    scales_and_offsets,
+)
 from admm.quantization.grids import project as project_onto_grid
 from admm.quantization.grids import weights_of as weights_on_grid
 from admm.quantization.levels import rounded
-from admm.quantization.scale_formats import Floats, Multiples
 from admm.reports.summary import Row
 from admm.schedule import Steps, final_keep, is_scheduled, keep_at, steer_rho, steered_leaves
 from admm.structure.shrinking import kept_if_nonzero, narrowed
@@ -102,9 +114,10 @@ __all__ = [
     "Blockwise",
     "PosedLayers",
     "Streams",
-    # Warnings about calibration data.
+    # Warnings.
     "CalibrationWarning",
     "ClippedInputsWarning",
+    "DistillationWarning",
     "FewRowsWarning",
     # Files and tables.
     "ARCHIVE_ERRORS",

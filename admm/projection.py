@@ -21,7 +21,7 @@ from admm.budgets.plan import Plan, resolve
 from admm.budgets.support import support
 from admm.common import paths, tensors
 from admm.common.paths import Named, Tree
-from admm.graph import norms
+from admm.graph import affine
 from admm.graph.axes import SUMMED, Axes, axes_of_kind
 from admm.graph.layers import Layers
 from admm.masking import apply_masks
@@ -208,7 +208,7 @@ def _blocks_before_batch_norm(plan: Plan, layers: Layers | None) -> dict[str, Ax
             in_blocks[quota.layer.path] = quota.layer.axes
     if not (layers and in_blocks):
         return {}
-    normalised = norms.before_batch_norm(layers.reading)
+    normalised = affine.before_batch_norm(layers.reading)
     return {
         path: axes
         for path, axes in in_blocks.items()

@@ -1,28 +1,69 @@
 """`distill`: training a model, the student, to give a teacher's outputs, without labels.
 
-`data` splits the batches, `targets` runs the teacher, and `loss` compares its outputs with the
-student's. `student` makes one update, with an optimizer from `optimizers`, and `training` loops.
+`targets` splits the batches and runs the teacher on them, and `student` has the loss and one
+update. This file has the loop: a few steps, then a check on the held-out batches, and so on.
 """
 
 import functools
+import itertools
 import math
 import sys
+import time
 import warnings
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Literal, NamedTuple
 
+import jax
+import numpy as np
 import optax
 
 from admm.budgets.kinds import is_whole_number
 from admm.calibration import batches as loading
 from admm.common import paths, tensors
 from admm.common.paths import Tree
-from admm.distillation import data, optimizers, targets, training
-from admm.distillation.loss import scales
-from admm.distillation.student import Student, trainable_paths
+from admm.distillation.student import Student, check_targets, target_scales, trainable_paths
+from admm.distillation.targets import from_teacher, paired, split_batches
 from admm.graph import roles
+from admm.graph.axes import Axes
+from admm.quantization.levels import QuantizeState
+from admm.state import RETRAIN, PruneState
 
 _ALREADY_EXACT = 1e-3  # A student with a lower held-out error has nothing to learn.
+
+_CHECKS = 16  # In one run.
+# The best of several checks on a few batches is lower by some percent through luck alone.
+_REAL_GAIN = 0.05
+_FEWEST_STEPS = 32  # Before giving up. Adam's first steps often raise the error.
+_ROUNDING = 1e-4  # A divergence of 0 can come out so far below it.
+_OVERSHOOT = 2  # An error that has grown by this factor shows only that the rates are too high.
+
+_MATRIX_RATE, _VECTOR_RATE = 0.2, 2e-3  # Relative to the size of the weights.
+_WARM_UP = 0.05  # Of the steps.
+_SLOWDOWN = 0.3
+
+
+class DistillationWarning(UserWarning):
+    """`distill` did not go as planned: it diverged, ran out of batches, or gained nothing."""
+
+
+class _Examples(NamedTuple):
+    stream: Iterator[tuple[Tree, list[Any]]]  # The training batches, each with its targets.
+    held_out: list[Tree]
+    held_out_targets: list[list[Any]]
+
+
+class _Best(NamedTuple):
+    """The weights that have done best so far."""
+
+    params: Tree  # None for the initial weights, and while none meet the optimizer's limits.
+    error: float  # On the held-out batches. Infinite while none meet those limits.
+    step: int
+
+
+class _Outcome(NamedTuple):
+    best: _Best
+    steps_done: int
+    ending: Literal["finished", "no gain", "diverged", "out of batches"]
 
 
 def _print(line: str) -> None:
@@ -58,7 +99,8 @@ def distill(
       steps: the number of updates.
       rate: multiplies the default optimizer's rates. About 0.3 suits a pretrained transformer.
       loss: called as `loss(outputs, targets)` for a batch, both in the structure that `apply`
-        returns. It gives one number, 0 or more. The default is the relative squared error.
+        returns. It gives one number, 0 or more. Its targets may be integer labels, of any shape.
+        The default is the relative squared error.
       optimizer: an optax transformation. The default is Adam with a rate for each leaf, from the
         size of its weights. It starts again at lower rates for as long as it does no good, and it
         leaves embedding tables alone. Running variances never change.
@@ -85,30 +127,35 @@ def distill(
     initial_params = tensors.as_arrays(params)
     for path, leaf in paths.named(initial_params).items():
         loading.check_finite(path, leaf)
-    stream, held_out_batches = data.split(batches, held_out)
+    stream, held_out_batches = split_batches(batches, held_out)
     convention, program = loading.find_convention(apply, initial_params, held_out_batches[0])
     if not any(map(paths.is_floating, program.output_types)):
         raise ValueError(
             "`apply` returns no floating-point array. Return logits, not their argmax."
         )
 
-    targets_of = targets.from_teacher(teacher, convention, program.as_result(program.output_types))
+    targets_of = from_teacher(teacher, convention, program.as_result(program.output_types))
     held_out_targets = [targets_of(batch) for batch in held_out_batches]
+    if loss is None and not any(map(paths.is_floating, held_out_targets[0])):
+        raise ValueError(
+            "The teacher returns only integers, such as labels, and the default loss compares "
+            "floats. Return its logits, or give a `loss` that takes labels."
+        )
     reading = roles.read(program)
     is_default = optimizer is None
     student = Student(
         functools.partial(convention, apply),
         initial_params,
         trainable_paths(reading, initial_params, with_tables=not is_default),
-        scales(held_out_targets),
+        target_scales(held_out_targets),
         own_loss=loss,
     )
     weights = student.initial_weights()
-    outcome = training.train(
+    outcome = _train(
         student,
         weights,
-        optimizer or optimizers.default(reading, weights, steps, rate),
-        training.Data(targets.paired(stream, targets_of), held_out_batches, held_out_targets),
+        optimizer or _default_optimizer(reading, weights, steps, rate),
+        _Examples(paired(stream, targets_of), held_out_batches, held_out_targets),
         steps,
         may_restart=is_default,
         patience=patience if is_default else None,
@@ -129,7 +176,7 @@ def _check_settings(
         raise ValueError(f"patience must be None or a whole number, 1 or more, not {patience!r}.")
 
 
-def _explain(outcome: training.Outcome, steps: int, report: Callable[[str], object] | None) -> None:
+def _explain(outcome: _Outcome, steps: int, report: Callable[[str], object] | None) -> None:
     """Raises an error if there is no result, and says so if the run did not go as planned."""
     best, done, ending = outcome
     if best.error == math.inf:
@@ -154,4 +201,169 @@ def _explain(outcome: training.Outcome, steps: int, report: Callable[[str], obje
             return
     else:
         text = "No step did better on the held-out batches, so the weights are unchanged."
-    warnings.warn(text, stacklevel=3)
+    warnings.warn(text, DistillationWarning, stacklevel=3)
+
+
+def _train(
+    student: Student,
+    weights: Tree,
+    optimizer: optax.GradientTransformation,
+    data: _Examples,
+    steps: int,
+    *,
+    may_restart: bool,
+    patience: int | None,
+    report: Callable[[str], object] | None,
+) -> _Outcome:
+    """Trains for `steps` steps, or for more if no weights have met the optimizer's limits by then.
+
+    Args:
+      student: the model.
+      weights: its initial weights, whose memory is taken over.
+      optimizer: an optax transformation.
+      data: what it learns from.
+      steps: the number of updates.
+      may_restart: whether to start again at lower rates for as long as no check has shown a gain.
+        Only the default optimizer can, and not after an overflow, which spoils its state.
+      patience: until there is a real gain, so many checks in a row without a new best end the run.
+      report: called with a line for each check.
+    """
+    optimizer = optax.with_extra_args_support(optimizer)
+    step = student.make_step(optimizer)
+    state = optimizer.init(weights)
+    initial_error = _held_out_error(student, weights, data)
+    if not math.isfinite(initial_error):
+        raise ValueError("Before any training, `apply` returns NaN or infinite values.")
+    best = _Best(None, initial_error if _meets_limits(state) else math.inf, 0)
+    steps_done = 0
+    fruitless_checks = 0  # In a row.
+    previous_error = initial_error
+    clock = _Clock()
+
+    while steps_done < steps or best.error == math.inf:
+        next_check = steps_done + max(steps // _CHECKS, 1)
+        if steps_done < steps:
+            next_check = min(next_check, steps)
+        for batch, targets in itertools.islice(data.stream, next_check - steps_done):
+            (weights, state), batch_loss = step(batch, targets, weights, state)
+            steps_done += 1
+            check_targets(batch_loss, f"the batch of step {steps_done}")
+
+        error = _held_out_error(student, weights, data)
+        if error < best.error and _meets_limits(state):
+            best = _Best(student.as_params(weights), error, steps_done)
+            fruitless_checks = 0
+        else:
+            # While the rates are still being lowered, a check says nothing of what can be gained.
+            overshoots = error > _OVERSHOOT * initial_error
+            is_falling = error < (1 - _REAL_GAIN) * previous_error
+            if best.step or not (overshoots or is_falling):
+                fruitless_checks += 1
+        previous_error = error
+        if report:
+            report(
+                f"{steps_done}/{max(steps, steps_done)}: held-out error {error:.4f}, "
+                f"best {best.error:.4f}, {clock.describe(steps_done, steps)}"
+            )
+
+        if steps_done < next_check:
+            return _Outcome(best, steps_done, "out of batches")
+        if not math.isfinite(error):
+            return _Outcome(best, steps_done, "diverged")
+        has_gained = best.error < (1 - _REAL_GAIN) * initial_error
+        is_out_of_patience = patience is not None and fruitless_checks >= patience
+        if is_out_of_patience and not has_gained and _FEWEST_STEPS <= steps_done < steps:
+            return _Outcome(_Best(None, initial_error, 0), steps_done, "no gain")
+        if may_restart and not best.step:
+            # Only the weights start again. The schedule goes on, and Adam keeps its moments.
+            weights = student.initial_weights()
+            state = _slowed(state)
+    return _Outcome(best, steps_done, "finished")
+
+
+def _held_out_error(student: Student, weights: Tree, data: _Examples) -> float:
+    """Returns the root of the loss, so 0.1 means that the outputs are off by a tenth."""
+    losses = []
+    for batch, targets in zip(data.held_out, data.held_out_targets, strict=True):
+        batch_loss = student.loss(batch, targets, weights)
+        check_targets(batch_loss, "a held-out batch")
+        losses.append(float(batch_loss.value))
+    examples = [loading.examples(batch) for batch in data.held_out]
+    mean = np.average(losses, weights=examples)
+    if mean < -_ROUNDING:
+        raise ValueError(f"`loss` must not be negative, but it is {mean:.3g} on held-out batches.")
+    return math.sqrt(abs(mean))
+
+
+class _Clock:
+    """Estimates the time left. The steps before the first check also compile, and are left out."""
+
+    def __init__(self) -> None:
+        self._started = time.monotonic()
+        self._first_check: tuple[int, float] | None = None
+
+    def describe(self, steps_done: int, steps: int) -> str:
+        seconds = time.monotonic() - self._started
+        self._first_check = self._first_check or (steps_done, seconds)
+        first_steps, first_seconds = self._first_check
+        if not first_steps < steps_done < steps:
+            return f"{seconds:.0f} s"
+        left = (steps - steps_done) * (seconds - first_seconds) / (steps_done - first_steps)
+        left_in_words = f"{left:.0f} s" if left < 100 else f"{left / 60:.0f} min"
+        return f"{seconds:.0f} s, about {left_in_words} left"
+
+
+# The default optimizer, and what the loop must know of one that the user gives.
+
+
+def _default_optimizer(
+    reading: roles.Reading, weights: Tree, steps: int, rate: float
+) -> optax.GradientTransformation:
+    """Adam with a learning rate for each leaf, a warm-up and a cosine decay."""
+    leaf_rates = {
+        path: _leaf_rate(np.asarray(weight), reading.leaves[path].axes)
+        for path, weight in paths.named(weights).items()
+    }
+
+    def scale_by_leaf(updates: Tree, _: Tree) -> Tree:
+        return paths.map_at(leaf_rates, lambda path, update: leaf_rates[path] * update, updates)
+
+    schedule = optax.warmup_cosine_decay_schedule(0.1, 1, int(_WARM_UP * steps), max(steps, 1))
+    return optax.chain(
+        optax.scale_by_adam(b2=0.99, eps=1e-12),
+        optax.stateless(scale_by_leaf),
+        optax.scale_by_learning_rate(schedule),
+        # This factor is part of the state, so that `_slowed` needs no new compilation.
+        optax.inject_hyperparams(optax.scale)(step_size=float(rate)),
+    )
+
+
+def _slowed(state: optax.OptState) -> optax.OptState:
+    """Lowers all rates of the default optimizer."""
+    return optax.tree.set(state, step_size=_SLOWDOWN * optax.tree.get(state, "step_size"))
+
+
+def _leaf_rate(weight: np.ndarray, axes: Axes | None) -> float:
+    """Adam moves all weights of an output at once, so a layer with more inputs must go slower."""
+    nonzero = max(int(np.count_nonzero(weight)), 1)
+    typical_size = math.sqrt(np.square(weight).sum(dtype=np.float64) / nonzero)
+    if not axes:  # A bias or a scale.
+        return _VECTOR_RATE * max(typical_size, 0.1)
+    inputs_per_output = axes.size("window") * axes.size("input") * nonzero / weight.size
+    return _MATRIX_RATE * typical_size / math.sqrt(max(inputs_per_output, 16))
+
+
+def _meets_limits(state: optax.OptState) -> bool:
+    """Whether each `admm.prune` in the optimizer has made its cut, and each `quantize` is done."""
+
+    def sets_a_limit(node: Any) -> bool:
+        return isinstance(node, PruneState | QuantizeState)
+
+    for node in filter(sets_a_limit, jax.tree.leaves(state, sets_a_limit)):
+        if isinstance(node, PruneState):
+            is_done = bool(node.phase == RETRAIN)
+        else:
+            is_done = not any(is_free.any() for is_free in node.free.values())
+        if not is_done or not _meets_limits(node.inner_state):
+            return False
+    return True

@@ -6,6 +6,7 @@ In `BatchNorm(x @ w) + skip`, each output of `w` is shifted, scaled, shifted aga
 """
 
 import collections
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -13,11 +14,14 @@ import numpy as np
 
 from admm.graph import labels, operands
 from admm.graph.axes import size_along
-from admm.graph.products import Product
-from admm.graph.program import Op
+from admm.graph.operands import Product
+from admm.graph.program import Op, Program
 from admm.graph.roles import Reading
 
 _UNCHANGED = ("reshape", "convert_element_type")
+_MOVES = ("broadcast", "convert_element_type", "copy", "reshape", "transpose")
+_SCALINGS = ("mul", "div")
+_ROOTS = ("rsqrt", "sqrt")
 
 
 class Bias(NamedTuple):
@@ -50,7 +54,9 @@ class Chains:
     """Follows the results of products. `fixed(value)` computes a value that no input affects."""
 
     def __init__(self, reading: Reading, fixed: Callable[[int], Any]) -> None:
-        self.reading, self.fixed, self.program = reading, fixed, reading.program
+        self.reading = reading
+        self.program = reading.program
+        self.fixed = fixed
         self.readers: dict[int, list[Op]] = collections.defaultdict(list)
         self.made_at: dict[int, int] = {}  # For each value, the number of its operation.
         # How often each part of a leaf, by path and offset, meets the data.
@@ -134,3 +140,77 @@ class Chains:
         sources = operands.in_result(layer, product.side)
         output_axes = [axis for axis, source in enumerate(sources) if source is not None]
         return size_along(self.program.shapes[layer.outputs[0]], output_axes)
+
+
+def before_batch_norm(reading: Reading) -> set[str]:
+    """Returns the paths of the matrices and kernels whose results go into a BatchNorm.
+
+    In `(x @ w + b - mean) * rsqrt(variance + ε) * scale`, the norm divides each output by its own
+    deviation. In training that cancels any factor on a column of `w`, so the size of a column says
+    nothing of its use. The sign of such a norm is a square root with one entry for each output.
+    """
+    program = reading.program
+    readers = program.readers()
+    makers = program.makers()
+    found = set()
+    for product in reading.products:
+        outputs = _output_count(program, product)
+        [result] = program.ops[product.op].outputs
+        uses = _uses_after_shifts(program, result, readers)
+        # In training the deviations come from the data, as LayerNorm's do, but from a whole batch.
+        over_batch = any(op.name == "reduce_sum" and 0 in op.params["axes"] for op, _ in uses)
+        for op, value in uses:
+            if op.name not in _SCALINGS or op.inputs[0] == op.inputs[1]:
+                continue
+            factor = op.inputs[1] if op.inputs[0] == value else op.inputs[0]
+            for root in _roots_in(factor, makers):
+                one_for_each_output = math.prod(program.shapes[root]) == outputs
+                if one_for_each_output and (over_batch or root not in program.from_data):
+                    found.add(product.view.path)
+    return found
+
+
+def _output_count(program: Program, product: Product) -> int:
+    weights = program.ops[product.op].inputs[product.side]
+    axes = zip(program.shapes[weights], product.kinds, strict=True)
+    return math.prod(size for size, kind in axes if kind in ("stack", "output"))
+
+
+def _uses_after_shifts(
+    program: Program, result: int, readers: dict[int, list[Op]]
+) -> list[tuple[Op, int]]:
+    """Follows `result` through moves, biases and subtractions, such as that of a mean.
+
+    Returns the operations that come next, each with the value that it reads. A residual sum is one
+    of them: a norm after it does not cancel the size of one term.
+    """
+    uses = []
+    waiting = [result]
+    while waiting:
+        value = waiting.pop()
+        for op in readers[value]:
+            adds_bias = op.name == "add" and not program.from_data.issuperset(op.inputs)
+            subtracts = op.name == "sub" and op.inputs[0] == value
+            if op.name in _MOVES or adds_bias or subtracts:
+                waiting.append(op.outputs[0])
+            else:
+                uses.append((op, value))
+    return uses
+
+
+def _roots_in(factor: int, makers: dict[int, Op]) -> set[int]:
+    """Returns the square roots that `factor` is a product of."""
+    roots = set()
+    seen = set()
+    waiting = [factor]
+    while waiting:
+        value = waiting.pop()
+        if value in seen or value not in makers:
+            continue
+        seen.add(value)
+        op = makers[value]
+        if op.name in _ROOTS:
+            roots.add(value)
+        elif op.name in _MOVES + _SCALINGS:
+            waiting.extend(op.inputs)
+    return roots

@@ -15,30 +15,28 @@ whose halves are multiplied, as in a gated MLP:
 A reshape can spread labels over several dimensions: 6 columns that are split into (3 heads, 2) have
 labels of shape (3, 2). If the second dimension must stay whole, the labels are tied along it, and a
 whole head is one channel. So the dimensions that stay whole decide how fine the channels are.
-`outputs` keeps none whole, and `removable` all those that `shrink` cannot cut.
+`tie_outputs` keeps none whole, and `removable` all those that `shrink` cannot cut.
 """
 
 import collections
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 
-from admm.graph import labels
-from admm.graph.axes import Shape
+from admm.graph import labels, roles
+from admm.graph.axes import SUMMED, Axes, Shape, axes_of_kind, runs
 from admm.graph.dimensions import CONTROL_FLOW, INPUT, Dimensions, Dims, Part, Reshape
-from admm.graph.labelling import (
-    UNLABELLED,
-    Labelling,
-    labels_on,
-    labels_on_leaf,
-    varies_along_inputs,
-)
-from admm.graph.roles import Reading
+from admm.graph.roles import Leaf, Reading
 
 FIXED = 0  # The channel of all that cannot go.
+_UNLABELLED = -1
+
+# By some dimensions, in rising order: a label for each combination of their indices.
+Labelling = dict[Dims, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,7 +50,7 @@ class Ties:
       labelling: the channels on the dimensions.
       changing: the paths of the leaves that get zeros where a channel goes.
       outputs: the channel that each entry of a layer writes, laid out as `members` are. Only
-        `outputs.tie_outputs` fills this and `readers`. For removable channels both are empty.
+        `tie_outputs` fills this and `readers`. For removable channels both are empty.
       readers: the layers that read another layer's outputs, and so lose inputs with them.
     """
 
@@ -72,7 +70,7 @@ class Ties:
 
     def on(self, dims: Dims) -> list[np.ndarray]:
         """Returns the channels of a value with these dimensions, in arrays that broadcast to it."""
-        return labels_on(self.labelling, dims)
+        return _labels_on(self.labelling, dims)
 
     @functools.cached_property
     def members(self) -> dict[str, list[np.ndarray]]:
@@ -85,9 +83,9 @@ class Ties:
         for path, leaf in self.reading.leaves.items():
             if path not in self.changing:
                 continue
-            arrays = labels_on_leaf(self.labelling, self.dimensions, path, leaf, absent=FIXED)
+            arrays = _labels_on_leaf(self.labelling, self.dimensions, path, leaf, absent=FIXED)
             if leaf.axes and path in self.outputs:  # First what it writes, then what it reads.
-                read = [array for array in arrays if varies_along_inputs(array, leaf.axes)]
+                read = [array for array in arrays if _varies_along_inputs(array, leaf.axes)]
                 arrays = [self.outputs[path], *(read if path in self.readers else ())]
             arrays = [array for array in arrays if (array != FIXED).any()]
             if arrays:
@@ -115,7 +113,7 @@ class Ties:
         return [parts for parts in splits if (parts != FIXED).any()]
 
 
-class Graph:
+class LabelGraph:
     """Labels, and the ties between them, as they spread. Label 0 is FIXED."""
 
     def __init__(
@@ -128,7 +126,9 @@ class Graph:
           whole: the dimensions along which labels are tied.
           closed: the dimensions that labels do not enter.
         """
-        self.dimensions, self.whole, self.closed = dimensions, whole, closed
+        self.dimensions = dimensions
+        self.whole = whole
+        self.closed = closed
         self.count = 1
         self.labelling: Labelling = {}
         self.edges: list[np.ndarray] = []  # Each is [end, edge].
@@ -142,7 +142,7 @@ class Graph:
     def tie(self, first: np.ndarray, second: np.ndarray) -> None:
         """Ties the labels that meet, entry by entry."""
         first, second = np.broadcast_arrays(first, second)
-        meet = (first != second) & (first != UNLABELLED) & (second != UNLABELLED)
+        meet = (first != second) & (first != _UNLABELLED) & (second != _UNLABELLED)
         self.edges.append(np.stack([first[meet], second[meet]]))
 
     def label(self, dims: Dims, new: np.ndarray) -> None:
@@ -155,13 +155,19 @@ class Graph:
         new = labels.compact(new)
         axes = sorted(labels.varying_axes(new), key=dims.__getitem__)
         key = tuple(dims[axis] for axis in axes)
-        if not key or len(set(key)) < len(key) or any(dim in self.closed for dim in key):
+        # Labels are kept only where they tell apart the indices of distinct dimensions. Any ties
+        # that were made above remain.
+        if not key:  # One label for all entries names no index that could be cut.
+            return
+        if len(set(key)) < len(key):  # In x.T @ x, entry (i, j) belongs to no single channel.
+            return
+        if any(dim in self.closed for dim in key):  # `tie_outputs` says why it closes some.
             return
         new = labels.arranged(new, axes)
         if key in self.labelling:
             old = self.labelling[key]
             self.tie(old, new)
-            new = np.where(old == UNLABELLED, new, old)
+            new = np.where(old == _UNLABELLED, new, old)
             if np.array_equal(new, old):
                 return
         self.labelling[key] = new
@@ -201,7 +207,7 @@ class Graph:
         if relation.part in key:
             axis = key.index(relation.part)
             dims = _replaced(key, axis, relation.whole)
-            on_whole = np.full(shape(dims), UNLABELLED)
+            on_whole = np.full(shape(dims), _UNLABELLED)
             np.moveaxis(on_whole, axis, 0)[relation.places] = np.moveaxis(known, axis, 0)
             yield dims, on_whole
 
@@ -215,7 +221,7 @@ class Graph:
         edges = scipy.sparse.coo_array((np.ones(ends.shape[1], bool), ends), (self.count,) * 2)
         total, channel_of = scipy.sparse.csgraph.connected_components(edges, directed=False)
         assert channel_of[FIXED] == FIXED
-        channel_of = np.append(channel_of, FIXED)  # For UNLABELLED, which indexes the last.
+        channel_of = np.append(channel_of, FIXED)  # For _UNLABELLED, which indexes the last.
         return Ties(
             reading=reading,
             dimensions=self.dimensions,
@@ -224,6 +230,10 @@ class Graph:
             changing=changing,
             outputs={path: channel_of[found] for path, found in outputs.items()},
         )
+
+
+def _replaced(dims: Dims, axis: int, dim: int) -> Dims:
+    return (*dims[:axis], dim, *dims[axis + 1 :])
 
 
 def group_by_places(rows: Iterable[np.ndarray]) -> dict[tuple[tuple[int, int], ...], list[int]]:
@@ -243,5 +253,171 @@ def group_by_places(rows: Iterable[np.ndarray]) -> dict[tuple[tuple[int, int], .
     return groups
 
 
-def _replaced(dims: Dims, axis: int, dim: int) -> Dims:
-    return (*dims[:axis], dim, *dims[axis + 1 :])
+def tie_outputs(reading: Reading, dimensions: Dimensions) -> Ties:
+    """Gives each output of each layer a channel, whether or not `shrink` could take it out.
+
+    These are the finest channels, as `Channels` and `equalize` need them. No dimension is held
+    whole, so column 5 of head 3 is a channel of its own, which the queries share with the keys.
+    """
+    layers = {path: leaf for path, leaf in reading.leaves.items() if leaf.axes}
+    # A flat leaf has its inputs and outputs along one dimension. Labels that met there would tie
+    # every input to every output.
+    flat_dims: set[int] = set()
+    for path, leaf in layers.items():
+        for dims in dimensions.leaves[path]:
+            flat_dims.update(dims[axis] for axis in flat_axes(leaf))
+    graph = LabelGraph(dimensions, closed=flat_dims)
+
+    outputs = {}
+    for path, leaf in layers.items():
+        assert leaf.axes
+        outputs[path] = graph.new_labels(leaf.axes.without(*SUMMED))
+        on_leaf = labels.reshaped(outputs[path], leaf.axes.shape, leaf.shape)
+        slices = dimensions.leaves[path]
+        for number, dims in enumerate(slices):
+            is_stacked = len(slices) > 1 and len(on_leaf) > 1
+            on_slice = on_leaf[number : number + 1] if is_stacked else on_leaf
+            pieces = _unflattened(dimensions, dims, leaf)
+            shapes = dimensions.shape(dims), dimensions.shape(pieces)
+            graph.label(pieces, labels.reshaped(on_slice, *shapes))
+    graph.spread()
+
+    # A layer's outputs may also have labels along fewer axes. Say that 2 key heads of size 8 serve
+    # 4 query heads, whose kernel has the output axes (2, 2, 8). The keys' labels lie on it as
+    # (2, 1, 8), and each is tied to both of its queries. So the 32 + 16 outputs are 16 channels.
+    for path, leaf in layers.items():
+        assert leaf.axes
+        output_axes = axes_of_kind(leaf.axes.kinds, "output")
+        for array in _labels_on_leaf(graph.labelling, dimensions, path, leaf, finest_only=False):
+            along_outputs = not labels.varying_axes(array).isdisjoint(output_axes)
+            if along_outputs and not _varies_along_inputs(array, leaf.axes):
+                graph.tie(outputs[path], array)
+    _label_grouped_kernels(graph, reading)
+
+    readers, adjusters = _met_by_channels(reading, dimensions, graph.labelling)
+    changing = (layers.keys() | adjusters) - roles.normalised(reading)
+    return dataclasses.replace(graph.components(reading, changing, outputs), readers=readers)
+
+
+def _met_by_channels(
+    reading: Reading, dimensions: Dimensions, labelling: Labelling
+) -> tuple[set[str], set[str]]:
+    """Returns the layers that read some layer's outputs, and the biases and scales on the way.
+
+    A dimension can be older than its channels. A transformer's first queries read the residual
+    stream before any layer has added to it, so they lose nothing when such a layer loses an output.
+    """
+    layers_at = collections.defaultdict(list)
+    for product in reading.products:
+        layers_at[product.op].append(product.view.path)
+    readers: set[str] = set()
+    adjusters: set[str] = set()
+    with_channels: set[int] = set()  # The values that hold outputs of a layer.
+    for index in dimensions.operands:
+        op = reading.program.ops[index]
+        meets_channels = not with_channels.isdisjoint(op.inputs)
+        if meets_channels:
+            readers.update(layers_at.get(index, ()))
+            adjusters |= roles.biases_and_scales(reading, op)
+        result = op.outputs[0]
+        is_labelled = bool(_labels_on(labelling, dimensions.values[result]))
+        if is_labelled and (meets_channels or index in layers_at):
+            with_channels.add(result)
+    return readers, adjusters
+
+
+def _label_grouped_kernels(graph: LabelGraph, reading: Reading) -> None:
+    """In a grouped convolution, which channel a weight reads depends on its output too."""
+    dimensions = graph.dimensions
+    for index, groups in dimensions.feature_groups.items():
+        output_axis, input_axis, *_ = reading.program.ops[index].params["dimension_numbers"][1]
+        _, kernel = dimensions.operands[index]
+        outputs, inputs = kernel[output_axis], kernel[input_axis]
+        for by_group in _labels_on(graph.labelling, (groups, inputs)):
+            if labels.varying_axes(by_group) == {0, 1}:
+                outputs_of_group = dimensions.sizes[outputs] // dimensions.sizes[groups]
+                graph.label((outputs, inputs), by_group.repeat(outputs_of_group, axis=0))
+
+
+# Laying labels out along the axes of a value or a leaf.
+#
+# Say that dimension 7 has the labels [a, b, c]. A value with the dimensions (2, 7, 4) then has them
+# in an array of shape (1, 3, 1). Labels may also span several dimensions, as (heads, size) do.
+
+
+def _labels_on(labelling: Labelling, dims: Dims) -> list[np.ndarray]:
+    """Lays out the labels of each combination of these dimensions along their axes."""
+    arrays = []
+    by_dim = sorted(range(len(dims)), key=dims.__getitem__)
+    for count in range(1, len(dims) + 1):
+        for axes in itertools.combinations(by_dim, count):
+            found = labelling.get(tuple(dims[axis] for axis in axes))
+            if found is not None:
+                sources = [axes.index(axis) if axis in axes else None for axis in range(len(dims))]
+                arrays.append(labels.arranged(found, sources))
+    return arrays
+
+
+def _labels_on_leaf(
+    labelling: Labelling,
+    dimensions: Dimensions,
+    path: str,
+    leaf: Leaf,
+    absent: int = _UNLABELLED,
+    finest_only: bool = True,
+) -> list[np.ndarray]:
+    """Returns a leaf's labels, in arrays that broadcast to `leaf.shape_by_kind`.
+
+    Args:
+      absent: the label for a slice of a stack that has none where another slice has some.
+      finest_only: leaves out the labels along some axes if there are others along more of them.
+    """
+    slices = dimensions.leaves[path]
+    slice_shapes = [dimensions.shape(dims) for dims in slices]
+    nothing = np.full((1,) * len(leaf.shape), absent)
+    # By the axes that they vary along, the labels of each slice.
+    by_axes: dict[frozenset[int], list[np.ndarray]] = {}
+    for number, dims in enumerate(slices):
+        pieces = _unflattened(dimensions, dims, leaf)
+        for array in _labels_on(labelling, pieces):
+            axes = frozenset(labels.varying_axes(array))
+            on_slice = labels.reshaped(array, dimensions.shape(pieces), slice_shapes[number])
+            by_axes.setdefault(axes, [nothing] * len(slices))[number] = on_slice
+
+    arrays = []
+    for axes, parts in by_axes.items():
+        if finest_only and any(axes < more_axes for more_axes in by_axes):
+            continue
+        array = labels.concatenated(parts, slice_shapes, axis=0) if len(parts) > 1 else parts[0]
+        arrays.append(labels.reshaped(array, leaf.shape, leaf.shape_by_kind))
+    return arrays
+
+
+def flat_axes(leaf: Leaf) -> dict[int, Shape]:
+    """Finds a leaf's axes that hold both inputs and outputs, with the sizes of their pieces.
+
+    A leaf of shape (96,) that is used as a matrix of (12, 8) gives {0: (12, 8)}.
+    """
+    if leaf.axes is None:
+        return {}
+    found = {}
+    for [axis], pieces in runs(leaf.shape, leaf.axes.shape):
+        are_summed = [leaf.axes.kinds[piece] in SUMMED for piece in pieces]
+        if any(are_summed) and not all(are_summed):
+            found[axis] = tuple(leaf.axes.shape[piece] for piece in pieces)
+    return found
+
+
+def _unflattened(dimensions: Dimensions, dims: Dims, leaf: Leaf) -> Dims:
+    """Replaces the dimension of each flat axis by those that the model reshapes it into."""
+    pieces: list[Dims] = [(dim,) for dim in dims]
+    for axis, sizes in flat_axes(leaf).items():
+        for relation in dimensions.relations:
+            if isinstance(relation, Reshape) and relation.before == (dims[axis],):
+                if dimensions.shape(relation.after) == sizes:
+                    pieces[axis] = relation.after
+    return tuple(itertools.chain(*pieces))
+
+
+def _varies_along_inputs(array: np.ndarray, axes: Axes) -> bool:
+    return not labels.varying_axes(array).isdisjoint(axes_of_kind(axes.kinds, *SUMMED))

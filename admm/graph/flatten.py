@@ -5,6 +5,7 @@ they are. Those in `_RULES` are rewritten, so that no other module has to know t
 becomes two slices, and a `scan` over three stacked layers becomes three copies of its body.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,7 +16,6 @@ from admm.common import paths, tensors
 from admm.common.paths import Tree, is_array
 from admm.graph import symbols
 from admm.graph.axes import Shape
-from admm.graph.calls import ANY_WIDTH, CUSTOM_DERIVATIVES
 from admm.graph.program import Call, Op, Program
 from admm.interop.torch import first_inputs
 
@@ -24,6 +24,10 @@ _CALLS = (
     "custom_vmap_call"
 ).split()
 _IDENTITIES = "copy copy_p device_put name optimization_barrier reshard sharding_constraint".split()
+
+# Two kinds of call hold more than their jaxpr shows, so `shrink` must keep them as calls.
+_CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
+ANY_WIDTH: dict[str, Callable[..., Any]] = {}  # By the name that their calls have in a jaxpr.
 
 
 def flatten(
@@ -92,6 +96,25 @@ def forget_shardings(program: Program) -> Program:
             params = {name: retraced(param) for name, param in op.params.items()}
             program.ops[index] = op._replace(params=params)
     return program
+
+
+def any_width(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Marks a function that `shrink` is to call anew, with the narrower arrays.
+
+    It can then choose its method by their widths. It must work for any widths, and return one
+    array. Its positional arguments are arrays, and its keywords are settings that `repr` spells.
+    """
+
+    @functools.cache
+    def as_call(**settings: Any) -> Callable[..., Any]:
+        def call(*arrays: Any) -> Any:
+            return function(*arrays, **settings)
+
+        call.__name__ = f"{function.__module__}.{function.__qualname__}{sorted(settings.items())}"
+        ANY_WIDTH[call.__name__] = jax.jit(call)
+        return ANY_WIDTH[call.__name__]
+
+    return functools.wraps(function)(lambda *arrays, **settings: as_call(**settings)(*arrays))
 
 
 def _abstract(leaf: Any) -> Any:
@@ -207,7 +230,7 @@ def _call(program: Program, op: Op) -> Sequence[int]:
     body = next(op.params[key] for key in ("jaxpr", "call_jaxpr", "call") if key in op.params)
     start = len(program.ops)
     results = _inline(program, body, op.inputs, op.repeats, op)
-    must_stay = op.name in CUSTOM_DERIVATIVES or op.params.get("name") in ANY_WIDTH
+    must_stay = op.name in _CUSTOM_DERIVATIVES or op.params.get("name") in ANY_WIDTH
     if program.calls is None or not must_stay:
         return results
     # Each result must be the call's own, even where it only hands an argument on.
@@ -231,7 +254,8 @@ def _reshape(program: Program, op: Op) -> Sequence[int]:
 
 
 def _broadcast_in_dim(program: Program, op: Op) -> Sequence[int]:
-    [x], shape = op.inputs, _result_shape(op)
+    [x] = op.inputs
+    shape = _result_shape(op)
     sizes = dict(zip(op.params["broadcast_dimensions"], program.shapes[x], strict=True))
     if list(sizes) != sorted(sizes):
         return _keep(program, op)
@@ -270,7 +294,9 @@ def _concatenate(program: Program, op: Op) -> Sequence[int]:
 
 
 def _split(program: Program, op: Op) -> Sequence[int]:
-    [x], parts, start = op.inputs, [], 0
+    [x] = op.inputs
+    parts = []
+    start = 0
     for size in op.params["sizes"]:
         parts.append(_sliced(program, op, x, op.params["axis"], start, size))
         start += size
@@ -278,7 +304,8 @@ def _split(program: Program, op: Op) -> Sequence[int]:
 
 
 def _unstack(program: Program, op: Op) -> Sequence[int]:
-    [x], axis = op.inputs, op.params["axis"]
+    [x] = op.inputs
+    axis = op.params["axis"]
     return [_indexed(program, op, x, axis, i) for i in range(program.shapes[x][axis])]
 
 
@@ -310,7 +337,8 @@ def _scan(program: Program, op: Op) -> Sequence[int]:
     for turn in sorted(repeats, reverse=op.params["reverse"]):
         arguments = [*fixed, *carry, *(_indexed(program, op, x, 0, turn) for x in stacks)]
         results = _inline(program, op.params["jaxpr"], arguments, op.repeats * repeats[turn], op)
-        carry, emitted[turn] = tuple(results[: len(carry)]), results[len(carry) :]
+        emitted[turn] = results[len(carry) :]
+        carry = tuple(results[: len(carry)])
 
     outputs = list(carry)
     if unrolled:

@@ -45,7 +45,8 @@ def reshaped(labels: np.ndarray, before: Shape, after: Shape) -> np.ndarray:
     reshaped to (1, 12).
     """
     varying = varying_axes(labels)
-    old_shape, new_shape = [1] * len(before), [1] * len(after)
+    old_shape = [1] * len(before)
+    new_shape = [1] * len(after)
     for old_run, new_run in runs(before, after):
         if varying.isdisjoint(old_run):
             continue

@@ -13,11 +13,10 @@ from admm.common.paths import Named, Tree
 from admm.common.tables import format_table
 from admm.graph import roles
 from admm.graph.axes import Axes
-from admm.graph.channels import Ties
+from admm.graph.channels import Ties, tie_outputs
 from admm.graph.dimensions import Dimensions
 from admm.graph.flatten import flatten
 from admm.graph.linking import find_dimensions
-from admm.graph.outputs import tie_outputs
 from admm.graph.removable import Removable, find_removable
 from admm.graph.roles import Leaf, Reading
 from admm.interop import flax

@@ -34,7 +34,7 @@ from admm.graph.program import ELEMENTWISE, Op, Program
 
 def find_dimensions(program: Program, fixed_outputs: bool = True) -> Dimensions:
     """Goes through the operations that the outputs need, once."""
-    graph = _Graph(program)
+    graph = _AxisGraph(program)
     for index in program.needed():
         op = program.ops[index]
         if graph.values.keys().isdisjoint(op.inputs):
@@ -67,7 +67,7 @@ def _may_be_skipped(op: Op) -> bool:
     return op.repeats != 1 or in_branch or caller.name == "while" or _may_be_skipped(caller)
 
 
-class _Graph:
+class _AxisGraph:
     """Gives each axis a number, and joins numbers into dimensions. See `Dimensions` for fields."""
 
     def __init__(self, program: Program) -> None:
@@ -158,10 +158,7 @@ class _Graph:
 
 def _stacks(program: Program) -> Iterator[int]:
     """Yields the leaves that are only read one slice at a time, and each slice at least once."""
-    readers = collections.defaultdict(list)
-    for op in program.ops:
-        for value in op.inputs:
-            readers[value].append(op)
+    readers = program.readers()
     for leaf in set(program.leaves.values()) - set(program.outputs):
         shape = program.shapes[leaf]
         picked = []
@@ -184,7 +181,7 @@ class _Step(NamedTuple):
     result: Dims
 
 
-def _follow(graph: _Graph, step: _Step) -> bool:
+def _follow(graph: _AxisGraph, step: _Step) -> bool:
     """Applies the operation's rule. Returns False if there is none."""
     name = step.op.name
     if name in ELEMENTWISE:
@@ -204,8 +201,9 @@ def _follow(graph: _Graph, step: _Step) -> bool:
     return True
 
 
-def _move(graph: _Graph, step: _Step) -> None:
-    op, result, site = step.op, step.result, graph.program.site(step.op)
+def _move(graph: _AxisGraph, step: _Step) -> None:
+    op, result = step.op, step.result
+    site = graph.program.site(op)
     for number, operand in enumerate(step.inputs):
         around = frozenset(operand + result)
         for link in moves.MOVES[op.name].links(site, number):
@@ -221,21 +219,21 @@ def _move(graph: _Graph, step: _Step) -> None:
                     graph.relations.append(part)
                     if op.name == "slice":
                         graph.slices.append(part)
-                case moves.Placed(axis, places):
+                case moves.Inserted(axis, places):
                     graph.relations.append(Part(result[axis], operand[axis], places, around))
                 case moves.Untraceable(axis):
                     graph.fix(op.name, [operand[axis]], around=operand)
                     graph.fix(op.name, [result[axis]], around=result)
 
 
-def _dot(graph: _Graph, step: _Step) -> None:
+def _dot(graph: _AxisGraph, step: _Step) -> None:
     left, right = step.inputs
     graph.pass_on(right, left, operands.partners(step.op, 0))
     graph.pass_on(left, step.result, operands.in_result(step.op, 0))
     graph.pass_on(right, step.result, operands.in_result(step.op, 1))
 
 
-def _convolution(graph: _Graph, step: _Step) -> bool:
+def _convolution(graph: _AxisGraph, step: _Step) -> bool:
     op = step.op
     if op.params["batch_group_count"] > 1 or op.inputs[1] in graph.program.from_data:
         return False
@@ -260,9 +258,10 @@ def _convolution(graph: _Graph, step: _Step) -> bool:
     return True
 
 
-def _along_other_axes(graph: _Graph, step: _Step) -> bool:
+def _along_other_axes(graph: _AxisGraph, step: _Step) -> bool:
     """Reductions, pools and look-ups leave some axes of their first operand alone."""
-    op, result, site = step.op, step.result, graph.program.site(step.op)
+    op, result = step.op, step.result
+    site = graph.program.site(op)
     operand, *others = step.inputs
     sources = operands.unmixed(op, site.before[0], site.after)
     if len(sources) != len(result) or len(op.outputs) > 1:
@@ -279,7 +278,7 @@ def _along_other_axes(graph: _Graph, step: _Step) -> bool:
 # The last steps.
 
 
-def _join_equal_factors(graph: _Graph) -> None:
+def _join_equal_factors(graph: _AxisGraph) -> None:
     """Joins the dimensions that come out equal when the same entries are reshaped twice.
 
     PyTorch merges (batch 2, heads 12) into one axis of 24, and later splits that into (2, 12)
@@ -303,7 +302,7 @@ def _join_equal_factors(graph: _Graph) -> None:
                     graph.join(first_found.setdefault((entries, end, sizes), dim), dim)
 
 
-def _renumbered(graph: _Graph) -> Dimensions:
+def _renumbered(graph: _AxisGraph) -> Dimensions:
     """Gives each tree of joined axes one number, counting from 0."""
     root_of = [graph.root(axis) for axis in range(len(graph.sizes))]
     roots, inverse = np.unique(np.array(root_of, int), return_inverse=True)
@@ -362,7 +361,8 @@ def _even_splits(slices: list[Part], sizes: list[int]) -> list[EvenSplit]:
     """Finds slices of one length that tile a dimension, as [0:4], [4:8] and [8:12] tile 12."""
     starts = collections.defaultdict(set)  # By the dimension and the length of the slice.
     for part in slices:
-        length, start = len(part.places), int(part.places[0])
+        length = len(part.places)
+        start = int(part.places[0])
         is_unbroken = part.places[-1] == start + length - 1
         if length > 1 and is_unbroken and start % length == 0:
             starts[part.whole, length].add(start)

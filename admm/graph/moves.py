@@ -50,7 +50,7 @@ class Taken(NamedTuple):
     places: np.ndarray
 
 
-class Placed(NamedTuple):
+class Inserted(NamedTuple):
     """Along this axis, index i of the operand is index `places[i]` of the result."""
 
     axis: int
@@ -63,7 +63,7 @@ class Untraceable(NamedTuple):
     axis: int
 
 
-Link = Same | Regrouped | Taken | Placed | Untraceable
+Link = Same | Regrouped | Taken | Inserted | Untraceable
 
 
 class Move(NamedTuple):
@@ -135,7 +135,7 @@ def _concatenate_links(site: Site, operand: int) -> Iterator[Link]:
         elif symbols.is_symbolic(site.after[axis]):
             yield Untraceable(axis)
         else:
-            yield Placed(axis, start_of(site, operand) + np.arange(size))
+            yield Inserted(axis, start_of(site, operand) + np.arange(size))
 
 
 def _rev_links(site: Site, operand: int) -> Iterator[Link]:
@@ -154,7 +154,7 @@ def _pad_links(site: Site, operand: int) -> Iterator[Link]:
         elif symbols.is_symbolic(size, low, high) or between or min(low, high) < 0:
             yield Untraceable(axis)
         else:
-            yield Placed(axis, low + np.arange(size))
+            yield Inserted(axis, low + np.arange(size))
 
 
 def _concatenated_view(site: Site, view: views.View, operand: int) -> views.View:

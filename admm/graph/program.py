@@ -1,5 +1,6 @@
 """A model as one flat list of operations on numbered values. `flatten` makes it from a jaxpr."""
 
+import collections
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -110,9 +111,22 @@ class Program:
     def call_around(self, index: int) -> Call | None:
         return self.calls.get(index) if self.calls else None
 
+    def makers(self) -> dict[int, Op]:
+        """Returns the operation that makes each value."""
+        return {value: op for op in self.ops for value in op.outputs}
+
+    def readers(self) -> dict[int, list[Op]]:
+        """Returns the operations that read each value."""
+        readers = collections.defaultdict(list)
+        for op in self.ops:
+            for value in op.inputs:
+                readers[value].append(op)
+        return readers
+
     def needed(self) -> list[int]:
         """Returns the numbers of the operations that the outputs depend on."""
-        wanted, found = set(self.outputs), []
+        wanted = set(self.outputs)
+        found = []
         for index, op in reversed(list(enumerate(self.ops))):
             if not wanted.isdisjoint(op.outputs):
                 wanted.update(op.inputs)

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from admm.graph import operands, products, views
+from admm.graph import operands, views
 from admm.graph.axes import Axes, Shape, runs
 from admm.graph.moves import MOVES
-from admm.graph.products import Product
+from admm.graph.operands import Product
 from admm.graph.program import ELEMENTWISE, Op, Program
 from admm.graph.views import View
 
@@ -124,7 +124,7 @@ def read(program: Program) -> Reading:
         else:
             findings += [_beside_data(op, view) for view in _all_views(inputs)]
 
-    found = products.with_ensembles(program, found)
+    found = operands.with_ensembles(program, found)
     return Reading(program, _leaves(program, findings, found), found, views_in)
 
 
@@ -238,7 +238,7 @@ def _in_unread_product(
     macs = 0.0
     if op.outputs[0] in program.from_data:
         entries = math.prod(program.shapes[op.inputs[side]])
-        macs = entries * products.uses_of_weight(program, op, side)
+        macs = entries * operands.uses_of_weight(program, op, side)
     largest = max(weights, key=lambda view: math.prod(program.shapes[program.leaves[view.path]]))
     for view in weights:
         hindrances = [name for name in view.through if name not in _STILL_A_MATRIX]
@@ -324,7 +324,7 @@ def _leaf(program: Program, shape: Shape, findings: list[_Finding], found: list[
         return Leaf(shape, "unused")
     first = min(findings, key=lambda finding: _ROLES.index(finding.role))
     macs = sum(finding.macs for finding in findings)
-    macs += sum(products.macs(program, product) for product in found)
+    macs += sum(operands.macs(program, product) for product in found)
     uses = macs / max(math.prod(shape), 1) / _examples(program) if macs else 0
 
     if first.role == "unread" or not found:
@@ -332,7 +332,7 @@ def _leaf(program: Program, shape: Shape, findings: list[_Finding], found: list[
         return Leaf(shape, first.role, None, uses, first.obstacle, uncounted)
     if len(shape) == 1 and any(product.view.entries < shape[0] for product in found):
         return Leaf(shape, "unread", None, uses, "slice")  # A whole model in one vector.
-    axes = products.axes_of(program, shape, found)
+    axes = operands.axes_of(program, shape, found)
     obstacle = "" if axes else f"{program.ops[found[0].op].name} along different axes"
     return Leaf(shape, first.role, axes, uses, obstacle)
 

@@ -92,7 +92,8 @@ def placed(view: View, axis: int, start: int) -> View:
 def flipped(view: View, dimensions: Sequence[int]) -> View | None:
     if view.corner:
         return None
-    axes, offset = list(view.axes), view.offset
+    axes = list(view.axes)
+    offset = view.offset
     for axis in dimensions:
         offset += sum((size - 1) * stride for size, stride in axes[axis])
         axes[axis] = tuple((size, -stride) for size, stride in axes[axis])
@@ -136,7 +137,9 @@ def sliced(view: View, start: Shape, stop: Shape, step: Shape, after: Shape) -> 
     """Rows 2 to 5 of `w` above have the offset 8, and the axes ((3, 4),) and ((4, 1),)."""
     if set(step) - {1} or 0 in after:
         return None
-    axes, corners, offset = [], [], view.offset
+    axes = []
+    corners = []
+    offset = view.offset
     for axis, (digits, length) in enumerate(zip(view.axes, view.shape, strict=True)):
         corner = view.corner[axis] if view.corner else 0
         # The slice's bounds within this view, which may be one part of a concatenation.

@@ -22,18 +22,24 @@ import numpy as np
 from jax import Array
 
 from admm.budgets.groups import Layer
-from admm.calibration import tasks
-from admm.calibration.calibration import Trace, calibrate
-from admm.calibration.problem import Solution, as_layers, relative_errors, side_by_side
-from admm.calibration.tasks import Task
-from admm.calibration.walk import Walk
+from admm.budgets.plan import Quota
 from admm.common import paths
 from admm.common.paths import Named, Tree
 from admm.graph import affine
 from admm.graph.layers import slice_names
-from admm.pretrained.damping import Damping
-from admm.pretrained.layer_solver import hessian_and_aim
-from admm.pretrained.layerwise import outputs_of_each
+from admm.pretrained import pruning, tasks
+from admm.pretrained.calibration import Trace, calibrate
+from admm.pretrained.layer_solver import SparseSolver, hessian_and_aim
+from admm.pretrained.problem import (
+    Damping,
+    Solution,
+    as_layers,
+    outputs_of_each,
+    relative_errors,
+    side_by_side,
+)
+from admm.pretrained.tasks import LayerTask
+from admm.pretrained.walk import Walk
 
 
 class Streams(NamedTuple):
@@ -50,7 +56,7 @@ class PosedLayers:
     Weights are given by the layer's name, as [window, input, output].
     """
 
-    def __init__(self, walk: Walk, task: Task) -> None:
+    def __init__(self, walk: Walk, task: LayerTask) -> None:
         self.names = [layer.name for layer in task.layers]
         self._walk = walk
         self._layers = task.layers
@@ -61,6 +67,22 @@ class PosedLayers:
         """Returns H = XᵀX, and each layer's aim: its damped least-squares weights in floats."""
         hessian, aim = hessian_and_aim(self._problem.fit, self._problem.dense, Damping(damping))
         return hessian, dict(zip(self.names, as_layers(aim, self._shapes), strict=True))
+
+    def pruned(
+        self,
+        quotas: list[Quota],
+        solver: SparseSolver,
+        damping: float,
+        dense_targets: bool = True,
+    ) -> Named:
+        """Returns each layer's sparse weights, as `prune_with` finds them for a given damping.
+
+        `quotas` are in the order of `names`, and come from `pruning.quota_for_each_layer`.
+        """
+        problem = pruning.without_removed_channels(self._problem)
+        solve = pruning.solver_for(problem, quotas, self._shapes, solver, dense_targets)
+        weights = np.asarray(solve(problem.fit, Damping(damping)).weights)
+        return dict(zip(self.names, as_layers(weights, self._shapes), strict=True))
 
     def errors(self, weights: Named) -> dict[str, float]:
         """Returns each layer's ‖X W − T‖ / ‖T‖: on the held-out batches, or else on the others."""
@@ -81,8 +103,9 @@ class PosedLayers:
     @functools.cached_property
     def _measure(self) -> Callable[[Solution], list[float]]:
         problem = self._problem
-        unseen = problem.fit if problem.held_out is None else problem.held_out
-        return relative_errors(unseen, problem.dense, outputs_of_each(problem, self._shapes))
+        return relative_errors(
+            problem.unseen, problem.dense, outputs_of_each(problem, self._shapes)
+        )
 
 
 class Blockwise:

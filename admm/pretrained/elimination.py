@@ -10,15 +10,28 @@ as in the optimal brain surgeon. W and A⁻¹ then follow from the old ones with
 One such update for each channel would be slow. But among any few channels, the costs depend only on
 their own rows of W and A⁻¹. So the cheapest make a shortlist, half of it is eliminated as a small
 problem of its own, and the whole is updated once for all of those.
+
+ADMM plays no part here. It did not improve on the greedy choice for ResNet-20 or all-MiniLM-L6-v2,
+at any ρ from 0.03 to 3.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
+
+from admm.pretrained.problem import Damping, Moments, Solution
 
 _SHORTLIST = 6  # One in this many channels.
 _FEW = 16  # So many need no shortlist.
+
+# Even an input that hardly varies is held, by this share of the damping of an average one.
+_COMMON_SHARE = 0.1
+# With this much damping, A is well enough conditioned for float32, which is twice as fast. That
+# matters only for wide layers.
+_FLOAT32_DAMPING = 0.01
+_FLOAT32_INPUTS = 1024
 
 
 class Quadratic(NamedTuple):
@@ -31,6 +44,10 @@ class Quadratic(NamedTuple):
     def on(self, rows: np.ndarray) -> "Quadratic":
         """Returns the same error for weights that have only these rows."""
         return Quadratic(_square(self.a, rows), self.c[rows], self.channels[rows])
+
+
+# As `choose(errors, channels, count)`. It returns that many of a pool's channels, to be removed.
+Chooser = Callable[[Sequence[Quadratic], np.ndarray, int], np.ndarray]
 
 
 class _Optimum(NamedTuple):
@@ -119,7 +136,7 @@ def _without(optimum: _Optimum, channels: np.ndarray) -> _Optimum:
     gone = np.isin(optimum.channels, channels)
     kept = ~gone
     coupling = optimum.inverse[gone].compress(kept, axis=1)
-    response = divided(_square(optimum.inverse, gone), coupling).T
+    response = _divided(_square(optimum.inverse, gone), coupling).T
     inverse = _square(optimum.inverse, kept) - response @ coupling
     w = optimum.w[kept] - response @ optimum.w[gone]
     return _Optimum(inverse, w, optimum.channels[kept])
@@ -132,7 +149,7 @@ def _square(matrix: np.ndarray, marked: np.ndarray) -> np.ndarray:
     return matrix.compress(marked, axis=0).compress(marked, axis=1)
 
 
-def divided(a: np.ndarray, c: np.ndarray) -> np.ndarray:
+def _divided(a: np.ndarray, c: np.ndarray) -> np.ndarray:
     """Returns A⁻¹C for a positive definite A. `np.linalg.solve` would work in float64, by LU."""
     import scipy.linalg  # It is slow to import.
 
@@ -155,3 +172,67 @@ def _inverted(a: np.ndarray) -> np.ndarray:
         return np.linalg.inv(a)
     upper, _ = invert(factor, overwrite_c=True)
     return np.ascontiguousarray(upper + np.triu(upper, 1).T)
+
+
+# The refit: a layer's problem on the set "only these inputs", which least squares solves exactly.
+#
+# The best change b of a bias matches the means of X W and T, so a layer with a bias is fitted to
+# centred values. What is left, divided by the count of rows, is the quadratic WᵀAW − 2 WᵀC with
+#
+#   A = cov(X, X) + diag λ,     C = A W₀ + cov(X, R),
+#
+# where λ is the damping. This is done on the host, since the shapes change with every choice.
+
+
+def quadratics(
+    sums: Moments, dense: Any, channels: np.ndarray, has_bias: bool, damping: Damping
+) -> list[Quadratic]:
+    """Returns the error of each feature group. `channels` is [feature group, input]."""
+    a, gap = _damped_covariances(sums, has_bias, damping)
+    c = a @ np.asarray(dense, a.dtype) + gap
+    return list(map(Quadratic, a, c, channels))
+
+
+def refit(
+    sums: Moments, dense: Any, kept: np.ndarray, has_bias: bool, damping: Damping
+) -> Solution:
+    """Returns the best weights on the inputs `kept`, which is [feature group, input], and b."""
+    a, gap = _damped_covariances(sums, has_bias, damping)
+    dense = np.asarray(dense, a.dtype)
+    weights = np.zeros_like(dense)
+    for group, rows in enumerate(kept):
+        kept_rows_of_a = a[group][rows]
+        c = kept_rows_of_a @ dense[group] + gap[group][rows]
+        weights[group][rows] = _divided(kept_rows_of_a.compress(rows, axis=1), c)
+    if not has_bias:
+        return Solution(weights)
+    mean_x = _mean(sums, sums.x, a.dtype)
+    return Solution(weights, _mean(sums, sums.r, a.dtype) - mean_x @ (weights - dense))
+
+
+def _damped_covariances(
+    sums: Moments, has_bias: bool, damping: Damping
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns A, and cov(X, R)."""
+    is_wide = sums.xx.shape[1] >= _FLOAT32_INPUTS
+    dtype = sums.xx.dtype if is_wide and damping.diagonal >= _FLOAT32_DAMPING else np.float64
+    a = _mean(sums, sums.xx, dtype)
+    gap = _mean(sums, sums.xr, dtype)
+    diagonal = np.einsum("gii->gi", a)  # A view, which follows the changes of `a`.
+    squares = diagonal.copy()
+    if has_bias:
+        mean_x = _mean(sums, sums.x, dtype)
+        a -= mean_x.swapaxes(1, 2) * mean_x
+        gap -= mean_x.swapaxes(1, 2) * _mean(sums, sums.r, dtype)
+
+    variances = np.maximum(diagonal, 0)
+    common = damping.common + _COMMON_SHARE * damping.diagonal
+    diagonal += damping.diagonal * variances + common * variances.mean()
+    # These cover the rounding of float32 sums, and inputs that never vary.
+    diagonal += 1e-5 * squares + 1e-10 * (squares.max() or 1)
+    return a, gap
+
+
+def _mean(sums: Moments, total: Array, dtype: Any) -> np.ndarray:
+    count = np.maximum(np.asarray(sums.count, dtype), np.finfo(np.float32).tiny)
+    return np.asarray(total) / count

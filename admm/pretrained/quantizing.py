@@ -1,6 +1,6 @@
-"""Quantizing a trained model: one walk through it, which puts each layer onto its grid."""
+"""`quantize_pretrained`: one walk through the model, which puts each layer onto its grid."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -8,28 +8,79 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from admm.budgets import patterns
 from admm.budgets.groups import Layer
 from admm.budgets.patterns import Patterns
-from admm.calibration import outputs, sensitivity, tasks
-from admm.calibration.calibration import calibrate
-from admm.calibration.problem import Moments, Problem, Solution, grouped, ungrouped
-from admm.calibration.tasks import Task
-from admm.calibration.walk import Walk, weights_of
 from admm.common import meshes, paths, tensors
 from admm.common.paths import Tree
+from admm.graph.axes import Axes
+from admm.graph.layers import slice_names
 from admm.graph.program import Program
-from admm.pretrained import grid_layers, grid_solver, input_survey, rounded_model
-from admm.pretrained.damping import Damping, solve_damped
-from admm.pretrained.grid_layers import Grids
-from admm.pretrained.grid_solver import GridSolver
-from admm.pretrained.layer_solver import hessian_and_aim, with_common_damping
-from admm.pretrained.report import Report, Reporter, print_report
+from admm.graph.roles import Reading
+from admm.pretrained import input_grids, layer_solver, rounded_model, sensitivity, tasks
+from admm.pretrained.calibration import calibrate, check_outputs
+from admm.pretrained.layer_solver import GridSolver, hessian_and_aim
+from admm.pretrained.problem import (
+    Damping,
+    Moments,
+    Regression,
+    Solution,
+    check_damping,
+    grouped,
+    solve_damped,
+    ungrouped,
+)
+from admm.pretrained.tasks import LayerTask, Report, Reporter, print_report
+from admm.pretrained.walk import Walk, weights_of
 from admm.quantization import grids
 from admm.quantization.grids import Grid, Int
 from admm.quantization.quantized import InputGrid, Quantized, QuantizedLayer
 
 _TABLE_ROWS = 512  # That are rounded at once.
 _project = jax.jit(grids.project, static_argnums=0)
+
+Grids = Grid | Mapping[str, Grid]
+_TABLE_GRID = Int(8)
+
+
+def quantize_pretrained(
+    apply: Callable[..., Any],
+    params: Tree,
+    batches: Iterable[Any],
+    grid: Grids,
+    *,
+    exclude: Patterns = (),
+    damping: float | None = None,
+    report: Callable[[Report], object] | None = print_report,
+) -> Quantized:
+    """Puts each layer onto a grid, so that its outputs on `batches` change as little as possible.
+
+    It solves the same problem as `prune_pretrained`, by the same ADMM. Weights that are zero stay
+    zero. A table is only rounded, to 8 bits unless `grid` gives its full path.
+
+    Args:
+      apply: any pure function, called as `apply(params, *inputs)`.
+      params: any pytree of arrays or tensors.
+      batches: as in `prune_pretrained`.
+      grid: an `Int` for all dense layers, convolutions and tables, or one for each pattern.
+      exclude: patterns of the layers that stay in floats.
+      damping: as in `prune_pretrained`.
+      report: as in `prune_pretrained`.
+
+    Returns:
+      `Quantized`, with the new parameters and each layer's codes and scales.
+
+    Example:
+      >>> x = jax.random.normal(jax.random.key(0), (256, 16))
+      >>> w = jax.random.normal(jax.random.key(1), (16, 1))
+      >>> quantized = admm.quantize_pretrained(lambda w, x: x @ w, w, [x], admm.Int(2), report=None)
+      >>> len(np.unique(quantized.params))
+      4
+    """
+    check_damping(damping)
+    return quantize_with(
+        apply, params, batches, grid, exclude=exclude, damping=damping, report=report
+    )
 
 
 def quantize_with(
@@ -38,7 +89,7 @@ def quantize_with(
     batches: Iterable[Any],
     grid: Grids,
     *,
-    solver: GridSolver = grid_solver.solve,
+    solver: GridSolver = layer_solver.solve_on_grid,
     exclude: Patterns = (),
     damping: float | None = None,
     report: Reporter | None = print_report,
@@ -53,7 +104,7 @@ def quantize_with(
     """
     params = tensors.as_arrays(params)
     calibration = calibrate(apply, params, batches, held_out)
-    layer_grids, table_grids = grid_layers.resolve(calibration.layers.reading, grid, exclude)
+    layer_grids, table_grids = choose_grids(calibration.layers.reading, grid, exclude)
     needed = _needed_leaves(calibration.traces[0].pieces.program)
     uses = tasks.find_uses(calibration, [layer for layer in layer_grids if layer.path in needed])
     for layer, layer_uses in uses.items():
@@ -63,7 +114,7 @@ def quantize_with(
     with meshes.automatic_axes():
         measured = sensitivity.measure(calibration, {layer.path for layer in uses})
         all_tasks = tasks.weighted(calibration, uses, measured)
-        inputs_of = input_survey.grids_of_inputs(calibration, all_tasks, layer_grids, measured)
+        inputs_of = input_grids.grids_of_inputs(calibration, all_tasks, layer_grids, measured)
         walk = Walk(calibration, dense_targets)
         # The tables go first, so that the layers can make up for their errors.
         finished = {}
@@ -87,12 +138,72 @@ def quantize_with(
             if report:
                 weights = stored.reshape(layer.shape(calibration.leaves))
                 report(Report(paths.layer_of(layer.name), error, done, len(all_tasks), weights))
-        outputs.check_finite(calibration, walk.leaves)
+        check_outputs(calibration, walk.leaves)
 
     def placed(path: str, old: Any) -> Any:
         return meshes.placed_like(walk.leaves.pop(path), old)
 
     return Quantized(paths.map_at(walk.changed, placed, params), finished)
+
+
+def choose_grids(
+    reading: Reading, grids: Grids, exclude: Patterns
+) -> tuple[dict[Layer, Grid], dict[Layer, Grid]]:
+    """Returns the grid of each layer, and that of each table.
+
+    A table gets 8 bits unless a pattern gives its full path, since it is only ever rounded.
+    """
+    by_pattern = grids if isinstance(grids, Mapping) else {"*": grids}
+    for pattern, grid in by_pattern.items():
+        if not isinstance(grid, Grid):
+            raise ValueError(f"The grid for {pattern!r} must be an admm.Int, not {grid!r}.")
+
+    layers, tables, unread = {}, {}, []
+    for path, leaf in reading.leaves.items():
+        if leaf.role == "table" and len(leaf.shape) == 2:
+            tables[path] = Layer(path, path, _axes_of_table(reading, path))
+        elif leaf.role == "matrix":
+            for number, name in enumerate(slice_names(path, leaf.axes)):
+                layers[name] = Layer(name, path, leaf.axes, number)
+        elif leaf.role == "unread" and len(leaf.shape) > 1:
+            unread.append(path)
+    names = [*layers, *tables, *unread]
+    excluded = patterns.excluded(exclude, [*names, *reading.leaves], names)
+
+    chosen: dict[str, Grid] = {}
+    for pattern, grid in by_pattern.items():
+        for name in patterns.select(pattern, names, names):
+            if name in excluded:
+                continue
+            is_named_in_full = name.endswith(pattern)
+            found = _TABLE_GRID if name in tables and not is_named_in_full else grid
+            if chosen.setdefault(name, found) != found:
+                raise ValueError(f"Two patterns give {paths.layer_of(name)} different grids.")
+
+    for name, grid in chosen.items():
+        if name in unread:
+            raise ValueError(
+                f"{name} cannot be quantized, since it goes through "
+                f"{reading.leaves[name].obstacle}. Leave it in floats with `exclude`."
+            )
+        if name in tables and grid.inputs:
+            raise ValueError(f"{name} is a table, which has no inputs to round.")
+    if not chosen:
+        raise ValueError("No layer is left to quantize.")
+    layer_grids = {layer: chosen[name] for name, layer in layers.items() if name in chosen}
+    table_grids = {table: chosen[name] for name, table in tables.items() if name in chosen}
+    return layer_grids, table_grids
+
+
+def _axes_of_table(reading: Reading, path: str) -> Axes:
+    """Each row that can be looked up counts as an output, and so has its own scales."""
+    program = reading.program
+    shape = reading.leaves[path].shape
+    for op in program.ops:
+        if op.name == "gather" and op.inputs[0] == program.leaves[path]:
+            if op.params["dimension_numbers"].start_index_map == (1,):
+                return Axes(shape, ("input", "output"))
+    return Axes(shape, ("output", "input"))
 
 
 def _needed_leaves(program: Program) -> set[str]:
@@ -128,14 +239,14 @@ def _round_table(walk: Walk, table: Layer, grid: Grid) -> QuantizedLayer:
     return quantized
 
 
-def _round_inputs(walk: Walk, task: Task, inputs: InputGrid) -> None:
+def _round_inputs(walk: Walk, task: LayerTask, inputs: InputGrid) -> None:
     for use in task.uses:
         program = walk.calibration.traces[use.trace].pieces.program
         walk.round_inputs(use, rounded_model.rounding_for(program, use.inputs, inputs))
 
 
 def _solver_for(
-    problem: Problem,
+    problem: Regression,
     layer: Layer,
     grid: Grid,
     inputs: InputGrid | None,
@@ -149,10 +260,7 @@ def _solver_for(
     must_be_zero = is_zero | ~is_rounded[:, None]
 
     def solve(sums: Moments, damping: Damping) -> Solution:
-        if dense_targets:
-            hessian, aim = hessian_and_aim(sums, problem.dense, damping)
-        else:
-            hessian, aim = with_common_damping(sums.xx, damping.common), problem.dense
+        hessian, aim = hessian_and_aim(sums, problem.dense, damping, dense_targets)
         outlier_weights = None
         if inputs is not None:
             if inputs.outliers:

@@ -1,21 +1,23 @@
 """A quantized model as its runtime computes it: with the inputs of its layers rounded too."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from admm.budgets.groups import Layer
-from admm.calibration import batches, rounding, rows
-from admm.calibration.calibration import Calibration
-from admm.calibration.pieces import Pieces, Runner
-from admm.calibration.rounding import Rounding
-from admm.calibration.tasks import Use
+from admm.calibration import batches
 from admm.common import meshes, paths
 from admm.common.paths import Tree
 from admm.graph import roles
+from admm.graph.axes import Shape
 from admm.graph.flatten import flatten, forget_shardings
 from admm.graph.program import Program
+from admm.pretrained import rows
+from admm.pretrained.calibration import Calibration
+from admm.pretrained.pieces import Pieces, Rounding, Runner
+from admm.pretrained.tasks import Use
 from admm.quantization.quantized import INPUT_CODES, InputGrid, Quantized
 
 
@@ -73,7 +75,7 @@ def _roundings(
 
 def rounding_for(program: Program, inputs: rows.Inputs, grid: InputGrid) -> Rounding:
     """Lays a grid out along the channels of the data that one product takes."""
-    channels = rounding.channel_of_each_column(inputs, grid.smoothing.shape[1])
+    channels = channel_of_each_column(inputs, grid.smoothing.shape[1])
     by_channel = np.ones(channels.max() + 1, np.float32)
     by_channel[channels] = grid.smoothing * np.float32(grid.scale)
     is_outlier = np.zeros(len(by_channel), bool)
@@ -82,10 +84,10 @@ def rounding_for(program: Program, inputs: rows.Inputs, grid: InputGrid) -> Roun
     shape = program.shapes[inputs.source.value]
     lowest, highest = INPUT_CODES
     return Rounding(
-        steps=rounding.along_channels(inputs.source, shape, by_channel),
+        steps=_along_channels(inputs.source, shape, by_channel),
         lowest=lowest - grid.zero_point,
         highest=highest - grid.zero_point,
-        is_outlier=rounding.along_channels(inputs.source, shape, is_outlier),
+        is_outlier=_along_channels(inputs.source, shape, is_outlier),
     )
 
 
@@ -99,3 +101,29 @@ def check_inputs_can_be_rounded(calibration: Calibration, layer: Layer, uses: li
                 f"The inputs of {paths.layer_of(layer.name)} cannot be rounded, since one product "
                 "serves several layers. Give it a grid without `inputs=True`."
             )
+
+
+def channel_of_each_column(inputs: rows.Inputs, columns: int) -> np.ndarray:
+    """Returns the channel of the data that each column of X comes from, as [feature group, input].
+
+    A convolution with a window of 2 over 3 channels has X's columns in the order of window and
+    input, so they come from the channels [[0, 1, 2, 0, 1, 2]].
+    """
+    source = inputs.source
+    window = math.prod(dict(source.convolution).get("filter_shape", ()))
+    order = np.arange(columns) if inputs.order is None else np.array(inputs.order)
+    first_of_group = np.arange(source.feature_groups)[:, None] * (columns // window)
+    return first_of_group + order // window
+
+
+def _along_channels(source: rows.RowSource, shape: Shape, by_channel: np.ndarray) -> np.ndarray:
+    """Arranges one number for each channel so that it broadcasts against data of this shape."""
+    axes = source.inputs
+    if source.convolution:
+        axes = (dict(source.convolution)["dimension_numbers"].lhs_spec[1],)
+    in_order_of_data = by_channel.reshape([shape[axis] for axis in axes]).transpose(
+        np.argsort(axes)
+    )
+    return in_order_of_data.reshape(
+        [size if axis in axes else 1 for axis, size in enumerate(shape)]
+    )

@@ -21,10 +21,9 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from admm.budgets.kinds import is_whole_number
-from admm.quantization.scale_formats import Floats, Multiples, ScaleFormat, peak, quotient
 
 # The first scale of a block maps its largest weight to one of these shares of the largest code.
 # Above 1, that weight is clipped and the others get a finer grid. Below 1, they may happen to fit.
@@ -32,6 +31,79 @@ _STRETCHES = (0.9, 0.95, 1.0, 1.05, 1.15, 1.4)
 # If nearly all of a block's importance lies on one code, no fit can tell scale from offset.
 # This share of Σ importance · code² is added to the codes' variance, so that the scale stays put.
 _RIDGE = 1e-5
+
+_HALF = np.finfo(np.float16)
+_HALF_STEP = float(_HALF.smallest_subnormal)  # The spacing of the smallest numbers in float16.
+
+
+# Formats: the numbers that a file can hold as the scales, or the offsets, of its blocks.
+#
+# A format has two methods. `nearest(ideal, importance)` returns what a file would store for the
+# `ideal` values [block, output], with a small Σ importance · (value − ideal)². `values(stored)`
+# gives the values that this stands for.
+
+
+@dataclasses.dataclass(frozen=True)
+class Floats:
+    """Each block has a number of its own, in float32, or in float16 if `half`."""
+
+    half: bool = False
+
+    def nearest(self, ideal: Array, importance: Array) -> Array:
+        return _nearest_half(ideal) if self.half else ideal
+
+    def values(self, stored: Any) -> Any:
+        return stored
+
+
+class Multiplied(NamedTuple):
+    units: Any  # [group of blocks, 1, output], each a float16 number.
+    multiples: Any  # [group of blocks, block of that group, output], each a whole number.
+
+
+@dataclasses.dataclass(frozen=True)
+class Multiples:
+    """Each block has a whole multiple of a float16 unit, which several blocks share.
+
+    With multiples from 0 to 15, the ideal values 0.3, 1.5 and 0.72 become 3, 15 and 7 times 0.1.
+    """
+
+    lowest: int
+    highest: int
+    blocks: int  # That share a unit.
+
+    def nearest(self, ideal: Array, importance: Array) -> Multiplied:
+        shape = (-1, self.blocks, ideal.shape[1])
+        ideal = ideal.reshape(shape)
+        importance = importance.reshape(shape)
+        # The units are found afresh in every iteration of ADMM. Units that were only refitted would
+        # lag behind a growing block, whose dual would then overshoot and diverge.
+        units = self._first_units(ideal)
+
+        # Refit each unit to its multiples by least squares, and round once more.
+        multiples = self._nearest_multiples(ideal, units)
+        overlap = jnp.sum(importance * multiples * (ideal - multiples * units), 1, keepdims=True)
+        squares = jnp.sum(importance * multiples**2, 1, keepdims=True)
+        units = _nearest_half(units + _quotient(overlap, squares))
+        return Multiplied(units, self._nearest_multiples(ideal, units))
+
+    def values(self, stored: Multiplied) -> Any:
+        return (stored.units * stored.multiples).reshape(-1, stored.units.shape[2])
+
+    def _first_units(self, ideal: Array) -> Array:
+        """Gives the largest multiple to the value that is farthest from zero."""
+        units = _peak(ideal) / max(self.lowest, self.highest, key=abs)
+        # Tiny units are rounded away from zero, or the largest multiple would fall far short.
+        return _nearest_half(units + jnp.sign(units) * _HALF_STEP / 2)
+
+    def _nearest_multiples(self, ideal: Array, units: Array) -> Array:
+        return jnp.clip(jnp.round(_quotient(ideal, units)), self.lowest, self.highest)
+
+
+ScaleFormat = Floats | Multiples
+
+
+# The grids.
 
 
 @runtime_checkable
@@ -163,7 +235,7 @@ def nearest_codes(grid: Grid, weights: Array, scales: Array, offsets: Array) -> 
     """Returns the code of each weight, as a float. The three arrays are broadcast."""
     if grid.offset_format:
         weights = weights - offsets
-    ideal = weights * quotient(jnp.ones_like(scales), scales)
+    ideal = weights * _quotient(jnp.ones_like(scales), scales)
     if isinstance(grid.levels, range):
         return jnp.clip(jnp.round(ideal), grid.levels[0], grid.levels[-1])
     # XLA fuses these comparisons into one vectorized loop, as it would not a search in a table.
@@ -213,13 +285,13 @@ def _fit(grid: Grid, w: Array, importance: Array, scales: Array, offsets: Array)
     total = jnp.broadcast_to(importance.sum(axis=1), scales.shape)
 
     if grid.offset_format is None:
-        scale_changes = quotient(overlap, squares)
+        scale_changes = _quotient(overlap, squares)
         offset_changes = jnp.zeros_like(offsets)
     else:
-        mean_codes = quotient(sums, total)
+        mean_codes = _quotient(sums, total)
         variance = squares - mean_codes * sums + _RIDGE * squares
-        scale_changes = quotient(overlap - mean_codes * residual_sums, variance)
-        offset_changes = quotient(residual_sums, total) - mean_codes * scale_changes
+        scale_changes = _quotient(overlap - mean_codes * residual_sums, variance)
+        offset_changes = _quotient(residual_sums, total) - mean_codes * scale_changes
     errors -= scale_changes * overlap + offset_changes * residual_sums
     return _Fit(scales + scale_changes, offsets + offset_changes, errors, squares, sums, total)
 
@@ -236,7 +308,7 @@ def _stored(grid: Grid, fit: _Fit) -> Any:
     offsets: Any = grid.offset_format.nearest(ideal_offsets, fit.total)
     # Each scale makes up for the rounding of its offset, as far as it can.
     moves = grid.offset_format.values(offsets) - fit.offsets
-    ideal_scales = fit.scales - moves * quotient(fit.sums, fit.squares)
+    ideal_scales = fit.scales - moves * _quotient(fit.sums, fit.squares)
     return grid.scale_format.nearest(ideal_scales, fit.squares), offsets
 
 
@@ -266,13 +338,33 @@ def _candidates(grid: Grid, w: Array) -> tuple[Array, Array]:
         scales = (most - least) / ((highest - lowest) * stretches)
         return scales, (least + most - scales * (lowest + highest)) / 2
 
-    peaks = peak(w)[:, 0]
+    peaks = _peak(w)[:, 0]
     if grid.scale_format == Floats():
         # Only `Int` has scales in float32, and runtimes divide by those.
         peaks = jnp.where(peaks == 0, 1, peaks)
     if lowest == -highest:
         scales = abs(peaks) / (highest * stretches)
     else:
-        # The two ends of the grid differ, and the sign of the scale decides which the peak gets.
+        # The two ends of the grid differ, and the sign of the scale decides which the _peak gets.
         scales = peaks / jnp.concatenate([lowest * stretches, highest * stretches])
     return scales, jnp.zeros_like(scales)
+
+
+def _quotient(numerator: Array, denominator: Array) -> Array:
+    """Divides, and gives 0 where the denominator is 0."""
+    return jnp.where(denominator == 0, 0, numerator / denominator)
+
+
+def _peak(values: Array) -> Array:
+    """Returns the entry along axis 1 that is farthest from zero, with its sign."""
+    highest = values.max(axis=1, keepdims=True)
+    lowest = values.min(axis=1, keepdims=True)
+    return jnp.where(highest > -lowest, highest, lowest)
+
+
+def _nearest_half(x: Array) -> Array:
+    """Rounds to a finite float16 number. XLA would be free to skip a cast there and back."""
+    x = jnp.clip(x, float(_HALF.min), float(_HALF.max))
+    normal = lax.reduce_precision(x, exponent_bits=8, mantissa_bits=_HALF.nmant)
+    subnormal = jnp.round(x / _HALF_STEP) * _HALF_STEP
+    return jnp.where(abs(x) < float(_HALF.smallest_normal), subnormal, normal)

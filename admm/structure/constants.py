@@ -24,9 +24,8 @@ from admm.common.paths import Named
 from admm.graph import affine, labels, moves, operands, roles
 from admm.graph.affine import Bias
 from admm.graph.axes import SUMMED, axes_of_kind
-from admm.graph.dimensions import Dimensions
+from admm.graph.dimensions import Dimensions, Terms
 from admm.graph.program import ELEMENTWISE, PRODUCTS, Op, Program
-from admm.graph.solver import Terms
 
 
 class Sum(NamedTuple):
@@ -212,7 +211,8 @@ def _moved(context: _Context, index: int, inputs: list[np.ndarray]) -> np.ndarra
         case "concatenate":
             return labels.concatenated(inputs, site.before, op.params["dimension"])
         case "pad":
-            config, shape = op.params["padding_config"], list(array.shape)
+            config = op.params["padding_config"]
+            shape = list(array.shape)
             for axis, sides in enumerate(config):
                 if any(sides):
                     shape[axis] = site.before[0][axis]
@@ -220,7 +220,8 @@ def _moved(context: _Context, index: int, inputs: list[np.ndarray]) -> np.ndarra
         case "slice":
             if index in context.dimensions.operands and not context.fixed_shapes:
                 # For a longer input, the slice may reach indices that it leaves out now.
-                [dims], unread = context.dimensions.operands[index], context.dimensions.unread
+                [dims] = context.dimensions.operands[index]
+                unread = context.dimensions.unread
                 array = _merged(array, [axis for axis, dim in enumerate(dims) if dim in unread])
             return labels.sliced(array, **op.params)
         case "reshape" if array.shape != site.before[0]:
@@ -239,7 +240,8 @@ def _product(context: _Context, index: int, bias: Bias | None) -> tuple[Sum, np.
     program, op = context.program, context.program.ops[index]
     from_data = [value in program.from_data for value in op.inputs]
     side = 0 if op.name == "dot_general" and from_data == [False, True] else 1
-    kinds, sources = operands.kinds(op, side), operands.in_result(op, side)
+    kinds = operands.kinds(op, side)
+    sources = operands.in_result(op, side)
     weights = context.operand(op.inputs[side])
     data = _data_by_weight(context, op, side)
 

@@ -16,7 +16,7 @@ from admm.common.paths import Named
 from admm.graph import roles
 from admm.graph.channels import FIXED, group_by_places
 from admm.graph.layers import Layers
-from admm.structure.kept import Index
+from admm.structure.resizing import Index
 
 
 class Gap(NamedTuple):

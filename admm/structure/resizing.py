@@ -1,11 +1,18 @@
-"""Runs a model's own program on narrower arrays.
+"""The function that `shrink` returns: it runs a model's own program on narrower arrays.
 
 Given the indices that the leaves keep, the dimensions tell those of every other value. Most
 operations then work as they are. The few that have sizes among their parameters, such as a reshape,
 get new ones. Nothing is gathered or scattered, but for constants.
+
+A leaf has one mask for each axis. Each mask has a row for each slice of a stack, because the layers
+of a stack may keep different indices, though equally many. Any other leaf has masks of one row:
+
+  a matrix of shape (2, 3) that loses column 1      [[1, 1]]   [[1, 0, 1]]
+  a stack of two biases of 3, which lose 1 and 0    [[1, 1]]   [[1, 0, 1], [0, 1, 1]]
 """
 
-from collections.abc import Callable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,26 +21,113 @@ import numpy as np
 from jax import lax
 from jax.extend import source_info_util
 
-from admm.common.paths import Named
+from admm.common import meshes, paths, tensors
+from admm.common.paths import Named, Tree, is_array
 from admm.graph import operands
 from admm.graph.axes import Shape
-from admm.graph.calls import ANY_WIDTH
-from admm.graph.dimensions import Dimensions, Masks
-from admm.graph.flatten import forget_shardings
+from admm.graph.dimensions import Dimensions, Masks, MaskSolver
+from admm.graph.flatten import ANY_WIDTH, flatten, forget_shardings
 from admm.graph.linking import find_dimensions
 from admm.graph.moves import Site
 from admm.graph.program import ELEMENTWISE, Call, Op, Program
-from admm.graph.solver import Solver
-from admm.structure.kept import Kept
+
+LeafMasks = Sequence[np.ndarray]
+Kept = Mapping[str, LeafMasks]  # By path, for the leaves that lose something.
+Index = tuple[np.ndarray, ...]  # An array for each axis. They broadcast, as those of `np.ix_` do.
 
 Box = Sequence[np.ndarray]  # A mask for each axis of a value.
 
+_MOST_TRACES = 64  # That are remembered, each for one shape of the inputs.
 
-class Resized:
+
+def index_of(masks: LeafMasks) -> Index:
+    """Returns the NumPy index that takes what is left out of the full leaf."""
+    index = []
+    for axis, mask in enumerate(masks):
+        shape = [len(mask)] + [1] * (len(masks) - 1)
+        shape[axis] = -1
+        _, positions = np.nonzero(mask)
+        index.append(positions.reshape(shape))
+    return tuple(index)
+
+
+class NarrowApply:
+    """Is called as `apply` is, with leaves that have only some of their indices.
+
+    For each new shape of the inputs it traces `apply` at its full widths, from shapes alone. It
+    then runs that program on the narrow arrays.
+    """
+
+    def __init__(self, apply: Callable[..., Any], masks: Kept, fixed_outputs: bool) -> None:
+        self.__name__ = "small_apply"  # JAX names compiled programs after it.
+        self._apply = apply
+        self._masks = masks
+        self._fixed_outputs = fixed_outputs
+        self._traces: dict[Hashable, _Resized] = {}
+
+    @functools.cached_property
+    def kept(self) -> dict[str, Index]:
+        """For each leaf that got smaller, the NumPy index of what is left of the full leaf."""
+        return {path: index_of(masks) for path, masks in self._masks.items()}
+
+    def __call__(self, params: Tree, *inputs: Tree, **keywords: Tree) -> Any:
+        params, arguments = tensors.as_arrays((params, (inputs, keywords)))
+        resized = self._cached_trace(params, arguments)
+        leaves = {path: leaf for path, leaf in paths.named(params).items() if is_array(leaf)}
+        arrays = list(filter(is_array, jax.tree.leaves(arguments)))
+        results = meshes.sharded_like(resized.program.output_types, resized, leaves, arrays)
+        return resized.program.as_result(results)
+
+    def _cached_trace(self, params: Tree, arguments: Tree) -> "_Resized":
+        key = _signature((params, arguments)), _settings()
+        if key in self._traces:
+            return self._traces[key]
+        resized = self._trace(params, arguments)
+        # What `apply` takes from an enclosing `jit` is gone once that is traced.
+        constants = resized.program.constants.values()
+        if not any(isinstance(constant, jax.core.Tracer) for constant in constants):
+            if len(self._traces) == _MOST_TRACES:
+                self._traces.clear()
+            self._traces[key] = resized
+        return resized
+
+    def _trace(self, params: Tree, arguments: Tree) -> "_Resized":
+        def at_full_size(path: str, leaf: Any) -> jax.ShapeDtypeStruct:
+            masks = self._masks[path]
+            expected = tuple(int(mask[0].sum()) for mask in masks)
+            if leaf.shape != expected:
+                raise ValueError(
+                    f"{path} has shape {leaf.shape}, not {expected}. Give this function the tree "
+                    "that `shrink` returned with it."
+                )
+            full_shape = tuple(mask.shape[1] for mask in masks)
+            return meshes.shaped_like(full_shape, leaf)
+
+        def call(params: Tree, arguments: Tree) -> Any:
+            inputs, keywords = arguments
+            return self._apply(params, *inputs, **keywords)
+
+        full = paths.map_at(self._masks, at_full_size, params)
+        program = flatten(call, full, [arguments], runnable=True, loops=True, calls=True)
+        return _Resized(program, self._masks, self._fixed_outputs)
+
+
+def _signature(tree: Tree) -> Any:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(jax.typeof(x) if is_array(x) else (type(x), x) for x in leaves)
+
+
+def _settings() -> Hashable:
+    """Returns JAX's settings, since a trace keeps some of them, such as the default precision."""
+    return tuple(value for value in jax.config.values.values() if isinstance(value, Hashable))
+
+
+class _Resized:
     """A program, with the mask of each of its dimensions."""
 
     def __init__(self, program: Program, kept: Kept, fixed_outputs: bool) -> None:
-        self.program, self.needed = program, program.needed()
+        self.program = program
+        self.needed = program.needed()
         self.dimensions = find_dimensions(program, fixed_outputs)
         self.masks = _masks(self.dimensions, kept)
 
@@ -78,7 +172,8 @@ class Resized:
 
         `boxes` has the masks of each operand, and is empty if no leaf affects the operation.
         """
-        site, params = self.program.site(op), op.params
+        site = self.program.site(op)
+        params = op.params
         result_box = self._box_of(op.outputs[0])
         match op.name:
             case "reshape":
@@ -171,7 +266,7 @@ def _masks(dimensions: Dimensions, kept: Kept) -> Masks:
     masks = dimensions.whole()
     for _, dim, mask in given:
         masks[dim] = masks[dim] & mask
-    Solver(dimensions.relations, dropping=True).settle(masks)
+    MaskSolver(dimensions.relations, dropping=True).settle(masks)
 
     # Other inputs may take another path through the model, in which these masks do not agree.
     troubles = [reason for dim, reason in dimensions.fixed.items() if not masks[dim].all()]

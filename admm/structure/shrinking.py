@@ -1,12 +1,14 @@
 """`shrink`: from a model with dead channels and heads to one that does not have them.
 
 `constants` goes forward through the program, and finds the terms of each product that matter.
-`liveness` goes backward, and finds the indices that those need. The leaves are cut down to them,
+`_needed` goes backward, and finds the indices that those need. The leaves are cut down to them,
 and `resizing` runs the model's own operations on the narrower arrays.
 """
 
+import collections
+import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,17 +16,26 @@ import numpy as np
 
 from admm.common import meshes, paths, tensors
 from admm.common.paths import Named, Tree, is_array
-from admm.graph import labels
+from admm.common.tables import format_table
+from admm.graph import labels, roles
 from admm.graph.axes import SUMMED, axes_of_kind
-from admm.graph.dimensions import Dimensions, Masks, Reshape
+from admm.graph.dimensions import (
+    INPUT,
+    OUTPUT,
+    Dimensions,
+    Dims,
+    Masks,
+    MaskSolver,
+    Reshape,
+    Terms,
+    box,
+)
 from admm.graph.flatten import flatten
 from admm.graph.linking import find_dimensions
 from admm.graph.program import Program
-from admm.graph.solver import box
-from admm.structure import constants, liveness, widths
+from admm.structure import constants
 from admm.structure.constants import Sum
-from admm.structure.kept import Kept, index_of
-from admm.structure.narrow_apply import NarrowApply
+from admm.structure.resizing import Kept, NarrowApply, index_of
 
 
 def _print(table: str) -> None:
@@ -101,7 +112,7 @@ def analyze(
     sums = constants.find_sums(program, dimensions, leaves, fold=True, fixed_shapes=fixed_shapes)
     whole, multiples = _for_runtime(program, dimensions, channel_multiple)
     whole += dimensions.unused(program)
-    masks = liveness.needed(dimensions, [found.terms for found in sums], whole, multiples)
+    masks = _needed(dimensions, [found.terms for found in sums], whole, multiples)
     kept = _by_leaf(dimensions, masks)
     new_biases = _fold(sums, masks, leaves)
 
@@ -112,7 +123,7 @@ def analyze(
         return meshes.placed_like(leaf, old)
 
     small = paths.map_at({*kept, *new_biases}, smaller, params)
-    return Shrunk(kept, small, widths.compare(program, dimensions, masks, leaves))
+    return Shrunk(kept, small, _table_of_widths(program, dimensions, masks, leaves))
 
 
 def kept_if_nonzero(apply: Callable[..., Any], masks: Tree, *example_inputs: Tree) -> Kept:
@@ -127,7 +138,7 @@ def kept_if_nonzero(apply: Callable[..., Any], masks: Tree, *example_inputs: Tre
     dimensions = find_dimensions(program)
     sums = constants.find_sums(program, dimensions, leaves, fold=False, fixed_shapes=False)
     terms = [found.terms for found in sums]
-    return _by_leaf(dimensions, liveness.needed(dimensions, terms, dimensions.unused(program), {}))
+    return _by_leaf(dimensions, _needed(dimensions, terms, dimensions.unused(program), {}))
 
 
 def narrowed(apply: Callable[..., Any], kept: Kept, fixed_outputs: bool = True) -> NarrowApply:
@@ -172,6 +183,57 @@ def _for_runtime(
     return whole, multiples
 
 
+def _needed(
+    dimensions: Dimensions, sums: Sequence[Terms], whole: Iterable[int], multiples: dict[int, int]
+) -> Masks:
+    """Returns the least that can stay: the indices of each dimension that the outputs depend on.
+
+    It starts from the fixed dimensions, such as the outputs, and works backward. A kept output of a
+    layer keeps each input for which it has a weight, and a kept column of a head keeps that head.
+    It ends when no rule keeps anything more.
+
+    Args:
+      sums: the terms of each product.
+      whole: more dimensions that keep all of their indices.
+      multiples: for some dimensions, a number that must divide how many they keep.
+    """
+    masks = dimensions.fixed_masks(whole)
+    all_rules = MaskSolver([*dimensions.relations, *sums])
+    relations = MaskSolver(dimensions.relations)
+    all_rules.settle(masks)
+    while lacking := _lacking(dimensions, masks, multiples):
+        for dim, count in lacking.items():
+            _fill(masks, dim, count, relations)
+        all_rules.settle(masks)  # The idle indices may need inputs in their turn.
+    return masks
+
+
+def _lacking(dimensions: Dimensions, masks: Masks, multiples: dict[int, int]) -> dict[int, int]:
+    """Returns the dimensions that must keep idle indices too, with how many indices in all."""
+    counts = [int(mask.sum()) for mask in masks]
+    wanted = [min(1, size) for size in dimensions.sizes]  # Runtimes do not like empty arrays.
+    for slices in dimensions.leaves.values():
+        for dims in zip(*slices, strict=True):  # The slices of a stack are one array.
+            widest = max(counts[dim] for dim in dims)
+            for dim in dims:
+                wanted[dim] = max(wanted[dim], widest)
+    for dim, multiple in multiples.items():
+        if counts[dim] > 2 * multiple:
+            rounded_up = multiple * math.ceil(counts[dim] / multiple)
+            wanted[dim] = max(wanted[dim], min(rounded_up, dimensions.sizes[dim]))
+    return {dim: count for dim, count in enumerate(wanted) if count > counts[dim]}
+
+
+def _fill(masks: Masks, dim: int, count: int, relations: MaskSolver) -> None:
+    """Keeps the first idle indices of a dimension, until it has at least `count`."""
+    while masks[dim].sum() < count:
+        # One index may bring others along, as a column brings its head.
+        at_once = 1 if dim in relations.readers else count - masks[dim].sum()
+        idle = np.flatnonzero(~masks[dim])
+        masks[dim][idle[:at_once]] = True
+        relations.settle(masks, [dim])
+
+
 def _by_leaf(dimensions: Dimensions, masks: Masks) -> Kept:
     kept = {}
     for path, slices in dimensions.leaves.items():
@@ -199,3 +261,65 @@ def _fold(sums: list[Sum], masks: Masks, leaves: Named) -> Named:
                 new_biases[bias.path] = np.array(leaves[bias.path], order="C")
             bias.add(new_biases[bias.path], labels.arranged(shifts, sources))
     return new_biases
+
+
+def _table_of_widths(program: Program, dimensions: Dimensions, masks: Masks, leaves: Named) -> str:
+    """Returns what `shrink` prints: each layer's shape before and after, and what had to stay."""
+    rows = [["Layer", "Before", "After"]]
+    # Both counts are taken before and after.
+    weights = np.zeros(2, int)
+    macs = np.zeros(2)
+    stayed = collections.defaultdict(list)  # The layers with zeros that could not go, by reason.
+    uncounted = []
+    for path, leaf in roles.read(program).leaves.items():
+        slices = dimensions.leaves[path]
+        after = [int(masks[dim].sum()) for dim in slices[0]]
+        if len(slices) > 1:
+            after[0] = len(slices)
+        sizes = np.array([math.prod(leaf.shape), math.prod(after)])
+        weights += sizes
+        macs += leaf.uses * sizes
+        if leaf.role not in ("matrix", "table", "unread") or len(leaf.shape) < 2:
+            continue
+        rows.append([paths.layer_of(path), _as_text(leaf.shape), _as_text(after)])
+        reason = _why_zeros_stay(leaves[path], slices, dimensions, masks, leaf.role)
+        if reason:
+            stayed[reason].append(path)
+        if leaf.uncounted:
+            uncounted.append(path)
+    rows.append(["Parameters", *(f"{count:,}" for count in weights)])
+    rows.append(["MACs", *(f"{count:,.0f}" for count in macs)])
+
+    notes = [f"Zeros stay in {paths.listed(names)}: {why}." for why, names in stayed.items()]
+    if uncounted:
+        notes.append(f"The MACs leave out {paths.listed(uncounted)}, whose use cannot be read.")
+    if weights[0] == weights[1]:
+        notes.append("Nothing could be removed. Prune with Structured, Heads or Channels first.")
+    return "\n".join([format_table(rows, right=(1, 2), rules=(1, len(rows) - 2)), *notes])
+
+
+def _as_text(shape: Sequence[int]) -> str:
+    return "×".join(map(str, shape))
+
+
+def _why_zeros_stay(
+    leaf: np.ndarray, slices: list[Dims], dimensions: Dimensions, masks: Masks, role: str
+) -> str:
+    """Explains a row or column of zeros that is kept, unless that is to be expected."""
+    # A window may have a corner of zeros, and a table a row of them for padding.
+    expected = [INPUT, OUTPUT, "conv_general_dilated"]
+    if role == "table":
+        expected.append("gather")
+    for number, dims in enumerate(slices):
+        nonzero = (leaf[number : number + 1] if len(slices) > 1 else leaf) != 0
+        for axis, dim in enumerate(dims):
+            reason = dimensions.fixed.get(dim)
+            other_axes = tuple(place for place in range(nonzero.ndim) if place != axis)
+            if reason in expected or nonzero.any(other_axes)[masks[dim]].all():
+                continue
+            if reason:
+                return f"{reason} needs all of those channels"
+            if len(slices) > 1:
+                return "the layers of a stack keep one width"
+            return "those channels are tied to others that are needed, as in a head or a sum"
+    return ""

@@ -9,7 +9,7 @@ import pytest
 
 import admm
 from admm import extend, schedule
-from admm.graph import norms
+from admm.graph import affine
 
 
 class Net(nn.Module):
@@ -99,7 +99,7 @@ def test_only_a_batch_norm_right_after_a_layer_counts(train):
     x = jnp.ones((4, 5, 5, 1))  # As many rows as outputs, so LayerNorm has as many deviations.
     variables = jax.eval_shape(lambda: Mixed().init(jax.random.key(0), x, False))
     layers = admm.trace(lambda v, x: Mixed().apply(v, x, train, mutable=True)[0], variables, x)
-    assert norms.before_batch_norm(layers.reading) == {"params/conv/kernel", "params/fc/kernel"}
+    assert affine.before_batch_norm(layers.reading) == {"params/conv/kernel", "params/fc/kernel"}
 
 
 def test_only_blocks_under_an_adaptive_optimizer_pass_the_usual_limit_and_only_late():

@@ -340,3 +340,20 @@ def test_a_loss_of_ones_own_has_its_own_minimum():
         train(loss=lambda outputs, targets: outputs["y"])
     with pytest.raises(ValueError, match="negative"):
         train(loss=lambda outputs, targets: -outputs["y"].mean())
+
+
+def test_integer_labels_are_the_targets_of_a_loss_that_takes_them():
+    # With no input, cross-entropy is least where the softmax is the share of each class.
+    x = np.tile(np.float32([0, 0, 0, 0, 0, 1, 1, 2]), 4)[:, None]
+
+    def cross_entropy(logits, labels):
+        return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
+
+    def labels(x):
+        return x[:, 0].astype("int32")
+
+    train = functools.partial(distill, lambda w, x: w + 0 * x, jnp.ones(3), [x] * 5, labels, 200)
+    found = train(loss=cross_entropy, optimizer=optax.adam(0.05))
+    np.testing.assert_allclose(jax.nn.softmax(found), [5 / 8, 2 / 8, 1 / 8], atol=0.01)
+    with pytest.raises(ValueError, match="only integers.*give a `loss`"):
+        train()

@@ -7,6 +7,8 @@ from torch import nn
 
 import admm
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("as_function", [False, True], ids=["module", "function of tensors"])
 def test_the_student_learns_the_teachers_weights(as_function):

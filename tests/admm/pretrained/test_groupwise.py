@@ -10,8 +10,7 @@ import pytest
 
 import admm
 from admm import extend
-from admm.calibration import sensitivity
-from admm.pretrained import curves, elimination
+from admm.pretrained import elimination, groupwise, sensitivity
 from admm.pretrained.elimination import Quadratic
 from experiments.models.resnet import ResNet20
 from tests.admm.budgets.test_channels import Wired
@@ -245,7 +244,7 @@ def test_a_memo_gives_the_same_weights_without_measuring_again(monkeypatch, tmp_
     np.savez(tmp_path / "memo.npz", **memo)
 
     monkeypatch.delattr(sensitivity, "measure")
-    monkeypatch.delattr(curves, "eliminate")
+    monkeypatch.delattr(groupwise, "eliminate")
     found = prune(batches, admm.Structured(0.4), memo=dict(np.load(tmp_path / "memo.npz")))
     jax.tree.map(np.testing.assert_array_equal, found, expected)
     with pytest.raises(ValueError, match="another model or batches"):

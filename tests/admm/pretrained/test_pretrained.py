@@ -9,8 +9,8 @@ from jax import lax
 
 import admm
 from admm import extend
-from admm.calibration import pieces
 from admm.common import paths
+from admm.pretrained import pieces
 from tests.frameworks import NETWORKS, randomized
 
 

@@ -11,8 +11,10 @@ X has a row for each token, or for each patch that a convolution sees, and a col
 
 So one operation may have several "matrices" X. A grouped convolution is one layer that uses them
 all, one for each feature group. A leaf may be a "stack" of layers, each of which is a "slice". The
-experts in the fourth line have one matrix each. The layers in the last line are the "members" of an
-ensemble, and share one matrix.
+experts in the fourth line have one matrix each. The layers in the last line are an ensemble: three
+slices that all read the same matrix, as when `vmap` runs three models on one batch. The product
+then gives their results side by side along e, and a layer's "members" are its indices along that
+axis. Outside an ensemble there is one member, number 0.
 """
 
 import itertools
@@ -26,7 +28,7 @@ from jax import Array, lax
 
 from admm.graph import operands
 from admm.graph.axes import Axes, Shape
-from admm.graph.products import Product
+from admm.graph.operands import Product
 from admm.graph.program import Op
 from admm.graph.roles import RESCALING, Reading
 from admm.graph.views import View
@@ -34,7 +36,7 @@ from admm.graph.views import View
 _PATCH_ARGUMENTS = "window_strides padding lhs_dilation rhs_dilation dimension_numbers".split()
 
 
-class Source(NamedTuple):
+class RowSource(NamedTuple):
     """How a value of the program becomes the matrices X."""
 
     value: int
@@ -57,7 +59,7 @@ class Source(NamedTuple):
 class Inputs(NamedTuple):
     """One layer's X in one operation. Queries, keys and values have equal `Inputs`."""
 
-    source: Source
+    source: RowSource
     matrices: tuple[int, ...]  # Which of the source's: one for each feature group.
     order: tuple[int, ...] | None  # The column of X for each of the layer's inputs, if they differ.
 
@@ -69,7 +71,7 @@ class Inputs(NamedTuple):
 class ResultLayout(NamedTuple):
     """How a product's result becomes [matrix, member, row, output], for the outputs of one leaf.
 
-    The members of an ensemble are stacked layers that share one X.
+    The axis of members has a place for each layer of an ensemble, and length 1 otherwise.
     """
 
     bounds: tuple[tuple[int, int], ...]  # The leaf's part, if other leaves make the rest.
@@ -217,7 +219,7 @@ def _ensemble_axes(op: Op, product: Product) -> list[int]:
     return [axis for axis in stack_axes if as_used[axis] != "stack"]
 
 
-def _source(reading: Reading, product: Product) -> tuple[Source, list[int], list[int]]:
+def _source(reading: Reading, product: Product) -> tuple[RowSource, list[int], list[int]]:
     """Also returns the weights' axes that run along a row of X, and those that pick which X."""
     op = reading.program.ops[product.op]
     weights_side = product.side
@@ -225,7 +227,7 @@ def _source(reading: Reading, product: Product) -> tuple[Source, list[int], list
     data = op.inputs[data_side]
     if op.name == "dot_general":
         contracted, batch = op.params["dimension_numbers"]
-        source = Source(data, stack=tuple(batch[data_side]), inputs=tuple(contracted[data_side]))
+        source = RowSource(data, stack=tuple(batch[data_side]), inputs=tuple(contracted[data_side]))
         return source, list(contracted[weights_side]), list(batch[weights_side])
 
     numbers = op.params["dimension_numbers"]
@@ -234,7 +236,7 @@ def _source(reading: Reading, product: Product) -> tuple[Source, list[int], list
     arguments["filter_shape"] = tuple(product.view.shape[axis] for axis in window_axes)
     positions = list(reading.program.shapes[op.outputs[0]])
     del positions[numbers.out_spec[1]]  # The channels.
-    source = Source(
+    source = RowSource(
         data,
         convolution=tuple(arguments.items()),
         feature_groups=op.params["feature_group_count"],

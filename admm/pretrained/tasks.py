@@ -1,25 +1,32 @@
-"""What a pass through the model has to do: which layers, in which order, and on which rows."""
+"""What a pass through the model has to do: which layers, in which order, and on which rows.
+
+It tells of each layer that it has finished in a `Report`.
+"""
 
 import collections
 import math
-from collections.abc import Collection, Hashable, Sequence
+import sys
+from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from admm.budgets.groups import Layer
-from admm.calibration import rows, warnings
-from admm.calibration.calibration import Calibration
-from admm.calibration.sensitivity import Sensitivity
 from admm.common import paths
 from admm.graph.affine import Skip
-from admm.graph.products import Product
+from admm.graph.operands import Product
+from admm.pretrained import rows
+from admm.pretrained.calibration import Calibration, FewRowsWarning, warn
+from admm.pretrained.sensitivity import Sensitivity
 
 # A row weighs at most this many times a typical one. A classifier's few doubtful examples would
 # otherwise be all that counts.
 _HEAVIEST = 10.0
 _LIGHTEST = 1e-6  # A lighter row is not counted as data.
 _METRIC_DAMPING = 0.01
+# Rows for each input of a layer.
+_FEWEST_ROWS = 2
+ENOUGH_ROWS = 4
 
 
 class Use(NamedTuple):
@@ -29,12 +36,12 @@ class Use(NamedTuple):
     number: int  # Of its product, among those of that trace.
     product: Product
     inputs: rows.Inputs
-    members: tuple[int, ...]  # Which members of the product's ensemble are this layer.
+    members: tuple[int, ...]  # Its places in a result that several layers share: see rows.py.
     row_shape: tuple[int, ...]
     stream: Skip | None  # The residual stream that its result is added to.
 
 
-class Task(NamedTuple):
+class LayerTask(NamedTuple):
     """One regression problem to pose: a layer, or several that have the very same rows."""
 
     layers: tuple[Layer, ...]
@@ -43,6 +50,42 @@ class Task(NamedTuple):
     row_weights: list[list[np.ndarray | None]]
     # What it costs that the layer is also looked up as a table, as a multiple of the identity in H.
     look_up_cost: float = 0.0
+
+
+class Report(NamedTuple):
+    """What `prune_pretrained` tells of each finished layer.
+
+    Attributes:
+      name: the layer.
+      error: the distance of its result from the one that it had in the dense model, relative to
+        that result's norm, on rows that were held out of a trial solution. So it includes what is
+        left of the errors of the layers before it. For a layer that is added to a residual stream,
+        it includes the stream's whole error, and can be close to 1 in a deep model.
+      done: the layers that are finished, with this one.
+      total: all layers that are pruned.
+      weights: the new weights, as [window, input, output].
+
+    Example:
+      >>> reports, x = [], jax.random.normal(jax.random.key(0), (64, 4))
+      >>> w = {"w": jnp.ones((4, 2))}
+      >>> _ = admm.prune_pretrained(lambda p, x: x @ p["w"], w, [x], 0.5, report=reports.append)
+      >>> [(report.name, report.done, report.total) for report in reports]
+      [('w', 1, 1)]
+    """
+
+    name: str
+    error: float
+    done: int
+    total: int
+    weights: np.ndarray
+
+
+Reporter = Callable[[Report], object]
+
+
+def print_report(report: Report) -> None:
+    line = f"{report.done}/{report.total} {report.name}: output error {report.error:.4f}"
+    print(line, file=sys.stderr, flush=True)
 
 
 def find_uses(calibration: Calibration, layers: Collection[Layer]) -> dict[Layer, list[Use]]:
@@ -77,7 +120,7 @@ def find_uses(calibration: Calibration, layers: Collection[Layer]) -> dict[Layer
 
 def unweighted(
     calibration: Calibration, uses: dict[Layer, list[Use]], share: bool = True
-) -> list[Task]:
+) -> list[LayerTask]:
     """Makes tasks in which all rows count alike.
 
     With `share`, layers that read the same inputs make one task, and so share the work on H.
@@ -94,14 +137,14 @@ def unweighted(
     tasks = []
     for layers in sharing.values():
         distinct = _without_repeats(uses[layers[0]])
-        tasks.append(Task(tuple(layers), distinct, _equal_weights(calibration, distinct)))
+        tasks.append(LayerTask(tuple(layers), distinct, _equal_weights(calibration, distinct)))
     _warn_of_few_rows(calibration, tasks)
     return tasks
 
 
 def weighted(
     calibration: Calibration, uses: dict[Layer, list[Use]], sensitivity: Sensitivity
-) -> list[Task]:
+) -> list[LayerTask]:
     """Makes a task for each layer, in which a row counts by its effect on the model's outputs."""
     tasks, without_gradient = [], []
     for layer, layer_uses in uses.items():
@@ -109,7 +152,9 @@ def weighted(
         typical = _typical(found)
         if not typical:
             without_gradient.append(layer.name)
-            tasks.append(Task((layer,), tuple(layer_uses), _equal_weights(calibration, layer_uses)))
+            tasks.append(
+                LayerTask((layer,), tuple(layer_uses), _equal_weights(calibration, layer_uses))
+            )
             continue
         row_weights = []
         for by_batch in found:
@@ -118,9 +163,13 @@ def weighted(
         # costs the mean g² of the entries, which is here put on the scale of the rows' weights.
         entries = calibration.leaves[layer.path].size
         look_up_cost = sensitivity.of_tables.get(layer.path, 0.0) / entries / typical
-        tasks.append(Task((layer,), tuple(layer_uses), row_weights, look_up_cost))
+        tasks.append(LayerTask((layer,), tuple(layer_uses), row_weights, look_up_cost))
     _warn_of_few_rows(calibration, tasks)
-    warnings.warn_of_no_gradient(without_gradient)
+    if without_gradient:
+        warn(
+            f"No gradient reaches {paths.listed(without_gradient)} from the outputs, as happens "
+            "before an argmax or a rounding. So all rows count there, padding included."
+        )
     return tasks
 
 
@@ -202,8 +251,8 @@ def _relative(sensitivities: np.ndarray | None, typical: float) -> np.ndarray | 
     return np.minimum(weights, _HEAVIEST)
 
 
-def _warn_of_few_rows(calibration: Calibration, tasks: list[Task]) -> None:
-    sizes = {}
+def _warn_of_few_rows(calibration: Calibration, tasks: list[LayerTask]) -> None:
+    short = {}  # By name, the rows and the inputs of each layer that has too few rows.
     for task in tasks:
         count = 0  # In one feature group.
         for use, by_batch in zip(task.uses, task.row_weights, strict=True):
@@ -214,5 +263,17 @@ def _warn_of_few_rows(calibration: Calibration, tasks: list[Task]) -> None:
                     count += int(np.count_nonzero(weights > _LIGHTEST)) // len(weights)
         for layer in task.layers:
             window, inputs, _ = layer.shape(calibration.leaves)
-            sizes[layer.name] = (count, window * inputs)
-    warnings.warn_of_few_rows(sizes, calibration.examples)
+            if count < _FEWEST_ROWS * window * inputs:
+                short[layer.name] = (count, window * inputs)
+    if not short:
+        return
+
+    names = sorted(short, key=lambda name: short[name][0] / short[name][1])
+    count, inputs = short[names[0]]
+    wanted = math.ceil(calibration.examples * ENOUGH_ROWS * inputs / max(count, 1))
+    warn(
+        f"There are too few examples for {paths.listed(names)}: {paths.layer_of(names[0])} has "
+        f"{inputs:,} inputs, and gets {count:,} rows of them. Aim for {wanted:,} examples, not "
+        f"{calibration.examples:,}.",
+        FewRowsWarning,
+    )

@@ -10,8 +10,8 @@ import pytest
 
 import admm
 from admm import extend
-from admm.calibration import sensitivity
-from admm.calibration.calibration import calibrate
+from admm.pretrained import sensitivity
+from admm.pretrained.calibration import calibrate
 from tests.admm.pretrained.test_pretrained import correlated, product
 from tests.helpers import assert_trees_close, optional
 

@@ -18,7 +18,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from admm.calibration.rounding import Rounding, rounded
 from admm.common import meshes
 from admm.common.paths import Named
 from admm.graph.program import Op
@@ -47,10 +46,9 @@ class Pieces:
         self.program = reading.program
         self.compiled = compiled
 
-        self.maker: dict[int, Op] = {}
+        self.maker = self.program.makers()
         self.last_use: dict[int, int] = {}
         for index, op in enumerate(self.program.ops):
-            self.maker |= dict.fromkeys(op.outputs, op)
             self.last_use |= dict.fromkeys(op.inputs, index)
         self.last_use |= dict.fromkeys(self.program.outputs, len(self.program.ops))
 
@@ -124,7 +122,8 @@ def evaluate(
       ops: its operations, with local numbers.
       results: the local numbers of the arrays to return.
       arguments: its inputs, which have the first local numbers.
-      nudges: by local number, an array to add to that value as soon as it is made.
+      nudges: by local number, an array to add to that value as soon as it is made. They are zeros,
+        which `sensitivity` differentiates by, to get the gradient at values inside the piece.
       replaced: by position, other operands for the first operation, which is a layer's product.
     """
     arrays = dict(enumerate(arguments))
@@ -139,11 +138,32 @@ def evaluate(
     return [arrays[value] for value in results]
 
 
+class Rounding(NamedTuple):
+    """Rounds a layer's inputs as a runtime with integer products would, while staying in floats.
+
+    An entry becomes a whole number of its steps, from `lowest` to `highest`.
+    """
+
+    steps: Any  # It broadcasts against the array, and varies along its channels.
+    lowest: Any
+    highest: Any
+    is_outlier: Any  # In the shape of `steps`. These channels are left as they are.
+
+
+@jax.jit
+def rounded(array: jax.Array, rounding: Rounding) -> jax.Array:
+    counts = jnp.clip(jnp.round(array / rounding.steps), rounding.lowest, rounding.highest)
+    return jnp.where(rounding.is_outlier, array, counts * rounding.steps).astype(array.dtype)
+
+
 class Runner:
     """Takes batches through the pieces, and holds only the arrays that are still needed.
 
-    It reads `leaves` as they are when a piece runs. `copy.copy` gives a runner that can go ahead
-    while this one waits.
+    It reads `leaves` as they are when a piece runs.
+
+    `copy.copy` gives a runner that can go ahead while this one waits, and it copies no array. That
+    is safe because a runner changes nothing in place: it only reads `leaves` and `roundings`, and
+    each piece gives it a new `position` and a new list of new dicts as its `batches`.
     """
 
     def __init__(self, pieces: Pieces, leaves: Named, batches: Sequence[Sequence[Any]]) -> None:
