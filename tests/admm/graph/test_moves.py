@@ -32,7 +32,7 @@ def by_links(x, links, shape):
                 new_order += after
             case moves.Taken(axis, places):
                 x = x.take(places, axis)
-            case moves.Placed(axis, places):
+            case moves.Inserted(axis, places):
                 wider = np.full((*x.shape[:axis], shape[axis], *x.shape[axis + 1 :]), -1)
                 np.moveaxis(wider, axis, 0)[places] = np.moveaxis(x, axis, 0)
                 x = wider
