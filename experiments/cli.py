@@ -1,16 +1,23 @@
 """What all commands share: one-line errors and exit codes."""
 
 import atexit
+import functools
 import gc
 import logging
+import os
 import signal
 import sys
 from collections.abc import Callable
 from typing import NoReturn
 
+# After each call, the threads of NumPy's and SciPy's BLAS would spin for a while, on the cores that
+# XLA needs next. BLAS reads this when it loads, so each script imports this module first.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+
+# ruff: noqa: E402
 from admm.jobs.errors import Interrupted, UserError
-from experiments.config import Experiment
-from experiments.flags.parsing import earlier_settings, read_settings
+from experiments.config import Experiment, find_experiment
+from experiments.flags.parsing import read_settings
 
 
 def run(command: Callable[[list[str]], object]) -> NoReturn:
@@ -39,11 +46,16 @@ def run(command: Callable[[list[str]], object]) -> NoReturn:
 
 def run_experiment(experiment: Experiment) -> NoReturn:
     """The whole of an experiment's entry point."""
+    run(functools.partial(_train, experiment))
 
-    def command(arguments: list[str]) -> None:
-        config, job = read_settings(experiment, arguments)
-        from experiments.training import pipeline  # Only now, so that a bad flag fails fast.
 
-        pipeline.run(experiment, config, job, earlier_settings(experiment, arguments))
+def run_named(name: str) -> NoReturn:
+    """Runs the experiment that `find_experiment` knows by this name, as a sweep's workers do."""
+    run(lambda arguments: _train(find_experiment(name), arguments))
 
-    run(command)
+
+def _train(experiment: Experiment, arguments: list[str]) -> None:
+    config, job = read_settings(experiment, arguments)
+    from experiments.training import pipeline  # Only now, so that a bad flag fails fast.
+
+    pipeline.run(experiment, config, job)

@@ -1,126 +1,138 @@
-"""The settings of a run. Each field is also a flag."""
+"""An experiment, and the settings of its runs. Each field of the settings is also a flag.
+
+Two marks on a `setting` tell the commands more about it:
+
+  file=True      It only says where an input is. A run goes by the content, so the file may move.
+  pruning=True   It has no effect on the dense model, which a sweep can therefore share.
+"""
 
 import dataclasses
+import functools
 import importlib.util
 import re
+import sys
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-import flax.linen as nn
+import optax
 
+import experiments
 from admm.jobs.errors import UserError
 from admm.jobs.settings import Settings, setting
+from experiments.task import ACCURACY, LOSS, Metric, Task
+
+if TYPE_CHECKING:
+    import flax.linen as nn
 
 METHODS = ("admm", "oneshot", "iterative", "gradual", "dense")
+EXPERIMENT_HELP = "lenet5, lenet300, resnet20, transformer or your own FILE.py."
 MOST_STEPS = 10_000_000
 MOST_ITERATIONS = 100_000
 # Finds a budget of whole channels, heads or blocks in --keep, alone or after a pattern.
 _WHOLE_GROUPS = re.compile(r"(^|:)\s*(channels|heads|structured\d*|blocks\d+x\d+)\s*:")
 
+_for_pruning = functools.partial(setting, pruning=True)
+
 
 @dataclasses.dataclass(frozen=True)
-class Config(Settings):
-    """Everything that decides the result. A workdir belongs to one config."""
+class BaseConfig(Settings):
+    """What decides the result on any task. A workdir belongs to one config."""
 
     seed: int = setting(
         0, "Seed of the weights, batches and augmentation.", least=0, most=2**31 - 1
     )
-    dataset: str = setting("mnist", "A TFDS name, a folder of images or of IDX files, or an .npz.")
-    image_size: str = setting(
-        "", "HxW, or one number: scale and crop a folder's or TFDS's images to this size."
+    init_from: str = setting(
+        "", "A dense.npz to start from, in place of dense training.", file=True
     )
-    validation_size: int = setting(
-        5000, "Training examples held out for validation; at most a tenth of them.", least=1
-    )
-    init_from: str = setting("", "A dense.npz to start from, in place of dense training.")
-    continue_from: str = setting(
-        "", "A pruned.npz to prune further. --init_from stays the reference and the teacher."
+    continue_from: str = _for_pruning(
+        "",
+        "A pruned.npz to prune further. --init_from stays the reference and the teacher.",
+        file=True,
     )
 
-    method: str = setting(
+    method: str = _for_pruning(
         "admm",
         "How to prune. All methods get the same steps; dense takes them without pruning.",
         choices=METHODS,
     )
-    keep: str = setting(
+    keep: str = _for_pruning(
         "",
         "Budgets as PATTERN:BUDGET,... A budget is a count (100), a share (9% or 0.02), N:M (2:4), "
         "channels:BUDGET, heads:BUDGET or blocks4x4:BUDGET. A count, a share, macs:BUDGET or "
         "structured:BUDGET alone is shared by all layers.",
     )
-    exclude: str = setting("", "Layers that stay dense, as PATTERN,...")
-    compression: float = setting(
+    exclude: str = _for_pruning("", "Layers that stay dense, as PATTERN,...")
+    compression: float = _for_pruning(
         0.0, "One budget for all layers: their weights divided by this, rounded down.", least=0
     )
-    rho: str = setting("1e-3", "Penalty in the first iteration: a number, or PATTERN:NUMBER,...")
-    rho_final: str = setting(
-        "0.1",
-        "Penalty in the last iteration, written as --rho is. At or below --rho, rho is fixed.",
+    rho: str = _for_pruning(
+        "1e-3", "Penalty in the first iteration: a number, or PATTERN:NUMBER,..."
     )
-    steer_rho: bool = setting(
+    rho_final: str = _for_pruning(
+        "",
+        "Penalty in the last iteration, written as --rho is. At or below --rho, rho is fixed. "
+        "Without it, rho rises to 0.3, or is steered as with --steer_rho.",
+    )
+    steer_rho: bool = _for_pruning(
         False,
         "In layers that lose whole channels, heads or blocks, let the residuals steer the penalty "
         "in place of --rho_final. A --keep of that kind turns it on, unless --rho_final is given.",
     )
-    epsilon: str = setting(
-        "1e-3",
-        "ADMM stops when both squared residuals are at most this times the squared norm of the "
-        "weights, in every layer. Written as --rho is.",
+    epsilon: str = _for_pruning(
+        "",
+        "If given, ADMM stops when both squared residuals are at most this times the squared norm "
+        "of the weights, in every layer. Written as --rho is.",
     )
-    rounds: int = setting(
+    rounds: int = _for_pruning(
         1,
         "Rounds of pruning, toward tighter budgets. Each trains only the units that the last left.",
         least=1,
         most=30,
     )
-    round_factor: float = setting(2.0, "Each round divides the budget by this.", least=1, most=1e6)
-    first_round_iterations: int = setting(
+    round_factor: float = _for_pruning(
+        2.0, "Each round divides the budget by this.", least=1, most=1e6
+    )
+    first_round_iterations: int = _for_pruning(
         0, "Length of the first of several rounds, if not --admm_iterations.", least=0
     )
-    narrow_steps: int = setting(
+    narrow_steps: int = _for_pruning(
         0, "Also look for dead units this often within a round. 0: only after it.", least=0
     )
-    iterative_rounds: int = setting(5, "Cuts in a round of --method=iterative.", least=1, most=1000)
+    iterative_rounds: int = _for_pruning(
+        5, "Cuts in a round of --method=iterative.", least=1, most=1000
+    )
 
     dense_steps: int = setting(4000, "Steps of dense training.", least=0)
-    admm_iterations: int = setting(30, "Most ADMM iterations in a round.", least=0)
-    steps_per_iteration: int = setting(250, "Gradient steps in an ADMM iteration.", least=1)
-    retrain_steps: int = setting(2000, "Steps of masked retraining after the cut.", least=0)
+    admm_iterations: int = _for_pruning(30, "Most ADMM iterations in a round.", least=0)
+    steps_per_iteration: int = _for_pruning(250, "Gradient steps in an ADMM iteration.", least=1)
+    retrain_steps: int = _for_pruning(2000, "Steps of masked retraining after the cut.", least=0)
 
-    bits: int = setting(
+    bits: int = _for_pruning(
         0, "After retraining, put the kept weights on 2^bits levels: 2 to 8.", least=0, most=8
     )
-    quantize_steps: int = setting(1500, "Steps of that phase.", least=100)
-    quantize_learning_rate: float = setting(1e-3, "Peak of its cosine.", above=0)
-    half_biases: bool = setting(False, "With --bits, end by rounding biases to bfloat16.")
+    quantize_steps: int = _for_pruning(1500, "Steps of that phase.", least=100)
+    quantize_learning_rate: float = _for_pruning(1e-3, "Peak of its cosine.", above=0)
+    half_biases: bool = _for_pruning(False, "With --bits, end by rounding biases to bfloat16.")
 
     batch_size: int = setting(128, "Examples in a step, over all devices.", least=1)
-    optimizer: str = setting("adam", "Adam, or SGD with momentum 0.9.", choices=("adam", "sgd"))
+    optimizer: str = setting(
+        "adam",
+        "Adam, or SGD with momentum 0.9, unless the experiment brings its own.",
+        choices=("adam", "sgd"),
+    )
     learning_rate: float = setting(2e-3, "Peak of the cosine in dense training.", above=0)
-    prune_learning_rate: float = setting(2e-3, "Rate at the start of a pruning round.", above=0)
-    prune_rate_decay: float = setting(
+    prune_learning_rate: float = _for_pruning(
+        2e-3, "Rate at the start of a pruning round.", above=0
+    )
+    prune_rate_decay: float = _for_pruning(
         1.0, "Factor by which that rate falls, geometrically, over a round.", above=0, most=1
     )
-    retrain_learning_rate: float = setting(1e-3, "Peak of the cosine in retraining.", above=0)
+    retrain_learning_rate: float = _for_pruning(1e-3, "Peak of the cosine in retraining.", above=0)
     l2: float = setting(5e-5, "L2 penalty on the prunable weights.", least=0)
     weight_noise: float = setting(
         0.0, "Standard deviation of a random factor on each weight in each step.", least=0, most=0.5
     )
-    shift: int = setting(0, "Augmentation: the largest random translation, in pixels.", least=0)
-    rotation: float = setting(
-        0.0, "Augmentation: the largest random rotation, in degrees.", least=0, most=180
-    )
-    zoom: float = setting(
-        0.0, "Augmentation: the largest random change of scale, as a share.", least=0, most=0.9
-    )
-    shift_probability: float = setting(
-        1.0, "Share of the images that are shifted, rotated and zoomed.", above=0, most=1
-    )
-    flip: bool = setting(False, "Augmentation: random left-right flips.")
-    distill: float = setting(
-        0.0, "While pruning, the share of the loss that imitates the dense model.", least=0, most=1
-    )
-    temperature: float = setting(2.0, "Softens both models' outputs for --distill.", above=0)
     dtype: str = setting(
         "float32",
         "Precision of the forward and backward pass. Weights and the dual stay float32.",
@@ -129,7 +141,7 @@ class Config(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if bool(self.keep) == bool(self.compression):
+        if self.keep and self.compression:
             raise UserError("Give exactly one of --keep and --compression (which is at least 1).")
         if 0 < self.compression < 1:
             raise UserError(f"--compression must be at least 1, not {self.compression}.")
@@ -162,14 +174,47 @@ class Config(Settings):
         """The steps of pruning, retraining and quantizing."""
         return self.prune_steps + self.retrain_steps + (self.quantize_steps if self.bits else 0)
 
+    @classmethod
+    def marked(cls, mark: str) -> list[str]:
+        """Returns the names of the fields that have the mark "file" or "pruning"."""
+        return [field.name for field in dataclasses.fields(cls) if field.metadata.get(mark)]
 
-# The fields that have no effect on the dense model.
-PRUNING_FIELDS = frozenset(
-    "method keep exclude compression rho rho_final epsilon rounds iterative_rounds "
-    "admm_iterations steps_per_iteration retrain_steps prune_learning_rate prune_rate_decay "
-    "retrain_learning_rate bits quantize_steps quantize_learning_rate half_biases continue_from "
-    "round_factor first_round_iterations narrow_steps distill temperature steer_rho".split()
-)
+    def without_files(self) -> dict[str, Any]:
+        """Returns the settings that do not depend on where this machine keeps the inputs."""
+        files = self.marked("file")
+        return {
+            name: value for name, value in dataclasses.asdict(self).items() if name not in files
+        }
+
+
+@dataclasses.dataclass(frozen=True)
+class Config(BaseConfig):
+    """The settings of image classification."""
+
+    dataset: str = setting(
+        "mnist", "A TFDS name, a folder of images or of IDX files, or an .npz.", file=True
+    )
+    image_size: str = setting(
+        "", "HxW, or one number: scale and crop a folder's or TFDS's images to this size."
+    )
+    validation_size: int = setting(
+        5000, "Training examples held out for validation; at most a tenth of them.", least=1
+    )
+    shift: int = setting(0, "Augmentation: the largest random translation, in pixels.", least=0)
+    rotation: float = setting(
+        0.0, "Augmentation: the largest random rotation, in degrees.", least=0, most=180
+    )
+    zoom: float = setting(
+        0.0, "Augmentation: the largest random change of scale, as a share.", least=0, most=0.9
+    )
+    shift_probability: float = setting(
+        1.0, "Share of the images that are shifted, rotated and zoomed.", above=0, most=1
+    )
+    flip: bool = setting(False, "Augmentation: random left-right flips.")
+    distill: float = _for_pruning(
+        0.0, "While pruning, the share of the loss that imitates the dense model.", least=0, most=1
+    )
+    temperature: float = _for_pruning(2.0, "Softens both models' outputs for --distill.", above=0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -187,7 +232,7 @@ class Job(Settings):
     tensorboard: bool = setting(False, "Also log to WORKDIR/tensorboard.")
     device_data_mb: float = setting(
         1024.0,
-        "Training images larger than this, or than half of a device's free memory, are streamed.",
+        "Training data larger than this, or than half of a device's free memory, is streamed.",
         least=0,
     )
     coordinator_address: str = setting("", "HOST:PORT of process 0, outside Slurm and TPU.")
@@ -198,19 +243,49 @@ class Job(Settings):
     )
 
 
-class Experiment(NamedTuple):
-    """A model and its recipes.
+@dataclasses.dataclass(frozen=True)
+class Experiment:
+    """A model or a whole task, and its recipes. The functions get the settings of each run.
 
-    The first preset is the default. One named NAME_v1, NAME_v2 and so on is an earlier form of
-    NAME, and finishes the runs that were begun with it.
+    Attributes:
+      name: what the results call it.
+      model: for image classification, `model(classes)` returns a Flax module.
+      presets: instances of one subclass of `BaseConfig`, or with a `model` of `Config`. The first
+        is the default.
+      task: in place of `model`, `task(config, job)` returns any `Task`.
+      metric: the one by which runs are compared. By default the accuracy of a `model`, and the loss
+        of a `task`.
+      optimizer: `optimizer(config, rate)` returns an optax optimizer. The rate is a traced number.
+      pruning: `pruning(config)` returns any of `admm.prune`'s arguments `keep`, `rho` and `score`,
+        as a dict. They replace the flags of the same names.
     """
 
     name: str
-    model: Callable[[int], nn.Module]  # From the number of classes.
-    presets: Mapping[str, Config]
+    model: "Callable[[int], nn.Module] | None" = None
+    presets: Mapping[str, BaseConfig] = dataclasses.field(default_factory=dict)
+    task: Callable[[Any, Job], Task] | None = None
+    metric: Metric | None = None
+    optimizer: Callable[[Any, Any], optax.GradientTransformation] | None = None
+    pruning: Callable[[Any], Mapping[str, Any]] = lambda config: {}
+
+    @property
+    def goal(self) -> Metric:
+        return self.metric or (LOSS if self.task else ACCURACY)
+
+    def check(self) -> None:
+        """Refuses an experiment that could not run, before its flags are read."""
+        if (self.model is None) == (self.task is None):
+            raise UserError(f"The experiment {self.name} needs either a model or a task.")
+        base = BaseConfig if self.task else Config
+        kinds = {type(preset) for preset in self.presets.values()}
+        if len(kinds) != 1 or not issubclass(*kinds, base):
+            raise UserError(
+                f"The experiment {self.name} needs presets, all of one class: {base.__name__} or a "
+                "subclass."
+            )
 
 
-def override(preset: Config, changes: Mapping[str, Any]) -> Config:
+def override(preset: BaseConfig, changes: Mapping[str, Any]) -> BaseConfig:
     """Applies flags to a preset. Either kind of budget replaces the other.
 
     A preset's --rho_final suits its own budget. So under a new budget of whole channels, heads or
@@ -223,14 +298,39 @@ def override(preset: Config, changes: Mapping[str, Any]) -> Config:
     keep = changes.get("keep", preset.keep)
     if uses_admm and keep != preset.keep and _WHOLE_GROUPS.search(keep):
         implied["steer_rho"] = "rho_final" not in changes
+    if changes.get("steer_rho") is False and not preset.rho_final:
+        implied["rho_final"] = "0.3"  # Without one, ρ would be steered all the same.
     return dataclasses.replace(preset, **implied | dict(changes))
 
 
 def find_experiment(name: str) -> Experiment:
-    """Returns the EXPERIMENT of the module `experiments.<name>`."""
-    module = f"experiments.{name}"
-    if name.isidentifier() and importlib.util.find_spec(module):
-        experiment = getattr(importlib.import_module(module), "EXPERIMENT", None)
-        if isinstance(experiment, Experiment):
-            return experiment
-    raise UserError(f"There is no experiment {name!r}; try lenet5, lenet300 or resnet20.")
+    """Returns the EXPERIMENT of a Python file, or of the module `experiments.<name>`."""
+    module = None
+    if name.endswith(".py"):
+        module = _import_file(Path(name).expanduser().resolve())
+    elif name.isidentifier() and importlib.util.find_spec(f"experiments.{name}"):
+        module = importlib.import_module(f"experiments.{name}")
+    experiment = getattr(module, "EXPERIMENT", None)
+    if isinstance(experiment, Experiment):
+        experiment.check()
+        return experiment
+    if name.endswith(".py"):
+        raise UserError(f"{name} must define EXPERIMENT = Experiment(...).")
+    raise UserError(f"There is no experiment {name!r}; try {EXPERIMENT_HELP}")
+
+
+def _import_file(path: Path) -> Any:
+    """Imports a file which, like a script, may import the modules beside it."""
+    if not path.is_file():
+        raise UserError(f"There is no file {path}.")
+    # A namespace package follows sys.path, so a folder experiments/ beside the file would come
+    # before ours from now on. A plain list stays as it is.
+    folders = [*experiments.__path__, str(path.parent / "experiments")]
+    experiments.__path__ = list(dict.fromkeys(folders))
+    sys.path.insert(0, str(path.parent))
+    # Under its own name, a file such as tokenize.py would replace a module that is in use.
+    spec = importlib.util.spec_from_file_location(f"_experiment_{path.stem}", path)
+    assert spec and spec.loader
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module

@@ -1,43 +1,59 @@
-"""Prints the table and the test accuracy of saved weights.
+"""Prints the table and the test score of saved weights.
 
-python -m experiments.evaluate --model=lenet5 --weights=FILE.npz
+  python -m experiments.evaluate --model=lenet5 --weights=FILE.npz [-- flags of the experiment]
+
+The settings, such as the data set, come from the results beside the weights, or else from the
+first preset. Flags override them.
 """
 
 from pathlib import Path
 
+from experiments import cli
+
+# isort: split
 from absl import flags
 
 import admm
 from admm import Summary
-from experiments import cli
-from experiments.config import Experiment, find_experiment
-from experiments.data import sources
-from experiments.data.dataset import Dataset
+from experiments.config import EXPERIMENT_HELP, Job, find_experiment
 from experiments.flags import parsing
-from experiments.models import variables
-from experiments.training import feed
+from experiments.models import saved
+from experiments.task import Task, load_variables
+from experiments.training import steps
+
+_IMAGE_FLAGS = ("dataset", "data_dir", "image_size")  # These need no -- before them.
 
 
-def evaluate(experiment: Experiment, weights: Path, data: Dataset) -> tuple[Summary, float]:
-    model = experiment.model(data.classes)
-    loaded = variables.load(weights, variables.shapes(model, data.image_shape))
-    table = admm.summary(loaded["params"], layers=variables.trace(model, data.image_shape))
-    return table, feed.make_accuracy(model)(loaded, data.test)
+def evaluate(task: Task, weights: Path) -> tuple[Summary, dict[str, float]]:
+    """Returns the table, and the task's metrics on its test set."""
+    variables = load_variables(weights, task.shapes)
+    table = admm.summary(variables["params"], layers=task.layers)
+    return table, steps.make_evaluate(task)(variables, task.test)
 
 
 def main(arguments: list[str]) -> None:
     values = flags.FlagValues()
-    flags.DEFINE_string("model", None, "lenet5, lenet300, resnet20 or your own.", values)
+    flags.DEFINE_string("model", None, EXPERIMENT_HELP, values)
     flags.DEFINE_string("weights", None, "A dense.npz, a pruned.npz or a released model.", values)
-    flags.DEFINE_string("dataset", "mnist", "As for training.", values)
-    flags.DEFINE_string("data_dir", "", "As for training.", values)
-    flags.DEFINE_string("image_size", "", "As for training.", values)
-    parsing.parse(values, arguments, __doc__, required=("model", "weights"))
+    for name in _IMAGE_FLAGS:
+        flags.DEFINE_string(name, "", "As for training an image classifier.", values)
+    passed_on = parsing.parse(values, arguments, __doc__, required=("model", "weights"))
+    passed_on += [values[name].serialize() for name in _IMAGE_FLAGS if values[name].present]
 
     experiment = find_experiment(values.model)
-    data = sources.load(values.dataset, values.data_dir, values.image_size)
-    table, accuracy = evaluate(experiment, Path(values.weights).expanduser(), data)
-    print(f"{table}\n\nTest accuracy on {data.name}: {accuracy:.2%}.")
+    weights = Path(values.weights).expanduser()
+    own = parsing.experiment_flags(experiment, passed_on)
+    if own["preset"].present:
+        config, _ = parsing.read_settings(experiment, passed_on)
+    else:
+        changes = parsing.given(own, experiment.presets[own.preset])
+        config = saved.config_beside(experiment, weights, changes)
+    from experiments.classification import task_of  # Only now, so that a bad flag fails fast.
+
+    task = task_of(experiment, config, Job(**parsing.given(own, Job())))
+    table, scores = evaluate(task, weights)
+    metric = experiment.goal
+    print(f"{table}\n\nTest {metric.label} on {task.name}: {metric.format(scores[metric.name])}.")
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ PAPER = Config(
     retrain_steps=2000,
     rho="5e-4",
     rho_final="0.1",
+    epsilon="1e-3",
     prune_rate_decay=0.4,
     retrain_learning_rate=2e-3,
 )
@@ -26,22 +27,8 @@ QUICK = replace(
     rho_final="1",
     validation_size=1000,
 )
-RECORD_V1 = Config(
-    compression=500.0,
-    shift=1,
-    shift_probability=0.5,
-    dense_steps=3000,
-    rounds=2,
-    admm_iterations=70,
-    steps_per_iteration=125,
-    retrain_steps=3000,
-    rho="3e-4",
-    rho_final="0.1",
-    prune_learning_rate=3e-3,
-    prune_rate_decay=0.5,
-    retrain_learning_rate=5e-3,
-)
-RECORD_V2 = Config(
+# What the records share.
+_DISTILLED = Config(
     compression=500.0,
     shift=1,
     rotation=10.0,
@@ -58,13 +45,14 @@ RECORD_V2 = Config(
     retrain_steps=6000,
     rho="1e-4",
     rho_final="0.08",
+    epsilon="1e-3",
     prune_learning_rate=3e-3,
     prune_rate_decay=0.4,
     retrain_learning_rate=2e-3,
 )
-RECORD = replace(RECORD_V2, admm_iterations=800, narrow_steps=2000)
+RECORD = replace(_DISTILLED, admm_iterations=800, narrow_steps=2000)
 PLAIN = replace(
-    RECORD_V2,
+    _DISTILLED,
     compression=350.0,
     shift=0,
     rotation=0.0,
@@ -79,7 +67,7 @@ PLAIN = replace(
     rho_final="0.03",
 )
 FAST = replace(
-    RECORD_V2,
+    _DISTILLED,
     keep="macs:28000",
     compression=0.0,
     round_factor=1.5,
@@ -90,7 +78,7 @@ FAST = replace(
     rho_final="conv1:1,conv2:0.1,fc1:0.03,fc2:0.03",
     retrain_learning_rate=3e-3,
 )
-TINY = replace(RECORD_V2, bits=4, half_biases=True, quantize_steps=6000)
+TINY = replace(_DISTILLED, bits=4, half_biases=True, quantize_steps=6000)
 
 PRESETS = {
     "paper": PAPER,
@@ -99,8 +87,6 @@ PRESETS = {
     "plain": PLAIN,
     "fast": FAST,
     "tiny": TINY,
-    "record_v1": RECORD_V1,
-    "record_v2": RECORD_V2,
 }
 EXPERIMENT = Experiment("lenet5", lenet.lenet5, PRESETS)
 

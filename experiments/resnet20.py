@@ -19,7 +19,9 @@ PAPER = Config(
     dense_steps=64_000,
     steps_per_iteration=2000,
     retrain_steps=16_000,
+    rho="1e-3",
     rho_final="0.3",
+    epsilon="1e-3",
 )
 QUICK = replace(
     PAPER,
@@ -58,6 +60,7 @@ CHANNELS = Config(
     retrain_steps=4400,
     rho="0.02",
     rho_final="1",
+    epsilon="1e-3",
 )
 
 EXPERIMENT = Experiment(

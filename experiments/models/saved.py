@@ -1,7 +1,7 @@
-"""An experiment's model with saved weights, for the commands that have no data set to ask."""
+"""An experiment's model with saved weights, for the commands that do not train."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,9 +13,11 @@ import admm
 from admm import extend
 from admm.jobs import workdir
 from admm.jobs.errors import UserError, blame_user
-from experiments.config import Experiment
-from experiments.models import variables
-from experiments.models.variables import Shape, Variables
+from experiments.config import EXPERIMENT_HELP, BaseConfig, Experiment, Job, override
+from experiments.flags import parsing
+from experiments.task import PureModel, Variables, load_variables
+
+Shape = tuple[int, ...]
 
 _MNIST: dict[str, Any] = {"image_shape": (28, 28, 1), "classes": 10}
 
@@ -25,26 +27,45 @@ class Saved(NamedTuple):
 
     apply: Callable[..., Any]
     variables: Variables
-    example: jax.ShapeDtypeStruct
+    example: Any  # The shapes of the inputs, for a batch of one.
 
 
 def define_flags(values: flags.FlagValues) -> None:
-    flags.DEFINE_string("model", None, "lenet5, lenet300, resnet20 or your own.", values)
+    flags.DEFINE_string("model", None, EXPERIMENT_HELP, values)
     flags.DEFINE_string("weights", None, "A pruned.npz or a released model.", values)
     default = "Default: from the results beside the weights, or 28x28x1."
     flags.DEFINE_string("image_shape", "", f"HxWxC. {default}", values)
 
 
 def load(experiment: Experiment, weights: Path, image_shape: str = "") -> Saved:
-    """Builds the model that suits `weights`. The results beside them may give its image shape."""
+    """Builds the model that suits `weights`, by the results beside them.
+
+    An image classifier needs no data for that, and `image_shape` may take their place.
+    """
+    if experiment.task:
+        task = experiment.task(config_beside(experiment, weights, {}), Job())
+        return Saved(task.functions.apply, load_variables(weights, task.shapes), task.example)
+
+    assert experiment.model
     results = _MNIST | _results_beside(weights)
     shape = _parse_shape(image_shape) if image_shape else tuple(results["image_shape"])
-    model = experiment.model(_classes(experiment, weights, shape) or results["classes"])
+    example = jax.ShapeDtypeStruct((1, *shape), np.float32)
+    classes = _classes(experiment.model, weights, example) or results["classes"]
+    model = PureModel.of(experiment.model(classes))
     try:
-        loaded = variables.load(weights, variables.shapes(model, shape))
+        variables = load_variables(weights, model.shapes(example))
     except UserError as error:
         raise UserError(f"{error} Check --model and --image_shape, now {shape}.") from error
-    return Saved(model.apply, loaded, jax.ShapeDtypeStruct((1, *shape), np.float32))
+    return Saved(model.apply, variables, example)
+
+
+def config_beside(experiment: Experiment, weights: Path, changes: Mapping[str, Any]) -> BaseConfig:
+    """Returns the settings in the results beside `weights`, or the first preset, with `changes`."""
+    preset = next(iter(experiment.presets.values()))
+    if stored := _results_beside(weights).get("config"):
+        files = {name: stored[name] for name in preset.marked("file") if name in stored}
+        preset = parsing.restored(experiment, stored, files)
+    return override(preset, changes)
 
 
 def filled(model: Saved) -> Saved:
@@ -67,7 +88,7 @@ def _results_beside(weights: Path) -> dict[str, Any]:
     return {}
 
 
-def _classes(experiment: Experiment, weights: Path, shape: Shape) -> int | None:
+def _classes(model: Callable[[int], Any], weights: Path, example: Any) -> int | None:
     """Reads the number of classes from the stored weights.
 
     An axis counts classes if it has length 2 in a model for two classes, and 3 in one for three.
@@ -76,8 +97,8 @@ def _classes(experiment: Experiment, weights: Path, shape: Shape) -> int | None:
         return None
     with blame_user():
         stored = extend.named(admm.load(weights))
-    for_two = extend.named(variables.shapes(experiment.model(2), shape)["params"])
-    for_three = extend.named(variables.shapes(experiment.model(3), shape)["params"])
+    for_two = extend.named(PureModel.of(model(2)).shapes(example)["params"])
+    for_three = extend.named(PureModel.of(model(3)).shapes(example)["params"])
     for path in sorted(for_two.keys() & stored.keys()):
         axes = zip(for_two[path].shape, for_three[path].shape, stored[path].shape, strict=False)
         for length_for_two, length_for_three, stored_length in axes:

@@ -8,14 +8,16 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from admm import extend
-from experiments.flags.grid import Point
-from experiments.reporting import plots
+from experiments.reporting import log, plots
+from experiments.reporting.log import Results
+from experiments.task import Metric
 
-Results = dict[str, Any]  # As in results.json.
+Points = Sequence[Mapping[str, str]]  # The value of each point on each axis of the grid.
 # The runs of each setting, which differ in their seeds. A setting has a value for each grid axis.
 Groups = Mapping[tuple[str, ...], list[Results]]
 
@@ -28,83 +30,93 @@ PUBLISHED: dict[str, list[tuple[float, float, str]]] = {
     ],
     "lenet300": [(12, 98.41, "Han et al."), (68, 98.08, "Sparse VD")],
 }
-# The model and the key in results.json, for each column of the CSV.
-_ACCURACIES = {
-    "dense_test_accuracy": ("dense", "test_accuracy"),
-    "pruned_validation_accuracy": ("pruned", "validation_accuracy"),
-    "pruned_test_accuracy": ("pruned", "test_accuracy"),
-}
+# The model and the split, for each column of the metric.
+_COLUMNS = (("dense", "test"), ("pruned", "validation"), ("pruned", "test"))
 _NAMES = {"admm": "ADMM", "oneshot": "one-shot"}
 
 
-def report(folder: Path, points: list[Point], results: list[Results | None]) -> str:
+def report(folder: Path, points: Points, results: list[Results | None], metric: Metric) -> str:
     """Writes sweep.csv, with a row for each point, and sweep.png. Returns the table."""
-    _write_csv(folder / "sweep.csv", points, results)
-    axes = [name for name in points[0].values if name != "seed"]
+    _write_csv(folder / "sweep.csv", points, results, metric)
+    axes = [name for name in points[0] if name != "seed"]
     groups: dict[tuple[str, ...], list[Results]] = {}
     for point, result in zip(points, results, strict=True):
         if result:
-            groups.setdefault(tuple(point.values[name] for name in axes), []).append(result)
+            groups.setdefault(tuple(point[name] for name in axes), []).append(result)
     if not groups:
         return "No point has finished."
     figure = Figure((7, 4.5), layout="constrained")
-    draw(figure.subplots(), axes, groups)
+    draw(figure.subplots(), axes, groups, metric)
     plots.save(figure, folder / "sweep.png")
-    return f"\n{_table(axes, groups)}\n\nWrote sweep.csv and sweep.png in {folder}."
+    return f"\n{_table(axes, groups, metric)}\n\nWrote sweep.csv and sweep.png in {folder}."
 
 
-def _table(axes: list[str], groups: Groups) -> str:
-    rows = [[*axes, "seeds", "reached", "dense test %", "validation %", "test %"]]
+def _table(axes: list[str], groups: Groups, metric: Metric) -> str:
+    unit = "%" if metric.percent else metric.label
+    titles = [f"{column} {unit}" for column in ("dense test", "validation", "test")]
+    rows = [[*axes, "seeds", "reached", *titles]]
     for setting, runs in groups.items():
         compression = statistics.mean(run["compression"] or float("inf") for run in runs)
         row = [*setting, str(len(runs)), f"{compression:.1f}×"]
-        for model, key in _ACCURACIES.values():
-            row.append(spread([run[model].get(key) for run in runs]))
+        for model, split in _COLUMNS:
+            row.append(spread([run[model].get(f"{split}_{metric.name}") for run in runs], metric))
         rows.append(row)
     return extend.format_table(rows)
 
 
-def spread(accuracies: Sequence[Any]) -> str:
-    """Formats the mean and the sample standard deviation, in percent, if all are known."""
-    if None in accuracies:
+def spread(values: Sequence[Any], metric: Metric) -> str:
+    """Formats the mean and the sample standard deviation, if all values are known."""
+    if None in values:
         return ""
-    mean = f"{100 * statistics.mean(accuracies):.2f}"
-    return f"{mean} ± {100 * statistics.stdev(accuracies):.2f}" if len(accuracies) > 1 else mean
+    mean, deviation = _mean_and_deviation(values, metric)
+    mean_text = f"{mean:.2f}" if metric.percent else f"{mean:#.4g}"
+    deviation_text = f"{deviation:.2f}" if metric.percent else f"{deviation:#.2g}"
+    return f"{mean_text} ± {deviation_text}" if len(values) > 1 else mean_text
 
 
-def draw(plot: Axes, axes: list[str], groups: Groups) -> None:
-    """Draws accuracy along one axis of the grid, with a line for each setting of the others.
+def _mean_and_deviation(values: Sequence[float], metric: Metric) -> tuple[float, float]:
+    """Returns both as they are shown. Unlike `statistics`, NumPy takes a metric that is NaN."""
+    deviation = float(np.std(values, ddof=1)) if len(values) > 1 else 0.0
+    return metric.scale * float(np.mean(values)), metric.scale * deviation
+
+
+def draw(plot: Axes, axes: list[str], groups: Groups, metric: Metric) -> None:
+    """Draws the metric along one axis of the grid, with a line for each setting of the others.
 
     Args:
       plot: where to draw.
       axes: the flags that the grid varies, without the seed. The x axis is the compression if that
         is among them, and else the first.
       groups: the runs, by their values on `axes`.
+      metric: what the y axis shows.
     """
     all_runs = list(itertools.chain.from_iterable(groups.values()))
-    has_test = all("test_accuracy" in run["pruned"] for run in all_runs)
+    has_test = all(map(log.has_test_scores, all_runs))
     split = "test" if has_test else "validation"
-    key = f"{split}_accuracy"
+    key = f"{split}_{metric.name}"
     x_flag = "compression" if "compression" in axes else next(iter(axes), "")
     is_numeric = bool(axes) and all(_is_number(setting[axes.index(x_flag)]) for setting in groups)
 
-    # For each line's label and each x, the accuracies of the seeds.
-    lines: dict[str, list[tuple[Any, list[float]]]] = {}
+    # For each line's label and each x, the mean and the deviation over the seeds.
+    lines: dict[str, list[tuple[Any, float, float]]] = {}
     for setting, runs in groups.items():
         values = dict(zip(axes, setting, strict=True))
         x_text = values.pop(x_flag, "all seeds")
         x = float(x_text) if is_numeric else _plain(x_text)
         label = ", ".join(_label(flag, value) for flag, value in values.items()) or "pruned"
-        accuracies = [100 * run["pruned"][key] for run in runs]
-        lines.setdefault(_plain(label), []).append((x, accuracies))
+        mean, deviation = _mean_and_deviation([run["pruned"][key] for run in runs], metric)
+        lines.setdefault(_plain(label), []).append((x, mean, deviation))
     for label, line in lines.items():
-        _draw_line(plot, label, line, is_numeric)
-    dense = 100 * statistics.mean(run["dense"][key] for run in all_runs)
+        # Only numbers are sorted, and joined by a line.
+        xs, means, deviations = zip(*(sorted(line) if is_numeric else line), strict=True)
+        style = "o-" if is_numeric else "o"
+        plot.errorbar(xs, means, deviations, fmt=style, ms=4, capsize=3, label=label)
+    dense, _ = _mean_and_deviation([run["dense"][key] for run in all_runs], metric)
     plot.axhline(dense, color="black", linestyle="--", linewidth=1, label="dense")
 
     if is_numeric:
         last_line = list(lines.values())[-1]
-        _scale_x_axis(plot, sorted(x for x, _ in last_line), x_flag)
+        _scale_x_axis(plot, sorted(x for x, *_ in last_line), x_flag)
     model = all_runs[0]["model"]
     dataset = all_runs[0]["dataset"]
     if x_flag == "compression" and dataset == "mnist" and has_test:
@@ -113,20 +125,10 @@ def draw(plot: Axes, axes: list[str], groups: Groups) -> None:
     plot.set(
         title=_plain(f"{model} on {dataset}, {seeds} {'seed' if seeds == 1 else 'seeds'}"),
         xlabel=x_flag,
-        ylabel=f"{split.title()} accuracy (%)",
+        ylabel=plots.axis_label(split, metric),
     )
     plot.grid(alpha=0.3)
     plot.legend(fontsize="small")
-
-
-def _draw_line(
-    plot: Axes, label: str, line: list[tuple[Any, list[float]]], is_numeric: bool
-) -> None:
-    """Draws the mean and the standard deviation at each x. Only numbers are joined by a line."""
-    xs, samples = zip(*(sorted(line) if is_numeric else line), strict=True)
-    means = [statistics.mean(sample) for sample in samples]
-    errors = [statistics.stdev(sample) if len(sample) > 1 else 0 for sample in samples]
-    plot.errorbar(xs, means, errors, fmt="o-" if is_numeric else "o", ms=4, capsize=3, label=label)
 
 
 def _scale_x_axis(plot: Axes, xs: list[float], flag: str) -> None:
@@ -154,21 +156,28 @@ def _mark_published(plot: Axes, published: Sequence[tuple[float, float, str]]) -
     plot.margins(0.1, 0.15)
 
 
-def _write_csv(path: Path, points: list[Point], results: list[Results | None]) -> None:
+def _write_csv(path: Path, points: Points, results: list[Results | None], metric: Metric) -> None:
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow([*points[0].values, "status", "reached", *_ACCURACIES, "steps", "seconds"])
+    titles = [f"{model}_{split}_{metric.name}" for model, split in _COLUMNS]
+    writer.writerow([*points[0], "status", "reached", *titles, "steps", "seconds"])
     for point, run in zip(points, results, strict=True):
-        row: list[Any] = [_inert(value) for value in point.values.values()]
+        row: list[Any] = [_inert(value) for value in point.values()]
         if run:
             row += ["finished", run["compression"]]
-            row += [run[model].get(key) for model, key in _ACCURACIES.values()]
-            row += [sum(run["steps"].values()), run["seconds"]["total"]]
+            row += [run[model].get(f"{split}_{metric.name}") for model, split in _COLUMNS]
+            row += [_steps(run), run["seconds"]["total"]]
         else:
             row.append("failed")
         writer.writerow(row)
     with extend.atomic_write(path) as file:
         file.write(text.getvalue().encode())
+
+
+def _steps(run: Results) -> int:
+    """Counts the steps that the model has had, those of a borrowed dense model included."""
+    borrowed = run["config"]["dense_steps"] if run["config"]["init_from"] else 0
+    return borrowed + sum(run["steps"].values())
 
 
 def _inert(cell: str) -> str:

@@ -1,20 +1,34 @@
-"""What a run says while it trains: on the console, in metrics.jsonl and to TensorBoard."""
+"""What a run says on the console, in metrics.jsonl and to TensorBoard, and the table at its end."""
 
 import contextlib
 import json
 import shutil
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
 import tqdm
 
-from admm import extend
+from admm import Summary, extend
+from experiments.task import Metric
 
 Line = dict[str, Any]  # One line of metrics.jsonl.
+Results = dict[str, Any]  # As in results.json.
+
+_FREE_POINTS = 0.2  # What a free cut may lose of a share: about what 5,000 examples resolve.
+_FREE_SHARE = 0.01  # What it may lose of any other metric, relative to its value.
+# The models that a run may have scored, by their keys in its results, in the order of their making.
+_MODEL_LABELS = {
+    "dense": "dense",
+    "admm": "after ADMM",
+    "cut": "after the cut",
+    "unquantized": "retrained",
+    "rounded": "if rounded",
+    "pruned": "final",
+}
 
 
 def say(text: str) -> None:
@@ -25,14 +39,15 @@ def say(text: str) -> None:
 
 
 @contextlib.contextmanager
-def plain_warnings() -> Iterator[None]:
-    """Shows each warning once, as a line of the log."""
+def plain_warnings(advice: Mapping[type[Warning], str] | None = None) -> Iterator[None]:
+    """Shows each warning once, as a line of the log, with the `advice` for its first class."""
     shown = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            say(f"Warning: {message}")
+            fitting = [text for kind, text in (advice or {}).items() if isinstance(message, kind)]
+            say(" ".join([f"Warning: {message}", *fitting[:1]]))
 
     with warnings.catch_warnings():
         warnings.showwarning = show
@@ -43,7 +58,7 @@ def plain_warnings() -> Iterator[None]:
 
 @contextlib.contextmanager
 def training(
-    folder: Path, total_steps: int, tensorboard: bool
+    folder: Path, total_steps: int, metric: Metric, tensorboard: bool
 ) -> Iterator[Callable[[list[Line], int], None]]:
     """Yields `show(history, step)`, which logs the lines of `history` that are new.
 
@@ -69,7 +84,7 @@ def training(
                 if board:
                     _add_scalars(board, line)
                 if not is_refilling:
-                    say(_describe(line))
+                    say(_describe_line(line, metric))
             logged = len(history)
             is_refilling = False
             bar.update(step - bar.n)
@@ -77,7 +92,7 @@ def training(
         yield show
 
 
-def _describe(line: Line) -> str:
+def _describe_line(line: Line, metric: Metric) -> str:
     parts = [f"{line['phase']:<7} step {line['step']:>6}"]
     if "loss" in line:
         parts.append(f"loss {line['loss']:.4f}")
@@ -88,10 +103,9 @@ def _describe(line: Line) -> str:
             f"primal {max(line['primal_residual'].values()):.1e}",
             f"change {max(line['change_residual'].values()):.1e}",
         ]
-    if "validation_accuracy" in line:
-        parts.append(f"validation {line['validation_accuracy']:.2%}")
-    if "cut_validation_accuracy" in line:
-        parts.append(f"if cut {line['cut_validation_accuracy']:.2%}")
+    for key, label in (("validation", "validation"), ("cut_validation", "if cut")):
+        if (value := line.get(f"{key}_{metric.name}")) is not None:
+            parts.append(f"{label} {metric.format(value)}")
     return "  ".join(parts)
 
 
@@ -106,3 +120,58 @@ def _add_scalars(board: Any, line: Line) -> None:
     for name, value in extend.named(line).items():
         if isinstance(value, float):
             board.add_scalar(name, value, line["step"])
+
+
+def has_test_scores(results: Results) -> bool:
+    return any(key.startswith("test_") for key in results["pruned"])
+
+
+def is_final(results: Results, score_test: bool) -> bool:
+    """A run that left out the test set can still score it, from its last checkpoint."""
+    return has_test_scores(results) or not score_test
+
+
+def describe(results: Results, metric: Metric, convolutions: Collection[str] = ()) -> str:
+    """Returns the paper's table, with the metric below it. `convolutions` names those layers."""
+    rows = {layer: extend.Row(**row) for layer, row in results["layers"].items()}
+    lines = ["", str(Summary(rows, tuple(results["warnings"]))), ""]
+    part = Summary({layer: row for layer, row in rows.items() if layer in convolutions})
+    if part.layers:
+        fewer_macs = part.total.macs / max(part.total.macs_kept, 1)
+        lines.append(
+            f"Convolutions: {part.compression:.1f}× fewer weights, {fewer_macs:.1f}× fewer MACs."
+        )
+    if results["method"] == "admm":
+        lines.append(_convergence(results, metric))
+    if "packed_bytes" in results:
+        lines.append(f"pruned.packed takes {results['packed_bytes']:,} bytes.")
+    lines.append(_scores(results, metric))
+    lines.append(f"Took {results['seconds']['total']:.0f} s.")
+    return "\n".join(lines)
+
+
+def _scores(results: Results, metric: Metric) -> str:
+    split = "test" if has_test_scores(results) else "validation"
+    parts = []
+    for model, label in _MODEL_LABELS.items():
+        value = results.get(model, {}).get(f"{split}_{metric.name}")
+        if value is not None:
+            parts.append(f"{label} {metric.format(value)}")
+    return f"{split.title()} {metric.label} on {results['dataset']}: {', '.join(parts)}."
+
+
+def _convergence(results: Results, metric: Metric) -> str:
+    iterations = results["admm"]["iterations"]
+    if results["admm"]["converged"]:
+        return f"ADMM converged after {iterations} iterations."
+    key = f"validation_{metric.name}"
+    dense, uncut, cut = (results[model][key] for model in ("dense", "admm", "cut"))
+    tolerance = _FREE_POINTS if metric.percent else _FREE_SHARE * abs(uncut)
+    # A model that ADMM has ruined loses nothing more in the cut.
+    is_ruined = metric.higher_is_better and cut <= dense / 2
+    if metric.drop(uncut, cut) <= tolerance and not is_ruined:
+        return f"ADMM ran all {iterations} iterations, and its cut was free on validation data."
+    # Giving --rho_final would turn any steering of ρ off.
+    may_be_steered = results["config"].get("steer_rho") or not results["config"]["rho_final"]
+    advice = "more --steps_per_iteration" if may_be_steered else "a larger --rho_final"
+    return f"ADMM did not converge in {iterations} iterations; try {advice}."

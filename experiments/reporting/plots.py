@@ -1,5 +1,6 @@
-"""The plots of one run."""
+"""The plots of a run and of a search."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,26 +10,65 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from admm import extend
 from admm.extend import Tree
+from experiments.task import Metric
 
 _MOST_LAYERS = 6
 
 
 def draw_run(
-    folder: Path, history: list[dict[str, Any]], params: dict[str, Tree], layers: list[str]
+    folder: Path,
+    history: list[dict[str, Any]],
+    metric: Metric,
+    params: dict[str, Tree],
+    layers: list[str],
 ) -> None:
-    """Writes residuals.png, accuracy.png and weights.png.
+    """Writes residuals.png, weights.png, and one named after the metric, such as accuracy.png.
 
     Args:
       folder: the run's workdir.
       history: the lines of metrics.jsonl.
+      metric: the one that they hold.
       params: the "dense" and the "pruned" weights, and those after "admm" if it ran.
       layers: the paths of the leaves whose weights may be shown.
     """
     iterations = [line for line in history if "iteration" in line]
     if iterations:
         save(_residuals(iterations), folder / "residuals.png")
-    save(_accuracy(history, iterations), folder / "accuracy.png")
+    save(_curves(history, iterations, metric), folder / f"{metric.name}.png")
     save(_histograms(params, _evenly_picked(layers)), folder / "weights.png")
+
+
+def draw_search(
+    path: Path,
+    trials: Sequence[tuple[float, float, bool]],
+    metric: Metric,
+    dense: float,
+    max_drop: float,
+) -> None:
+    """Plots each trial, given as its compression, its metric and whether it was accepted."""
+    figure = Figure((7, 4.5), layout="constrained")
+    plot = figure.subplots()
+    for verdict, style, label in ((True, "o", "accepted"), (False, "x", "rejected")):
+        points = [(x, metric.scale * value) for x, value, accepted in trials if accepted == verdict]
+        if points:
+            plot.plot(*zip(*points, strict=True), style, label=label)
+    for number, (x, value, _) in enumerate(trials, 1):
+        plot.annotate(str(number), (x, metric.scale * value), (4, 4), textcoords="offset points")
+    worst_allowed = metric.scale * dense + (-max_drop if metric.higher_is_better else max_drop)
+    plot.axhline(metric.scale * dense, color="black", linestyle="--", linewidth=1, label="dense")
+    plot.axhline(worst_allowed, color="gray", linestyle=":", label="worst allowed")
+    plot.set(xlabel="Compression", ylabel=axis_label("validation", metric))
+    plot.set(title="Trials, in order")
+    compression_axis(plot)
+    plot.grid(alpha=0.3)
+    plot.legend()
+    save(figure, path)
+
+
+def axis_label(split: str, metric: Metric) -> str:
+    unit = " (%)" if metric.percent else ""
+    direction = "" if metric.higher_is_better else ", lower is better"
+    return f"{split.title()} {metric.label}{unit}{direction}"
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -80,38 +120,38 @@ def _residuals(iterations: list[dict[str, Any]]) -> Figure:
     return figure
 
 
-def _accuracy(history: list[dict[str, Any]], iterations: list[dict[str, Any]]) -> Figure:
-    """Shows validation accuracy by step and, if ADMM ran, by iteration beside it."""
+def _curves(
+    history: list[dict[str, Any]], iterations: list[dict[str, Any]], metric: Metric
+) -> Figure:
+    """Shows the metric on validation data by step and, if ADMM ran, by iteration beside it."""
     figure = _figure(10 if iterations else 6, 4)
     panels = figure.subplots(1, 2 if iterations else 1, squeeze=False)[0]
+
+    def draw(axes: Any, lines: list[tuple[int, dict[str, Any]]], prefix: str, label: str) -> None:
+        """Draws those of the log's lines that have the metric. Each line comes with its x."""
+        key = f"{prefix}_{metric.name}"
+        xs = [x for x, line in lines if key in line]
+        ys = [metric.scale * line[key] for _, line in lines if key in line]
+        if xs:
+            axes.plot(xs, ys, ".-", label=label)
 
     by_step = panels[0]
     for phase in ("dense", "admm", "retrain", "quantize"):
         lines = [(line["step"], line) for line in history if line["phase"] == phase]
-        _draw_percentages(by_step, lines, "validation_accuracy", phase)
+        draw(by_step, lines, "validation", phase)
     by_step.set(xlabel="Step")
     if iterations:
         by_iteration = panels[1]
         numbered = list(enumerate(iterations, 1))
-        _draw_percentages(by_iteration, numbered, "validation_accuracy", "W")
-        _draw_percentages(by_iteration, numbered, "cut_validation_accuracy", "W, if cut now")
+        draw(by_iteration, numbered, "validation", "W")
+        draw(by_iteration, numbered, "cut_validation", "W, if cut now")
         by_iteration.set(xlabel="ADMM iteration")
         by_iteration.xaxis.set_major_locator(MaxNLocator(integer=True))
     for axes in figure.axes:
-        axes.set(ylabel="Validation accuracy (%)")
+        axes.set(ylabel=axis_label("validation", metric))
         axes.grid(alpha=0.3)
         axes.legend()
     return figure
-
-
-def _draw_percentages(
-    axes: Any, lines: list[tuple[int, dict[str, Any]]], key: str, label: str
-) -> None:
-    """Draws `key` of the log's lines that have it. Each line comes with its x."""
-    xs = [x for x, line in lines if key in line]
-    ys = [100 * line[key] for _, line in lines if key in line]
-    if xs:
-        axes.plot(xs, ys, ".-", label=label)
 
 
 def _histograms(params: dict[str, Tree], layers: list[str]) -> Figure:

@@ -10,18 +10,16 @@ If the second of three hidden units is dead in a network of shape 2 → 3 → 1,
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Container
 from typing import Any
 
-import flax.linen as nn
 import jax
 import numpy as np
 
 import admm
 from admm import extend
 from admm.extend import Named, Tree
-from experiments.data import batches
-from experiments.models.variables import Variables
+from experiments.task import PureModel, Task, Variables, first
 
 # For each leaf of a model's variables, a mask of the indices that are left along each axis. As in
 # the files of weights, the paths have no "params/": "conv/kernel", but "batch_stats/norm/mean".
@@ -43,8 +41,7 @@ def whole(variables: Variables) -> Units:
 
 
 def narrowed(
-    model: nn.Module,
-    images: np.ndarray,
+    task: Task,
     variables: Variables,
     masks: Named,
     units: Units,
@@ -53,8 +50,7 @@ def narrowed(
     """Gives up the units that a cut has left dead, unless that would change the model's outputs.
 
     Args:
-      model: the Flax module.
-      images: examples, of which a few are used.
+      task: the model, and its examples, of which a few are used.
       variables: the model's variables, after the cut.
       masks: the weights that the cut kept, by path in the parameters.
       units: those that were alive before it.
@@ -64,31 +60,27 @@ def narrowed(
       The parameters, in their full shapes, and the units that are left.
     """
     variables, before = jax.device_get((variables, units))
-    after = find(model, images, variables, masks, before)
-    if not is_exact(model, variables, batches.model_inputs(images[:8]), after):
+    after = find(task, variables, masks, before)
+    if not _is_exact(task, variables, after):
         return variables["params"], before
     to_clear = {path: axes for path, axes in after.items() if clear or len(axes) == 1}
     return cleared(variables["params"], to_clear), after
 
 
-def shed(
-    model: nn.Module, images: np.ndarray, variables: Variables, units: Units
-) -> tuple[Tree, Units]:
+def shed(task: Task, variables: Variables, units: Units) -> tuple[Tree, Units]:
     """As `narrowed`, without a cut: a weight counts as gone once it has faded."""
     params, before = jax.device_get((variables["params"], units))
     masks = {}
     for path, w in extend.named(params).items():
         if w.ndim > 1:
             masks[path] = abs(w) > _FADED * abs(w).max()
-    after = find(model, images, variables, masks, before)
+    after = find(task, variables, masks, before)
     if _entries_left(params, after) > _MOST_LEFT * _entries_left(params, before):
         return variables["params"], units
-    return narrowed(model, images, variables, masks, units, clear=True)
+    return narrowed(task, variables, masks, units, clear=True)
 
 
-def find(
-    model: nn.Module, images: np.ndarray, variables: Variables, masks: Named, before: Units
-) -> Units:
+def find(task: Task, variables: Variables, masks: Named, before: Units) -> Units:
     """Returns the units of `before` that `admm.shrink` keeps, whatever the weights in `masks` are.
 
     A unit is dead if the masks hold all that writes it at zero, or all that could read it.
@@ -100,7 +92,8 @@ def find(
         lambda path, _: _box(before[path]) & masks.get(path, True),
         may_be_nonzero["params"],
     )
-    kept = extend.kept_if_nonzero(model.apply, may_be_nonzero, batches.model_inputs(images[:2]))
+    inputs = task.prepare(first(2, task.train[0]))
+    kept = extend.kept_if_nonzero(task.functions.apply, may_be_nonzero, inputs)
 
     after = dict(before)
     for path, axes in kept.items():
@@ -116,19 +109,20 @@ def cleared(params: Tree, units: Units) -> Tree:
     return admm.apply_masks(params, {path: _box(units[path]) for path in _paths_in(params, units)})
 
 
-def applied(model: nn.Module, units: Units) -> Callable[..., Any]:
-    """Returns `model.apply` for the narrow variables."""
+def applied(model: PureModel, units: Units) -> PureModel:
+    """Returns the model's functions for the narrow variables."""
 
-    def apply(variables: Variables, images: Any, **options: Any) -> Any:
+    def narrow(full_apply: Any, variables: Variables, inputs: Tree) -> Any:
         kept = {}
         for path, axes in _units_in(variables, units).items():
             kept[path] = [alive[None] for alive in axes]  # One mask for all slices of a stack.
-        full_apply = functools.partial(model.apply, **options)
         # The statistics that training returns are narrow too.
-        narrow_apply = extend.narrowed(full_apply, kept, fixed_outputs=False)
-        return narrow_apply(variables, images)
+        return extend.narrowed(full_apply, kept, fixed_outputs=False)(variables, inputs)
 
-    return apply
+    def train(variables: Variables, inputs: Tree, key: jax.Array) -> Any:
+        return narrow(functools.partial(model.in_training, key=key), variables, inputs)
+
+    return model._replace(apply=functools.partial(narrow, model.apply), train=train)
 
 
 def gather(tree: Tree, units: Units) -> Tree:
@@ -144,28 +138,40 @@ def scatter(tree: Tree, narrow: Tree, units: Units) -> Tree:
     return extend.map_at(indices, lambda path, leaf: full[path].at[indices[path]].set(leaf), narrow)
 
 
-def is_exact(model: nn.Module, variables: Variables, images: np.ndarray, units: Units) -> bool:
+def suits(opt_state: Tree, params: Tree) -> bool:
+    """Tells whether `gather` can narrow an optimizer's state, as it cannot Adafactor's.
+
+    Each of its arrays must be a scalar, or have the path and the shape of a parameter.
+    """
+    shapes = {path: leaf.shape for path, leaf in extend.named(params).items()}
+    return all(
+        not leaf.ndim or leaf.shape == shapes.get(_longest_ending(path, shapes))
+        for path, leaf in extend.named(opt_state).items()
+    )
+
+
+def _is_exact(task: Task, variables: Variables, units: Units) -> bool:
     """Tells whether the narrow model can be trained, and gives the full one's outputs.
 
     A model may need more channels in training, and a faded weight may still matter.
     """
     if not all(alive.any() for alive in jax.tree.leaves(units)):
         return False
-    apply = applied(model, units)
-
-    def run_narrow(variables: Variables, images: Any, **options: Any) -> Any:
-        return apply(gather(variables, units), images, **options)
-
-    rngs = {"dropout": jax.random.key(0)}
-    train_narrow = functools.partial(run_narrow, train=True, mutable=["batch_stats"], rngs=rngs)
+    inputs = task.prepare(first(8, task.train[0]))
+    model = applied(task.functions, units)
+    narrow_variables = gather(variables, units)
     try:
-        jax.eval_shape(train_narrow, variables, images)
-        narrow = jax.jit(run_narrow)(variables, images)
+        jax.eval_shape(model.in_training, narrow_variables, inputs, jax.random.key(0))
+        narrow_outputs = jax.jit(model.apply)(narrow_variables, inputs)
     except ValueError:
         return False
-    full = jax.jit(model.apply)(variables, images)
-    tolerance = 1e-3 * math.sqrt(np.square(full).mean())
-    return narrow.shape == full.shape and np.allclose(narrow, full, atol=tolerance)
+    full_outputs = jax.jit(task.functions.apply)(variables, inputs)
+
+    def agree(narrow: jax.Array, full: jax.Array) -> bool:
+        tolerance = 1e-3 * math.sqrt(np.square(full).mean())
+        return narrow.shape == full.shape and np.allclose(narrow, full, atol=tolerance)
+
+    return jax.tree.all(jax.tree.map(agree, narrow_outputs, full_outputs))
 
 
 def _key(path_in_variables: str) -> str:
@@ -192,14 +198,18 @@ def _indices_in(tree: Tree, units: Units) -> dict[str, tuple[np.ndarray, ...]]:
 def _units_in(tree: Tree, units: Units) -> Units:
     """Returns the units of each array in `tree` that belongs to a variable, by its path there.
 
-    The path of such an array ends with its variable's, as "opt_state/mu/fc1/kernel" and
+    The path of such an array ends with its variable's, as "opt_state/0/mu/fc1/kernel" and
     "dual/z/fc1/kernel" do. The longest ending counts. Scalars, such as ρ, have no units.
     """
     found = {}
     for path, leaf in extend.named(tree).items():
-        parts = path.split("/")
-        endings = ["/".join(parts[start:]) for start in range(len(parts))]
-        matches = [ending for ending in endings if ending in units]
-        if matches and np.ndim(leaf):
-            found[path] = units[matches[0]]
+        owner = _longest_ending(path, units)
+        if owner and np.ndim(leaf):
+            found[path] = units[owner]
     return found
+
+
+def _longest_ending(path: str, known: Container[str]) -> str:
+    parts = path.split("/")
+    endings = ("/".join(parts[start:]) for start in range(len(parts)))
+    return next((ending for ending in endings if ending in known), "")

@@ -1,185 +1,126 @@
-"""One run from a config to its files: checks, resume, training, results."""
+"""One run from a config to its files: checks, resuming, training, scores and results."""
 
 import contextlib
 import dataclasses
 import functools
 import hashlib
+import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
+import admm
 from admm import extend
 from admm.jobs import cache, workdir
 from admm.jobs.errors import Interrupted, UserError
 from admm.jobs.settings import defaults_of
-from experiments.config import Config, Experiment, Job
-from experiments.data import sources
-from experiments.data.dataset import Dataset, fingerprint, training_and_validation
-from experiments.flags import budgets
-from experiments.host import cluster, signals
-from experiments.models import variables
-from experiments.models.variables import Variables
-from experiments.reporting import log, results
-from experiments.runs import checkpoint, legacy
-from experiments.training import feed, loop, narrowing, outcome, steps
-from experiments.training.stages import Stage, for_run
-from experiments.training.transitions import Setup
+from experiments.classification import task_of
+from experiments.config import BaseConfig, Experiment, Job
+from experiments.host import cluster, process
+from experiments.reporting import log, plots
+from experiments.task import Examples, Task, Variables, count, load_variables, save_variables
+from experiments.training import checkpoint, loop, stages, steps
+from experiments.training.loop import Progress, RunArrays
+from experiments.training.stages import Setup, Stage
+
+_WEIGHT_FILES = ("init_from", "continue_from")  # The other input files are data.
+
+Evaluate = Callable[[Variables, Examples], dict[str, float]]
 
 
-class _Identity(NamedTuple):
-    """Which run a command means."""
-
-    config: Config
-    settings: dict[str, Any]  # As settings.json records them.
-    folder: Path
-
-
-def run(
-    experiment: Experiment, config: Config, job: Job, earlier: Sequence[Config] = ()
-) -> dict[str, Any]:
-    """Trains and prunes, or continues the run in the workdir. Returns its results.
-
-    `earlier` is what the same flags meant in earlier releases.
-    """
+def run(experiment: Experiment, config: BaseConfig, job: Job) -> dict[str, Any]:
+    """Trains and prunes, or continues the run in the workdir. Returns its results."""
     started = time.perf_counter()
-    cluster.connect(job, config)
-    data = _load_data(config, job)
-    model = experiment.model(data.classes)
-    shapes = variables.shapes(model, data.image_shape)
-    layers = variables.trace(model, data.image_shape)
-    dense = variables.load(config.init_from, shapes) if config.init_from else None
-    sparse = variables.load(config.continue_from, shapes) if config.continue_from else None
-    config, settings, folder = _identify(experiment.name, [config, *earlier], data, job)
-    is_traced = cluster.on_leader(lambda: legacy.is_traced(folder))
-    scope = budgets.scope(config, layers if is_traced else None)
+    cluster.connect(job, config.without_files())
+    if config.batch_size % jax.device_count():
+        raise UserError(f"--batch_size must be a multiple of the {jax.device_count()} devices.")
+    task = task_of(experiment, config, job)
+    examples = count(task.train) + count(task.validation)
+    if config.batch_size > max(examples, 4096):
+        raise UserError(f"--batch_size is larger than the {examples} examples.")
+    dense = load_variables(config.init_from, task.shapes) if config.init_from else None
+    sparse = load_variables(config.continue_from, task.shapes) if config.continue_from else None
+    settings = _settings(experiment.name, config, task)
+    folder = Path(job.workdir).expanduser() if job.workdir else workdir.default(settings)
     results_file = folder / "results.json"
 
-    def train_and_score() -> None:
-        train_split, validation = training_and_validation(data, config.validation_size)
-        setup = Setup(model, config, scope, train_split)
-        predict = feed.make_predict(model)
-
-        def validate(candidate: Variables) -> float:
-            return feed.scores(predict(candidate, validation.images), validation.labels)["accuracy"]
-
-        start = dense or variables.initialize(model, data.image_shape, config.seed)
-        fresh = _fresh_run(setup, data, start, sparse, stages)
-        resumed, progress = _resume(folder / "checkpoints", jax.device_get(fresh))
-        run_started = started - progress.seconds["total"]  # As if it had never stopped.
-        advancing = loop.advance(resumed, progress, stages, setup, job, validate)
-        finished = _follow(advancing, progress, stages, job, folder, run_started) or resumed
-
-        models = outcome.models_to_score(finished, config, scope)
-        splits = {"validation": validation} | ({"test": data.test} if job.score_test else {})
-        scores = {name: outcome.scores(predict, models[name], splits) for name in models}
-
-        def write_outputs() -> None:
-            outcome.save_weights_and_plots(folder, models, layers, config, progress)
-            progress.seconds["total"] = time.perf_counter() - run_started
-            record = outcome.collect(
-                experiment.name, layers, data, config, progress, models["pruned"], scores
-            )
-            if config.bits:
-                record["packed_bytes"] = (folder / "pruned.packed").stat().st_size
-            workdir.write(results_file, record)  # Last: it marks the run finished.
-
-        cluster.on_leader(write_outputs)
+    def has_finished() -> bool:
+        return results_file.exists() and log.is_final(workdir.read(results_file), job.score_test)
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(log.plain_warnings())
-        stages = for_run(config, shapes["params"], scope)  # A bad budget leaves no workdir behind.
+        stored = cluster.on_leader(lambda: workdir.stored_settings(folder))
+        setup = stages.make_setup(experiment, config, task, "traced" in stored or not stored)
+        all_stages = stages.for_run(setup)  # Bad settings leave no workdir behind.
         cluster.on_leader(
             lambda: stack.enter_context(workdir.claim(folder, settings, defaults_of(config)))
         )
-        if cluster.on_leader(lambda: _has_finished(results_file, job)):
+        if cluster.on_leader(has_finished):
             log.say(f"The run in {folder} has finished already.")
         else:
-            log.say(f"{experiment.name} on {data.name}, method {config.method}, in {folder}")
-            stack.enter_context(cache.compiled_programs(experiment.name, data.image_shape))
-            train_and_score()
+            log.say(f"{experiment.name} on {task.name}, method {config.method}, in {folder}")
+            stack.enter_context(cache.compiled_programs(experiment.name, task.example))
+            fresh = loop.fresh(setup, all_stages, dense or task.initialize(config.seed), sparse)
+            _train_and_score(experiment.name, setup, all_stages, fresh, job, folder, started)
         record = cluster.on_leader(lambda: workdir.read(results_file))
-    log.say(results.describe(record))
+    log.say(log.describe(record, setup.metric, _convolutions(task)))
     return record
 
 
-def _load_data(config: Config, job: Job) -> Dataset:
-    """Loads the data set, and refuses settings that do not suit it or the devices."""
-    if config.batch_size % jax.device_count():
-        raise UserError(f"--batch_size must be a multiple of the {jax.device_count()} devices.")
-    data = sources.load(config.dataset, job.data_dir, config.image_size)
-    if config.batch_size > max(len(data.train.labels), 4096):
-        raise UserError(f"--batch_size is larger than the {len(data.train.labels)} examples.")
-    if config.shift >= min(data.image_shape[:2]):
-        raise UserError(f"--shift={config.shift} would move images out of their frame.")
-    return data
-
-
-def _settings(model: str, config: Config, data_fingerprint: str) -> dict[str, Any]:
+def _settings(name: str, config: BaseConfig, task: Task) -> dict[str, Any]:
     """Identifies a run. Input files count by their content, so they may move."""
-    inputs = {"dataset": f"data {data_fingerprint}"}
-    for name in ("init_from", "continue_from"):
-        if file := getattr(config, name):
+    data_files = [field for field in config.marked("file") if field not in _WEIGHT_FILES]
+    inputs = dict.fromkeys(data_files or ["its data"], f"data {task.identify_data()}")
+    for field in _WEIGHT_FILES:
+        if file := getattr(config, field):
             digest = hashlib.sha256(Path(file).read_bytes()).hexdigest()
-            inputs[name] = f"weights {digest[:16]}"
-    return {"model": model, **dataclasses.asdict(config), **inputs}
+            inputs[field] = f"weights {digest[:16]}"
+    return {"model": name, **dataclasses.asdict(config), **inputs}
 
 
-def _identify(name: str, configs: list[Config], data: Dataset, job: Job) -> _Identity:
-    """Takes the first config, unless a run that was begun under a later one is waiting."""
-    data_fingerprint = fingerprint(data)
-    candidates = []
-    for config in configs:
-        settings = _settings(name, config, data_fingerprint)
-        folder = Path(job.workdir).expanduser() if job.workdir else workdir.default(settings)
-        candidates.append(_Identity(config, settings, folder))
-    if len(candidates) == 1:
-        return candidates[0]
+def _train_and_score(
+    name: str,
+    setup: Setup,
+    all_stages: list[Stage],
+    fresh: RunArrays,
+    job: Job,
+    folder: Path,
+    started: float,
+) -> None:
+    """Goes on from the newest checkpoint to the end, and writes the outputs."""
+    task, metric = setup.task, setup.metric
+    evaluate = steps.make_evaluate(task)
 
-    def first_begun() -> int:
-        for index, (_, settings, folder) in enumerate(candidates):
-            # In a folder that the user did not name, an earlier form counts only until it finishes.
-            if workdir.awaits(folder, settings, named=bool(job.workdir) or index == 0):
-                return index
-        return 0
+    def validate(variables: Variables) -> float:
+        values = evaluate(variables, task.validation)
+        if metric.name not in values:
+            raise UserError(f"The task has no metric {metric.name}, only {', '.join(values)}.")
+        return values[metric.name]
 
-    index = cluster.on_leader(first_begun)
-    if index > 0:
-        folder = candidates[index].folder
-        log.say(f"{folder} was begun under an earlier form of the preset, and keeps it.")
-    return candidates[index]
+    resumed, progress = _resume(folder / "checkpoints", jax.device_get(fresh))
+    started -= progress.seconds["total"]  # As if it had never stopped.
+    advancing = loop.advance(resumed, progress, all_stages, setup, job, validate)
+    finished = _follow(advancing, progress, all_stages, setup, job, folder, started) or resumed
 
+    models = _models_to_score(finished, setup)
+    splits = {"validation": task.validation} | ({"test": task.test} if job.score_test else {})
+    scores = {key: _scores(evaluate, variables, splits) for key, variables in models.items()}
 
-def _has_finished(results_file: Path, job: Job) -> bool:
-    return results_file.exists() and workdir.is_final(workdir.read(results_file), job.score_test)
+    def write_outputs() -> None:
+        _save_weights_and_plots(folder, jax.device_get(models), setup, progress)
+        progress.seconds["total"] = time.perf_counter() - started
+        record = _results(name, setup, progress, models["pruned"], scores)
+        if setup.config.bits:
+            record["packed_bytes"] = (folder / "pruned.packed").stat().st_size
+        workdir.write(folder / "results.json", record)  # Last: it marks the run finished.
 
-
-def _fresh_run(
-    setup: Setup, data: Dataset, dense: Variables, sparse: Variables | None, stages: list[Stage]
-) -> loop.Run:
-    """Returns the run before its first step. `sparse` is the model of --continue_from."""
-    model, config, scope, _ = setup
-    start = sparse or dense
-    keep = budgets.final(config, start["params"], scope)
-    plan = extend.resolve(start["params"], keep, *scope)
-    state = steps.initial_state(config, start, plan, scope.layers)
-
-    will_narrow = sparse or any(stage.narrow or stage.shed for stage in stages)
-    if scope.layers and will_narrow:
-        params = state.params
-        units = narrowing.whole(start)
-        if sparse:
-            masks = {path: w != 0 for path, w in extend.named(params).items()}
-            params, units = narrowing.narrowed(
-                model, data.train.images, start, masks, units, clear=True
-            )
-        state = state.with_params(params)._replace(units=units)
-    return loop.Run(state, dense, uncut=start, unquantized=start if config.bits else None)
+    cluster.on_leader(write_outputs)
 
 
-def _resume(folder: Path, fresh: loop.Run) -> tuple[loop.Run, loop.Progress]:
+def _resume(folder: Path, fresh: RunArrays) -> tuple[RunArrays, Progress]:
     """Returns the run of the newest checkpoint in `folder`, or else `fresh`, on the devices."""
     run = fresh
 
@@ -189,41 +130,43 @@ def _resume(folder: Path, fresh: loop.Run) -> tuple[loop.Run, loop.Progress]:
         run, record = checkpoint.restore(folder, fresh) or (fresh, {})
         return record
 
-    progress = loop.Progress(**cluster.on_leader(restore))
+    progress = Progress(**cluster.on_leader(restore))
     if progress.step:
         log.say(f"Resuming from step {progress.step}.")
     return cluster.place(cluster.from_leader(run)), progress
 
 
 def _follow(
-    advancing: Iterator[loop.Run],
-    progress: loop.Progress,
-    stages: list[Stage],
+    advancing: Iterator[RunArrays],
+    progress: Progress,
+    all_stages: list[Stage],
+    setup: Setup,
     job: Job,
     folder: Path,
     started: float,
-) -> loop.Run | None:
+) -> RunArrays | None:
     """Logs the run as it advances, and saves it after each phase, in between, and at a signal.
 
     Returns the finished run, or None if it had no stage left.
     """
 
     def phase() -> str | None:
-        return stages[progress.stage].phase if progress.stage < len(stages) else None
+        return all_stages[progress.stage].phase if progress.stage < len(all_stages) else None
 
-    def save(run: loop.Run) -> None:
+    def save(run: RunArrays) -> None:
         now = time.perf_counter()
         progress.seconds["total"] = now - started
         if phase() != "dense" and not (folder / "dense.npz").exists():
-            variables.save(folder / "dense.npz", run.dense)
+            save_variables(folder / "dense.npz", run.dense)
         checkpoint.save(folder / "checkpoints", progress.step, run, dataclasses.asdict(progress))
         progress.seconds["checkpoint"] += time.perf_counter() - now
 
-    total_steps = sum(len(stage.rates) for stage in stages)
+    total_steps = sum(len(stage.rates) for stage in all_stages)
     saved_phase = phase()
     saved_at = time.perf_counter()
     run = None
-    with signals.deferred() as received, log.training(folder, total_steps, job.tensorboard) as show:
+    logging = log.training(folder, total_steps, setup.metric, job.tensorboard)
+    with process.deferred_signals() as received, logging as show:
         show(progress.history, progress.step)
         for run in advancing:
             show(progress.history, progress.step)
@@ -238,3 +181,84 @@ def _follow(
                 log.say(f"Saved at step {progress.step}. Run the same command to continue.")
                 raise Interrupted(stop_signal)
     return run
+
+
+def _models_to_score(run: RunArrays, setup: Setup) -> dict[str, Variables]:
+    """Returns the model at each point of the run that results.json scores, by its key there."""
+    models = {"dense": run.dense, "pruned": run.state.variables}
+    if setup.config.method == "admm":
+        models["admm"] = run.uncut
+        cut = admm.apply_masks(run.uncut["params"], run.state.masks | setup.sets)
+        models["cut"] = {**run.uncut, "params": cut}
+    if run.unquantized:
+        models["unquantized"] = run.unquantized
+        models["rounded"] = _rounded(run.unquantized, setup)
+    return models
+
+
+def _rounded(variables: Variables, setup: Setup) -> Variables:
+    """The baseline for quantizing: the nearest levels, with no equalizing and no training."""
+    params = variables["params"]
+    matrices = extend.resolve(params, 1.0, setup.scope.layers).leaves
+    params = extend.map_at(matrices, lambda _, w: extend.rounded(w, setup.config.bits), params)
+    return {**variables, "params": params}
+
+
+def _scores(
+    evaluate: Evaluate, variables: Variables, splits: dict[str, Examples]
+) -> dict[str, float]:
+    """Returns "validation_loss", "test_loss" and so on, for each split and each metric."""
+    found = {}
+    for split, examples in splits.items():
+        for name, value in evaluate(variables, examples).items():
+            found[f"{split}_{name}"] = value
+    return found
+
+
+def _save_weights_and_plots(
+    folder: Path, models: dict[str, Variables], setup: Setup, progress: Progress
+) -> None:
+    save_variables(folder / "pruned.npz", models["pruned"])
+    if setup.config.bits:
+        save_variables(folder / "pruned.packed", models["pruned"])
+    params = {key: variables["params"] for key, variables in models.items()}
+    matrices = list(extend.resolve(params["dense"], 1.0, setup.task.layers).leaves)
+    plots.draw_run(folder, progress.history, setup.metric, params, matrices)
+
+
+def _results(
+    name: str,
+    setup: Setup,
+    progress: Progress,
+    pruned: Variables,
+    scores: dict[str, dict[str, float]],
+) -> dict[str, Any]:
+    """Returns the content of results.json."""
+    task, config = setup.task, setup.config
+    table = admm.summary(jax.device_get(pruned["params"]), layers=task.layers)
+    # A set, such as that of a low rank, need not have any zeros.
+    notes = [note for note in table.notes if not (setup.sets and "Nothing is pruned" in note)]
+    iterations = sum("iteration" in line for line in progress.history)
+    convergence = {"iterations": iterations, "converged": progress.converged}
+    return {
+        "model": name,
+        "dataset": task.name,
+        **task.facts,
+        "method": config.method,
+        "seed": config.seed,
+        "config": dataclasses.asdict(config),
+        "compression": table.compression if math.isfinite(table.compression) else None,
+        "layers": {layer: row._asdict() for layer, row in table.layers.items()},
+        "warnings": notes,
+        **scores,
+        "admm": convergence | scores.get("admm", {}),
+        "steps": progress.steps,
+        "seconds": {phase: round(seconds, 2) for phase, seconds in progress.seconds.items()},
+        **workdir.environment(),
+    }
+
+
+def _convolutions(task: Task) -> list[str]:
+    """Names the layers that slide a window over their inputs."""
+    leaves = task.layers.of(extend.named(task.shapes["params"]))
+    return [extend.layer_of(path) for path, leaf in leaves.items() if leaf.axes_with("window")]

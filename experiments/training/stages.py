@@ -1,4 +1,4 @@
-"""A run as a list of stages. The pruning methods differ only here.
+"""From settings to a run, as a list of stages. The pruning methods differ only here.
 
 With two rounds of three iterations toward 100 weights, --method=admm has these stages:
 
@@ -8,50 +8,84 @@ With two rounds of three iterations toward 100 weights, --method=admm has these 
   retrain ...        in up to ten parts; the first begins with a cut to 100
 """
 
+import functools
 import math
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+import optax
 
 import admm
-from admm import extend
-from admm.extend import Keep, Tree
-from experiments.config import Config
-from experiments.flags import budgets
-from experiments.flags.budgets import Scope
-from experiments.runs import legacy
+from admm import Layers, extend
+from admm.extend import Keep, Named
+from admm.jobs.errors import UserError, blame_user
+from admm.jobs.settings import read_keep, read_patterns, read_per_layer
+from experiments.config import BaseConfig, Experiment
+from experiments.task import Metric, Task
 
+_OPTIMIZERS = {"adam": optax.adam, "sgd": functools.partial(optax.sgd, momentum=0.9)}
+_OWN_PARTS = ("keep", "rho", "score")
 # Training phases are logged in ten parts, unless the parts would be shorter than this.
 _SHORTEST_PART = 200
-# Gradual pruning cuts this often, as in Zhu and Gupta (2017).
-_GRADUAL_INTERVAL = 100
 # The most ADMM iterations after which the model is evaluated.
 _MOST_EVALUATIONS = 30
 # Retraining this long repays the time to compile it for the units that are left.
 _WORTH_NARROWING = 2500
+# The steps at a rate of 0 that fill the optimizer's state, for a score that reads it.
+_GATHERING_STEPS = 100
+
+
+class Scope(NamedTuple):
+    """What a budget applies to: the arguments `layers` and `exclude` of the library's functions."""
+
+    layers: Layers | None
+    exclude: tuple[str, ...]
+
+
+class Setup(NamedTuple):
+    """What stays the same throughout a run."""
+
+    task: Task
+    config: BaseConfig
+    metric: Metric
+    optimizer: Callable[[Any], optax.GradientTransformation]  # From the learning rate.
+    scope: Scope
+    keep: Keep  # The budget of the last cut.
+    plan: extend.Plan  # That budget as counts, with the shapes of its leaves.
+    own: Mapping[str, Any]  # What the experiment's `pruning` gives.
+
+    @property
+    def score(self) -> extend.Score | None:
+        return self.own.get("score")
+
+    @property
+    def sets(self) -> Named:
+        """The `Onto` of each leaf that has one, which stands in the place of its mask."""
+        return extend.sets_of(self.plan)
+
+    @property
+    def may_narrow(self) -> bool:
+        """A set is defined for a layer's whole shape, so it rules out narrowing."""
+        return bool(self.scope.layers) and not self.sets
 
 
 class Iteration(NamedTuple):
-    """One iteration of ADMM toward `keep`."""
+    """One iteration of ADMM."""
 
-    round: int
-    number: int  # From 1, within the round.
-    total: int  # The iterations of the round.
-    keep: Keep
-    rho: dict[str, float]  # By path. For a steered leaf, only that of the first iteration counts.
-    epsilon: dict[str, float]
-    steered: dict[str, float]  # The leaves whose ρ follows the residuals, and how high it may go.
+    method: extend.Method  # The transitions of its round.
+    round: int  # From 1.
+    position: int  # From 0, within the round.
 
 
 class Stage(NamedTuple):
     """Steps that end in one line of the log."""
 
-    phase: str  # "dense", "admm", "retrain" or "quantize". The baselines have no "admm".
+    phase: str  # "dense", "score", "admm", "retrain" or "quantize". The baselines have no "admm".
     rates: np.ndarray  # The learning rate of each step.
-    cut: Keep | None = None  # Before the steps, prune to this budget.
-    restart: bool = False  # Before the steps, reset the optimizer.
+    cut: Keep | extend.Method | None = None  # Before the steps, prune to this, or end this round.
+    restart: bool = False  # Before the steps, but after any ranking, reset the optimizer.
     iteration: Iteration | None = None
     evaluate: bool = True
     narrow: bool = False  # After the cut, give up the dead units for good.
@@ -59,58 +93,136 @@ class Stage(NamedTuple):
     shed: bool = False  # Within a round: narrow and clear, if enough units have faded away.
 
 
-# From the groups that a budget keeps when a round starts and when it ends, to a count between them.
-_Interpolation = Callable[[int, int], float]
-
-
 class _Round(NamedTuple):
     number: int  # From 1.
+    start_step: int  # As schedules count: after --dense_steps, even with --init_from.
     rates: np.ndarray  # [iteration, step]
-    keep: Keep  # The budget at its end.
-    between: Callable[[_Interpolation], Keep]  # Returns a budget on the way there.
+    # From all groups of a budget and those that it keeps in the end, to those that it keeps when
+    # the round starts and when it ends.
+    span: Callable[[int, int], tuple[int, int]]
 
 
-def for_run(config: Config, params: Tree, scope: Scope) -> list[Stage]:
-    """Lists the stages. `params` need only have shapes."""
-    keep = budgets.final(config, params, scope)
+def make_setup(
+    experiment: Experiment, config: BaseConfig, task: Task, traced: bool = True
+) -> Setup:
+    """Reads the budget and the experiment's own parts, and checks them against the model's shapes.
+
+    The first release guessed budgets from names, and its checkpoints fit no others. Its runs are
+    not `traced`, and so are never narrowed.
+    """
+    own = {name: part for name, part in experiment.pruning(config).items() if part is not None}
+    if unknown := own.keys() - set(_OWN_PARTS):
+        raise UserError(f"`pruning` may give {', '.join(_OWN_PARTS)}, but not {min(unknown)}.")
+    if experiment.optimizer:
+        optimizer: Any = functools.partial(experiment.optimizer, config)
+    else:
+        optimizer = _OPTIMIZERS[config.optimizer]
+
+    params = task.shapes["params"]
+    with blame_user():
+        scope = Scope(task.layers if traced else None, read_patterns(config.exclude))
+        keep = _final_keep(config, own, params, scope)
+        plan = extend.resolve(params, keep, *scope)
+        setup = Setup(task, config, experiment.goal, optimizer, scope, keep, plan, own)
+        _check(setup)
+    return setup
+
+
+def _final_keep(config: BaseConfig, own: Mapping[str, Any], params: Any, scope: Scope) -> Keep:
+    if "keep" in own:
+        cut_step = config.dense_steps + config.prune_steps
+        return extend.final_keep(own["keep"], cut_step, cut_step + config.retrain_steps)
+    if config.keep:
+        return read_keep(config.keep)
+    if config.compression:
+        return _count_for_compression(config.compression, params, scope)
+    raise UserError("Give exactly one of --keep and --compression (which is at least 1).")
+
+
+def _count_for_compression(compression: float, params: Any, scope: Scope) -> int:
+    """Returns how many weights the pruned layers may keep.
+
+    The compression is that of the whole model. So at 10×, a model of 1,000 weights of which 30 are
+    excluded may keep 100 - 30 of the others.
+    """
+    all_weights = extend.resolve(params, 1.0, scope.layers).quotas[0].total
+    prunable = extend.resolve(params, 1.0, *scope).quotas[0].total
+    excluded = all_weights - prunable
+    count = math.floor(all_weights / compression) - excluded
+    if count < 0:
+        raise UserError(f"The excluded layers alone exceed --compression={compression}.")
+    return count
+
+
+def _check(setup: Setup) -> None:
+    """Refuses what would otherwise fail, or go wrong in silence, only after dense training."""
+    if not (setup.sets or any(quota.kept for quota in setup.plan.quotas)):
+        raise UserError("The budget keeps no weight at all.")
+    if setup.sets and setup.config.bits:
+        raise UserError("--bits would move the weights out of the set of an admm.Onto.")
+    if extend.is_scheduled(setup.own.get("keep")) and setup.config.rounds > 1:
+        raise UserError("A schedule for keep takes the place of rounds, so give --rounds=1.")
+    _penalty(setup, setup.plan)
+
+    def project(params: Any) -> Any:
+        state = setup.optimizer(0.0).init(params)
+        return admm.project(
+            params, setup.keep, *setup.scope, score=setup.score, optimizer_state=state
+        )
+
+    if setup.score or setup.sets:
+        jax.eval_shape(project, setup.task.shapes["params"])
+
+
+def for_run(setup: Setup) -> list[Stage]:
+    """Lists the stages."""
+    config = setup.config
     dense_steps = 0 if config.init_from else config.dense_steps
     stages = _parts("dense", _cosine(config.learning_rate, dense_steps))
-    stages += _pruning(config, params, keep, scope)
-    stages += _retraining(config, params, keep, scope)
+    if setup.score and config.method != "dense":
+        # After --init_from the optimizer is fresh. Every run restarts it here, so that all agree.
+        stages.append(Stage("score", np.zeros(_GATHERING_STEPS), restart=True, evaluate=False))
+    with blame_user():
+        pruning, last_cut = _pruning(setup)
+    stages += pruning + _retraining(setup, last_cut)
     if config.bits:
         stages += _parts("quantize", _cosine(config.quantize_learning_rate, config.quantize_steps))
     return stages
 
 
-def _pruning(config: Config, params: Tree, keep: Keep, scope: Scope) -> list[Stage]:
-    """Returns the stages between dense training and the last cut."""
+def _pruning(setup: Setup) -> tuple[list[Stage], Keep | extend.Method]:
+    """Returns the stages between dense training and the last cut, and that cut."""
+    config = setup.config
+    cut: Keep | extend.Method = setup.keep
     if config.method == "oneshot":
-        return []
-    rounds = list(_rounds(config, params, keep, scope))
+        return [], cut
+    rounds = list(_rounds(config))
+    all_rates = np.concatenate([each.rates for each in rounds])
     if config.method == "dense":
-        return _parts("retrain", np.concatenate([each.rates for each in rounds]).ravel())
-    if config.method != "admm" and not scope.layers:
-        between = partial(budgets.loosen, keep, params, scope)
-        rounds = legacy.join_rounds(rounds, keep=keep, between=between)
+        return _parts("retrain", all_rates.ravel()), cut
+    if config.method != "admm" and not setup.scope.layers:
+        # In the first release, a baseline took all rounds as a single long one.
+        rounds = [rounds[0]._replace(rates=all_rates, span=lambda total, kept: (total, kept))]
 
     stages = []
-    for index, this_round in enumerate(rounds):
+    for this_round in rounds:
         if config.method == "admm":
-            first, *rest = _admm(config, this_round, params, scope)
-        elif config.method == "iterative":
-            first, *rest = _iterative(config, this_round)
+            method = _method(setup, this_round)
+            first, *rest = _admm(config, this_round, method)
+            if this_round.number > 1:  # The round before has yet to make its cut.
+                first = first._replace(cut=cut)
+            cut = method
         else:
-            first, *rest = _gradual(config, this_round)
-        if index > 0:
-            # ADMM has yet to make the cut of the round before. A baseline makes its next one.
-            cut = rounds[index - 1].keep if first.cut is None else first.cut
-            first = first._replace(cut=cut, narrow=bool(scope.layers), clear=True)
-        stages += _with_shedding([first, *rest], config, scope)
-    return stages
+            first, *rest = _baseline(setup, this_round)
+        if this_round.number > 1:
+            first = first._replace(narrow=setup.may_narrow, clear=True)
+        stages += _with_shedding([first, *rest], setup)
+    return stages, cut
 
 
-def _retraining(config: Config, params: Tree, keep: Keep, scope: Scope) -> list[Stage]:
+def _retraining(setup: Setup, cut: Keep | extend.Method) -> list[Stage]:
     """Returns the stages that begin with the last cut."""
+    config = setup.config
     if config.method == "oneshot":  # It spends the steps of pruning here too.
         rates = _cosine(config.prune_learning_rate, config.prune_steps + config.retrain_steps)
     else:
@@ -118,17 +230,17 @@ def _retraining(config: Config, params: Tree, keep: Keep, scope: Scope) -> list[
     if config.method == "dense":
         return _parts("retrain", rates)
 
-    prunes_whole_channels = bool(extend.resolve(params, keep, *scope).pools.sizes)
+    prunes_whole_channels = bool(setup.plan.pools.sizes)
     narrows_anyway = config.rounds > 1 or config.narrow_steps > 0
     worthwhile = prunes_whole_channels or narrows_anyway or len(rates) >= _WORTH_NARROWING
     first, *rest = _parts("retrain", rates)
-    stages = [first._replace(cut=keep, narrow=worthwhile and bool(scope.layers)), *rest]
+    stages = [first._replace(cut=cut, narrow=worthwhile and setup.may_narrow), *rest]
     # For one-shot pruning, this is the only round.
-    return _with_shedding(stages, config, scope) if config.method == "oneshot" else stages
+    return _with_shedding(stages, setup) if config.method == "oneshot" else stages
 
 
-def _rounds(config: Config, params: Tree, keep: Keep, scope: Scope) -> Iterator[_Round]:
-    """Yields rounds whose budgets fall by --round_factor each, down to `keep`.
+def _rounds(config: BaseConfig) -> Iterator[_Round]:
+    """Yields rounds whose budgets fall by --round_factor each.
 
     With three rounds and a factor of 2, a final 100 of 1,000 weights go 1,000 → 400 → 200 → 100.
     """
@@ -138,25 +250,103 @@ def _rounds(config: Config, params: Tree, keep: Keep, scope: Scope) -> Iterator[
             return total
         return round(min(config.round_factor ** (config.rounds - number) * finally_kept, total))
 
-    def between(number: int, interpolate: _Interpolation) -> Keep:
-        def count(total: int, finally_kept: int) -> float:
-            at_start = kept_after(number - 1, total, finally_kept)
-            at_end = kept_after(number, total, finally_kept)
-            return interpolate(at_start, at_end)
+    def span(number: int, total: int, finally_kept: int) -> tuple[int, int]:
+        return kept_after(number - 1, total, finally_kept), kept_after(number, total, finally_kept)
 
-        return budgets.loosen(keep, params, scope, count)
-
+    start_step = config.dense_steps
     for number, iterations in enumerate(config.iterations, 1):
         decay = np.geomspace(1, config.prune_rate_decay, iterations * config.steps_per_iteration)
         rates = config.prune_learning_rate * decay.reshape(iterations, config.steps_per_iteration)
-        keep_at_end = between(number, lambda at_start, at_end: at_end)
-        yield _Round(number, rates, keep_at_end, partial(between, number))
+        yield _Round(number, start_step, rates, functools.partial(span, number))
+        start_step += rates.size
 
 
-def _with_shedding(stages: list[Stage], config: Config, scope: Scope) -> list[Stage]:
+def _budget_within(setup: Setup, this_round: _Round, count: Callable[[int, int], float]) -> Keep:
+    """Returns the budget that keeps `count(at the round's start, at its end)` groups."""
+    return extend.loosen(setup.keep, setup.plan, lambda *groups: count(*this_round.span(*groups)))
+
+
+def _method(setup: Setup, this_round: _Round) -> extend.Method:
+    """Returns the transitions of `admm.prune`, for one round."""
+    params = setup.task.shapes["params"]
+    keep = _budget_within(setup, this_round, lambda at_start, at_end: at_end)
+    plan = extend.resolve(params, keep, *setup.scope)
+    if extend.is_scheduled(setup.own.get("keep")):
+        keep = setup.own["keep"]
+    iterations, steps_per_iteration = this_round.rates.shape
+    steps = extend.Steps(steps_per_iteration, iterations, this_round.start_step)
+    method = extend.Method(
+        keep,
+        steps,
+        *setup.scope,
+        score=setup.score,
+        total_steps=steps.cut_step + setup.config.retrain_steps,
+        steer=setup.config.steer_rho or None,
+        **_penalty(setup, plan),
+    )
+    method.check(params)
+    return method
+
+
+def _penalty(setup: Setup, plan: extend.Plan) -> dict[str, Any]:
+    """Returns the arguments `rho`, `rho_final` and `epsilon` of `admm.prune`, by path."""
+
+    def read(flag: str) -> Named | None:
+        text = getattr(setup.config, flag)
+        return plan.per_leaf(f"--{flag}", read_per_layer(flag, text, float)) if text else None
+
+    epsilon = read("epsilon")
+    if extend.is_scheduled(setup.own.get("rho")):
+        return {"rho": setup.own["rho"], "epsilon": epsilon}
+    first = plan.per_leaf("rho", setup.own["rho"]) if "rho" in setup.own else read("rho")
+    if first is None:
+        raise UserError("--rho needs a value.")
+    last = read("rho_final")
+    if last:
+        last = {path: max(first[path], last[path]) for path in first}  # ρ never falls.
+    return {"rho": first, "rho_final": last, "epsilon": epsilon}
+
+
+def _admm(config: BaseConfig, this_round: _Round, method: extend.Method) -> Iterator[Stage]:
+    """Yields a stage for each iteration."""
+    evaluate_every = math.ceil(sum(config.iterations) / _MOST_EVALUATIONS)
+    last = len(this_round.rates) - 1
+    for index, rates in enumerate(this_round.rates):
+        iteration = Iteration(method, this_round.number, index)
+        evaluate = (last - index) % evaluate_every == 0
+        yield Stage("admm", rates, restart=index == 0, iteration=iteration, evaluate=evaluate)
+
+
+def _baseline(setup: Setup, this_round: _Round) -> Iterator[Stage]:
+    """Yields a stage for each cut of `admm.iterative` or of `admm.gradual`."""
+    config = setup.config
+    rates = this_round.rates.ravel()
+    is_gradual = config.method == "gradual"
+    if is_gradual:
+        cuts = extend.cubic_cuts(len(rates))
+    else:
+        cuts = extend.geometric_cuts(len(rates), config.iterative_rounds)
+    ends = [cut.step for cut in cuts[1:]] + [len(rates)]
+    evaluate_every = max(len(cuts) // 10, 1)
+
+    for number, (cut, end) in enumerate(zip(cuts, ends, strict=True), 1):
+        if extend.is_scheduled(setup.own.get("keep")):
+            keep = extend.keep_at(setup.own["keep"], this_round.start_step + end)
+        else:
+            keep = _budget_within(setup, this_round, cut.count)
+        if is_gradual:
+            evaluate = (len(cuts) - number) % evaluate_every == 0
+            part = rates[cut.step : end]
+            yield Stage("retrain", part, cut=keep, restart=number == 1, evaluate=evaluate)
+        else:  # Han et al. retrain anew after each cut. With no steps, the next would rank blind.
+            part = _cosine(config.prune_learning_rate, end - cut.step)
+            yield Stage("retrain", part, cut=keep, restart=len(part) > 0)
+
+
+def _with_shedding(stages: list[Stage], setup: Setup) -> list[Stage]:
     """Marks a stage to shed units once --narrow_steps have passed since the last that did."""
-    interval = config.narrow_steps
-    if not (interval and scope.layers):
+    interval = setup.config.narrow_steps
+    if not (interval and setup.may_narrow):
         return stages
     marked = []
     steps_since_shedding = 0
@@ -180,58 +370,6 @@ def _pieces(stage: Stage, longest: int) -> list[Stage]:
         *(Stage(stage.phase, rates, evaluate=False) for rates in middle),
         Stage(stage.phase, last, evaluate=stage.evaluate),
     ]
-
-
-def _admm(config: Config, this_round: _Round, params: Tree, scope: Scope) -> Iterator[Stage]:
-    """Yields a stage for each iteration."""
-    plan = extend.resolve(params, this_round.keep, *scope)
-    first_rho = budgets.per_leaf(config, "rho", plan)
-    last_rho = budgets.per_leaf(config, "rho_final", plan)
-    epsilon = budgets.per_leaf(config, "epsilon", plan)
-    adaptive = plan.leaves if config.optimizer == "adam" else ()
-    steered = extend.steered_leaves(plan, adaptive) if config.steer_rho else {}
-    total = len(this_round.rates)
-    evaluate_every = math.ceil(sum(config.iterations) / _MOST_EVALUATIONS)
-
-    for index, rates in enumerate(this_round.rates):
-        rho = {}
-        for path, first in first_rho.items():
-            last = max(first, last_rho[path])  # ρ never falls.
-            rho[path] = float(admm.rho_at(index, total, first, last))
-        number = index + 1
-        iteration = Iteration(
-            this_round.number, number, total, this_round.keep, rho, epsilon, steered
-        )
-        evaluate = (total - number) % evaluate_every == 0
-        yield Stage("admm", rates, restart=number == 1, iteration=iteration, evaluate=evaluate)
-
-
-def _iterative(config: Config, this_round: _Round) -> Iterator[Stage]:
-    """Han et al. (2015): prune the same share of what is left, retrain, and repeat."""
-    cuts = config.iterative_rounds
-    for number, part in enumerate(np.array_split(this_round.rates.ravel(), cuts), 1):
-        keep = this_round.between(partial(_geometric, number / cuts))
-        rates = _cosine(config.prune_learning_rate, len(part))
-        yield Stage("retrain", rates, cut=keep, restart=True)
-
-
-def _gradual(config: Config, this_round: _Round) -> Iterator[Stage]:
-    """Zhu and Gupta (2017): the weights still to be pruned fall with the cube of the time left."""
-    steps = this_round.rates.size
-    cuts = max(steps // _GRADUAL_INTERVAL, min(steps, 10))  # Ten, even in a short round.
-    evaluate_every = max(cuts // 10, 1)
-    for number, rates in enumerate(np.array_split(this_round.rates.ravel(), cuts), 1):
-        keep = this_round.between(partial(_cubic, number / cuts))
-        evaluate = (cuts - number) % evaluate_every == 0
-        yield Stage("retrain", rates, cut=keep, restart=number == 1, evaluate=evaluate)
-
-
-def _geometric(progress: float, at_start: int, at_end: int) -> float:
-    return at_start ** (1 - progress) * at_end**progress
-
-
-def _cubic(progress: float, at_start: int, at_end: int) -> float:
-    return at_end + (at_start - at_end) * (1 - progress) ** 3
 
 
 def _parts(phase: str, rates: np.ndarray) -> list[Stage]:

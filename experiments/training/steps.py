@@ -1,30 +1,36 @@
-"""The jitted steps: runs of training steps, and evaluation."""
+"""The compiled programs, which train and evaluate, and how examples reach them."""
 
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
 import admm
-from admm import Layers, extend
+from admm import extend
 from admm.extend import Named, Tree
-from experiments.config import Config
+from admm.jobs import memory
+from admm.jobs.errors import UserError
+from experiments.config import BaseConfig
 from experiments.data import batches
 from experiments.host import cluster
-from experiments.models.variables import Variables
+from experiments.task import Examples, Task, Variables, count
 from experiments.training import narrowing
 from experiments.training.narrowing import Units
+from experiments.training.stages import Setup
 
 # Under Adam, L2 alone drives an unused weight through the slow subnormal floats to zero.
 _SMALLEST_DECAYED_WEIGHT = 1e-6
+_LONGEST_CHUNK = 1000
+_STREAMED_CHUNK_BYTES = 32_000_000
+_EVALUATION_BATCH = 128  # For each device.
 
 
-class State(NamedTuple):
+class TrainState(NamedTuple):
     """Everything on the devices that changes during a run."""
 
     variables: Variables
@@ -39,110 +45,95 @@ class State(NamedTuple):
     def params(self) -> Tree:
         return self.variables["params"]
 
-    def with_params(self, params: Tree) -> "State":
+    def with_params(self, params: Tree) -> "TrainState":
         return self._replace(variables={**self.variables, "params": params})
 
 
 class Chunk(NamedTuple):
     """The inputs of several steps, padded to a fixed length so that they compile once."""
 
-    images: Array
-    labels: Array
+    examples: Examples
+    teacher: Tree  # For a distilled loss, the dense model's outputs for each example. Else None.
     indices: Array  # [step, batch], into the two above.
     rates: Array  # The learning rate of each step.
     first_step: Array  # Counted from the start of the run.
     steps: Array  # How many of the rows of `indices` and `rates` are not padding.
     seed: Array  # An input, so that all seeds share one compiled program.
-    teacher: Array | None = None  # With --distill, the dense model's logits for each image.
 
 
-def optimizer(config: Config) -> optax.GradientTransformation:
-    """Returns the descent direction; the stage supplies the learning rate."""
-    return optax.scale_by_adam() if config.optimizer == "adam" else optax.trace(decay=0.9)
-
-
-def quantizer(
-    config: Config, layers: Layers | None, rate: Any = 0.0
-) -> optax.GradientTransformation:
-    """Returns the whole optimizer of the phase that --bits adds, at the learning rate `rate`."""
-    descent = optax.chain(optimizer(config), optax.scale(-rate))
-    return admm.quantize(descent, config.bits, config.quantize_steps, layers=layers)
-
-
-def initial_state(
-    config: Config, variables: Variables, plan: extend.Plan, layers: Layers | None = None
-) -> State:
+def initial_state(setup: Setup, variables: Variables) -> TrainState:
     """Returns the state before the first step, in which ρ is 0 and the masks are full."""
     params = variables["params"]
-    return State(
+    plan = extend.resolve(params, setup.keep, *setup.scope)  # With arrays, not only shapes.
+    return TrainState(
         variables=variables,
-        opt_state=optimizer(config).init(params),
+        opt_state=setup.optimizer(0.0).init(params),
         dual=extend.idle_dual(plan),
         masks={path: jnp.ones(w.shape, bool) for path, w in plan.leaves.items()},
         loss_sum=jnp.float32(0),
-        quantizer=quantizer(config, layers).init(params) if config.bits else None,
+        quantizer=quantizer(setup).init(params) if setup.config.bits else None,
     )
 
 
+def quantizer(setup: Setup, rate: Any = 0.0) -> optax.GradientTransformation:
+    """Returns the whole optimizer of the phase that --bits adds."""
+    bits, steps = setup.config.bits, setup.config.quantize_steps
+    return admm.quantize(setup.optimizer(rate), bits, steps, layers=setup.scope.layers)
+
+
 def make_train(
-    model: nn.Module,
-    config: Config,
-    layers: Layers | None,
-    quantizing: bool = False,
-    units: Units | None = None,
-) -> Callable[..., State]:
+    setup: Setup, quantizing: bool = False, in_sets: bool = False, units: Units | None = None
+) -> Callable[[TrainState, Chunk], TrainState]:
     """Returns the jitted `train(state, chunk)`, which takes all steps of a chunk.
 
     Args:
-      model: the Flax module.
-      config: the run's settings.
-      layers: the model's trace, if the run has one.
+      setup: the task, the settings and the optimizer.
       quantizing: whether the steps are those of --bits. One function serves all other phases.
+      in_sets: whether each leaf with an `Onto` stays in its set. A set cannot be "full" until
+        the cut, as a mask is.
       units: if given, only these are computed. The state keeps its full shapes.
     """
-    apply = narrowing.applied(model, units) if units else model.apply
+    task, config = setup.task, setup.config
+    model = narrowing.applied(task.functions, units) if units else task.functions
+    matrices = list(extend.resolve(task.shapes["params"], 1.0, setup.scope.layers).leaves)
+    sets = setup.sets if in_sets else {}
 
-    def step(index: Array, state: State, chunk: Chunk, matrices: list[str]) -> State:
-        """Takes the step `index` of the chunk. `matrices` are the paths of the prunable leaves."""
+    def step(chunk: Chunk, index: Array, state: TrainState) -> TrainState:
         key = jax.random.fold_in(jax.random.key(chunk.seed), chunk.first_step + index)
         augment_key, loss_key = jax.random.split(key)
-        batch = chunk.indices[index]
-        images = _augmented(augment_key, chunk.images[batch], config)
-        labels = chunk.labels[batch]
-        teacher = None if chunk.teacher is None else chunk.teacher[batch]
+        batch, teacher = _taken(chunk.indices[index], (chunk.examples, chunk.teacher))
+        inputs, targets = task.augment(augment_key, *batch)
 
-        def loss(params: Tree) -> tuple[Array, Tree]:
+        def loss(params: Tree) -> tuple[Array, Variables]:
             dropout_key = loss_key
             if config.weight_noise:
                 dropout_key, noise_key = jax.random.split(loss_key)
                 params = _noisy(noise_key, params, matrices, config.weight_noise)
-            params = jax.tree.map(lambda w: w.astype(config.dtype), params)
-            logits, statistics = apply(
-                {**state.variables, "params": params},
-                batches.model_inputs(images).astype(config.dtype),
-                train=True,
-                mutable=["batch_stats"],
-                rngs={"dropout": dropout_key},
-            )
-            return _mean_loss(logits.astype(jnp.float32), labels, teacher, config), statistics
+            variables = {**state.variables, "params": _as(config.dtype, params)}
+            prepared = _as(config.dtype, task.prepare(inputs))
+            outputs, statistics = model.in_training(variables, prepared, dropout_key)
+            outputs = _as(jnp.float32, outputs)
+            if task.distilled_loss and teacher is not None:
+                return task.distilled_loss(outputs, targets, teacher).mean(), statistics
+            return task.loss(outputs, targets).mean(), statistics
 
         (value, statistics), gradients = jax.value_and_grad(loss, has_aux=True)(state.params)
         gradients = _with_l2(gradients, state.params, matrices, config.l2)
         if quantizing:
-            updates, state = _quantizing_updates(
-                state, gradients, chunk.rates[index], config, layers
-            )
+            updates, state = _quantizing_updates(setup, state, gradients, chunk.rates[index])
         else:
-            updates, state = _pruning_updates(state, gradients, chunk.rates[index], config)
+            optimizer = setup.optimizer(chunk.rates[index])
+            w_step = admm.w_step(optimizer, state.dual, state.masks | sets)
+            updates, opt_state = w_step.update(gradients, state.opt_state, state.params)
+            state = state._replace(opt_state=opt_state)
         params = optax.apply_updates(state.params, updates)
         return state._replace(
             variables={**state.variables, **statistics, "params": params},
             loss_sum=state.loss_sum + value,
         )
 
-    def train(state: State, chunk: Chunk) -> State:
-        matrices = list(extend.resolve(state.params, 1.0, layers).leaves)
-        body = functools.partial(step, chunk=chunk, matrices=matrices)
+    def train(state: TrainState, chunk: Chunk) -> TrainState:
+        body = functools.partial(step, chunk)
         if not units:
             return lax.fori_loop(0, chunk.steps, body, state)
         narrow = lax.fori_loop(0, chunk.steps, body, narrowing.gather(state, units))
@@ -151,25 +142,14 @@ def make_train(
     return jax.jit(train, compiler_options=_compiler_options())
 
 
-def make_logits(model: nn.Module) -> Callable[..., Array]:
-    """Returns the jitted `logits(variables, images)`, whole on every device."""
-
-    def logits(variables: Variables, images: Array) -> Array:
-        return jnp.asarray(model.apply(variables, batches.model_inputs(images)), jnp.float32)
-
-    return jax.jit(logits, out_shardings=cluster.everywhere(), compiler_options=_compiler_options())
-
-
-def _mean_loss(logits: Array, labels: Array, teacher: Array | None, config: Config) -> Array:
-    """The cross-entropy, or (1 − α) times that plus α T² KL(teacher ‖ model) at temperature T."""
-    losses = optax.softmax_cross_entropy(logits, jax.nn.one_hot(labels, logits.shape[1]))
-    if teacher is None:
-        return losses.mean()
-    alpha, temperature = config.distill, config.temperature
-    divergences = optax.kl_divergence(
-        jax.nn.log_softmax(logits / temperature), jax.nn.softmax(teacher / temperature)
-    )
-    return ((1 - alpha) * losses + alpha * temperature**2 * divergences).mean()
+def _quantizing_updates(
+    setup: Setup, state: TrainState, gradients: Tree, rate: Array
+) -> tuple[Tree, TrainState]:
+    """A step of `admm.quantize`, which must not undo the cut."""
+    tx = quantizer(setup, rate)
+    updates, quantizer_state = tx.update(gradients, state.quantizer, state.params)
+    updates, _ = admm.hold_zeros(state.masks).update(updates, optax.EmptyState(), state.params)
+    return updates, state._replace(quantizer=quantizer_state)
 
 
 def _with_l2(gradients: Tree, params: Tree, matrices: list[str], l2: float) -> Tree:
@@ -183,27 +163,6 @@ def _with_l2(gradients: Tree, params: Tree, matrices: list[str], l2: float) -> T
     return extend.map_at(matrices, add_decay, gradients)
 
 
-def _pruning_updates(
-    state: State, gradients: Tree, rate: Array, config: Config
-) -> tuple[Tree, State]:
-    """The W-step. Only the first link of its chain has a state, and `State` holds just that."""
-    descent = optax.chain(optimizer(config), optax.scale(-rate))
-    w_step = admm.w_step(descent, state.dual, state.masks)
-    chain_state = (state.opt_state, optax.EmptyState())
-    updates, (opt_state, _) = w_step.update(gradients, chain_state, state.params)
-    return updates, state._replace(opt_state=opt_state)
-
-
-def _quantizing_updates(
-    state: State, gradients: Tree, rate: Array, config: Config, layers: Layers | None
-) -> tuple[Tree, State]:
-    """A step of `admm.quantize`, which must not undo the cut."""
-    tx = quantizer(config, layers, rate)
-    updates, quantizer_state = tx.update(gradients, state.quantizer, state.params)
-    updates, _ = admm.hold_zeros(state.masks).update(updates, optax.EmptyState(), state.params)
-    return updates, state._replace(quantizer=quantizer_state)
-
-
 def _noisy(key: Array, params: Tree, matrices: list[str], deviation: float) -> Tree:
     """Multiplies each weight by its own uniform factor, whose mean is 1."""
     keys = dict(zip(matrices, jax.random.split(key, len(matrices)), strict=True))
@@ -215,15 +174,124 @@ def _noisy(key: Array, params: Tree, matrices: list[str], deviation: float) -> T
     return extend.map_at(matrices, noisy, params)
 
 
-def _augmented(key: Array, images: Array, config: Config) -> Array:
-    share = config.shift_probability
-    if not (config.rotation or config.zoom):
-        return batches.augment(key, images, config.shift, share, config.flip)
-    # Distorting shifts the images too, so only the flip is left after it.
-    flip_key, distort_key = jax.random.split(key)
-    inputs = batches.model_inputs(images)
-    images = batches.distort(distort_key, inputs, config.shift, config.rotation, config.zoom, share)
-    return batches.augment(flip_key, images, 0, share, config.flip)
+def make_chunks(
+    train: Examples, config: BaseConfig, device_data_mb: float, teacher: Tree = None
+) -> Callable[[int, np.ndarray], Chunk]:
+    """Returns `chunk(first_step, rates)`, which covers as many of the rates as one chunk holds.
+
+    Training data that fits stays on the devices, and a chunk only indexes it. Other data is
+    streamed: each chunk brings the examples of its own steps.
+    """
+    data = (train, teacher)
+    size = sum(array.nbytes for array in jax.tree.leaves(data))
+    streamed = _must_stream(size, device_data_mb)
+    if streamed:
+        batch_bytes = size / count(train) * config.batch_size
+        length = int(np.clip(_STREAMED_CHUNK_BYTES // batch_bytes, 1, _LONGEST_CHUNK))
+    else:
+        length = _LONGEST_CHUNK
+        data = cluster.place(data)
+
+    def chunk(first_step: int, rates: np.ndarray) -> Chunk:
+        steps = min(len(rates), length)
+        covered = range(first_step, first_step + steps)
+        indices = batches.indices(config.seed, count(train), config.batch_size, covered)
+        indices = np.resize(indices, (length, config.batch_size))  # Pads by repeating.
+        examples, teacher = data
+        if streamed:
+            examples, teacher = cluster.place(_taken(indices.ravel(), data))
+            indices = np.arange(indices.size, dtype=np.int32).reshape(indices.shape)
+        return Chunk(
+            examples,
+            teacher,
+            indices=cluster.place(indices, batch_axis=1),
+            rates=cluster.place(np.resize(rates, length).astype(np.float32)),
+            first_step=cluster.place(np.int32(first_step)),
+            steps=cluster.place(np.int32(steps)),
+            seed=cluster.place(np.int32(config.seed)),
+        )
+
+    return chunk
+
+
+def _must_stream(size: int, device_data_mb: float) -> bool:
+    """Tells whether `size` passes the limit, or half of what is free on any process's device."""
+    most_bytes = device_data_mb * 1e6
+    free_bytes = memory.available_on_device()
+    if free_bytes is not None:
+        most_bytes = min(most_bytes, free_bytes / 2)
+    [too_large] = cluster.max_across_hosts(size > most_bytes)
+    return bool(too_large)
+
+
+def make_evaluate(task: Task) -> Callable[[Variables, Examples], dict[str, float]]:
+    """Returns `evaluate(variables, examples)`, which gives the task's metrics by name."""
+    measure = _in_batches(functools.partial(_measure, task))
+    return lambda variables, examples: task.summarize(measure(variables, examples))
+
+
+def predict(task: Task, variables: Variables, inputs: Tree) -> Tree:
+    """Returns the model's outputs for any number of inputs, on the host."""
+    return _in_batches(functools.partial(_outputs, task))(variables, inputs)
+
+
+def _outputs(task: Task, variables: Variables, inputs: Tree) -> Tree:
+    return _as(jnp.float32, task.functions.apply(variables, task.prepare(inputs)))
+
+
+def _measure(task: Task, variables: Variables, batch: Examples) -> dict[str, Array]:
+    inputs, targets = batch
+    outputs = _outputs(task, variables, inputs)
+    values = {"loss": task.loss(outputs, targets), **task.metrics(outputs, targets)}
+    for name, value in values.items():
+        # Only then can the padding of the last batch be left out.
+        if jnp.shape(value)[:1] != (count(batch),):
+            raise UserError(
+                f"The task's {name} must have a value for each example, on its first axis, but has "
+                f"the shape {jnp.shape(value)}. Leave out the mean over the batch."
+            )
+    return values
+
+
+def _in_batches(function: Callable[[Variables, Tree], Tree]) -> Callable[[Variables, Tree], Tree]:
+    """Lets `function(variables, batch)` take any number of examples, spread over the devices."""
+    jitted = jax.jit(
+        function, out_shardings=cluster.everywhere(), compiler_options=_compiler_options()
+    )
+    size = _EVALUATION_BATCH * jax.device_count()
+
+    def padded(array: np.ndarray) -> np.ndarray:
+        """Fills up the last batch, so that it compiles nothing."""
+        missing = size - len(array)
+        return np.pad(array, [(0, missing)] + [(0, 0)] * (array.ndim - 1)) if missing else array
+
+    def on_all(variables: Variables, examples: Tree) -> Tree:
+        variables = cluster.place(variables)
+        total = count(examples)
+        parts: list[Tree] = []
+        for start in range(0, total, size):
+            batch = jax.tree.map(padded, _taken(slice(start, start + size), examples))
+            if jax.device_count() > 1:  # For one device, `jit` copies its arguments faster.
+                batch = cluster.place(batch, batch_axis=0)
+            parts.append(jitted(variables, batch))
+            if len(parts) > 1:  # Stays one batch ahead of the device.
+                parts[-2] = jax.tree.map(np.asarray, parts[-2])
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:total], *parts)
+
+    return on_all
+
+
+def _taken(index: Any, examples: Tree) -> Tree:
+    return jax.tree.map(lambda array: array[index], examples)
+
+
+def _as(dtype: Any, tree: Tree) -> Tree:
+    """Converts the floating-point arrays, and leaves such as tokens as they are."""
+
+    def convert(array: Array) -> Array:
+        return array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
+
+    return jax.tree.map(convert, tree)
 
 
 @functools.cache

@@ -9,9 +9,10 @@ import admm
 from admm import deploy
 from admm.deploy.c.network import Conv
 from admm.jobs import workdir
-from experiments import evaluate
+from admm.jobs.settings import defaults_of
+from experiments import classification, evaluate
 from experiments.benchmarks import runtimes
-from experiments.config import find_experiment
+from experiments.config import Config, find_experiment
 from experiments.models import saved
 from tests.helpers import ROOT
 
@@ -26,6 +27,15 @@ BUDGETS = {
 }
 
 
+pytestmark = pytest.mark.slow
+
+
+def scored(experiment, weights, data):
+    task = classification.from_dataset(experiment.model, data, experiment.presets["paper"])
+    table, scores = evaluate.evaluate(task, weights)
+    return table, scores["accuracy"]
+
+
 def released(name):
     return find_experiment(name.split("-")[0]), ROOT / f"experiments/released/{name}.npz"
 
@@ -34,13 +44,14 @@ def released(name):
 def test_the_files_give_the_recorded_accuracy_and_counts(real_mnist, name):
     experiment, weights = released(name)
     results = json.loads(weights.with_suffix(".json").read_text())
-    table, accuracy = evaluate.evaluate(experiment, weights, real_mnist)
+    table, accuracy = scored(experiment, weights, real_mnist)
     # Another processor may round one close call the other way.
     assert accuracy == pytest.approx(results["pruned"]["test_accuracy"], abs=1.5e-4)
     assert {layer: row._asdict() for layer, row in table.layers.items()} == results["layers"]
     assert table.total.kept == BUDGETS[name] and weights.stat().st_size < 80_000
     preset = dataclasses.asdict(experiment.presets[name.split("-")[1]])
-    assert not workdir.differences(results["config"] | {"init_from": ""}, preset)
+    stored = defaults_of(Config) | results["config"] | {"init_from": ""}
+    assert not workdir.differences(stored, preset)
 
 
 @pytest.mark.parametrize("name", BUDGETS)
@@ -65,7 +76,7 @@ def test_exports_keep_the_logits_on_the_whole_test_set(real_mnist, tmp_path, nam
 def test_the_four_bit_models_pack_within_their_limits(real_mnist, tmp_path, name, kept, limit):
     experiment, weights = released(name)
     admm.save(tmp_path / "net.packed", admm.load(weights))
-    table, accuracy = evaluate.evaluate(experiment, tmp_path / "net.packed", real_mnist)
+    table, accuracy = scored(experiment, tmp_path / "net.packed", real_mnist)
     results = json.loads(weights.with_suffix(".json").read_text())
     assert accuracy == pytest.approx(results["pruned"]["test_accuracy"], abs=1.5e-4)
     assert table.total.kept == kept

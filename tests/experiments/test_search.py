@@ -7,8 +7,7 @@ import admm
 from admm.jobs import workdir
 from admm.jobs.errors import UserError
 from experiments import lenet5, lenet300, search
-from experiments.reporting.trials import Trial
-from experiments.training import searching
+from experiments.search import Trial
 from tests.helpers import TINY
 
 
@@ -21,7 +20,7 @@ def run(folder, data, *own, flags=()):
 @pytest.mark.parametrize("limit", [1.3, 4, 22, 23, 70, 300, 5000])
 def test_the_bracket_closes_on_any_limit(limit):
     tried = []
-    while target := searching.next_compression(tried, 22.9, 3000):
+    while target := search.next_compression(tried, 22.9, 3000):
         tried.append(Trial(target, 0, target <= limit))
     best = max(trial.compression for trial in tried if trial.accepted)
     assert min(limit, 3000) / 1.05 < best <= limit and len(tried) <= 12
@@ -30,7 +29,7 @@ def test_the_bracket_closes_on_any_limit(limit):
 
 def test_a_failure_from_the_dense_model_does_not_cap_the_trials_that_continue():
     tried = []
-    while target := searching.next_compression(tried, 22.9, 3000):
+    while target := search.next_compression(tried, 22.9, 3000):
         limit = 60 if any(trial.accepted for trial in tried) else 15
         tried.append(Trial(target, 0, target <= limit))
     assert 57 < max(trial.compression for trial in tried if trial.accepted) <= 60
@@ -38,10 +37,11 @@ def test_a_failure_from_the_dense_model_does_not_cap_the_trials_that_continue():
 
 @pytest.mark.parametrize("config", [lenet5.PAPER, lenet5.RECORD, lenet300.PAPER])
 def test_the_trials_cost_at_most_five_runs(config):
-    trial, count = config.prune_steps + config.retrain_steps, searching.affordable_trials(config)
+    trial, count = config.prune_steps + config.retrain_steps, search.affordable_trials(config)
     assert count >= 5 and config.dense_steps + count * trial <= 5 * (config.dense_steps + trial)
 
 
+@pytest.mark.slow
 def test_a_search_goes_on_from_its_best_and_resumes(tiny_data, tmp_path, capsys):
     run(tmp_path, tiny_data, "--trials=1", "--max_drop=5", flags=["--noscore_test"])
     capsys.readouterr()
@@ -64,6 +64,7 @@ def test_a_search_goes_on_from_its_best_and_resumes(tiny_data, tmp_path, capsys)
     assert (tmp_path / "dense.npz").exists() and (tmp_path / "search.png").exists()
 
 
+@pytest.mark.slow
 def test_it_says_when_nothing_qualifies(tiny_data, tmp_path):
     with pytest.raises(UserError, match="No compression that was tried stays within 0.2"):
         run(tmp_path, tiny_data, "--trials=1", flags=["--compression=30000"])

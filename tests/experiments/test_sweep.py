@@ -8,19 +8,18 @@ import pytest
 
 from admm.jobs.errors import UserError
 from experiments import lenet300, sweep
-from experiments.flags import grid
 from experiments.host import devices
-from tests.helpers import ROOT, TINY
+from tests.helpers import TINY
 
 
 def points(*axes, common=(), share_dense=False):
-    return grid.points(lenet300.EXPERIMENT, list(axes), list(common), Path("/sweep"), share_dense)
+    return sweep.grid_points(
+        lenet300.EXPERIMENT, list(axes), list(common), Path("/sweep"), share_dense
+    )
 
 
-def test_a_sweep_survives_a_failure_and_skips_what_is_done(
-    tiny_data, tmp_path, capsys, monkeypatch
-):
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+@pytest.mark.slow
+def test_a_sweep_survives_a_failure_and_skips_what_is_done(tiny_data, tmp_path, capsys):
     own = [
         "--experiment=lenet300",
         "--grid=method=oneshot,=cmd()",
@@ -101,7 +100,7 @@ def test_tasks_of_one_srun_join_only_for_the_same_point(tmp_path, monkeypatch, i
 def test_a_worker_is_bound_to_its_share_and_the_sweep_is_not(tmp_path):
     before = os.sched_getaffinity(0)
     command = [sys.executable, "-c", "import os; print(os.sched_getaffinity(0), os.getenv('A'))"]
-    [point] = grid.points(lenet300.EXPERIMENT, ["seed=0"], [], tmp_path, False)
+    [point] = sweep.grid_points(lenet300.EXPERIMENT, ["seed=0"], [], tmp_path, False)
     assert not sweep._run_all(command, [point], [devices.Share([max(before)], {"A": "b"})])
     assert (point.workdir / "log.txt").read_text() == f"{{{max(before)}}} b\n"
     assert os.sched_getaffinity(0) == before

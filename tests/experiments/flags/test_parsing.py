@@ -1,17 +1,28 @@
 import dataclasses
+import json
 
-import numpy as np
+import flax.linen as nn
 import pytest
 
 import admm
 from admm.jobs.errors import UserError
-from experiments import lenet5
-from experiments.config import Config, Job
-from experiments.flags import budgets, flagfile, parsing
-from experiments.flags.budgets import Scope
-from tests.helpers import finish, start
+from experiments import lenet5, resnet20
+from experiments.config import Config, Job, override
+from experiments.flags import parsing
+from tests.experiments.tasks import image_setup
+from tests.helpers import ROOT, finish, start
 
-PARAMS = {name: {"kernel": np.ones((8, 4), np.float32)} for name in ("fc1", "fc2")}
+
+class TwoLayers(nn.Module):
+    """Each has 32 weights."""
+
+    @nn.compact
+    def __call__(self, x):
+        return nn.Dense(8, name="fc2")(nn.Dense(4, name="fc1")(x.reshape(len(x), -1)))
+
+
+def budget(*arguments):
+    return image_setup(TwoLayers(), config(*arguments), (2, 4, 1), traced=False).keep
 
 
 def config(*arguments):
@@ -47,13 +58,7 @@ def test_help_explains_each_flag(capsys):
     ],
 )
 def test_budget_spellings(flag, keep):
-    assert budgets.final(config(flag), PARAMS, Scope()) == keep
-
-
-def test_looser_budgets_keep_their_structure():
-    keep = {"fc1": admm.NM(1, 4), "fc2": admm.Channels(0.75)}
-    expected = {"fc1/kernel": admm.NM(2, 4), "fc2/kernel": admm.Channels(4)}
-    assert budgets.loosen(keep, PARAMS, Scope(), lambda units, kept: 2 * kept) == expected
+    assert budget(flag) == keep
 
 
 @pytest.mark.parametrize(
@@ -83,45 +88,78 @@ def test_looser_budgets_keep_their_structure():
 )
 def test_bad_flags_name_their_cause(arguments, message):
     with pytest.raises(UserError, match=message):
-        budgets.final(config(*arguments.split()), PARAMS, Scope())
+        budget(*arguments.split())
 
 
+@pytest.mark.slow
 def test_a_mistake_is_one_line_and_a_failing_exit():
     output = finish(start("-m", "experiments.lenet5", "--flagfile=/no/such/file"), code=1)
     assert output.count("\n") == 1 and "/no/such/file" in output
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
-@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-def test_flagfile_as_people_save_it(tmp_path, encoding, newline):
-    lines = [
-        "# Café",
-        "--seed=3  # Why not?",
-        "",
-        "  --rho 0.5 \\",
-        '--workdir="a #b"',
-        "// Old",
-        "--flip --l2 = 0",
-    ]
-    (tmp_path / "flags").write_bytes(newline.join(lines).encode(encoding))
-    expected = ["--seed=3", "--rho=0.5", "--workdir=a #b", "--flip", "--l2=0", "--seed=4"]
-    assert flagfile.expand([f"--flagfile={tmp_path / 'flags'}", "--seed=4"]) == expected
+def test_a_flagfile_is_overridden_by_what_follows_it(tmp_path):
+    (tmp_path / "flags").write_text("# Why not?\n--seed=3\n\n--rho=0.5\n")
+    found = config(f"--flagfile={tmp_path / 'flags'}", "--seed=4")
+    assert (found.seed, found.rho) == (4, "0.5")
+    (tmp_path / "flags").write_text("--seed=3", encoding="utf-16")
+    with pytest.raises(UserError, match="--flagfile"):
+        config(f"--flagfile={tmp_path / 'flags'}")
+
+
+def test_a_workdir_alone_brings_its_settings(tmp_path):
+    stored = dataclasses.asdict(resnet20.CHANNELS) | {"dataset": "data 0123", "seed": 7}
+    del stored["flip"]  # As if the setting were newer than the run.
+    (tmp_path / "settings.json").write_text(json.dumps({"format_version": 1, **stored}))
+
+    def read(*arguments):
+        return parsing.read_settings(resnet20.EXPERIMENT, [f"--workdir={tmp_path}", *arguments])[0]
+
+    expected = dataclasses.replace(resnet20.CHANNELS, seed=7, flip=False)
+    assert read("--noscore_test") == expected
+    assert read("--dataset=moved.npz") == dataclasses.replace(expected, dataset="moved.npz")
+    assert read("--preset=paper") == read("--seed=0") == resnet20.PAPER
 
 
 @pytest.mark.parametrize(
-    ("content", "message"),
+    "flags, steered",
     [
-        (b"seed=1", "line 1"),
-        (b"--flagfile=flags", "includes itself"),
-        (b"--workdir=caf\xe9", "UTF-8"),
+        ({}, False),
+        ({"keep": resnet20.CHANNELS.keep}, False),
+        ({"steer_rho": True}, True),
+        ({"keep": "channels:25%"}, True),
+        ({"keep": "conv0:9%, fc:blocks4x2:3"}, True),
+        ({"keep": "structured4:50%"}, True),
+        ({"keep": "channels:25%", "rho_final": "1"}, False),
+        ({"keep": "channels:25%", "steer_rho": False}, False),
+        ({"keep": "channels:25%", "method": "gradual"}, False),
+        ({"keep": "blocks:9%"}, False),
+        ({"compression": 4.0}, False),
     ],
 )
-def test_bad_flagfile(tmp_path, content, message):
-    (tmp_path / "flags").write_bytes(content)
-    with pytest.raises(UserError, match=message):
-        flagfile.expand(["--flagfile", str(tmp_path / "flags")])
+def test_a_new_budget_of_whole_groups_is_steered_and_a_presets_own_is_not(flags, steered):
+    assert override(resnet20.CHANNELS, flags).steer_rho == steered
 
 
+def test_steering_can_be_turned_off_where_it_is_the_default():
+    assert override(Config(keep="channels:50%"), {"steer_rho": False}).rho_final == "0.3"
+
+
+@pytest.mark.parametrize("script", ["evaluate", "lenet5", "search", "sweep", "transformer"])
+def test_blas_is_told_not_to_spin_before_numpy_loads(script, monkeypatch):
+    monkeypatch.delenv("OPENBLAS_THREAD_TIMEOUT", raising=False)
+    program = f"""
+import os, sys
+def on_event(event, arguments):
+    if event == "import" and arguments[0] == "numpy":
+        print(os.getenv("OPENBLAS_THREAD_TIMEOUT"), flush=True)
+        os._exit(0)
+sys.addaudithook(on_event)
+import experiments.{script}
+"""
+    assert finish(start("-c", program, cwd=ROOT)) == "4\n"
+
+
+@pytest.mark.slow
 def test_the_flags_of_absl_and_jax_take_effect():
     program = (
         "import jax, sys; from absl import logging; from experiments import cli, lenet5;"

@@ -1,87 +1,166 @@
+"""The commands take the transitions on the host, and the library's wrappers inside the step."""
+
+import dataclasses
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 
 import admm
-from experiments import lenet300, resnet20
-from experiments.config import Config, Job, override
-from experiments.data import batches, sources
-from experiments.data.dataset import training_and_validation
-from experiments.models import variables
-from experiments.training import pipeline
+from admm import extend
+from admm.jobs.errors import UserError
+from experiments.data import batches
+from tests.experiments.tasks import REGRESSION, regression, run
 from tests.helpers import assert_trees_close, metrics
 
+FIRST = "layers_0/kernel"
 
-@pytest.mark.parametrize(
-    "flags, keep, rho_final",
-    [
-        ({"keep": "5%", "rho_final": "1"}, 0.05, 1.0),
-        ({"keep": "fc1:channels:30"}, {"fc1": admm.Channels(30)}, None),
-    ],
-    ids=["fixed rise", "steered"],
-)
-def test_one_round_gives_the_weights_of_admm_prune(tiny_data, tmp_path, flags, keep, rho_final):
-    """The loop takes Z and U on the host, and `admm.prune` inside the step."""
-    preset = Config(
-        compression=2.0,
-        dataset=str(tiny_data),
-        batch_size=16,
-        dense_steps=0,
-        admm_iterations=5,
-        steps_per_iteration=8,
-        retrain_steps=0,
-        rho="1e-2",
-        epsilon="1e-12",
-        optimizer="sgd",
-        prune_learning_rate=0.02,
-        l2=0.0,
-    )
-    config = override(preset, flags)
-    pipeline.run(lenet300.EXPERIMENT, config, Job(workdir=str(tmp_path)))
 
-    data = sources.load(config.dataset)
-    (images, labels), _ = training_and_validation(data, config.validation_size)
-    model = lenet300.EXPERIMENT.model(data.classes)
-    params = variables.initialize(model, data.image_shape, config.seed)["params"]
-    layers = variables.trace(model, data.image_shape)
-    sgd = optax.sgd(0.02, momentum=0.9)
-    tx = admm.prune(sgd, keep, 1e-2, 8, iterations=5, rho_final=rho_final, layers=layers)
+def with_parts(**parts):
+    return dataclasses.replace(REGRESSION, pruning=lambda config: parts)
 
-    def loss(params, images, labels):
-        logits = model.apply({"params": params}, images / np.float32(255))
-        return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
+
+def phased_adam():
+    """Adam at the rates of the three phases of `SHORT`. It restarts with each, as a command's."""
+    dense, retrain = optax.cosine_decay_schedule(0.03, 10), optax.cosine_decay_schedule(0.01, 10)
+    rate = optax.join_schedules([dense, lambda _: 0.02, retrain], [10, 40])
+    adam = optax.scale_by_adam()
+
+    def update(gradients, state, params):
+        step, moments = state
+        restarts = (step == 10) | (step == 40)
+        moments = jax.tree.map(lambda x: jnp.where(restarts, 0, x), moments)
+        direction, moments = adam.update(gradients, moments)
+        return optax.tree_utils.tree_scale(-rate(step), direction), (step + 1, moments)
+
+    return optax.GradientTransformation(lambda params: (0, adam.init(params)), update)
+
+
+def trained(task, tx):
+    """Returns the weights after 50 steps in a loop of the user's own, and the state of each."""
+
+    def loss(params, x, y):
+        return jnp.mean((task.model.apply({"params": params}, x) - y) ** 2)
 
     @jax.jit
-    def step(params, state, images, labels):
-        updates, state = tx.update(jax.grad(loss)(params, images, labels), state, params)
+    def step(params, state, x, y):
+        updates, state = tx.update(jax.grad(loss)(params, x, y), state, params)
         return optax.apply_updates(params, updates), state
 
-    state, rhos = tx.init(params), []
-    for batch in batches.indices(config.seed, len(labels), 16, range(40)):
-        params, state = step(params, state, images[batch], labels[batch])
-        rhos.append(state.dual.rho["fc1/kernel"])
-    assert admm.summary(params).layers["fc1"].kept <= 256 * 30
-    assert_trees_close(admm.load(tmp_path / "pruned.npz"), params, 1e-5)
-    logged = [line["rho"] for line in metrics(tmp_path) if "rho" in line]
-    np.testing.assert_allclose(logged, rhos[::8], rtol=1e-4)
+    x, y = task.train
+    params = task.model.init(jax.random.key(0), x[:1])["params"]
+    states = [tx.init(params)]
+    for batch in batches.indices(0, len(x), 16, range(50)):
+        params, state = step(params, states[-1], x[batch], y[batch])
+        states.append(state)
+    return params, states
+
+
+def rank_two(w):
+    u, s, vt = jnp.linalg.svd(w, full_matrices=False)
+    return (u[:, :2] * s[:2]) @ vt[:2]
+
+
+TIGHTENING = optax.linear_schedule(0.9, 0.25, 25, transition_begin=10)
+SCHEDULES = {"keep": TIGHTENING, "rho": optax.linear_schedule(0.01, 2.0, 50)}
+MIXED = {"keep": {"layers_0": admm.Onto(rank_two), "layers_2": 0.5}}
+slow = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
-    "flags, steered",
+    "flags, parts, arguments",
     [
-        ({}, False),
-        ({"keep": resnet20.CHANNELS.keep}, False),
-        ({"steer_rho": True}, True),
-        ({"keep": "channels:25%"}, True),
-        ({"keep": "conv0:9%, fc:blocks4x2:3"}, True),
-        ({"keep": "structured4:50%"}, True),
-        ({"keep": "channels:25%", "rho_final": "1"}, False),
-        ({"keep": "channels:25%", "steer_rho": False}, False),
-        ({"keep": "channels:25%", "method": "gradual"}, False),
-        ({"keep": "blocks:9%"}, False),
-        ({"compression": 4.0}, False),
+        pytest.param({}, {}, {"keep": 0.25}, id="defaults"),
+        pytest.param(
+            {"keep": "layers_0:channels:3"},
+            {},
+            {"keep": {"layers_0": admm.Channels(3)}},
+            id="steered",
+            marks=slow,
+        ),
+        pytest.param({"rho_final": "1"}, SCHEDULES, SCHEDULES, id="schedules", marks=slow),
+        pytest.param({}, MIXED, MIXED, id="set", marks=slow),
     ],
 )
-def test_a_new_budget_of_whole_groups_is_steered_and_a_presets_own_is_not(flags, steered):
-    assert override(resnet20.CHANNELS, flags).steer_rho == steered
+def test_a_run_gives_the_weights_of_admm_prune(tmp_path, flags, parts, arguments):
+    run(tmp_path, with_parts(**parts), **flags)
+    task = regression()
+    counts = {"steps_per_iteration": 5, "iterations": 6, "start_step": 10}
+    params, states = trained(
+        task, admm.prune(phased_adam(), **arguments, **counts, layers=task.layers)
+    )
+    assert admm.summary(params).compression > 1.2
+    assert_trees_close(admm.load(tmp_path / "pruned.npz"), params, 1e-4)
+    logged = [line["rho"] for line in metrics(tmp_path) if "rho" in line]
+    expected = [state.dual.rho[FIRST] for state in states[11:40:5]]
+    np.testing.assert_allclose(logged, expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "parts", [{"keep": 0.25}, *(pytest.param(p, marks=slow) for p in ({"keep": TIGHTENING}, MIXED))]
+)
+def test_a_gradual_run_gives_the_weights_of_admm_gradual(tmp_path, parts):
+    run(tmp_path, with_parts(**parts), method="gradual")
+    task = regression()
+    tx = admm.gradual(phased_adam(), parts["keep"], 50, start_step=10, layers=task.layers)
+    params, _ = trained(task, tx)
+    assert admm.summary(params).compression > 1.2
+    assert_trees_close(admm.load(tmp_path / "pruned.npz"), params, 1e-4)
+
+
+OTHERS = [pytest.param(method, marks=slow) for method in ("oneshot", "iterative", "gradual")]
+
+
+@pytest.mark.parametrize("method", ["admm", *OTHERS])
+def test_every_ranking_is_the_scores_and_none_sees_a_fresh_optimizer(tmp_path, method):
+    moments = []
+
+    def last_entries(v, optimizer_state):
+        nu = extend.named(optax.tree_utils.tree_get(optimizer_state, "nu"))[FIRST]
+        if not isinstance(nu, jax.core.Tracer):
+            moments.append(float(nu.max()))
+        return {path: jnp.arange(w.size).reshape(w.shape) for path, w in v.items()}
+
+    experiment = with_parts(score=last_entries)
+    flags = {"method": method, "keep": "layers_0:8", "iterative_rounds": 40}
+    results = run(tmp_path / "full", experiment, **flags)
+    run(tmp_path / "borrowed", experiment, init_from=str(tmp_path / "full/dense.npz"), **flags)
+
+    full, borrowed = (admm.load(tmp_path / name / "pruned.npz") for name in ("full", "borrowed"))
+    assert_trees_close(borrowed, full)
+    assert np.flatnonzero(full["layers_0"]["kernel"]).tolist() == list(range(40, 48))
+    assert min(moments) > 0
+    if method == "admm":  # The log and the results score the same cut.
+        last_iteration = [line for line in metrics(tmp_path / "full") if "rho" in line][-1]
+        assert results["cut"]["validation_loss"] == last_iteration["cut_validation_loss"]
+
+
+@pytest.mark.parametrize("method", ["admm", *OTHERS])
+def test_a_run_ends_in_its_set_and_can_be_scored_from_its_checkpoint(tmp_path, method):
+    experiment = with_parts(keep={"layers_0": admm.Onto(rank_two)})
+    results = run(tmp_path, experiment, method=method, keep="", rounds=2, admm_iterations=2)
+    singular_values = np.linalg.svdvals(admm.load(tmp_path / "pruned.npz")["layers_0"]["kernel"])
+    assert singular_values[2] < 1e-5 * singular_values[1] and not results["warnings"]
+    (tmp_path / "results.json").unlink()
+    again = run(tmp_path, experiment, method=method, keep="", rounds=2, admm_iterations=2)
+    assert again["pruned"] == results["pruned"]
+
+
+@pytest.mark.parametrize(
+    "parts, flags, message",
+    [
+        ({"scores": abs}, {}, "but not scores"),
+        ({"score": lambda v, state: v[FIRST]}, {}, "must return a dict"),
+        ({"keep": admm.Onto(lambda w: w[0])}, {}, "turned shape"),
+        (MIXED, {"bits": 4}, "out of the set"),
+        ({"keep": TIGHTENING}, {"rounds": 2}, "takes the place of rounds"),
+        ({"keep": TIGHTENING}, {"admm_iterations": 4}, "must end by the last cut"),
+        ({}, {"keep": ""}, "exactly one of --keep"),
+    ],
+)
+def test_bad_parts_are_refused_before_any_training(tmp_path, parts, flags, message):
+    with pytest.raises(UserError, match=message):
+        run(tmp_path / "run", with_parts(**parts), **flags)
+    assert not (tmp_path / "run").exists()

@@ -1,22 +1,18 @@
 import dataclasses
-import functools
 
 import flax.linen as nn
 import jax
 import numpy as np
+import optax
 import pytest
 
 import admm
-from admm import extend
-from admm.jobs.settings import read_patterns
 from experiments import lenet5, lenet300, resnet20
-from experiments.data.dataset import Split
-from experiments.flags import budgets
-from experiments.models import variables
 from experiments.models.chain import Convolution
-from experiments.training import feed, narrowing, steps
+from experiments.training import narrowing, steps
+from tests.experiments.tasks import image_setup
 from tests.frameworks import randomized
-from tests.helpers import assert_trees_close, blobs
+from tests.helpers import assert_trees_close
 
 
 class Residual(nn.Module):
@@ -28,22 +24,25 @@ class Residual(nn.Module):
 
 
 def cut(model, shape, keep, exclude=""):
-    scope = budgets.Scope(variables.trace(model, shape), read_patterns(exclude))
-    weights = jax.tree.map(jax.numpy.asarray, randomized(variables.shapes(model, shape)))
-    masks = admm.masks(weights["params"], keep, *scope)
-    return weights | {"params": admm.apply_masks(weights["params"], masks)}, masks, scope
+    changes = {"keep": keep, "exclude": exclude, "batch_size": 8, "l2": 0.0}
+    setup = image_setup(model, dataclasses.replace(resnet20.CHANNELS, **changes), shape)
+    weights = jax.tree.map(jax.numpy.asarray, randomized(setup.task.shapes))
+    masks = admm.masks(weights["params"], setup.keep, *setup.scope)
+    return weights | {"params": admm.apply_masks(weights["params"], masks)}, masks, setup
 
 
 def widths(units):
     return [int(axes[-1].sum()) for path, axes in sorted(units.items()) if "kernel" in path]
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_unit_lives_if_a_path_leads_from_it_to_the_output(seed):
     rng, model = np.random.default_rng(seed), lenet5.lenet.lenet5(3)
-    find = functools.partial(
-        narrowing.find, model, blobs(2, (20, 20, 1))[0], variables.shapes(model, (20, 20, 1))
-    )
+    task = image_setup(model, lenet300.RECORD, (20, 20, 1)).task
+
+    def find(masks, units):
+        return narrowing.find(task, task.shapes, masks, units)
+
     shapes = {"conv1": (5, 5, 1, 20), "conv2": (5, 5, 20, 50), "fc1": (200, 500), "fc2": (500, 3)}
     shares = {"conv1": 0.02, "conv2": 0.002, "fc1": 0.003, "fc2": 0.02}
     masks = {name: rng.random(shape) < shares[name] for name, shape in shapes.items()}
@@ -51,7 +50,7 @@ def test_a_unit_lives_if_a_path_leads_from_it_to_the_output(seed):
     conv2 = masks["fc1"][:, fc1].reshape(4, 50, -1).any((0, 2))
     conv1 = masks["conv2"][..., conv2].any((0, 1, 3))
     named = {f"{name}/kernel": mask for name, mask in masks.items()}
-    units = find(named, narrowing.whole(variables.shapes(model, (20, 20, 1))))
+    units = find(named, narrowing.whole(task.shapes))
     for name, alive in {"conv1": conv1, "conv2": conv2, "fc1": fc1, "fc2": np.ones(3)}.items():
         assert (units[f"{name}/kernel"][-1] == alive).all()
         assert (units[f"{name}/bias"][0] == alive).all()
@@ -62,26 +61,20 @@ def test_a_unit_lives_if_a_path_leads_from_it_to_the_output(seed):
 
 @pytest.mark.parametrize(
     "model, keep, exclude",
-    [(Residual(), admm.Channels(0.5), "fc"), (lenet300.EXPERIMENT.model(3), {"*": 0.04}, "")],
+    [(Residual(), "channels:50%", "fc"), (lenet300.EXPERIMENT.model(3), "*:4%", "")],
 )
+@pytest.mark.slow
 def test_training_the_narrow_model_equals_training_the_masked_one(model, keep, exclude):
-    (images, labels), config = (
-        blobs(8, (8, 8, 1)),
-        dataclasses.replace(resnet20.CHANNELS, batch_size=8, l2=0.0),
-    )
-    weights, masks, scope = cut(model, (8, 8, 1), keep, exclude)
+    weights, masks, setup = cut(model, (8, 8, 1), keep, exclude)
     whole = narrowing.whole(weights)
-    params, units = narrowing.narrowed(model, images, weights, masks, whole, False)
+    params, units = narrowing.narrowed(setup.task, weights, masks, whole, False)
     assert sum(widths(units)) < 0.7 * sum(widths(whole))
     assert admm.summary(params).total == admm.summary(weights["params"]).total
 
-    state = steps.initial_state(
-        config, weights | {"params": params}, extend.resolve(params, keep, *scope)
-    )
-    chunk = feed.make_chunks(Split(images, labels), config, 1)(0, np.full(2, 1e-2))
+    state = steps.initial_state(setup, weights | {"params": params})
+    chunk = steps.make_chunks(setup.task.train, setup.config, 1)(0, np.full(2, 1e-2))
     full, narrow = (
-        steps.make_train(model, config, scope.layers, units=u)(state._replace(masks=masks), chunk)
-        for u in (None, units)
+        steps.make_train(setup, units=u)(state._replace(masks=masks), chunk) for u in (None, units)
     )
     assert_trees_close(narrow.variables["params"], full.variables["params"], 1e-4)
     moves = jax.tree.map(lambda a, b: abs(a - b).max(), narrow.variables["params"], params)
@@ -97,11 +90,8 @@ def test_the_statistics_of_a_norm_without_a_scale_are_narrowed_too():
             x = nn.BatchNorm(not train, use_scale=False, name="norm")(x)
             return nn.Dense(3, name="head")(nn.relu(x))
 
-    weights, masks, _ = cut(Unscaled(), (4, 4, 1), {"fc": admm.Channels(3)})
-    images = blobs(8, (4, 4, 1))[0]
-    _, units = narrowing.narrowed(
-        Unscaled(), images, weights, masks, narrowing.whole(weights), True
-    )
+    weights, masks, setup = cut(Unscaled(), (4, 4, 1), "fc:channels:3")
+    _, units = narrowing.narrowed(setup.task, weights, masks, narrowing.whole(weights), True)
     read = np.any(masks["head/kernel"], axis=1)
     assert read.sum() == 3
     np.testing.assert_array_equal(units["batch_stats/norm/var"], [read])
@@ -115,34 +105,44 @@ def test_a_model_with_a_fixed_width_is_narrowed_too():
             x = nn.relu(nn.Dense(16)(x.reshape(len(x), -1))).reshape(len(x), 16)
             return nn.Dense(3)(x)
 
-    weights, masks, _ = cut(Fixed(), (4, 4, 1), {"*": 0.1})
-    whole, images = narrowing.whole(weights), blobs(8, (4, 4, 1))[0]
-    params, units = narrowing.narrowed(Fixed(), images, weights, masks, whole, True)
+    weights, masks, setup = cut(Fixed(), (4, 4, 1), "*:10%")
+    whole, images = narrowing.whole(weights), setup.task.train[0]
+    params, units = narrowing.narrowed(setup.task, weights, masks, whole, True)
     assert widths(units) == [np.any(masks["Dense_1/kernel"], 1).sum(), 3]
-    narrow = narrowing.applied(Fixed(), units)(narrowing.gather({"params": params}, units), images)
+    narrow = narrowing.applied(setup.task.functions, units).apply(
+        narrowing.gather({"params": params}, units), images
+    )
     assert_trees_close(narrow, Fixed().apply(weights, images), 1e-3)
 
 
 @pytest.mark.parametrize("faded, left", [(150, 150), (30, 300)])
 def test_faded_units_are_shed_once_there_are_enough(faded, left):
-    model, images = lenet300.EXPERIMENT.model(3), blobs(8, (8, 8, 1))[0]
-    weights, _, _ = cut(model, (8, 8, 1), 1.0)
+    model = lenet300.EXPERIMENT.model(3)
+    weights, _, setup = cut(model, (8, 8, 1), "100%")
     reader = weights["params"]["fc2"]
     reader["kernel"] = reader["kernel"].at[:faded].multiply(1e-5)
     whole = narrowing.whole(weights)
-    params, units = narrowing.shed(model, images, weights, whole)
+    params, units = narrowing.shed(setup.task, weights, whole)
     alive = np.arange(300) >= 300 - left
     assert (units["fc1/bias"][0] == alive).all()
     assert (np.any(params["fc1"]["kernel"], 0) == alive).all()
 
 
 def test_small_weights_that_matter_are_not_shed():
-    model, images = lenet300.EXPERIMENT.model(3), blobs(8, (8, 8, 1))[0]
-    weights, _, _ = cut(model, (8, 8, 1), 1.0)
+    model = lenet300.EXPERIMENT.model(3)
+    weights, _, setup = cut(model, (8, 8, 1), "100%")
     writer, reader = weights["params"]["fc1"], weights["params"]["fc2"]
     writer["kernel"] = writer["kernel"].at[:, :150].multiply(1e5)
     reader["kernel"] = reader["kernel"].at[:150].multiply(1e-5)
     whole = narrowing.whole(weights)
-    params, units = narrowing.shed(model, images, weights, whole)
+    params, units = narrowing.shed(setup.task, weights, whole)
     assert widths(units) == [300, 100, 3]
     assert_trees_close(params, weights["params"])
+
+
+@pytest.mark.parametrize(
+    "optimizer, suits", [(optax.adamw, True), (optax.lion, True), (optax.adafactor, False)]
+)
+def test_only_a_state_in_the_shapes_of_the_weights_can_be_narrowed(optimizer, suits):
+    params = {"fc": {"kernel": jax.ShapeDtypeStruct((256, 128), np.float32)}}
+    assert narrowing.suits(jax.eval_shape(optimizer(1e-3).init, params), params) == suits

@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 import json
 
 import flax.linen as nn
@@ -8,15 +9,12 @@ import pytest
 import scipy.special
 
 import admm
-from admm import extend
-from admm.jobs import workdir
 from admm.jobs.errors import UserError
-from experiments import lenet5, lenet300, resnet20
-from experiments.data.dataset import Split
-from experiments.flags import budgets, parsing
-from experiments.models import variables
-from experiments.reporting.results import describe
-from experiments.training import feed, pipeline, steps
+from experiments import classification, lenet5, lenet300, resnet20
+from experiments.flags import parsing
+from experiments.task import load_variables, save_variables
+from experiments.training import pipeline, steps
+from tests.experiments.tasks import image_setup
 from tests.helpers import TINY, assert_trees_close, blobs, finish, metrics, start
 
 
@@ -40,10 +38,12 @@ def same_weights(a, b):
     return (a / "pruned.npz").read_bytes() == (b / "pruned.npz").read_bytes()
 
 
+@pytest.mark.slow
 def test_quick_lenet5_on_real_mnist(real_mnist, tmp_path):
     output = finish(start("-m", "experiments.lenet5", "--preset=quick", f"--workdir={tmp_path}"))
     results = json.loads((tmp_path / "results.json").read_text())
     assert "40.2×" in output and "209,950" in output and "\r" not in output
+    assert "Convolutions: 10.9× fewer weights" in output
     assert results["pruned"]["test_accuracy"] > 0.96
     with np.load(tmp_path / "pruned.npz") as archive:
         kernels = [archive[f"{name}/kernel"] for name in ("conv1", "conv2", "fc1", "fc2")]
@@ -64,7 +64,7 @@ def test_a_finished_run_prints_again_and_other_settings_are_refused(run, first, 
     before = (first / "results.json").read_bytes()
     run(first)
     output = capsys.readouterr().out
-    assert "finished already" in output and "10.0×" in output
+    assert "finished already" in output and "10.0×" in output and "Convolutions" not in output
     with pytest.raises(UserError, match="seed was 0 and is now 1"):
         run(first, "--seed=1")
     assert (first / "results.json").read_bytes() == before
@@ -75,6 +75,7 @@ def test_init_from_and_streaming_change_nothing(run, first, tmp_path):
     assert results["steps"]["dense"] == 0 and same_weights(first, tmp_path)
 
 
+@pytest.mark.slow
 def test_the_stopping_rule_ends_each_round(run, tmp_path):
     results = run(tmp_path, "--epsilon=100", "--rounds=2", "--dtype=bfloat16")
     assert (results["admm"]["iterations"], results["admm"]["converged"]) == (2, True)
@@ -82,6 +83,7 @@ def test_the_stopping_rule_ends_each_round(run, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["iterative", "gradual"])
+@pytest.mark.slow
 def test_baselines_share_the_dense_model_and_the_budget(run, first, tmp_path, method):
     assert run(tmp_path, f"--method={method}")["compression"] == 10
     assert (tmp_path / "dense.npz").read_bytes() == (first / "dense.npz").read_bytes()
@@ -100,27 +102,32 @@ def test_bits_add_a_phase_that_keeps_the_zeros(run, first, tmp_path):
 
 @pytest.mark.parametrize("free_bytes, streamed", [(None, False), (10**6, False), (10**5, True)])
 def test_images_that_would_fill_the_device_are_streamed(monkeypatch, free_bytes, streamed):
-    monkeypatch.setattr(feed.memory, "available_on_device", lambda: free_bytes)
+    monkeypatch.setattr(steps.memory, "available_on_device", lambda: free_bytes)
     images, labels = blobs(300)  # 76,800 bytes.
     config = dataclasses.replace(lenet300.PAPER, batch_size=2)
-    chunk = feed.make_chunks(Split(images, labels), config, 1024)(0, np.ones(1))
-    assert len(chunk.images) == (chunk.indices.size if streamed else 300)
+    chunk = steps.make_chunks((images, labels), config, 1024)(0, np.ones(1))
+    assert len(chunk.examples[0]) == (chunk.indices.size if streamed else 300)
 
 
 def test_distillation_is_its_formula():
     model, (images, labels) = lenet300.EXPERIMENT.model(3), blobs(16)
-    config = dataclasses.replace(lenet300.PAPER, batch_size=16, distill=0.7, temperature=3.0)
-    weights = variables.initialize(model, (16, 16, 1), 0)
+    config = dataclasses.replace(
+        lenet300.RECORD, shift=0, batch_size=16, distill=0.7, temperature=3.0
+    )
+    setup = image_setup(model, config, split=(images, labels))
+    weights = setup.task.initialize(0)
     teacher = np.random.default_rng(0).normal(size=(16, 3)).astype(np.float32)
-    state = steps.initial_state(config, weights, extend.resolve(weights["params"], 1.0))
-    chunk = feed.make_chunks(Split(images, labels), config, 0, teacher)(0, np.ones(1))
+    state = steps.initial_state(setup, weights)
+    chunk = steps.make_chunks((images, labels), config, 0, teacher)(0, np.ones(1))
     logits = np.asarray(model.apply(weights, images / 255))
     hard = -scipy.special.log_softmax(logits, 1)[np.arange(16), labels].mean()
     p, q = (scipy.special.softmax(x / 3, 1) for x in (teacher, logits))
     expected = 0.3 * hard + 0.7 * 9 * scipy.special.rel_entr(p, q).sum(1).mean()
-    loss = steps.make_train(model, config, None)(state, chunk).loss_sum
+    loss = steps.make_train(setup)(state, chunk).loss_sum
     assert float(loss) == pytest.approx(expected, rel=1e-4)
-    assert feed.scores(logits, labels)["loss"] == pytest.approx(hard, rel=1e-4)
+    assert classification.scores({"logits": logits, "labels": labels})["loss"] == pytest.approx(
+        hard, rel=1e-4
+    )
 
 
 def test_weight_noise_gives_the_expected_loss_and_leaves_the_weights():
@@ -131,14 +138,11 @@ def test_weight_noise_gives_the_expected_loss_and_leaves_the_weights():
 
     # The first logit is 20 (factor - 1), and the label is the second.
     weights = {"params": {"fc": {"kernel": np.float32([[20, 0]]), "bias": np.float32([-20, 0])}}}
-    split = Split(np.full((4, 1, 1, 1), 255, np.uint8), np.ones(4, np.int32))
-    config = dataclasses.replace(lenet300.PAPER, batch_size=4, weight_noise=0.3)
-    state = steps.initial_state(config, weights, extend.resolve(weights["params"], 1.0))
-    train, chunk, done = (
-        steps.make_train(Linear(), config, None),
-        feed.make_chunks(split, config, 1),
-        0,
-    )
+    split = (np.full((4, 1, 1, 1), 255, np.uint8), np.ones(4, np.int32))
+    config = dataclasses.replace(lenet300.PAPER, keep="1", batch_size=4, weight_noise=0.3)
+    setup = image_setup(Linear(), config, split=split)
+    state = steps.initial_state(setup, weights)
+    train, chunk, done = steps.make_train(setup), steps.make_chunks(split, config, 1), 0
     while done < 5000:
         part = chunk(done, np.zeros(5000 - done))
         state, done = train(state, part), done + int(part.steps)
@@ -146,37 +150,6 @@ def test_weight_noise_gives_the_expected_loss_and_leaves_the_weights():
     expected = np.logaddexp(0, 20 * 0.3 * even / even.std()).mean()
     assert float(state.loss_sum) / done == pytest.approx(expected, rel=0.05)
     assert_trees_close(state.variables, weights)
-
-
-def test_a_run_begun_under_an_earlier_preset_keeps_it(tiny_data, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    old = dataclasses.replace(lenet300.QUICK, l2=1e-3)
-    before = lenet300.EXPERIMENT._replace(presets={"quick": old})
-    now = before._replace(presets={"quick": lenet300.QUICK, "quick_v1": old})
-    flags = [*TINY, f"--dataset={tiny_data}"]
-
-    def l2(experiment, *more):
-        given = [*flags, *more]
-        earlier = parsing.earlier_settings(experiment, given)
-        return pipeline.run(experiment, *parsing.read_settings(experiment, given), earlier)[
-            "config"
-        ]["l2"]
-
-    l2(before)
-    [folder] = tmp_path.glob("runs/*")
-    (folder / "results.json").unlink()
-    assert l2(now) == l2(now, f"--workdir={folder}") == 1e-3
-    assert l2(now) == lenet300.QUICK.l2  # It has finished, so the command means the new preset.
-
-
-def test_the_first_record_preset_still_names_its_folder():
-    settings = workdir.settings("lenet5", lenet5.EXPERIMENT.presets["record_v1"], "0")
-    assert workdir.default(settings).name == "lenet5-admm-seed0-4b233969"
-
-
-def test_the_second_record_preset_is_the_one_that_was_released():
-    settings = workdir.settings("lenet5", lenet5.EXPERIMENT.presets["record_v2"], "0")
-    assert workdir.default(settings).name == "lenet5-admm-seed0-df3be400"
 
 
 def test_a_non_finite_loss_stops_the_run(run, tmp_path):
@@ -198,38 +171,37 @@ def test_bad_workdirs_and_inputs(run, first, tmp_path):
 
 def test_evaluation_counts_every_example():
     model, (images, labels) = lenet300.EXPERIMENT.model(3), blobs(131)
-    weights = variables.initialize(model, (16, 16, 1), 0)
+    task = image_setup(model, lenet300.RECORD).task
+    weights = task.initialize(0)
     labels = np.array(model.apply(weights, images / 255).argmax(axis=1))
     labels[[0, 130]] = (labels[[0, 130]] + 1) % 3
-    assert feed.make_accuracy(model)(weights, Split(images, labels)) == 129 / 131
+    assert steps.make_evaluate(task)(weights, (images, labels))["accuracy"] == 129 / 131
 
 
 def test_resnet_statistics_are_saved_with_its_weights(tmp_path):
-    weights = variables.shapes(resnet20.EXPERIMENT.model(10), (32, 32, 3))
+    weights = jax.eval_shape(
+        resnet20.EXPERIMENT.model(10).init, jax.random.key(0), np.zeros((1, 32, 32, 3))
+    )
     weights = jax.tree.map(lambda leaf: np.full(leaf.shape, 2, np.float32), weights)
     assert admm.summary(weights["params"]).total.weights == 268_336
-    variables.save(tmp_path / "w.npz", weights)
+    save_variables(tmp_path / "w.npz", weights)
     assert {"conv0/kernel", "batch_stats/norm0/mean"} <= set(np.load(tmp_path / "w.npz"))
-    assert_trees_close(variables.load(tmp_path / "w.npz", weights), weights)
+    assert_trees_close(load_variables(tmp_path / "w.npz", weights), weights)
 
 
 @pytest.mark.parametrize(
     "experiment", [lenet5.EXPERIMENT, lenet300.EXPERIMENT, resnet20.EXPERIMENT]
 )
+@pytest.mark.slow
 def test_every_jitted_step_lowers_for_tpu_and_cuda(experiment):
     dtype = "bfloat16" if experiment is resnet20.EXPERIMENT else "float32"
     config = dataclasses.replace(experiment.presets["paper"], dtype=dtype)
     config = dataclasses.replace(config, rotation=5.0, distill=0.5)
     model, (images, labels) = experiment.model(10), blobs(128, (28, 28, 1))
-    weights = variables.shapes(model, (28, 28, 1))
-    scope = budgets.Scope(variables.trace(model, (28, 28, 1)))
-    keep = budgets.final(config, weights["params"], scope)
-    state = jax.eval_shape(
-        lambda v: steps.initial_state(config, v, extend.resolve(v["params"], keep, *scope)), weights
-    )
-    chunk = feed.make_chunks(Split(images, labels), config, 1, np.zeros((128, 10), "f4"))(
-        0, np.ones(2)
-    )
+    setup = image_setup(model, config, split=(images, labels))
+    weights, keep = setup.task.shapes, setup.keep
+    state = jax.eval_shape(lambda v: steps.initial_state(setup, v), weights)
+    chunk = steps.make_chunks((images, labels), config, 1, np.zeros((128, 10), "f4"))(0, np.ones(2))
     params = weights["params"]
 
     def between_steps(dual, params):
@@ -237,8 +209,8 @@ def test_every_jitted_step_lowers_for_tpu_and_cuda(experiment):
         return dual, admm.converged(residuals, 0.1), admm.project(params, keep)
 
     for function, arguments in [
-        (steps.make_train(model, config, scope.layers), (state, chunk)),
-        (steps.make_logits(model), (weights, images)),
+        (steps.make_train(setup), (state, chunk)),
+        (functools.partial(steps._measure, setup.task), (weights, (images, labels))),
         (between_steps, (state.dual, params)),
     ]:
         flat, structure = jax.tree.flatten(arguments)
@@ -249,19 +221,3 @@ def test_every_jitted_step_lowers_for_tpu_and_cuda(experiment):
         module = jax.export.export(call, platforms=("tpu", "cuda"))(*flat).mlir_module()
         convolves = experiment is not lenet300.EXPERIMENT and function is not between_steps
         assert ("stablehlo.convolution" in module) == convolves
-
-
-@pytest.mark.parametrize(
-    "converged, uncut, cut, message",
-    [
-        (True, 0.99, 0.99, "ADMM converged"),
-        (False, 0.99, 0.9895, "cut was free"),
-        (False, 0.99, 0.97, "did not converge"),
-        (False, 0.1, 0.1, "did not converge"),
-    ],
-)
-def test_only_a_costly_cut_is_called_unconverged(first, converged, uncut, cut, message):
-    record = json.loads((first / "results.json").read_text())
-    record["admm"] |= {"converged": converged, "validation_accuracy": uncut}
-    record["cut"]["validation_accuracy"] = cut
-    assert message in describe(record)

@@ -1,17 +1,33 @@
 import dataclasses
 
+import flax.linen as nn
 import numpy as np
 import pytest
 
+from admm import extend
 from experiments import lenet5, lenet300
 from experiments.config import METHODS
-from experiments.flags import budgets
-from experiments.models import variables
 from experiments.training.stages import for_run
+from tests.experiments.tasks import image_setup
+
+
+def cuts_of(stages):
+    cuts = [stage.cut for stage in stages if stage.cut]
+    return [cut.keep if isinstance(cut, extend.Method) else cut for cut in cuts]
+
+
+def lenet_stages(config):
+    return for_run(image_setup(lenet300.EXPERIMENT.model(3), config))
 
 
 def test_plans():
-    params = {"fc": {"kernel": np.ones((100, 100), np.float32)}}
+    """These are the stages of the first release, whose baselines joined all rounds."""
+
+    def untraced(**changes):
+        model = nn.Sequential([lambda x: x.reshape(len(x), -1), nn.Dense(100)])
+        changed = dataclasses.replace(config, **changes)
+        return for_run(image_setup(model, changed, (10, 10, 1), traced=False))
+
     config = dataclasses.replace(
         lenet5.PAPER,
         keep="100",
@@ -20,31 +36,21 @@ def test_plans():
         steps_per_iteration=100,
         iterative_rounds=2,
     )
-    plans = {
-        method: for_run(dataclasses.replace(config, method=method), params, budgets.Scope())
-        for method in METHODS
-    }
+    plans = {method: untraced(method=method) for method in METHODS}
     total = config.dense_steps + 1000 + config.retrain_steps
     assert {sum(len(stage.rates) for stage in stages) for stages in plans.values()} == {total}
-    assert {
-        method: [stage.cut for stage in stages if stage.cut] for method, stages in plans.items()
-    } == {
+    assert {method: cuts_of(stages) for method, stages in plans.items()} == {
         "admm": [200, 100],
         "oneshot": [100],
         "iterative": [1000, 100, 100],
         "gradual": [round(100 + 9900 * (1 - k / 10) ** 3) for k in range(1, 11)] + [100],
         "dense": [],
     }
-    fixed = for_run(
-        dataclasses.replace(config, rho="0.5", rho_final="0.5"), params, budgets.Scope()
-    )
-    assert {stage.iteration.rho["fc/kernel"] for stage in fixed if stage.iteration} == {0.5}
+    method = untraced(rho="0.5", rho_final="0.1")[-11].iteration.method
+    assert set(method.rho.values()) == set(method.rho_final.values()) == {0.5}
 
 
 def test_every_method_goes_by_the_same_rounds():
-    model = lenet300.EXPERIMENT.model(3)
-    params = variables.shapes(model, (16, 16, 1))["params"]
-    scope = budgets.Scope(variables.trace(model, (16, 16, 1)))
     config = dataclasses.replace(
         lenet5.PAPER,
         keep="100",
@@ -54,24 +60,19 @@ def test_every_method_goes_by_the_same_rounds():
         narrow_steps=3000,
     )
     for method in ("admm", "iterative", "gradual"):
-        stages = for_run(dataclasses.replace(config, method=method), params, scope)
+        stages = lenet_stages(dataclasses.replace(config, method=method))
         starts = np.cumsum([0, *(len(stage.rates) for stage in stages)]) - config.dense_steps
         narrowing = [i for i, stage in enumerate(stages) if stage.narrow]
         assert starts[narrowing].tolist() == [1000, 8500] and starts[-1] == 10_500
-        cuts = [stage.cut for stage in stages[: narrowing[0] + 1] if stage.cut]
-        assert 500 in cuts[-2:] and stages[narrowing[1]].cut == 100
+        cuts = cuts_of(stages[: narrowing[0] + 1])
+        assert 500 in cuts[-2:] and cuts_of([stages[narrowing[1]]]) == [100]
         assert [starts[i] for i, stage in enumerate(stages) if stage.shed] == [4000, 7000]
 
 
 @pytest.mark.parametrize("method", ["oneshot", "iterative"])
 def test_long_stages_shed_too_and_keep_their_rates_and_cuts(method):
-    model = lenet300.EXPERIMENT.model(3)
-    params = variables.shapes(model, (16, 16, 1))["params"]
-    scope = budgets.Scope(variables.trace(model, (16, 16, 1)))
     config = dataclasses.replace(lenet5.PAPER, keep="100", method=method, retrain_steps=1500)
-    whole, split = (
-        for_run(dataclasses.replace(config, narrow_steps=n), params, scope) for n in (0, 300)
-    )
+    whole, split = (lenet_stages(dataclasses.replace(config, narrow_steps=n)) for n in (0, 300))
 
     def at(stages, field):
         starts = np.cumsum([0, *(len(stage.rates) for stage in stages)]) - config.dense_steps

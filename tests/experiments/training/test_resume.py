@@ -15,14 +15,13 @@ from admm.jobs import workdir
 from admm.jobs.errors import UserError
 from experiments import lenet300
 from experiments.flags import parsing
-from experiments.runs import checkpoint
-from experiments.training import loop, pipeline, steps
+from experiments.training import checkpoint, loop, pipeline, steps
 from tests.helpers import TINY, assert_trees_close, finish, metrics, start
 
 # A small network with convolutions and BatchNorm, which signals itself during its n-th save
 # from a given step on.
 PROGRAM = """
-import os, sys
+import dataclasses, os, sys
 import flax.linen as nn
 from experiments import cli
 from experiments import lenet5
@@ -52,7 +51,7 @@ def on_event(event, arguments):
             os.kill(os.getpid(), number)
 
 sys.addaudithook(on_event)
-cli.run_experiment(lenet5.EXPERIMENT._replace(model=Model))
+cli.run_experiment(dataclasses.replace(lenet5.EXPERIMENT, model=Model))
 """
 
 
@@ -92,6 +91,7 @@ def assert_matches(folder, reference, atol):
     ]
 
 
+@pytest.mark.slow
 def test_interruptions_in_every_phase_change_nothing(launch, reference, tmp_path):
     often = "--checkpoint_seconds=0"
     assert "Saved at step" in finish(launch(tmp_path, often, stop=(signal.SIGINT, 1)), 130)
@@ -105,6 +105,7 @@ def test_interruptions_in_every_phase_change_nothing(launch, reference, tmp_path
     assert admm.load(tmp_path / "pruned.npz")["batch_stats"]["BatchNorm_0"]["mean"].any()
 
 
+@pytest.mark.slow
 def test_quantizing_resumes_exactly(launch, tmp_path):
     bits = "--bits=4", "--quantize_steps=600", "--checkpoint_seconds=0"
     finish(launch(tmp_path / "whole", *bits))
@@ -116,6 +117,7 @@ def test_quantizing_resumes_exactly(launch, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["admm", "gradual"])
+@pytest.mark.slow
 def test_a_narrowed_run_resumes_exactly(tiny_data, tmp_path, monkeypatch, method):
     flags = [*TINY, f"--dataset={tiny_data}", f"--method={method}", "--compression=300"]
     flags += ["--rounds=2", "--first_round_iterations=2", "--distill=0.5", "--rotation=5"]
@@ -145,6 +147,7 @@ def test_a_narrowed_run_resumes_exactly(tiny_data, tmp_path, monkeypatch, method
         assert (tmp_path / "a" / name).read_bytes() == (tmp_path / "killed" / name).read_bytes()
 
 
+@pytest.mark.slow
 def test_two_hosts_stop_together_and_resume_on_eight_devices(launch, reference, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -194,14 +197,16 @@ def test_a_newer_checkpoint_is_refused(tmp_path):
         checkpoint.restore(tmp_path, {})
 
 
+@pytest.mark.slow
 def test_a_second_live_process_is_refused(launch, tmp_path):
-    with workdir.claim(tmp_path, {}):
+    with workdir.locked(tmp_path):
         assert "Another process is running" in finish(launch(tmp_path), 1)
 
 
 def test_a_checkpoint_without_units_for_statistics_takes_those_of_their_scale(tmp_path):
+    first_format = {"format_version": 1}
     alive, whole = np.array([True, False, True]), np.ones(3, bool)
-    checkpoint.save(tmp_path, 1, {"state": {"units": {"block/norm/scale": [alive]}}}, {})
+    checkpoint.save(tmp_path, 1, {"state": {"units": {"block/norm/scale": [alive]}}}, first_format)
     paths = ("block/norm/scale", "batch_stats/block/norm/var", "unused")
     restored, _ = checkpoint.restore(tmp_path, {"state": {"units": {p: [whole] for p in paths}}})
     found = [restored["state"]["units"][path][0] for path in paths]

@@ -14,10 +14,10 @@ import orbax.checkpoint as ocp
 from admm import extend
 from admm.extend import Tree
 from admm.jobs.errors import UserError
-from experiments.runs import legacy
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _METADATA_BYTES = 100_000
+_UNITS = "state:units:"  # The names of the live units begin with this.
 
 
 def save(folder: Path, step: int, arrays: Tree, progress: dict[str, Any]) -> None:
@@ -56,13 +56,40 @@ def restore(folder: Path, like: Tree) -> tuple[Tree, dict[str, Any]] | None:
         if version > FORMAT_VERSION:
             raise UserError(f"{newest} has format version {version}, which needs a newer release.")
         wanted = _flat(like)
-        stored = legacy.with_all_units(stored, wanted)
+        if version == 1:
+            stored = _with_all_units(_with_chained_optimizer(stored), wanted)
         leaves = [np.asarray(stored[name], leaf.dtype) for name, leaf in wanted.items()]
     except UserError:
         raise
     except Exception as error:
         raise UserError(f"{newest} is damaged; delete it to start the run again.") from error
     return jax.tree.unflatten(jax.tree.structure(like), leaves), progress
+
+
+def _with_chained_optimizer(stored: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 held only the first link of the optimizer's chain, without its index."""
+    return {re.sub("^state:opt_state:", r"\g<0>0:", name): leaf for name, leaf in stored.items()}
+
+
+def _with_all_units(stored: dict[str, Any], fresh: dict[str, Any]) -> dict[str, Any]:
+    """Adds the live units that some checkpoints of version 1 do not record.
+
+    Their runs narrowed a norm's statistics with its scale, so a missing
+    "state:units:batch_stats:norm:mean:0" is "state:units:norm:scale:0". Any other leaf that they
+    left out stayed whole.
+
+    Args:
+      stored: the arrays of a checkpoint, by name.
+      fresh: those of a run that has just begun.
+    """
+    if not any(name.startswith(_UNITS) for name in stored):
+        return stored
+    added = {}
+    for name, whole in fresh.items():
+        if name.startswith(_UNITS) and name not in stored:
+            scale = re.sub(r"batch_stats:(.*:)?[^:]+:(\d+)$", r"\1scale:\2", name)
+            added[name] = stored.get(scale, whole)
+    return stored | added
 
 
 def _write(target: Path, tree: Tree) -> None:

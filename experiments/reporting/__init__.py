@@ -1,1 +1,0 @@
-"""Logs, results, tables and plots."""

@@ -1,1 +1,0 @@
-"""What a run keeps on disk: its workdir, its checkpoints and its records."""

@@ -1,1 +1,0 @@
-"""The pipeline: dense training, pruning, retraining."""

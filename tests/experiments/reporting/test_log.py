@@ -1,0 +1,55 @@
+import json
+import warnings
+
+import pytest
+
+from experiments.reporting import comparison, log
+from experiments.task import ACCURACY, LOSS
+from tests.helpers import ROOT
+
+
+@pytest.fixture
+def run():
+    return json.loads((ROOT / "experiments/released/lenet5-paper.json").read_text())
+
+
+def test_spread_is_the_sample_standard_deviation():
+    assert comparison.spread([0.90, 0.92, 0.94], ACCURACY) == "92.00 ± 2.00"
+    assert comparison.spread([0.001, 0.002, 0.003], LOSS) == "0.002000 ± 0.0010"
+
+
+@pytest.mark.parametrize(
+    "metric, converged, uncut, cut, message",
+    [
+        (ACCURACY, True, 0.99, 0.99, "ADMM converged"),
+        (ACCURACY, False, 0.99, 0.9895, "cut was free"),
+        (ACCURACY, False, 0.99, 0.97, "did not converge"),
+        (ACCURACY, False, 0.1, 0.1, "did not converge"),
+        (LOSS, False, 2.0, 2.01, "cut was free"),
+        (LOSS, False, 2.0, 2.1, "did not converge"),
+    ],
+)
+def test_only_a_costly_cut_is_called_unconverged(run, metric, converged, uncut, cut, message):
+    key = f"validation_{metric.name}"
+    run["dense"][key] = 0.99
+    run["admm"] |= {"converged": converged, key: uncut}
+    run["cut"][key] = cut
+    assert message in log.describe(run, metric)
+
+
+def test_a_warning_is_shown_once_with_the_advice_for_its_class(capsys):
+    with log.plain_warnings({RuntimeWarning: "Try again.", Warning: "Never mind."}):
+        warnings.simplefilter("always")
+        for _ in range(2):
+            warnings.warn("It is late.", RuntimeWarning, stacklevel=1)
+    assert capsys.readouterr().out == "Warning: It is late. Try again.\n"
+
+
+@pytest.mark.parametrize(
+    ("steered", "advice"), [(False, "a larger --rho_final"), (True, "more --steps_per_iteration")]
+)
+def test_a_run_that_did_not_converge_gets_advice_that_suits_its_rho(run, steered, advice):
+    run["config"]["steer_rho"] = steered
+    run["admm"] |= {"converged": False, "validation_accuracy": 0.9}
+    run["cut"]["validation_accuracy"] = 0.5
+    assert f"try {advice}." in log.describe(run, ACCURACY)
