@@ -1,9 +1,10 @@
 #!/usr/bin/env bash
 # Sets up a virtual environment, then runs an experiment or the tests.
 #
-#   ./run.sh [flags]         python -m experiments.lenet5 [flags]
-#   ./run.sh NAME [flags]    python -m experiments.NAME [flags]
+#   ./run.sh [flags]         admm lenet5 [flags]
+#   ./run.sh NAME [flags]    admm NAME [flags], for a script of experiments/ or your own FILE.py
 #   ./run.sh test [args]     pytest [args]
+#   ./run.sh quick [args]    the same without the slow tests, and without PyTorch
 #   ./run.sh setup           set up, and stop
 #
 # EXTRAS installs more, with commas between: cuda, cuda13, tpu, hub, llama, onnx, tensorflow, torch,
@@ -24,14 +25,12 @@ name=lenet5
 if [[ $# -gt 0 && $1 != -* ]]; then name=$1; shift; fi
 case $name in
   test) extras+=,hub,llama,onnx,test ;;
+  quick) extras+=,llama,onnx,test; set -- -m 'not slow' "$@" ;;
   hub | llama) extras+=,$name ;;
   export | benchmark) extras+=,onnx ;;
   compare_gguf) extras+=,llama ;;
   resnet20)  # TFDS needs TensorFlow to prepare CIFAR-10, but not for data that the flags name.
     [[ $* =~ -(dataset|data_dir|flagfile|help)|^-h$ ]] || extras+=,tensorflow ;;
-  setup) ;;
-  *) [[ -f $root/experiments/$name.py ]] ||
-       fail "no command '$name'; try lenet5, lenet300, resnet20, hub, llama, sweep, search, evaluate, export, emulate, benchmark, compare_gguf or test." ;;
 esac
 
 # cuDNN for CUDA 12 and for CUDA 13 have the same file names, so an environment can hold only one.
@@ -48,7 +47,7 @@ fi
 version=$({ echo "$root"; cat "$root/requirements.txt" "$root/pyproject.toml"; } | cksum | cut -d' ' -f1)
 stamps=()
 for extra in base ${extras//,/ }; do
-  [[ $extra == base ]] || grep -q "^$extra = \[\"" "$root/pyproject.toml" || fail "no extra '$extra'."
+  [[ $extra == base ]] || grep -q "^$extra = \[" "$root/pyproject.toml" || fail "no extra '$extra'."
   stamps+=("$venv/.installed-$version-$extra")
 done
 
@@ -70,6 +69,6 @@ mkdir -p "$venv"
 
 case $name in
   setup) ;;
-  test) cd "$root" && exec "$python" -m pytest --numprocesses=2 --dist=loadfile "$@" ;;
-  *) exec "$python" -m "experiments.$name" "$@" ;;
+  test | quick) cd "$root" && exec "$python" -m pytest --numprocesses=2 --dist=loadfile "$@" ;;
+  *) exec "$venv/bin/admm" "$name" "$@" ;;
 esac

@@ -1,6 +1,8 @@
 import importlib.metadata
 import os
+import re
 
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # ONNX Runtime reads it when it loads.
 # Each worker has one core, and most tests spend more time compiling than running.
 os.environ |= {"OMP_NUM_THREADS": "1", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
 # XLA's older code generator compiles small kernels in half of the time. XLA aborts on a flag that
@@ -17,6 +19,15 @@ from tests.helpers import keras_arrays
 
 jax.config.update("jax_platforms", "cpu")
 os.environ["KERAS_BACKEND"] = "jax"
+
+
+def pytest_ignore_collect(collection_path, config):
+    """The quick set does not even import a file that is slow as a whole, so it needs no PyTorch."""
+    if config.option.markexpr == "not slow" and collection_path.match("test_*.py"):
+        text = collection_path.read_text("utf-8")
+        if re.search(r"^pytestmark = .*\bmark\.slow\b", text, re.MULTILINE):
+            return True
+    return None
 
 
 @pytest.fixture(autouse=True)

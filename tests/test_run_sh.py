@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import tomllib
 
 import pytest
 
@@ -14,7 +15,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="CUDA's wheels a
 
 def run_sh(venv, command, extras, installed=()):
     (venv / "bin").mkdir(exist_ok=True)
-    for program in ("python", "pip"):
+    for program in ("python", "pip", "admm"):
         (venv / "bin" / program).write_text('#!/bin/sh\necho "$@"\n')
         (venv / "bin" / program).chmod(0o755)
     for package in installed:
@@ -52,4 +53,13 @@ def test_a_second_cuda_is_refused_before_anything_is_installed(tmp_path, command
 def test_a_second_run_installs_nothing(tmp_path):
     assert "pip install" in run_sh(tmp_path, "hub", "cuda").stderr
     again = run_sh(tmp_path, "hub", "cuda", ["torch", "nvidia_cudnn_cu13"])
-    assert (again.stdout, again.stderr) == ("-m experiments.hub\n", "")
+    assert (again.stdout, again.stderr) == ("hub\n", "")
+
+
+def test_the_quick_tests_install_no_pytorch(tmp_path):
+    done = run_sh(tmp_path, "quick", "")
+    assert done.stdout.endswith("-m not slow\n")
+    [extras] = re.findall(r"pip install .*\[(.*)]", done.stderr)
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    packages = [project["optional-dependencies"][extra] for extra in extras.split(",")]
+    assert "pytest-xdist" in str(packages) and not re.search("torch|transformers", str(packages))

@@ -1,1 +1,0 @@
-"""The machine that a command runs on: its devices, the other hosts, and the process itself."""
