@@ -1,6 +1,6 @@
 """Measures the training step, the projection, exported models and int8.
 
-  python -m experiments.benchmark [--only=step,inference]
+  admm benchmark [--only=step,inference]
 
 Run it on an idle machine with 8 GB of memory. docs/benchmarks.md and docs/results.md explain the
 tables.
@@ -10,12 +10,14 @@ import json
 from collections.abc import Callable
 from pathlib import Path
 
+from experiments import cli
+
+# isort: split
 import jax
 from absl import flags
 
 from admm.common import tables
 from admm.jobs.errors import UserError
-from experiments import cli
 from experiments.benchmarks import cortex_m4, int8, projection, runtimes, step
 from experiments.benchmarks.timing import Rows
 from experiments.flags import parsing

@@ -1,6 +1,6 @@
-"""Compares the files of `experiments.llama` with llama.cpp's own, by llama-perplexity.
+"""Compares the files of `llama` with llama.cpp's own, by llama-perplexity.
 
-  python -m experiments.compare_gguf --weights=ID --runs=DIR,DIR [--presets=Q4_0,Q4_K_M]
+  admm compare_gguf --weights=ID --runs=DIR,DIR [--presets=Q4_0,Q4_K_M]
 
 For each run, llama-quantize makes a file in the same types, with and without an importance matrix
 from the run's own calibration tokens. llama.cpp's programs must be on the PATH. All that they
@@ -12,6 +12,9 @@ import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
+from experiments import cli
+
+# isort: split
 import numpy as np
 from absl import flags
 
@@ -21,7 +24,6 @@ from admm.recipes import run, sources
 from admm.recipes.llama import defaults, text
 from admm.recipes.llama.checkpoint import Checkpoint
 from admm.recipes.texts import documents
-from experiments import cli
 from experiments.benchmarks import llama_cpp
 from experiments.benchmarks.llama_cpp import Contestant
 from experiments.flags import parsing

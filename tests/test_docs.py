@@ -1,3 +1,4 @@
+import dataclasses
 import doctest
 import inspect
 import re
@@ -11,12 +12,14 @@ import optax
 import pytest
 
 import admm
-from docs.render import reference
+from docs.render import reference, tables
 from docs.render.__main__ import PAGES, render
+from experiments.config import find_experiment
+from experiments.flags import parsing
 from tests.helpers import ROOT
 
-# These pages need a process or a file of their own, and have tests of their own.
-TESTED_ELSEWHERE = {"nnx.md", "models.md"}
+# These pages need a model, a file or a process of their own, so other tests run them.
+TESTED_ELSEWHERE = {"llama.md", "models.md", "nnx.md"}
 SLOW_PAGES = {
     "deployment.md",
     "distillation.md",
@@ -94,6 +97,15 @@ def test_each_public_name_is_documented_and_its_example_holds(name, tmp_path, mo
 def test_a_page_is_as_the_records_and_docstrings_render_it(page):
     text = page.read_text("utf-8")
     assert render(text) == text, "Run `python -m docs.render`."
+
+
+@pytest.mark.parametrize("command", tables.LENETS)
+def test_a_results_command_still_gives_the_recorded_settings(command):
+    name, *flags = command.split()
+    for run in tables.lenet_runs(command):
+        config, _ = parsing.read_settings(find_experiment(name), [*flags, f"--seed={run['seed']}"])
+        recorded = run["config"] | {"init_from": ""}  # Seeds may have shared their dense model.
+        assert recorded.items() <= dataclasses.asdict(config).items()
 
 
 def prose(page):

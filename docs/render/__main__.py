@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from admm.common.tables import table
 from docs.render import reference, tables
 from experiments.reporting import comparison, gguf_results, plots
+from experiments.task import ACCURACY
 
 _DOCS = Path(__file__).parents[1]
 PAGES = [_DOCS.parent / "README.md", *sorted(_DOCS.glob("*.md"))]
@@ -84,7 +85,7 @@ def curves() -> Figure:
         for method in _CURVES:
             for run in tables.study("curves", model=model, method=method):
                 groups.setdefault((method, str(run["config"]["compression"])), []).append(run)
-        comparison.draw(plot, ["method", "compression"], groups)
+        comparison.draw(plot, ["method", "compression"], groups, ACCURACY)
         steps = tables.most_steps(tables.study("curves", model=model))
         plot.set_title(f"{plot.get_title()}. Curves: a short schedule of {steps:,} steps")
     return figure

@@ -5,12 +5,12 @@ NAME.json, with the rows that `benchmark --output` or `compare_gguf --output` wr
 """
 
 import json
-import statistics
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from experiments.reporting import gguf_results
+from experiments.reporting import comparison, gguf_results
+from experiments.task import ACCURACY
 
 Record = dict[str, Any]  # The results.json of one run.
 Rows = list[dict[str, Any]]
@@ -76,10 +76,8 @@ def most_steps(runs: list[Record]) -> int:
 
 def _accuracy(runs: list[Record], stage: str = "pruned") -> str:
     """Gives the mean test accuracy in percent, with its standard deviation over several seeds."""
-    percents = [100 * run[stage]["test_accuracy"] for run in runs]
-    if len(percents) < 2:
-        return f"{percents[0]:.2f}" if percents else ""
-    return f"{statistics.mean(percents):.2f} ± {statistics.stdev(percents):.2f}"
+    accuracies = [run[stage]["test_accuracy"] for run in runs]
+    return comparison.spread(accuracies, ACCURACY) if runs else ""
 
 
 def lenets() -> Rows:

@@ -15,15 +15,14 @@ import numpy as np
 import optax
 
 import admm
-from admm import extend
+from experiments import classification
 from experiments.benchmarks.timing import Rows, compare
 from experiments.config import Job
-from experiments.data.dataset import Split
-from experiments.flags import budgets
+from experiments.data.dataset import Dataset, Split
 from experiments.host import cluster
 from experiments.lenet5 import EXPERIMENT, PAPER
-from experiments.models import lenet, variables
-from experiments.training import feed, steps
+from experiments.models import lenet
+from experiments.training import stages, steps
 
 _STEPS = 30
 _RHO = 1e-2
@@ -82,14 +81,15 @@ def beside_others() -> Rows:
     data = Split(
         rng.integers(0, 256, (count, 28, 28, 1), np.uint8), rng.integers(0, 10, count, np.int32)
     )
-    start = variables.initialize(EXPERIMENT.model(10), (28, 28, 1), 0)
-    keep = budgets.final(PAPER, start["params"], budgets.Scope())
-    state = steps.initial_state(PAPER, start, extend.resolve(start["params"], keep))
-    state = state._replace(dual=admm.init_dual(start["params"], keep, _RHO))
+    dataset = Dataset("random", train=data, test=data, classes=10, validation=data)
+    task = classification.from_dataset(lenet.lenet5, dataset, PAPER)
+    setup = stages.make_setup(EXPERIMENT, PAPER, task)
+    state = steps.initial_state(setup, task.initialize(0))
+    state = state._replace(dual=admm.init_dual(state.params, setup.keep, _RHO))
     images = (data.images / np.float32(255)).reshape(_STEPS, -1, 28, 28, 1)
     labels = data.labels.reshape(_STEPS, -1)
 
-    tasks = {"this project": _ours(state, data), "stock Flax loop": _stock(state, images, labels)}
+    tasks = {"this project": _ours(setup, state), "stock Flax loop": _stock(state, images, labels)}
     if importlib.util.find_spec("torch"):
         tasks["PyTorch, channels-last, fused Adam"] = _pytorch(images, labels)
     else:
@@ -101,14 +101,14 @@ def beside_others() -> Rows:
     ]
 
 
-def _ours(state: steps.State, data: Split) -> Callable[[], object]:
-    train = steps.make_train(EXPERIMENT.model(10), PAPER, None)
+def _ours(setup: stages.Setup, state: steps.TrainState) -> Callable[[], object]:
+    train = steps.make_train(setup)
     placed = cluster.place(state)
-    chunk_at = feed.make_chunks(data, PAPER, Job().device_data_mb)
+    chunk_at = steps.make_chunks(setup.task.train, PAPER, Job().device_data_mb)
     return lambda: train(placed, chunk_at(0, np.full(_STEPS, _RATE)))
 
 
-def _stock(state: steps.State, images: np.ndarray, labels: np.ndarray) -> Callable[[], object]:
+def _stock(state: steps.TrainState, images: np.ndarray, labels: np.ndarray) -> Callable[[], object]:
     optimizer = optax.chain(admm.proximal_penalty(state.dual), optax.adam(_RATE))
     batches = [(jnp.asarray(x), jnp.asarray(y)) for x, y in zip(images, labels, strict=True)]
 
@@ -122,7 +122,7 @@ def _stock(state: steps.State, images: np.ndarray, labels: np.ndarray) -> Callab
         return optax.apply_updates(params, updates), opt_state
 
     def run() -> Any:
-        params = state.variables["params"]
+        params = state.params
         opt_state = optimizer.init(params)
         for x, y in batches:
             params, opt_state = step(params, opt_state, x, y)

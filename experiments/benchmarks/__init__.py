@@ -1,1 +1,0 @@
-"""The measurements behind the commands `benchmark`, `compare_gguf` and `emulate`."""
