@@ -85,7 +85,7 @@ def finished(name):
 
 def stopped(name):
     """Returns a copy of the workdir that the release left unfinished."""
-    return shutil.copytree(HERE / RUNS[name].release / "runs" / RUNS[name].stopped, Path(name))
+    return shutil.copytree(HERE / RUNS[name].release / "runs" / RUNS[name].stopped, Path("run"))
 
 
 def results(folder):
@@ -121,7 +121,7 @@ def mark(checkpoint):
     ],
 )
 def test_a_finished_run_prints_its_results_and_stays_as_it_is(inputs, capsys, name, figure):
-    folder = shutil.copytree(finished(name), Path(name))
+    folder = shutil.copytree(finished(name), Path("run"))
     assert RUNS[name].reopen(folder) == 0
     printed = capsys.readouterr().out
     assert "finished already" in printed and figure in printed
@@ -224,6 +224,7 @@ def test_a_gguf_stopped_after_its_choice_of_types_keeps_them_and_its_limit(input
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:The configuration of")
 @pytest.mark.parametrize("name", ["classifier", "int8"])
 def test_the_weights_of_hub_rebuild_the_model_of_its_onnx_file(inputs, name):
     import torch
