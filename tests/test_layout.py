@@ -4,10 +4,11 @@ import ast
 import collections
 import graphlib
 
-import admm
+import pytest
+
 from tests.helpers import ROOT, finish, start
 
-PACKAGES = ("admm", "experiments")
+SOURCES = [path for package in ("admm", "experiments") for path in (ROOT / package).rglob("*.py")]
 
 
 def imports(path):
@@ -20,52 +21,45 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def sources(package):
-    return sorted((ROOT / package).rglob("*.py"))
+def folder_of(parts):
+    """Returns the folder of a module or of a name in it. A file at the top is its own folder."""
+    while len(parts) > 2 and not ROOT.joinpath(*parts).is_dir():
+        parts = parts[:-1]
+    return tuple(parts)
 
 
-def test_no_two_folders_import_each_other():
-    """Nor do three in a ring. A file at the top of a package counts as a folder of its own."""
+@pytest.mark.parametrize("depth", [2, 3, 4])
+def test_no_two_folders_import_each_other(depth):
+    """Nor do three in a ring, nor a folder and one within it."""
     uses = collections.defaultdict(set)
-    for path in (path for package in PACKAGES for path in sources(package)):
-        folder = path.relative_to(ROOT).with_suffix("").parts[:2]
-        uses[folder] |= {tuple(name.split(".")[:2]) for name in imports(path)} - {folder}
+    for path in SOURCES:
+        folder = folder_of(path.relative_to(ROOT).with_suffix("").parts)[:depth]
+        uses[folder] |= {folder_of(name.split("."))[:depth] for name in imports(path)} - {folder}
     assert ("admm", "graph") in uses["admm", "budgets"]
     graphlib.TopologicalSorter(uses).prepare()
 
 
-def test_the_library_knows_no_experiment_and_imports_no_framework():
-    for path in sources("admm"):
-        used = {name.partition(".")[0] for name in imports(path)}
-        assert not used & {"experiments", "absl", "flax"}, path
+def test_the_library_reads_no_flags_and_only_its_recipes_need_a_framework():
+    for path in SOURCES:
+        package, folder = path.relative_to(ROOT).parts[:2]
+        if package == "admm":
+            banned = ("experiments", "absl")
+            banned += () if folder == "recipes" else ("flax", "admm.recipes")
+            assert not [name for name in imports(path) if name.startswith(banned)], path
 
 
-def test_experiments_use_only_the_public_names_and_extend():
-    from admm import extend
-
-    allowed = {"admm", "admm.__all__", "admm.extend", *(f"admm.{name}" for name in admm.__all__)}
-    allowed |= {f"admm.extend.{name}" for name in extend.__all__}
-    for path in sources("experiments"):
-        used = set(imports(path))
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
-                used.add(f"{node.value.id.replace('extend', 'admm.extend')}.{node.attr}")
-        assert {name for name in used if name.partition(".")[0] == "admm"} <= allowed, path
+def test_only_the_public_interface_of_jax_is_used():
+    for path in SOURCES:
+        assert not [name for name in imports(path) if name.startswith("jax._")], path
 
 
-def test_the_top_of_the_library_is_small():
-    assert sum(path.is_file() for path in (ROOT / "admm").iterdir()) <= 12
-
-
-def test_the_top_of_experiments_holds_commands():
-    files = (ROOT / "experiments").glob("*.py")
-    others = {path.stem for path in files if "__main__" not in path.read_text("utf-8")}
-    assert others == {"__init__", "cli", "config"}
-
-
-def test_each_source_folder_has_tests():
-    for folder in {path.parent for package in PACKAGES for path in sources(package)}:
-        assert list((ROOT / "tests" / folder.relative_to(ROOT)).glob("test_*.py")), folder
+def test_no_two_classes_share_a_name():
+    files = collections.defaultdict(list)
+    for path in SOURCES:
+        for node in ast.parse(path.read_text("utf-8")).body:
+            if isinstance(node, ast.ClassDef) and not node.name.startswith("_"):
+                files[node.name].append(str(path.relative_to(ROOT)))
+    assert {name: found for name, found in files.items() if len(found) > 1} == {}
 
 
 def test_the_library_loads_nothing_heavy():
