@@ -5,37 +5,34 @@ python -m experiments.llama --weights=ID|FOLDER|FILE.gguf --megabytes=80
 python -m experiments.llama --weights=ID|FOLDER|FILE.gguf --text=FILE --keep=50%|2:4
 """
 
-import importlib.util
+import os
 from typing import Any
 
+from experiments import cli
+
+# isort: split
 from absl import flags
 
-from admm.jobs.errors import missing_extra
-from admm.recipes.llama import report
+from admm import extend
+from admm.recipes import llama
 from admm.recipes.llama.settings import LlamaRequest
-from admm.recipes.results import describe_llama
-from experiments import cli
 from experiments.flags import parsing
-from experiments.host import allocator
+from experiments.host import process
 from experiments.reporting import log
 
-_NEEDED = ("gguf", "huggingface_hub", "safetensors", "tokenizers")
+_ADVICE = {extend.CalibrationWarning: "An example is a window: raise --calibration_tokens."}
 
 
 def main(arguments: list[str]) -> dict[str, Any]:
-    allocator.reuse_freed_memory()
+    process.reuse_freed_memory()
+    os.environ.setdefault("HF_HUB_VERBOSITY", "error")
     values = flags.FlagValues()
     parsing.define_flags(LlamaRequest(), values)
     parsing.parse(values, arguments, __doc__)
-    request = LlamaRequest(**values.flag_values_dict())
-    if not all(map(importlib.util.find_spec, _NEEDED)):
-        raise missing_extra("A language model", "llama")
-    from admm.recipes.llama import run
-
-    with log.plain_warnings():
-        results = run.compress_and_score(request)
-    describe = report.describe if request.quantizes else describe_llama
-    print(f"\n{describe(results)}")
+    given = {name: values[name].value for name in values if values[name].present}
+    with log.plain_warnings(_ADVICE):
+        results = llama.compress(**given)
+    print(f"\n{llama.describe(results)}")
     return results
 
 

@@ -1,26 +1,65 @@
 """What the two formats of a language model, GGUF and a Hugging Face folder, have in common.
 
-A leaf is one array of the parameters of `Llama`, and is named by its path, such as
-"block0/up/weight". A tensor is the same array in a file, where it has the format's own name, such
-as "blk.0.ffn_up.weight".
+A tensor is a leaf of `Llama` in a file, where it has the format's own name: "block0/up/weight" is
+"blk.0.ffn_up.weight" in a GGUF. Opening a file checks it, and its tensors are then read one by one.
 """
 
-import functools
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import gguf
 import jax
+import jax.numpy as jnp
 import numpy as np
+from gguf import GGMLQuantizationType as Kind
 
 from admm import extend
-from admm.extend import Named, Tree
+from admm.extend import Tree
 from admm.jobs.errors import UserError
-from admm.recipes.llama.gguf_contents import Contents
-from admm.recipes.llama.network import Architecture, Llama
+from admm.recipes.llama import network
+from admm.recipes.llama.network import Architecture
 from admm.recipes.llama.tokenizer import Tokenizer
 
 MOST_BLOCKS = 1000  # A file that claims more is damaged, and tracing its model would never end.
+FLOATS = {Kind.F32: np.float32, Kind.F16: np.float16, Kind.BF16: jnp.bfloat16}
+
+Metadata = dict[str, gguf.GGUFValue]
+
+
+class Tensor(NamedTuple):
+    """A tensor that has not been read yet.
+
+    Attributes:
+      name: Its name in the file.
+      shape: Its shape in weights, with the rows first.
+      kind: Its type.
+      read: Returns its data in that type, with the rows in the order of `Checkpoint.read`.
+      row_order: The file gets `read()[row_order]`, unless this is None.
+    """
+
+    name: str
+    shape: tuple[int, ...]
+    kind: Kind
+    read: Callable[[], np.ndarray]
+    row_order: np.ndarray | None = None
+
+
+class FileContents(NamedTuple):
+    """What a GGUF file holds."""
+
+    metadata: Metadata
+    tensors: dict[str, Tensor]  # By the path of their leaf, or by their name if they are no leaf.
+
+    @property
+    def family(self) -> str:
+        return str(self.metadata["general.architecture"].value)
+
+    @property
+    def alignment(self) -> int:
+        if "general.alignment" in self.metadata:
+            return int(self.metadata["general.alignment"].value)
+        return int(gguf.GGUF_DEFAULT_ALIGNMENT)
 
 
 class Chat(NamedTuple):
@@ -34,67 +73,81 @@ class Checkpoint(NamedTuple):
     """A model that has been checked, and whose weights have not been read yet.
 
     Attributes:
+      path: Its GGUF file, or its folder.
       architecture: The sizes and settings of its `Llama`.
       tokenizer: Its own tokenizer.
+      chat: Its chat template, or None if it has none.
       files: The files that decide its outputs.
       bytes: The memory that its weights take once they are read.
       read: `read(path)` returns one leaf. The file is mapped only while the leaf is copied, so
         memory does not grow with what has been read.
-      write: `write(target, leaves, rows)` copies the model to `target`, with the new `leaves` in
-        place of the old. `rows` is empty unless the MLPs became narrower. Then it holds, for each
-        leaf of `gate` and `up`, the indices of the old rows that stay: if "block0/up/weight" goes
-        from [64, 32] to [16, 32], `rows["block0/up/weight"]` has 16 indices below 64. `write`
-        returns the leaves as they were stored, rounded to the file's precision.
-      output_name: The name of the pruned copy in a workdir.
       as_gguf: `as_gguf()` describes the model as a GGUF file, or refuses if none can hold it.
-      chat: `chat()` returns the model's chat template, or None if it has none.
       quantized_types: The names of the quantized types among its tensors, such as "Q4_0".
-      check_width: `check_width(hidden)` refuses a width of the MLPs that `write` cannot store.
     """
 
+    path: Path
     architecture: Architecture
     tokenizer: Tokenizer
+    chat: Chat | None
     files: list[Path]
     bytes: int
     read: Callable[[str], np.ndarray]
-    write: Callable[[Path, Named, Named], Named]
-    output_name: str
-    as_gguf: Callable[[], Contents]
-    chat: Callable[[], Chat | None]
+    as_gguf: Callable[[], FileContents]
     quantized_types: tuple[str, ...] = ()
-    check_width: Callable[[int], None] = lambda hidden: None
 
 
-@functools.cache
-def shapes(architecture: Architecture) -> Named:
-    """Returns the tree of parameters of `Llama`, with a shape and a dtype for each leaf."""
-    tokens = np.zeros((1, 1), np.int32)
-    return jax.eval_shape(Llama(architecture).init, jax.random.key(0), tokens)["params"]
+def decoded(data: np.ndarray, kind: Kind) -> np.ndarray:
+    """From a tensor's bytes to floats in their own precision, or to float32 if it is quantized."""
+    return data.view(FLOATS[kind]) if kind in FLOATS else gguf.dequantize(data, kind)
+
+
+def load(model: Checkpoint) -> Tree:
+    """Reads all weights, in the precision that they have in the file."""
+    shapes = network.shapes(model.architecture)
+    leaves = extend.named(shapes)
+    return extend.map_at(leaves, lambda path, _: jnp.asarray(model.read(path)), shapes)
 
 
 def read_block(model: Checkpoint, number: int) -> Tree:
-    """Reads the parameters of one `Block`, in the precision that they have in the file."""
+    """Reads the parameters of one `DecoderBlock`, in the precision that they have in the file."""
     name = f"block{number}"
     block = {}
-    for layer, parameters in shapes(model.architecture)[name].items():
+    for layer, parameters in network.shapes(model.architecture)[name].items():
         block[layer] = {key: model.read(f"{name}/{layer}/{key}") for key in parameters}
     return block
 
 
-def narrowed_width(rows: Named) -> int | None:
-    """Returns the MLPs' new width from the `rows` of `Checkpoint.write`, or None if it has none."""
-    if not rows:
-        return None
-    [width] = {len(indices) for indices in rows.values()}  # A file has one width for all blocks.
-    return width
+def block_params(model: Checkpoint, number: int) -> Tree:
+    """Reads the parameters of one `DecoderBlock`, in float32."""
+    params = read_block(model, number)
+    return jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), params)
 
 
-def unknown_family(source: Path, family: str, known: Collection[str]) -> UserError:
-    """Returns the error for a model that is none of the `known` kinds."""
-    return UserError(
-        f"{source} has the architecture {family}, and this command takes {', '.join(known)}. For "
-        "others, give experiments.hub the model's id or folder."
-    )
+def head_params(model: Checkpoint) -> Tree:
+    """Reads all that comes after the last block, in float32."""
+    leaves = {"scale": "norm/scale", "weight": model.architecture.head}
+    return {name: jnp.asarray(model.read(path), np.float32) for name, path in leaves.items()}
+
+
+def counts(model: Checkpoint) -> dict[str, int]:
+    """Returns the model's entry of "models" in results.json."""
+    shapes = extend.named(network.shapes(model.architecture))
+    return {
+        "parameters": sum(leaf.size for leaf in shapes.values()),
+        "nonzero": sum(int(np.count_nonzero(model.read(path))) for path in shapes),
+        "bytes": sum(file.stat().st_size for file in model.files),
+    }
+
+
+def tensor_name(path: str, spelling: Mapping[str, str]) -> str:
+    """In GGUF's spelling, "block0/mlp_norm/scale" becomes "blk.0.ffn_norm.weight"."""
+    parts = path.split("/")
+    layer, parameter = parts[-2:]
+    prefix = ""
+    if parts[0].startswith("block"):
+        prefix = spelling["block"].format(parts[0].removeprefix("block"))
+    suffix = "bias" if parameter == "bias" else "weight"
+    return f"{prefix}{spelling[layer]}.{suffix}"
 
 
 def match_tensors(
@@ -115,7 +168,7 @@ def match_tensors(
     """
     _check_sizes(source, architecture)
     name_by_leaf = {}
-    for path, leaf in extend.named(shapes(architecture)).items():
+    for path, leaf in extend.named(network.shapes(architecture)).items():
         name = tensor_name(path, spelling)
         found_shape = tensor_shapes.get(name, "absent")
         if found_shape != leaf.shape:
@@ -126,29 +179,6 @@ def match_tensors(
     if unknown:
         raise UserError(f"{source} has the tensor {min(unknown)}, which is not supported.")
     return name_by_leaf
-
-
-def check_settings(source: Path, settings: Mapping[str, Any], allowed: Mapping[str, Any]) -> None:
-    """Refuses each of `settings`, unless `allowed` lists its value under its name."""
-    for name, value in settings.items():
-        if value not in allowed.get(name, ()):
-            raise UserError(f"{source} has the setting {name}={value!r}, which is not supported.")
-
-
-def frequencies(base: float, head_size: int) -> np.ndarray:
-    """Returns the unscaled frequencies of the rotary positions, one for each pair in a head."""
-    return base ** -(np.arange(0, head_size, 2) / head_size)
-
-
-def tensor_name(path: str, spelling: Mapping[str, str]) -> str:
-    """In GGUF's spelling, "block0/mlp_norm/scale" becomes "blk.0.ffn_norm.weight"."""
-    parts = path.split("/")
-    layer, parameter = parts[-2:]
-    prefix = ""
-    if parts[0].startswith("block"):
-        prefix = spelling["block"].format(parts[0].removeprefix("block"))
-    suffix = "bias" if parameter == "bias" else "weight"
-    return f"{prefix}{spelling[layer]}.{suffix}"
 
 
 def _check_sizes(source: Path, architecture: Architecture) -> None:
@@ -165,3 +195,18 @@ def _check_sizes(source: Path, architecture: Architecture) -> None:
         raise UserError(f"{source} has impossible sizes: {sizes}.")
     if architecture.heads % architecture.key_heads:
         raise UserError(f"{source}: its key heads do not divide its heads.")
+
+
+def check_settings(source: Path, settings: Mapping[str, Any], allowed: Mapping[str, Any]) -> None:
+    """Refuses each of `settings`, unless `allowed` lists its value under its name."""
+    for name, value in settings.items():
+        if value not in allowed.get(name, ()):
+            raise UserError(f"{source} has the setting {name}={value!r}, which is not supported.")
+
+
+def unknown_family(source: Path, family: str, known: Collection[str]) -> UserError:
+    """Returns the error for a model that is none of the `known` kinds."""
+    return UserError(
+        f"{source} has the architecture {family}, and llama takes {', '.join(known)}. For "
+        "others, give hub the model's id or folder."
+    )

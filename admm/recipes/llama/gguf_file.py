@@ -1,19 +1,39 @@
-"""Reading a language model from a GGUF file, and writing a copy with new weights."""
+"""Reading a language model from a GGUF file, whose settings mean what they do in llama.cpp."""
 
 import functools
+import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import gguf
 import numpy as np
-from gguf import GGMLQuantizationType as Kind
 
-from admm.extend import Named
 from admm.jobs.errors import UserError
-from admm.recipes.llama import checkpoint, gguf_config, gguf_contents, gguf_tensors, tokenizer
-from admm.recipes.llama.checkpoint import Chat, Checkpoint
-from admm.recipes.llama.gguf_contents import Contents, Metadata, Tensor, whole_number
-from admm.recipes.llama.gguf_tensors import Stored
+from admm.recipes.llama import checkpoint, network, tokenizer
+from admm.recipes.llama.checkpoint import FLOATS, Chat, Checkpoint, FileContents, Metadata, Tensor
+from admm.recipes.llama.network import Architecture
+
+_FAMILIES = ("llama", "qwen2", "qwen3")
+ROPE_FACTORS = "rope_freqs.weight"  # A tensor that holds Llama 3's scaling, and no weights.
+# The file's name for each layer of `Llama`.
+SPELLING = {
+    "block": "blk.{}.",
+    "embed": "token_embd",
+    "norm": "output_norm",
+    "head": "output",
+    "attention_norm": "attn_norm",
+    "query": "attn_q",
+    "key": "attn_k",
+    "value": "attn_v",
+    "query_norm": "attn_q_norm",
+    "key_norm": "attn_k_norm",
+    "out": "attn_output",
+    "mlp_norm": "ffn_norm",
+    "gate": "ffn_gate",
+    "up": "ffn_up",
+    "down": "ffn_down",
+}
 
 
 def open_model(path: Path) -> Checkpoint:
@@ -27,47 +47,46 @@ def open_model(path: Path) -> Checkpoint:
 def _open(path: Path) -> Checkpoint:
     reader = gguf.GGUFReader(path)
     metadata = _metadata(reader)
-    family = _fields(metadata, "general.")["architecture"]
-    if family not in gguf_config.FAMILIES:
-        raise checkpoint.unknown_family(path, family, gguf_config.FAMILIES)
-    if _fields(metadata, "split.").get("count", 1) > 1:
+    family = fields(metadata, "general.")["architecture"]
+    if family not in _FAMILIES:
+        raise checkpoint.unknown_family(path, family, _FAMILIES)
+    if fields(metadata, "split.").get("count", 1) > 1:
         raise UserError(f"{path} is one part of a model; join the parts with llama-gguf-split.")
     if reader.byte_order != "I":  # "Identical" to this machine's.
         raise UserError(f"{path} has the other byte order, which is not supported.")
 
     tensor_by_name = {tensor.name: tensor for tensor in reader.tensors}
-    settings = _fields(metadata, f"{family}.")
-    architecture = gguf_config.architecture(path, family, settings, tensor_by_name)
+    architecture = _architecture(path, family, fields(metadata, f"{family}."), tensor_by_name)
     shapes = {tensor.name: tuple(tensor.shape[::-1].tolist()) for tensor in reader.tensors}
-    name_by_leaf = checkpoint.match_tensors(
-        path, architecture, gguf_config.SPELLING, shapes, spare=[gguf_config.ROPE_FACTORS]
-    )
+    name_by_leaf = checkpoint.match_tensors(path, architecture, SPELLING, shapes, [ROPE_FACTORS])
     tensor_of_each_kind = {tensor.tensor_type: tensor for tensor in reader.tensors}
     for kind, tensor in tensor_of_each_kind.items():
-        if not gguf_tensors.can_decode(tensor):
-            raise UserError(f"{path} holds {kind.name}, which is not supported.")
+        try:
+            gguf.dequantize(tensor.data[:1], kind)
+        except NotImplementedError:
+            raise UserError(f"{path} holds {kind.name}, which is not supported.") from None
 
     leaf_by_name = {name: leaf for leaf, name in name_by_leaf.items()}
     tensors = {}
+    decoded_bytes = 0
     for name, tensor in tensor_by_name.items():
-        read = functools.partial(
+        kind = tensor.tensor_type
+        read_bytes = functools.partial(
             _read_bytes, path, tensor.data_offset, tensor.n_bytes, shapes[name]
         )
-        tensors[leaf_by_name.get(name, name)] = Tensor(name, shapes[name], tensor.tensor_type, read)
-    source = Contents(metadata, tensors)
-    quantized_kinds = tensor_of_each_kind.keys() - gguf_tensors.FLOATS.keys()
+        tensors[leaf_by_name.get(name, name)] = Tensor(name, shapes[name], kind, read_bytes)
+        decoded_bytes += int(tensor.n_bytes if kind in FLOATS else 4 * tensor.n_elements)
+
     return Checkpoint(
+        path=path,
         architecture=architecture,
-        tokenizer=tokenizer.from_gguf(_fields(metadata, "tokenizer.ggml."), path),
+        tokenizer=tokenizer.from_gguf(fields(metadata, "tokenizer.ggml."), path),
+        chat=_chat(fields(metadata, "tokenizer.")),
         files=[path],
-        bytes=sum(gguf_tensors.decoded_bytes(tensor) for tensor in reader.tensors),
-        read=functools.partial(_read, source),
-        write=functools.partial(_write, source),
-        output_name="pruned.gguf",
-        as_gguf=lambda: source,
-        chat=functools.partial(_chat, metadata),
-        quantized_types=tuple(sorted(kind.name for kind in quantized_kinds)),
-        check_width=functools.partial(_check_width, path, source),
+        bytes=decoded_bytes,
+        read=lambda leaf: checkpoint.decoded(tensors[leaf].read(), tensors[leaf].kind),
+        as_gguf=lambda: FileContents(metadata, tensors),
+        quantized_types=tuple(sorted(k.name for k in tensor_of_each_kind if k not in FLOATS)),
     )
 
 
@@ -85,25 +104,13 @@ def _metadata(reader: gguf.GGUFReader) -> Metadata:
     return metadata
 
 
-def _fields(metadata: Metadata, prefix: str) -> dict[str, Any]:
+def fields(metadata: Metadata, prefix: str) -> dict[str, Any]:
     """Returns the values of the keys that begin with `prefix`, by the rest of their names."""
     values = {}
     for key, field in metadata.items():
         if key.startswith(prefix):
             values[key.removeprefix(prefix)] = field.value
     return values
-
-
-def _chat(metadata: Metadata) -> Chat | None:
-    fields = _fields(metadata, "tokenizer.")
-    if not fields.get("chat_template"):
-        return None
-    special_tokens = {}
-    for role in ("bos", "eos"):
-        token_id = fields.get(f"ggml.{role}_token_id")
-        if token_id in range(len(fields["ggml.tokens"])):
-            special_tokens[role] = fields["ggml.tokens"][token_id]
-    return Chat(fields["chat_template"], special_tokens)
 
 
 def _read_bytes(path: Path, offset: int, size: int, shape: tuple[int, ...]) -> np.ndarray:
@@ -116,65 +123,78 @@ def _read_bytes(path: Path, offset: int, size: int, shape: tuple[int, ...]) -> n
     return np.array(mapped).reshape(*shape[:-1], -1)
 
 
-def _read(source: Contents, leaf: str) -> np.ndarray:
-    tensor = source.tensors[leaf]
-    return gguf_tensors.decode(Stored(tensor.read(), tensor.kind))
+def _chat(settings: dict[str, Any]) -> Chat | None:
+    """Takes the keys below "tokenizer."."""
+    if not settings.get("chat_template"):
+        return None
+    special_tokens = {}
+    for role in ("bos", "eos"):
+        token_id = settings.get(f"ggml.{role}_token_id")
+        if token_id in range(len(settings["ggml.tokens"])):
+            special_tokens[role] = settings["ggml.tokens"][token_id]
+    return Chat(settings["chat_template"], special_tokens)
 
 
-def _check_width(path: Path, source: Contents, hidden: int) -> None:
-    """Refuses a width of the MLPs that would cut through a block of a row of `down`."""
-    kinds = set()
-    for leaf, tensor in source.tensors.items():
-        if leaf.endswith("/down/weight"):
-            kinds.add(tensor.kind)
+def _architecture(
+    path: Path, family: str, settings: dict[str, Any], tensors: Mapping[str, gguf.ReaderTensor]
+) -> Architecture:
+    """Returns the model's architecture, or refuses a setting that `Llama` would not follow.
 
-    block_size = max(gguf_tensors.block_size(kind) for kind in kinds)
-    if hidden % block_size:
-        possible_width = max(hidden // block_size, 1) * block_size
-        raise UserError(
-            f"The quantized rows of {path} need a multiple of {block_size} channels, such "
-            f"as {possible_width}."
-        )
-    read_only_kinds = sorted(kind.name for kind in kinds if not gguf_tensors.can_encode(kind))
-    if read_only_kinds:
-        print(
-            f"Note: the refitted matrices in {', '.join(read_only_kinds)} become F16. "
-            "--quantize would make them small again."
-        )
-
-
-def _write(source: Contents, target: Path, leaves: Named, rows: Named) -> Named:
-    """Is `Checkpoint.write` for GGUF."""
-    hidden = checkpoint.narrowed_width(rows)
-    metadata = dict(source.metadata)
-    if hidden is not None:
-        metadata[f"{source.family}.feed_forward_length"] = whole_number(hidden)
-
-    tensors = dict(source.tensors)
-    written = {}
-    for leaf, weights in leaves.items():
-        old = source.tensors[leaf]
-        if leaf in rows:
-            # The rows that stay are copied as bytes, so they are not rounded a second time.
-            kept_rows = old.read().reshape(old.shape[0], -1)[rows[leaf]]
-            stored = Stored(kept_rows.reshape(*weights.shape[:-1], -1), old.kind)
-        else:
-            kind = _kind_to_write(old.kind, is_sparse=hidden is None)
-            stored = gguf_tensors.encode(weights, kind)
-        if stored.kind != old.kind and "general.file_type" in metadata:
-            metadata["general.file_type"] = whole_number(gguf.LlamaFileType.MOSTLY_F16)
-        tensors[leaf] = Tensor(old.name, weights.shape, stored.kind, stored.data.view)
-        written[leaf] = gguf_tensors.decode(stored)
-
-    gguf_contents.write(Contents(metadata, tensors), target)
-    return written
+    Args:
+      path: The file, for messages.
+      family: One of `_FAMILIES`.
+      settings: The keys below the family's name. Each is popped as it is used, so those that
+        are left at the end are the ones that we do not understand.
+      tensors: The file's tensors, by name.
+    """
+    width = settings.pop("embedding_length")
+    heads = settings.pop("attention.head_count")
+    head_size = settings.pop("attention.key_length", width // heads)
+    vocabulary = int(tensors["token_embd.weight"].shape[1])  # GGUF lists the last axis first.
+    biased = [layer for layer, name in SPELLING.items() if f"blk.0.{name}.bias" in tensors]
+    found = Architecture(
+        blocks=settings.pop("block_count"),
+        width=width,
+        hidden=settings.pop("feed_forward_length"),
+        vocabulary=vocabulary,
+        heads=heads,
+        key_heads=settings.pop("attention.head_count_kv", heads),
+        frequencies=tuple(_frequencies(settings, tensors, head_size).tolist()),
+        interleaved=family == "llama",  # Its converter reorders the rows of queries and keys.
+        epsilon=settings.pop("attention.layer_norm_rms_epsilon"),
+        biased=frozenset(biased),
+        tied="output.weight" not in tensors,
+        context=settings.pop("context_length", math.inf),
+        normed_heads=family == "qwen3",
+    )
+    allowed = {
+        "vocab_size": [vocabulary],
+        "rope.dimension_count": [head_size],
+        "attention.value_length": [head_size],
+        "rope.scaling.type": ["none", "linear"],
+        "expert_count": [0],
+        "expert_used_count": [0],
+        "attention.causal": [True],
+    }
+    checkpoint.check_settings(path, settings, allowed)
+    return found
 
 
-def _kind_to_write(old_kind: Kind, is_sparse: bool) -> Kind:
-    """Keeps a tensor's type if that can hold its new weights."""
-    if old_kind in gguf_tensors.FLOATS:
-        return old_kind
-    # Most quantized types have no exact zero, which sparse weights need.
-    if is_sparse or not gguf_tensors.can_encode(old_kind):
-        return Kind.F16
-    return old_kind
+def _frequencies(
+    settings: dict[str, Any], tensors: Mapping[str, gguf.ReaderTensor], head_size: int
+) -> np.ndarray:
+    """Returns the frequencies of the rotary positions, and pops the settings that give them."""
+    frequencies = network.frequencies(settings.pop("rope.freq_base", 10_000.0), head_size)
+    if ROPE_FACTORS in tensors:
+        frequencies /= tensors[ROPE_FACTORS].data
+
+    # The scaling is linear unless its type is given, and a factor of 0 means no scaling.
+    older_factor = settings.pop("rope.scale_linear", 0)
+    factor = settings.pop("rope.scaling.factor", older_factor)
+    if factor and settings.get("rope.scaling.type", "linear") == "linear":
+        frequencies /= factor
+
+    # These count only for the type YaRN, which is refused.
+    settings.pop("rope.scaling.original_context_length", None)
+    settings.pop("rope.scaling.finetuned", None)
+    return frequencies

@@ -1,9 +1,19 @@
-"""A model from either format as a GGUF file in chosen types: its exact size, and writing it."""
+"""A model from either format as a GGUF file in chosen types: its exact size, and writing it.
+
+A file is a header and then the tensors' data. The header has the metadata, and each tensor's name,
+shape and type. The header and each tensor are padded to the file's alignment.
+
+Each row of a tensor is encoded on its own. In Q8_0, for example, 32 weights take 34 bytes, so a
+matrix [64, 96] has the data [64, 102]. Rows can therefore be chosen or reordered as bytes.
+"""
 
 import collections
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Mapping
+import struct
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,13 +23,13 @@ from gguf import GGMLQuantizationType as Kind
 
 from admm import extend
 from admm.jobs.errors import UserError
-from admm.recipes.llama import checkpoint, gguf_contents, gguf_tensors
-from admm.recipes.llama.checkpoint import Checkpoint
-from admm.recipes.llama.gguf_contents import Contents, Tensor, whole_number
-from admm.recipes.llama.gguf_tensors import Stored
+from admm.recipes.llama import checkpoint, network
+from admm.recipes.llama.checkpoint import FLOATS, Checkpoint, FileContents, Tensor
 
 Kinds = Mapping[str, Kind]  # By leaf.
 Data = Callable[[str], np.ndarray | None]
+# The only keys below "general." that llama.cpp needs. The others describe the model.
+_NEEDED_KEYS = ("architecture", "alignment", "quantization_version", "file_type")
 
 
 class Layout(NamedTuple):
@@ -31,7 +41,7 @@ class Layout(NamedTuple):
       header_bytes: The size of all but the tensors' data.
     """
 
-    contents: Contents
+    contents: FileContents
     shapes: dict[str, tuple[int, ...]]
     header_bytes: int
 
@@ -48,33 +58,49 @@ def layout(model: Checkpoint, hidden: int | None = None) -> Layout:
     for key, field in source.metadata.items():
         if not key.startswith("quantize."):  # These say how the source was quantized.
             metadata[key] = field
-    metadata["general.quantization_version"] = whole_number(gguf.GGML_QUANT_VERSION)
-    metadata["general.file_type"] = whole_number(0)  # `write` sets it, but its bytes count.
+    metadata["general.quantization_version"] = _whole_number(gguf.GGML_QUANT_VERSION)
+    metadata["general.file_type"] = _whole_number(0)  # `write` sets it, but its bytes count.
 
     architecture = model.architecture
     if hidden:
         architecture = architecture._replace(hidden=hidden)
-        metadata[f"{source.family}.feed_forward_length"] = whole_number(hidden)
+        metadata[f"{source.family}.feed_forward_length"] = _whole_number(hidden)
         metadata.pop("general.size_label", None)  # It counts the source's weights.
 
-    leaves = extend.named(checkpoint.shapes(architecture))
+    leaves = extend.named(network.shapes(architecture))
     shapes = {path: leaf.shape for path, leaf in leaves.items()}
-    contents = Contents(metadata, source.tensors)
-    return Layout(contents, shapes, gguf_contents.header_bytes(contents))
+    contents = FileContents(metadata, source.tensors)
+    try:
+        return Layout(contents, shapes, _header_bytes(contents))
+    except (ValueError, TypeError, struct.error) as error:
+        raise UserError(f"A setting of {model.path} has the wrong type: {error}.") from error
 
 
-def tensor_bytes(layout: Layout, leaf: str, kind: Kind) -> int:
-    """Returns what one leaf adds to the file in this type, with its padding."""
-    size = gguf_contents.data_bytes(layout.shapes[leaf], kind)
-    return gguf_contents.padded(size, layout.contents)
+def without_description(layout: Layout) -> Layout:
+    """Leaves out the model's name, licence and the like, which saves a few bytes."""
+    metadata = {}
+    for key, field in layout.contents.metadata.items():
+        group, _, name = key.partition(".")
+        if group != "general" or name in _NEEDED_KEYS:
+            metadata[key] = field
+    contents = layout.contents._replace(metadata=metadata)
+    return Layout(contents, layout.shapes, _header_bytes(contents))
+
+
+def all_matrices_in(layout: Layout, kind: Kind) -> dict[str, Kind]:
+    return {leaf: kind for leaf, shape in layout.shapes.items() if len(shape) == 2}
+
+
+def tensor_bytes(contents: FileContents, shape: tuple[int, ...], kind: Kind) -> int:
+    """Returns what a tensor of this shape and type adds to a file, with its padding."""
+    return _padded(_data_bytes(shape, kind), contents)
 
 
 def size(layout: Layout, kinds: Kinds) -> int:
     """Returns the bytes of the file that `write` makes with these types."""
     total = layout.header_bytes
     for tensor in _tensors(layout, kinds, data=lambda leaf: None).values():
-        unpadded = gguf_contents.data_bytes(tensor.shape, tensor.kind)
-        total += gguf_contents.padded(unpadded, layout.contents)
+        total += tensor_bytes(layout.contents, tensor.shape, tensor.kind)
     return total
 
 
@@ -90,22 +116,26 @@ def write(layout: Layout, target: Path, kinds: Kinds, data: Data) -> None:
         The rows are in the order of `Checkpoint.read`.
     """
     tensors = _tensors(layout, kinds, data)
-    file_type = _file_type(main_kind(tensors))
-    metadata = layout.contents.metadata | {"general.file_type": whole_number(file_type)}
-    gguf_contents.write(Contents(metadata, tensors), target)
+    file_type = _file_type(_main_kind(tensors))
+    metadata = layout.contents.metadata | {"general.file_type": _whole_number(file_type)}
+    with (
+        extend.atomic_write(target) as partial,
+        _begun(FileContents(metadata, tensors), Path(partial.name)) as writer,
+    ):
+        for tensor in tensors.values():
+            writer.write_tensor_data(_rows_of_bytes(tensor))
 
 
-def write_dense(model: Checkpoint, target: Path, kind: Kind = Kind.F16) -> None:
-    """Writes the model as it is, with all matrices in one type of float."""
-    planned = layout(model)
-    write(planned, target, all_matrices_in(planned, kind), data=lambda leaf: None)
+def can_encode(kind: Kind) -> bool:
+    """The `gguf` package reads more types than it writes."""
+    try:
+        gguf.quantize(np.ones((1, 256), np.float32), kind)
+    except NotImplementedError:
+        return False
+    return True
 
 
-def all_matrices_in(layout: Layout, kind: Kind) -> dict[str, Kind]:
-    return {leaf: kind for leaf, shape in layout.shapes.items() if len(shape) == 2}
-
-
-def main_kind(tensors: Mapping[str, Tensor]) -> Kind:
+def _main_kind(tensors: Mapping[str, Tensor]) -> Kind:
     """Returns the type that holds the most weights of the blocks."""
     weights_by_kind: collections.Counter[Kind] = collections.Counter()
     for leaf, tensor in tensors.items():
@@ -113,6 +143,15 @@ def main_kind(tensors: Mapping[str, Tensor]) -> Kind:
             weights_by_kind[tensor.kind] += math.prod(tensor.shape)
     [(kind, _)] = weights_by_kind.most_common(1)
     return kind
+
+
+def _file_type(kind: Kind) -> gguf.LlamaFileType:
+    """Returns llama.cpp's label for a file that is mostly in this type."""
+    # Some K-quants have only labels for mixtures, of which "_S" is the closest to the pure type.
+    for label in (f"ALL_{kind.name}", f"MOSTLY_{kind.name}", f"MOSTLY_{kind.name}_S"):
+        if label in gguf.LlamaFileType.__members__:
+            return gguf.LlamaFileType[label]
+    return gguf.LlamaFileType.GUESSED
 
 
 def _tensors(layout: Layout, kinds: Kinds, data: Data) -> dict[str, Tensor]:
@@ -136,21 +175,68 @@ def _encoded(leaf: str, source: Tensor, kind: Kind, data: Data) -> np.ndarray:
     if weights is None:
         if kind == source.kind:
             return source.read()  # Bytes are copied, so that nothing is rounded twice.
-        weights = gguf_tensors.decode(Stored(source.read(), source.kind))
+        weights = checkpoint.decoded(source.read(), source.kind)
     if weights.dtype == np.uint8:
         return weights
+    if kind not in FLOATS:
+        return gguf.quantize(np.asarray(weights, np.float32, order="C"), kind)
 
     with np.errstate(over="ignore"):
-        stored = gguf_tensors.encode(weights, kind)
-    if kind == Kind.F16 and np.isinf(gguf_tensors.decode(stored)).any():
+        floats = np.asarray(weights, FLOATS[kind], order="C")
+    if kind == Kind.F16 and np.isinf(floats).any():
         raise UserError(f"{source.name} has weights that are too large for F16.")
-    return stored.data
+    return floats
 
 
-def _file_type(kind: Kind) -> gguf.LlamaFileType:
-    """Returns llama.cpp's label for a file that is mostly in this type."""
-    # Some K-quants have only labels for mixtures, of which "_S" is the closest to the pure type.
-    for label in (f"ALL_{kind.name}", f"MOSTLY_{kind.name}", f"MOSTLY_{kind.name}_S"):
-        if label in gguf.LlamaFileType.__members__:
-            return gguf.LlamaFileType[label]
-    return gguf.LlamaFileType.GUESSED
+def _rows_of_bytes(tensor: Tensor) -> np.ndarray:
+    """Reads a tensor as uint8 [rows, bytes]. Each entry of a vector counts as a row."""
+    data = np.ascontiguousarray(tensor.read()).view(np.uint8)
+    size = _data_bytes(tensor.shape, tensor.kind)
+    if data.size != size:
+        raise ValueError(f"{tensor.name} needs {size} bytes, but was given {data.size}.")
+    rows = data.reshape(tensor.shape[0], -1)
+    return rows if tensor.row_order is None else rows[tensor.row_order]
+
+
+@contextlib.contextmanager
+def _begun(contents: FileContents, path: Path) -> Iterator[gguf.GGUFWriter]:
+    """Writes the header, and yields the writer, which then takes each tensor's data in turn."""
+    writer = gguf.GGUFWriter(path, contents.family)
+    writer.data_alignment = contents.alignment
+    for key, field in contents.metadata.items():
+        if key != "general.architecture":  # The writer has added that itself.
+            writer.add_key_value(key, field.value, field.type, field.sub_type)
+    for tensor in contents.tensors.values():
+        size = _data_bytes(tensor.shape, tensor.kind)
+        # With any dtype but uint8, the writer takes the shape to count weights and not bytes.
+        writer.add_tensor_info(tensor.name, tensor.shape, np.dtype(np.float32), size, tensor.kind)
+    with contextlib.closing(writer):
+        writer.write_header_to_file()
+        writer.write_kv_data_to_file()
+        writer.write_ti_data_to_file()
+        yield writer
+
+
+def _header_bytes(contents: FileContents) -> int:
+    """Returns the size of the padded header. It does not depend on the tensors' types."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "header.gguf"
+        with _begun(contents, path) as writer:
+            writer.flush()
+            return _padded(path.stat().st_size, contents)
+
+
+def _data_bytes(shape: tuple[int, ...], kind: Kind) -> int:
+    """Returns the bytes of a tensor's data, without padding."""
+    weights_in_block, bytes_in_block = gguf.GGML_QUANT_SIZES[kind]
+    if shape[-1] % weights_in_block:
+        raise ValueError(f"{kind.name} cannot hold rows of {shape[-1]} weights.")
+    return math.prod(shape) // weights_in_block * bytes_in_block
+
+
+def _padded(size: int, contents: FileContents) -> int:
+    return math.ceil(size / contents.alignment) * contents.alignment
+
+
+def _whole_number(value: int) -> gguf.GGUFValue:
+    return gguf.GGUFValue(int(value), gguf.GGUFValueType.UINT32)

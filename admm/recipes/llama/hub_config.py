@@ -1,13 +1,22 @@
-"""From the config.json of a Hugging Face folder to an `Architecture`, as transformers reads it."""
+"""The settings of a Hugging Face folder: its architecture, and its tokenizer's special tokens.
 
+config.json means what it does in transformers. The special tokens and chat templates are read by
+the `gguf` package, as llama.cpp's own converter reads them.
+"""
+
+import json
 import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import gguf
 import numpy as np
 
-from admm.recipes.llama import checkpoint
+from admm.jobs.errors import UserError
+from admm.recipes.llama import checkpoint, network, tokenizer
+from admm.recipes.llama.checkpoint import Chat
 from admm.recipes.llama.network import Architecture
+from admm.recipes.llama.tokenizer import Tokenizer
 
 _CLASS_BY_FAMILY = {
     "llama": "LlamaForCausalLM",
@@ -19,6 +28,7 @@ _CLASS_BY_FAMILY = {
 _DEFAULT_KEY_HEADS = {"mistral": 8, "qwen2": 32, "qwen3": 32}
 _DEFAULT_MISTRAL_WINDOW = 4096
 _DEFAULT_QWEN3_HEAD_SIZE = 128
+_ROLES = ("bos", "eos", "unk", "sep", "pad", "mask")  # Of the special tokens that GGUF names.
 
 # Settings that cannot change the logits: of the file, of training, of what is returned, and of
 # generation, which older files keep here.
@@ -55,6 +65,18 @@ class Rope(NamedTuple):
     base: float
     factor: float = 1.0  # By which all frequencies are divided.
     slowing: np.ndarray | None = None  # By which each frequency is divided, as in Llama 3.
+
+
+class Vocabulary(NamedTuple):
+    description: dict[str, Any]  # The contents of tokenizer.json, with all added tokens.
+    special: gguf.SpecialVocab
+    tokenizer: Tokenizer
+
+
+def read_json(path: Path) -> Any:
+    if not path.is_file():
+        raise UserError(f"{path.parent} has no {path.name}.")
+    return json.loads(path.read_bytes())
 
 
 def architecture(folder: Path, config: dict[str, Any]) -> Architecture:
@@ -153,7 +175,7 @@ def rope(folder: Path, settings: dict[str, Any], head_size: int) -> Rope:
     elif kind == "llama3":
         # A wave that turns often within the original context stays as it is. One that turns
         # seldom is slowed by `factor`, and those between are blended.
-        frequencies = checkpoint.frequencies(found.base, head_size)
+        frequencies = network.frequencies(found.base, head_size)
         turns = options.pop("original_max_position_embeddings") * frequencies / (2 * np.pi)
         blended_turns = [options.pop("low_freq_factor"), options.pop("high_freq_factor")]
         unchanged_share = np.interp(turns, blended_turns, [0, 1])
@@ -165,5 +187,44 @@ def rope(folder: Path, settings: dict[str, Any], head_size: int) -> Rope:
 
 def _frequencies(rope: Rope, head_size: int) -> np.ndarray:
     """Returns the frequencies of the rotary positions, in radians for each token."""
-    frequencies = checkpoint.frequencies(rope.base, head_size) / rope.factor
+    frequencies = network.frequencies(rope.base, head_size) / rope.factor
     return frequencies if rope.slowing is None else frequencies / rope.slowing
+
+
+def vocabulary(folder: Path, config: dict[str, Any]) -> Vocabulary:
+    description = read_json(folder / "tokenizer.json")
+    description["added_tokens"] = _added_tokens(folder, description)
+    loaded = tokenizer.from_json(description, folder)
+    # Some older models say with the id -1 that they lack a token, which SpecialVocab refuses.
+    roles = [role for role in _ROLES if config.get(f"{role}_token_id") != -1]
+    special = gguf.SpecialVocab(folder, special_token_types=roles, n_vocab=config["vocab_size"])
+
+    # tokenizer_config.json overrules tokenizer.json on whether a text begins with a special token.
+    start = loaded.start
+    if not start and "bos" in special.special_token_ids:
+        start = [special.special_token_ids["bos"]]
+    has_start = special.add_special_token.get("bos", bool(loaded.start))
+    return Vocabulary(description, special, loaded._replace(start=start if has_start else []))
+
+
+def _added_tokens(folder: Path, description: dict[str, Any]) -> list[dict[str, Any]]:
+    """As in transformers, tokenizer_config.json can add tokens that tokenizer.json lacks."""
+    tokens = {token["id"]: token for token in description.get("added_tokens") or []}
+    if (folder / "tokenizer_config.json").is_file():
+        settings = read_json(folder / "tokenizer_config.json")
+        for number, token in settings.get("added_tokens_decoder", {}).items():
+            tokens.setdefault(int(number), tokenizer.TOKEN_OPTIONS | token | {"id": int(number)})
+    return [tokens[number] for number in sorted(tokens)]
+
+
+def chat(vocabulary: Vocabulary) -> Chat | None:
+    template: Any = vocabulary.special.chat_template
+    if isinstance(template, list):  # Several, by their names.
+        template = {entry["name"]: entry["template"] for entry in template}.get("default")
+    if not template:
+        return None
+
+    text_by_id = {token["id"]: token["content"] for token in vocabulary.description["added_tokens"]}
+    ids = vocabulary.special.special_token_ids
+    texts = {role: text_by_id[number] for role, number in ids.items() if number in text_by_id}
+    return Chat(template, texts)

@@ -9,16 +9,15 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import safetensors
 import safetensors.numpy
+from gguf import GGMLQuantizationType as Kind
 
 from admm.extend import Named
 from admm.jobs.errors import UserError
-from admm.recipes.llama import checkpoint, hub_config, hub_files, hub_gguf, tokenizer
-from admm.recipes.llama.checkpoint import Chat, Checkpoint
-from admm.recipes.llama.gguf_contents import Contents
+from admm.recipes.llama import checkpoint, hub_config, hub_gguf
+from admm.recipes.llama.checkpoint import FLOATS, Checkpoint, FileContents
 from admm.recipes.llama.network import Architecture
 
 # The folder's name for each layer of `Llama`.
@@ -39,42 +38,59 @@ SPELLING = {
     "up": "mlp.up_proj",
     "down": "mlp.down_proj",
 }
-_FLOATS = {"F32": np.float32, "F16": np.float16, "BF16": jnp.bfloat16}
+_KINDS = {kind.name: kind for kind in FLOATS}  # safetensors names its floats as GGUF does.
 # Lists the shards: the files over which the weights are spread.
 _INDEX = "model.safetensors.index.json"
 _COPIED_SUFFIXES = (".json", ".txt", ".model", ".jinja", ".md", "")
 
 
-class _Tensor(NamedTuple):
+class _Stored(NamedTuple):
     """A tensor that has not been read yet."""
 
     name: str
     shard: Path
     shape: tuple[int, ...]
-    dtype: np.dtype
+    kind: Kind
 
     @property
     def nbytes(self) -> int:
-        return math.prod(self.shape) * self.dtype.itemsize
+        return math.prod(self.shape) * np.dtype(FLOATS[self.kind]).itemsize
 
     def read(self) -> np.ndarray:
         with _open_shard(self.shard) as file:
             return file.get_tensor(self.name)
 
 
-class _Source(NamedTuple):
-    """A folder whose tensors have been checked."""
-
-    folder: Path
-    shards: list[Path]
-    tensors: dict[str, _Tensor]  # By their names in the files.
-    name_by_leaf: dict[str, str]  # By the paths of `Llama`.
-
-
 def open_model(folder: Path) -> Checkpoint:
     """Checks the folder's settings, tensors and tokenizer, without reading its weights."""
     with _explaining_damage(folder):
-        return _open(folder)
+        config = hub_config.read_json(folder / "config.json")
+        architecture = hub_config.architecture(folder, config)
+        shards = _find_shards(folder)
+        tensors = _list_tensors(shards)
+        name_by_leaf = _match_tensors(folder, architecture, tensors)
+        vocabulary = hub_config.vocabulary(folder, config)
+        chat = hub_config.chat(vocabulary)
+
+    def read(leaf: str) -> np.ndarray:
+        return tensors[name_by_leaf[leaf]].read()
+
+    @functools.cache
+    def as_gguf() -> FileContents:
+        kinds = {leaf: tensors[name].kind for leaf, name in name_by_leaf.items()}
+        with _explaining_damage(folder):
+            return hub_gguf.contents(folder, config, vocabulary, kinds, read)
+
+    return Checkpoint(
+        path=folder,
+        architecture=architecture,
+        tokenizer=vocabulary.tokenizer,
+        chat=chat,
+        files=[folder / "config.json", folder / "tokenizer.json", *shards],
+        bytes=sum(tensor.nbytes for tensor in tensors.values()),
+        read=read,
+        as_gguf=as_gguf,
+    )
 
 
 @contextlib.contextmanager
@@ -87,63 +103,32 @@ def _explaining_damage(folder: Path) -> Iterator[None]:
         raise UserError(f"The configuration in {folder} is damaged: {error}.") from error
 
 
-def _open(folder: Path) -> Checkpoint:
-    architecture = hub_config.architecture(folder, hub_files.read_json(folder / "config.json"))
-    shards = _find_shards(folder)
-    tensors = _list_tensors(shards)
-    source = _Source(folder, shards, tensors, _match_tensors(folder, architecture, tensors))
-    return Checkpoint(
-        architecture=architecture,
-        tokenizer=tokenizer.from_json(hub_files.read_text(folder / "tokenizer.json"), folder),
-        files=[folder / "config.json", folder / "tokenizer.json", *shards],
-        bytes=sum(tensor.nbytes for tensor in tensors.values()),
-        read=functools.partial(_read, source),
-        write=functools.partial(_write, source),
-        output_name="pruned",
-        as_gguf=functools.partial(_as_gguf, source),
-        chat=functools.partial(_chat, folder),
-    )
-
-
-def _as_gguf(source: _Source) -> Contents:
-    dtypes = {leaf: source.tensors[name].dtype for leaf, name in source.name_by_leaf.items()}
-    with _explaining_damage(source.folder):
-        config = hub_files.read_json(source.folder / "config.json")
-        return hub_gguf.contents(source.folder, config, dtypes, functools.partial(_read, source))
-
-
-def _chat(folder: Path) -> Chat | None:
-    with _explaining_damage(folder):
-        template = hub_files.chat_templates(folder).get("default")
-        return Chat(template, hub_files.special_tokens(folder)) if template else None
-
-
 def _find_shards(folder: Path) -> list[Path]:
     if (folder / "model.safetensors").exists():
         return [folder / "model.safetensors"]
     if not (folder / _INDEX).exists():
         raise UserError(f"{folder} has no model.safetensors. Pickled .bin files are never read.")
-    listed = set(hub_files.read_json(folder / _INDEX)["weight_map"].values())
+    listed = set(hub_config.read_json(folder / _INDEX)["weight_map"].values())
     # Only the last part of a name is used, so the index cannot point outside the folder.
     return [folder / Path(name).name for name in sorted(listed)]
 
 
-def _list_tensors(shards: list[Path]) -> dict[str, _Tensor]:
+def _list_tensors(shards: list[Path]) -> dict[str, _Stored]:
     tensors = {}
     for shard in shards:
         with _open_shard(shard) as file:
             for name in file.keys():
                 header = file.get_slice(name)
                 kind = header.get_dtype()
-                if kind not in _FLOATS:
+                if kind not in _KINDS:
                     raise UserError(f"{shard}: {name} is {kind}, which is not supported.")
                 shape = tuple(header.get_shape())
-                tensors[name] = _Tensor(name, shard, shape, np.dtype(_FLOATS[kind]))
+                tensors[name] = _Stored(name, shard, shape, _KINDS[kind])
     return tensors
 
 
 def _match_tensors(
-    folder: Path, architecture: Architecture, tensors: Mapping[str, _Tensor]
+    folder: Path, architecture: Architecture, tensors: Mapping[str, _Stored]
 ) -> dict[str, str]:
     """Returns the tensor's name for each leaf. A tied head may be stored under either name."""
     spelling = SPELLING
@@ -164,31 +149,35 @@ def _match_tensors(
     return checkpoint.match_tensors(folder, architecture, spelling, shapes, spare)
 
 
-def _read(source: _Source, leaf: str) -> np.ndarray:
-    return source.tensors[source.name_by_leaf[leaf]].read()
+def _open_shard(shard: Path) -> Any:
+    try:
+        return safetensors.safe_open(shard, "numpy")
+    except (safetensors.SafetensorError, OSError) as error:
+        raise UserError(f"{shard} is absent, truncated or damaged: {error}.") from error
 
 
-def _write(source: _Source, target: Path, leaves: Named, rows: Named) -> Named:
-    """Is `Checkpoint.write` for a folder. Each tensor keeps its shard and its precision."""
-    new_arrays = {}
-    for leaf, weights in leaves.items():
-        tensor = source.tensors[source.name_by_leaf[leaf]]
-        new_arrays[tensor.name] = np.asarray(weights, tensor.dtype, order="C")
+def write_copy(folder: Path, target: Path, leaves: Named, hidden: int | None) -> None:
+    """Copies a model's folder. Each tensor keeps its shard and its precision.
 
+    Args:
+      folder: The source.
+      target: The new folder.
+      leaves: New weights for some leaves of the blocks.
+      hidden: The new width of the MLPs, if they have become narrower.
+    """
+    new_arrays = {checkpoint.tensor_name(leaf, SPELLING): leaves[leaf] for leaf in leaves}
     target.mkdir()
-    _copy_all_but_weights(source.folder, target)
+    _copy_all_but_weights(folder, target)
     total_bytes = 0
-    for shard in source.shards:
+    for shard in _find_shards(folder):
         total_bytes += _write_shard(shard, target / shard.name, new_arrays)
         # safetensors makes its files readable by their owner alone.
         shutil.copymode(target / "config.json", target / shard.name)
 
-    hidden = checkpoint.narrowed_width(rows)
-    if hidden is not None:
+    if hidden:
         _update_json(target / "config.json", {"intermediate_size": hidden})
         if (target / _INDEX).exists():
             _update_json(target / _INDEX, {"metadata": {"total_size": total_bytes}})
-    return {leaf: new_arrays[source.name_by_leaf[leaf]] for leaf in leaves}
 
 
 def _write_shard(shard: Path, target: Path, new_arrays: Named) -> int:
@@ -196,14 +185,15 @@ def _write_shard(shard: Path, target: Path, new_arrays: Named) -> int:
     arrays = {}
     with _open_shard(shard) as file:
         for name in file.keys():
-            arrays[name] = new_arrays[name] if name in new_arrays else file.get_tensor(name)
+            old = file.get_tensor(name)
+            arrays[name] = np.asarray(new_arrays.get(name, old), old.dtype, order="C")
         safetensors.numpy.save_file(arrays, target, file.metadata())
     return sum(array.nbytes for array in arrays.values())
 
 
 def _copy_all_but_weights(folder: Path, target: Path) -> None:
     """Copies the settings, the tokenizer, the chat templates and the licence."""
-    for path in [*folder.iterdir(), *folder.glob(f"{hub_files.CHAT_TEMPLATES}/*")]:
+    for path in [*folder.iterdir(), *folder.glob("additional_chat_templates/*")]:
         if path.is_file() and path.suffix in _COPIED_SUFFIXES and not path.name.startswith("."):
             copy = target / path.relative_to(folder)
             copy.parent.mkdir(exist_ok=True)
@@ -211,11 +201,4 @@ def _copy_all_but_weights(folder: Path, target: Path) -> None:
 
 
 def _update_json(path: Path, changes: dict[str, Any]) -> None:
-    path.write_text(json.dumps(hub_files.read_json(path) | changes, indent=2), "utf-8")
-
-
-def _open_shard(shard: Path) -> Any:
-    try:
-        return safetensors.safe_open(shard, "numpy")
-    except (safetensors.SafetensorError, OSError) as error:
-        raise UserError(f"{shard} is absent, truncated or damaged: {error}.") from error
+    path.write_text(json.dumps(hub_config.read_json(path) | changes, indent=2), "utf-8")

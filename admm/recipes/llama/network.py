@@ -1,12 +1,21 @@
-"""The decoder of Llama and Qwen. Matrices are (outputs, inputs), as their files store them."""
+"""The decoder of Llama and Qwen. Matrices are (outputs, inputs), as their files store them.
 
-from typing import NamedTuple
+A leaf is one array of the parameters of `Llama`, and is named by its path, such as
+"block0/up/weight".
+"""
+
+import functools
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from admm.extend import Tree
+
+TABLE = "embed/embedding"  # The leaf in which tokens are looked up.
 
 
 class Architecture(NamedTuple):
@@ -24,6 +33,15 @@ class Architecture(NamedTuple):
     context: int  # The most tokens that the model was trained on at once.
     normed_heads: bool = False  # Whether each query and key is normalised, as in Qwen3.
 
+    @property
+    def head_size(self) -> int:
+        return 2 * len(self.frequencies)
+
+    @property
+    def head(self) -> str:
+        """The leaf that gives the logits."""
+        return TABLE if self.tied else "head/weight"
+
 
 class Linear(nn.Module):
     features: int
@@ -36,7 +54,7 @@ class Linear(nn.Module):
         return y + self.param("bias", nn.initializers.zeros, self.features) if self.biased else y
 
 
-class Block(nn.Module):
+class DecoderBlock(nn.Module):
     """Causal attention and a gated MLP, each added to the residual stream [batch, token, width]."""
 
     architecture: Architecture
@@ -45,7 +63,7 @@ class Block(nn.Module):
     def __call__(self, x: Array) -> Array:
         architecture = self.architecture
         batch, length, _ = x.shape
-        head_size = 2 * len(architecture.frequencies)
+        head_size = architecture.head_size
 
         def norm(name: str, x: Array) -> Array:
             return nn.RMSNorm(architecture.epsilon, name=name)(x)
@@ -63,8 +81,11 @@ class Block(nn.Module):
         if architecture.normed_heads:
             queries = norm("query_norm", queries)
             keys = norm("key_norm", keys)
-        queries = _rotated(queries, architecture)
-        keys = _rotated(keys, architecture)
+        angles = np.outer(np.arange(length), architecture.frequencies)[:, None]  # [token, 1, pair]
+        cos = np.float32(np.cos(angles))
+        sin = np.float32(np.sin(angles))
+        queries = rotated(queries, cos, sin, architecture)
+        keys = rotated(keys, cos, sin, architecture)
         attended = jax.nn.dot_product_attention(queries, keys, values, is_causal=True)
         x += linear("out", architecture.width, attended.reshape(batch, length, -1))
 
@@ -85,22 +106,45 @@ class Llama(nn.Module):
         embed = nn.Embed(architecture.vocabulary, architecture.width, jnp.float32, name="embed")
         x = embed(tokens)
         for index in range(architecture.blocks):
-            x = Block(architecture, name=f"block{index}")(x)
+            x = DecoderBlock(architecture, name=f"block{index}")(x)
         x = nn.RMSNorm(architecture.epsilon, name="norm")(x)
         if architecture.tied:
             return embed.attend(x)
         return Linear(architecture.vocabulary, name="head")(x)
 
 
-def _rotated(x: Array, architecture: Architecture) -> Array:
-    """Turns each pair of x [batch, token, head, size] by its position times a frequency."""
-    positions = np.arange(x.shape[1])
-    angles = np.outer(positions, architecture.frequencies)[:, None]  # [token, 1, pair]
-    cos = np.float32(np.cos(angles))
-    sin = np.float32(np.sin(angles))
+def rotated(x: Array, cos: Any, sin: Any, architecture: Architecture) -> Array:
+    """Turns each pair of a head's entries by its angle: its position times its frequency."""
     if architecture.interleaved:
         first, second = x[..., ::2], x[..., 1::2]
     else:
         first, second = jnp.split(x, 2, axis=-1)
     # Queries and keys end up in the same order, and only their products matter.
     return jnp.concatenate([first * cos - second * sin, first * sin + second * cos], axis=-1)
+
+
+def frequencies(base: float, head_size: int) -> np.ndarray:
+    """Returns the unscaled frequencies of the rotary positions, one for each pair in a head."""
+    return base ** -(np.arange(0, head_size, 2) / head_size)
+
+
+@functools.cache
+def shapes(architecture: Architecture) -> Tree:
+    """Returns the tree of parameters of `Llama`, with a shape and a dtype for each leaf."""
+    tokens = np.zeros((1, 1), np.int32)
+    return jax.eval_shape(Llama(architecture).init, jax.random.key(0), tokens)["params"]
+
+
+def logits(architecture: Architecture, params: Tree, tokens: Array) -> Any:
+    return Llama(architecture).apply({"params": params}, tokens)
+
+
+def apply_block(architecture: Architecture, params: Tree, stream: Array) -> Any:
+    return DecoderBlock(architecture).apply({"params": params}, stream)
+
+
+def apply_head(architecture: Architecture, params: Tree, stream: Array) -> Array:
+    """From the stream after the last block to the logits."""
+    norm = nn.RMSNorm(architecture.epsilon)
+    normed = norm.apply({"params": {"scale": params["scale"]}}, stream)
+    return jnp.einsum("...i,oi->...o", normed, params["weight"])

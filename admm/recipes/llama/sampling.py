@@ -1,28 +1,34 @@
 """Text that a model writes itself, one token at a time for a whole batch of windows.
 
+A window begins with a prompt: a random token, or the opening of a chat in the model's template.
+
 Each block keeps the keys and values of the earlier tokens in a cache, so a step runs only the
 newest token of each window. The blocks that fit `_KEPT_BYTES` stay in memory, and the others are
 read again for each step. A deep model gets fewer windows in a batch, so that their caches fit too.
 """
 
+import datetime
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
+import jinja2.sandbox
 import numpy as np
 from jax import Array
 
 from admm.extend import Tree
-from admm.recipes import progress
-from admm.recipes.llama import checkpoint
-from admm.recipes.llama.checkpoint import Checkpoint
+from admm.recipes import run
+from admm.recipes.llama import checkpoint, network
+from admm.recipes.llama.checkpoint import Chat, Checkpoint
 from admm.recipes.llama.network import Architecture
 
 _KEPT_BYTES = 1_000_000_000
 _CACHE_BYTES = 1_000_000_000
 _MOST_WINDOWS = 64  # In one batch.
+_PLACEHOLDER = "PLACEHOLDER"  # Stands for the user's words, to show where the template puts them.
+_DATE = datetime.date(2025, 1, 1)  # Some templates state the date, but a run must be repeatable.
 
 
 class _Cache(NamedTuple):
@@ -33,6 +39,54 @@ class _Cache(NamedTuple):
 
     keys: Array
     values: Array
+
+
+def random_starts(model: Checkpoint, count: int, seed: int) -> list[list[int]]:
+    """Begins each window with any token of the vocabulary, so that rare subjects come up too."""
+    first_tokens = np.random.default_rng(seed).integers(model.architecture.vocabulary, size=count)
+    return [[*model.tokenizer.start, token] for token in first_tokens.tolist()]
+
+
+def chat_start(model: Checkpoint) -> list[int] | None:
+    """Returns the tokens of a chat up to where the user begins to speak, or None if there are none.
+
+    A chat model goes on from there with a request of its own making, and then with its answer.
+    """
+    if model.chat is None:
+        return None
+    opening, placeholder, _ = _first_turn(model.chat).partition(_PLACEHOLDER)
+    if not placeholder:
+        return None
+    # A space would belong to the token of the user's first word.
+    tokens = model.tokenizer.encode(opening.rstrip(" "))
+    start = model.tokenizer.start
+    has_start = tokens[: len(start)] == start
+    return (tokens if has_start else start + tokens) or None
+
+
+def _first_turn(chat: Chat) -> str:
+    """Fills in the template with what `transformers` gives it. Returns "" if that fails."""
+
+    def refuse(message: str) -> NoReturn:
+        raise ValueError(message)
+
+    # The template is a program from the model's author, so it must not reach Python's objects.
+    environment = jinja2.sandbox.ImmutableSandboxedEnvironment(
+        trim_blocks=True, lstrip_blocks=True, extensions=["jinja2.ext.loopcontrols"]
+    )
+    special_tokens = {f"{role}_token": text for role, text in chat.special_tokens.items()}
+    try:
+        return environment.from_string(chat.template).render(
+            messages=[{"role": "user", "content": _PLACEHOLDER}],
+            add_generation_prompt=False,
+            tools=None,
+            raise_exception=refuse,
+            strftime_now=_DATE.strftime,
+            **special_tokens,
+        )
+    except Exception as error:  # A template can raise any error.
+        print(f"Note: the model's chat template fails: {error}")
+        return ""
 
 
 def sample(
@@ -54,7 +108,7 @@ def sample(
         window[: len(prompt)] = prompt
 
     rng = np.random.default_rng(seed)
-    show_progress = progress.meter("Sampling text")
+    progress = run.Progress("Sampling text")
     batch_size = _windows_per_batch(model.architecture, length)
     for first in range(0, len(windows), batch_size):
         batch = windows[first : first + batch_size]
@@ -63,13 +117,12 @@ def sample(
             logits = next_logits(batch[:, position - 1], position - 1)
             drawn = _draw(logits, rng.random(len(batch), np.float32))
             batch[:, position] = np.where(batch[:, position] < 0, drawn, batch[:, position])
-            show_progress(first * length + len(batch) * position, windows.size)
+            progress.reach(first * length + len(batch) * position, windows.size)
     return windows
 
 
 def _windows_per_batch(architecture: Architecture, length: int) -> int:
-    head_size = 2 * len(architecture.frequencies)
-    keys = architecture.blocks * architecture.key_heads * length * head_size
+    keys = architecture.blocks * architecture.key_heads * length * architecture.head_size
     cache_bytes = 2 * 4 * keys  # There are as many values as keys, and each has four bytes.
     return min(max(_CACHE_BYTES // cache_bytes, 1), _MOST_WINDOWS)
 
@@ -80,17 +133,17 @@ def decoder(model: Checkpoint, windows: int, length: int) -> Callable[[np.ndarra
     It takes the token of each window at this position, and gives the logits [window, vocabulary].
     """
     architecture = model.architecture
-    table = model.read("embed/embedding")
-    head = jnp.asarray(table if architecture.tied else model.read("head/weight"), jnp.float32)
+    table = model.read(network.TABLE)
+    head = jnp.asarray(model.read(architecture.head), jnp.float32)
     final_scale = model.read("norm/scale")
 
-    block_shapes = jax.tree.leaves(checkpoint.shapes(architecture)["block0"])
+    block_shapes = jax.tree.leaves(network.shapes(architecture)["block0"])
     block_bytes = 4 * sum(leaf.size for leaf in block_shapes)
     kept_blocks = {}
     for number in range(min(architecture.blocks, _KEPT_BYTES // block_bytes)):
         kept_blocks[number] = _as_floats(checkpoint.read_block(model, number))
 
-    shape = windows, architecture.key_heads, length, 2 * len(architecture.frequencies)
+    shape = windows, architecture.key_heads, length, architecture.head_size
     caches = []
     for _ in range(architecture.blocks):
         caches.append(_Cache(jnp.zeros(shape, jnp.float32), jnp.zeros(shape, jnp.float32)))
@@ -115,9 +168,9 @@ def _as_floats(block: Tree) -> Tree:
 def _block_step(
     architecture: Architecture, block: Tree, cache: _Cache, x: Array, position: Array
 ) -> tuple[Array, _Cache]:
-    """Is `models.llama.Block` for the newest token of each window: x is [window, width]."""
+    """Is `network.DecoderBlock` for the newest token of each window: x is [window, width]."""
     block = _as_floats(block)
-    head_size = 2 * len(architecture.frequencies)
+    head_size = architecture.head_size
 
     def norm(name: str, x: Array) -> Array:
         return _normalized(x, architecture.epsilon) * block[name]["scale"]
@@ -139,8 +192,9 @@ def _block_step(
     if architecture.normed_heads:
         queries = norm("query_norm", queries)
         keys = norm("key_norm", keys)
-    queries = _rotated(queries, position, architecture)
-    keys = _rotated(keys, position, architecture)
+    angles = position * np.array(architecture.frequencies, np.float32)
+    queries = network.rotated(queries, jnp.cos(angles), jnp.sin(angles), architecture)
+    keys = network.rotated(keys, jnp.cos(angles), jnp.sin(angles), architecture)
     cache = _Cache(remember(cache.keys, keys), remember(cache.values, values))
 
     scores = jnp.einsum("wkgs,wkps->wkgp", queries, cache.keys) / np.sqrt(head_size)
@@ -161,17 +215,6 @@ def _head_step(architecture: Architecture, head: Array, scale: Array, x: Array) 
 
 def _normalized(x: Array, epsilon: float) -> Array:
     return x * jax.lax.rsqrt(jnp.mean(x**2, axis=-1, keepdims=True) + epsilon)
-
-
-def _rotated(x: Array, position: Array, architecture: Architecture) -> Array:
-    angles = position * np.array(architecture.frequencies, np.float32)
-    cos = jnp.cos(angles)
-    sin = jnp.sin(angles)
-    if architecture.interleaved:
-        first, second = x[..., ::2], x[..., 1::2]
-    else:
-        first, second = jnp.split(x, 2, axis=-1)
-    return jnp.concatenate([first * cos - second * sin, first * sin + second * cos], axis=-1)
 
 
 def _draw(logits: Array, uniform: np.ndarray) -> np.ndarray:

@@ -1,16 +1,22 @@
-"""The flags of `experiments.llama`."""
+"""The settings of `llama`, and their defaults."""
 
 import dataclasses
+from collections.abc import Container
+from typing import Self
 
 from admm.jobs.errors import UserError
-from admm.jobs.settings import setting
+from admm.jobs.settings import read_keep, setting
+from admm.recipes import methods
 from admm.recipes.settings import METHODS, TEXT_HELP, Request
 
+MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 QUANTIZING_BASELINES = ("gptq", "nearest")
 
 
 @dataclasses.dataclass(frozen=True)
 class LlamaRequest(Request):
+    RECIPE = "llama"
+
     exclude: str = setting(
         "", "Patterns of layers that are neither pruned nor quantized, with commas between."
     )
@@ -82,6 +88,23 @@ class LlamaRequest(Request):
                 f"are admm, {' and '.join(QUANTIZING_BASELINES)}."
             )
 
+    def settled(self, given: Container[str]) -> Self:
+        """The model and the texts stay empty, which stands for their defaults."""
+        if self.quantizes:
+            return dataclasses.replace(
+                self,
+                quantize=self.quantize.upper(),
+                calibration_tokens=self.calibration_tokens or 40960,
+                scored_tokens=self.scored_tokens or 4096,
+            )
+        with_budget = dataclasses.replace(self, keep=self.keep or "50%")
+        return dataclasses.replace(
+            with_budget,
+            calibration_tokens=self.calibration_tokens or (8192 if self.text else 32768),
+            scored_tokens=self.scored_tokens or 8192,
+            damping=with_budget.pruning_damping,
+        )
+
     @property
     def quantizes(self) -> bool:
         return bool(self.quantize or self.megabytes)
@@ -94,3 +117,10 @@ class LlamaRequest(Request):
     @property
     def pruning_method(self) -> str:
         return "admm" if self.method in QUANTIZING_BASELINES else self.method
+
+    @property
+    def pruning_damping(self) -> float:
+        """--damping, or else the tuned value. 0 leaves the choice to held-out rows."""
+        if self.damping or methods.has_whole_channels(read_keep(self.keep)):
+            return self.damping
+        return methods.tuned_damping(self.pruning_method)

@@ -9,7 +9,8 @@ import safetensors.numpy
 from gguf import GGMLQuantizationType as Kind
 
 from admm.jobs.errors import UserError
-from admm.recipes.llama import byte_pairs, checkpoint, gguf_file, gguf_output, hub_folder
+from admm.recipes.llama import checkpoint, gguf_file, gguf_output, hub_folder
+from admm.recipes.llama.tokenizer import SPLITTERS
 from tests.admm.recipes.llama import tiny
 from tests.admm.recipes.llama.test_llama import logits
 from tests.helpers import optional
@@ -60,7 +61,7 @@ def widen_table(folder, rows):
 
 def converted(folder):
     model, path = hub_folder.open_model(folder), folder.with_suffix(".gguf")
-    gguf_output.write_dense(model, path, Kind.F32)
+    gguf_output.write(gguf_output.layout(model), path, {}, lambda leaf: None)
     return model, path
 
 
@@ -82,6 +83,7 @@ def fields(path):
         ("qwen3", "qwen2", {}),
     ],
 )
+@pytest.mark.slow
 def test_llama_cpp_gives_the_folders_tokens_and_logits(
     in_llama_cpp, tmp_path, variant, splitter, changes
 ):
@@ -90,7 +92,7 @@ def test_llama_cpp_gives_the_folders_tokens_and_logits(
         edit_tensors(folder, add_biases)
     edit_json(
         folder / "tokenizer.json",
-        pre_tokenizer={"type": "Sequence", "pretokenizers": byte_pairs.SPLITTERS[splitter]},
+        pre_tokenizer={"type": "Sequence", "pretokenizers": SPLITTERS[splitter]},
         added_tokens=[added(START, "<s>", special=True)],
         post_processor=starting_with("<s>", START) if variant == "llama3" else None,
     )
@@ -104,6 +106,7 @@ def test_llama_cpp_gives_the_folders_tokens_and_logits(
 
 
 @pytest.mark.parametrize("form", ["normalizer", "Metaspace", "no prefix"])
+@pytest.mark.slow
 def test_sentence_pieces_give_the_tokens_of_sentencepiece(in_llama_cpp, tmp_path, form):
     sentencepiece = optional("sentencepiece")
     with (tmp_path / "pieces").open("wb") as file:
@@ -144,28 +147,64 @@ def test_sentence_pieces_give_the_tokens_of_sentencepiece(in_llama_cpp, tmp_path
     assert in_llama_cpp(converted(folder)[1], text)[0] == [1, *theirs.encode(text)]
 
 
-def test_special_tokens_and_templates_come_along(in_llama_cpp, tmp_path):
-    folder = tiny.write_folder(tmp_path / "hub", "tied", bos_token_id=START)
+def chat_model(folder):
+    """As in DeepSeek's models, only tokenizer_config.json has the start and some of the tokens."""
+    tiny.write_folder(folder, "tied", bos_token_id=START, pad_token_id=-1)
     widen_table(folder, START + 5)
-    new_tokens = [added(START + 1, "<|end|>", special=False), added(START + 2, "<a b>", False)]
-    edit_json(folder / "tokenizer.json", added_tokens=new_tokens)
-    settings = {"eos_token": {"content": "<|end|>"}, "chat_template": "old"}
-    (folder / "tokenizer_config.json").write_text(json.dumps(settings), "utf-8-sig")
-    (folder / "generation_config.json").write_text(json.dumps({"eos_token_id": [START, START + 1]}))
-    assert hub_folder.open_model(folder).chat() == ("old", {"eos": "<|end|>"})
-    (folder / "chat_template.jinja").write_text("new")
+    edit_json(
+        folder / "tokenizer.json",
+        added_tokens=[added(START, "<s>", True), added(START + 1, "<|end|>", False)],
+    )
+    settings = {
+        "add_bos_token": True,
+        "eos_token": {"content": "<|end|>"},
+        "added_tokens_decoder": {START + 2: {"content": "<a b>"}},
+    }
+    (folder / "tokenizer_config.json").write_text(json.dumps(settings))
+    generation = {"eos_token_id": [START, START + 1], "temperature": 0.5}
+    (folder / "generation_config.json").write_text(json.dumps(generation))
+    (folder / "chat_template.jinja").write_text("plain")
     (folder / "additional_chat_templates").mkdir()
-    (folder / "additional_chat_templates/tools.jinja").write_text("with tools")
+    for name in ("tools", "rag", "code"):
+        (folder / f"additional_chat_templates/{name}.jinja").write_text(f"with {name}")
+    (folder / "README.md").write_text("---\nlicense: mit\n---\n")
+    return folder
 
-    model, path = converted(folder)
+
+def test_special_tokens_templates_and_generation_come_along(tmp_path):
+    model, path = converted(chat_model(tmp_path / "hub"))
     found = fields(path)
     ids = [found[f"tokenizer.ggml.{role}_token_id"] for role in ("bos", "eos", "eot")]
-    assert ids == [START, START + 1, START] and not found["tokenizer.ggml.add_bos_token"]
+    assert ids == [START, START + 1, START]
+    assert found["tokenizer.ggml.add_bos_token"] and model.tokenizer.start == [START]
+    assert found["tokenizer.ggml.tokens"][START + 2] == "<a b>"
     assert found["tokenizer.ggml.token_type"][-4:] == [3, 4, 5, 5]  # Control, a user's, unused.
+    assert found["tokenizer.chat_templates"] == ["code", "rag", "tools"]
     assert found["tokenizer.chat_template.tools"] == "with tools"
-    assert gguf_file.open_model(path).chat() == ("new", {"bos": "<s>", "eos": "<|end|>"})
+    assert (
+        model.chat == gguf_file.open_model(path).chat == ("plain", {"bos": "<s>", "eos": "<|end|>"})
+    )
+    described = [found[f"general.{key}"] for key in ("name", "license", "sampling.temp")]
+    assert described == ["hub", "mit", 0.5]
+
+
+@pytest.mark.slow
+def test_llama_cpp_begins_and_splits_a_chat_as_we_do(in_llama_cpp, tmp_path):
+    model, path = converted(chat_model(tmp_path / "hub"))
     text = "the<a b> end<|end|>"
-    assert in_llama_cpp(path, text)[0] == model.tokenizer.encode(text)
+    tokens = model.tokenizer.start + model.tokenizer.encode(text)
+    assert in_llama_cpp(path, text)[0] == tokens and START + 2 in tokens
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [("README.md", "---\nlicense: [\n---"), ("generation_config.json", '{"top_k": "many"}')],
+)
+def test_a_damaged_description_is_refused(tmp_path, name, content):
+    folder = tiny.write_folder(tmp_path / "hub", "tied")
+    (folder / name).write_text(content)
+    with pytest.raises(UserError, match="README.md .* is damaged|wrong type"):
+        gguf_output.layout(hub_folder.open_model(folder))
 
 
 @pytest.mark.parametrize(
@@ -196,6 +235,7 @@ def test_a_tokenizer_that_only_looks_known_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("source", ["folder", "gguf"])
+@pytest.mark.slow
 def test_given_bytes_arrive_in_a_file_of_the_promised_size(in_llama_cpp, tmp_path, source):
     def with_more_metadata(writer):
         writer.add_file_type(gguf.LlamaFileType.MOSTLY_Q4_1)
@@ -229,7 +269,8 @@ def test_given_bytes_arrive_in_a_file_of_the_promised_size(in_llama_cpp, tmp_pat
     gguf_output.write(layout, target, kinds, data)
     assert target.stat().st_size == gguf_output.size(layout, kinds)
     table_bytes = [
-        gguf_output.tensor_bytes(layout, "embed/embedding", k) for k in (Kind.F16, Kind.Q5_0)
+        gguf_output.tensor_bytes(layout.contents, layout.shapes["embed/embedding"], kind)
+        for kind in (Kind.F16, Kind.Q5_0)
     ]
     larger = gguf_output.size(layout, kinds | {"embed/embedding": Kind.F16})
     assert larger - target.stat().st_size == table_bytes[0] - table_bytes[1]

@@ -1,4 +1,5 @@
-import json
+import subprocess
+import sys
 
 import gguf
 import jax
@@ -12,14 +13,10 @@ from admm import extend
 from admm.jobs import memory
 from admm.jobs.errors import UserError
 from admm.recipes import baselines
-from admm.recipes import run as shared
-from admm.recipes.llama import gguf_file, hub_folder, narrowing, text
-from admm.recipes.llama.model import load
-from admm.recipes.llama.network import Llama
-from admm.recipes.texts import documents, downloads
+from admm.recipes.llama import checkpoint, compress, gguf_file, hub_folder, network, pruning, text
 from experiments import llama
-from experiments.runs import legacy
 from tests.admm.recipes.llama import tiny
+from tests.helpers import assert_trees_close
 
 SMALL = ["--window=32", "--calibration_tokens=300", "--scored_tokens=128"]
 
@@ -40,7 +37,12 @@ def command(tmp_path, own_cache):
 
 
 def logits(model, tokens):
-    return jax.jit(Llama(model.architecture).apply)({"params": load(model)}, np.array([tokens]))[0]
+    compiled = jax.jit(network.logits, static_argnums=0)
+    return compiled(model.architecture, checkpoint.load(model), np.array([tokens]))[0]
+
+
+def figures(results, text="text.txt", model="pruned"):
+    return results["scores"][text]["models"][model]
 
 
 @pytest.mark.parametrize("variant", tiny.VARIANTS)
@@ -55,13 +57,14 @@ def test_both_formats_give_the_logits_of_numpy(tmp_path, variant):
         )
 
 
+@pytest.mark.slow
 def test_a_quantised_gguf_comes_back_with_exact_zeros(command, tmp_path):
     source = tiny.write_gguf(tmp_path / "model.gguf", "llama3", "Q4_1", splitter="llama-bpe")
     results = command(source, "--keep=2:4")
     before, after = gguf.GGUFReader(source), gguf.GGUFReader(tmp_path / "run/pruned.gguf")
-    assert [f.contents() for f in before.fields.values()] == [
-        f.contents() for f in after.fields.values()
-    ]
+    for key, field in before.fields.items():
+        assert key.startswith("GGUF.") or after.fields[key].contents() == field.contents()
+    assert after.fields["general.file_type"].contents() == gguf.LlamaFileType.MOSTLY_F16
     for old, new in zip(before.tensors, after.tensors, strict=True):
         if old.name.startswith("blk") and len(old.shape) == 2:
             assert (np.count_nonzero(new.data.reshape(-1, 4), 1) == 2).all()
@@ -71,18 +74,20 @@ def test_a_quantised_gguf_comes_back_with_exact_zeros(command, tmp_path):
     scored = text.windows(tiny.TEXT.strip(), model.tokenizer, 32, 300, 128, 0)["test"]
     assert (scored[:, 0] == len(tiny.TOKENS) - 1).all()
     log_p, log_q = (
-        np.array([jax.nn.log_softmax(logits(checkpoint, window)) for window in scored])
-        for checkpoint in (gguf_file.open_model(source), model)
+        np.array([jax.nn.log_softmax(logits(opened, window)) for window in scored])
+        for opened in (gguf_file.open_model(source), model)
     )
     for name, log_probabilities in {"dense": log_p, "pruned": log_q}.items():
         losses = -np.take_along_axis(log_probabilities[:, :-1], scored[:, 1:, None], axis=-1)
-        assert results[name]["perplexity"] == pytest.approx(np.exp(losses.mean()), 1e-4)
-    figures = results["scores"]["text.txt"]["models"]["pruned"]
-    assert figures["KL"] == pytest.approx((np.exp(log_p) * (log_p - log_q)).sum(-1).mean(), 1e-3)
-    assert figures["agreement"] == pytest.approx(np.mean(log_p.argmax(-1) == log_q.argmax(-1)))
+        perplexity = figures(results, model=name)["perplexity"]
+        assert perplexity == pytest.approx(np.exp(losses.mean()), 1e-4)
+    found = figures(results)
+    assert found["KL"] == pytest.approx((np.exp(log_p) * (log_p - log_q)).sum(-1).mean(), 1e-3)
+    assert found["agreement"] == pytest.approx(np.mean(log_p.argmax(-1) == log_q.argmax(-1)))
     assert str(tmp_path) not in (tmp_path / "run/results.json").read_text()
 
 
+@pytest.mark.slow
 def test_a_mixed_budget_narrows_the_mlps_and_keeps_exact_zeros(command, tmp_path):
     source = tiny.write_gguf(tmp_path / "model.gguf", "tied", "Q8_0")
     results = command(source, "--keep=*/up:channels:32,*/query:2:4")
@@ -93,9 +98,10 @@ def test_a_mixed_budget_narrows_the_mlps_and_keeps_exact_zeros(command, tmp_path
 
 
 def test_an_mlp_with_too_few_live_channels_is_filled_with_dead_ones(rng):
-    mlp = {f"block0/{name}/weight": rng.normal(size=(6, 6)).astype("f") for name in narrowing.MLP}
+    names = "gate", "up", "down"
+    mlp = {f"block0/{name}/weight": rng.normal(size=(6, 6)).astype("f") for name in names}
     mlp["block0/down/weight"][:, [0, 2, 3, 5]] = 0
-    narrow, rows = narrowing.narrowed(mlp, blocks=1, width=3)
+    narrow, rows = pruning.narrowed(mlp, width=3)
     assert rows["block0/up/weight"].tolist() == [0, 1, 4] and "block0/down/weight" not in rows
     np.testing.assert_array_equal(
         narrow["block0/gate/weight"], mlp["block0/gate/weight"][[0, 1, 4]]
@@ -105,6 +111,7 @@ def test_an_mlp_with_too_few_live_channels_is_filled_with_dead_ones(rng):
     )
 
 
+@pytest.mark.slow
 def test_another_text_is_scored_as_it_would_be_on_its_own(command, tmp_path):
     source = tiny.write_folder(tmp_path / "hub", "tied")
     (tmp_path / "other.txt").write_text(tiny.TEXT[::-1], "utf-8")
@@ -112,21 +119,7 @@ def test_another_text_is_scored_as_it_would_be_on_its_own(command, tmp_path):
     alone = command(
         source, "--method=magnitude", f"--text={tmp_path / 'other.txt'}", workdir="alone"
     )
-    assert results["other_texts"]["other.txt"]["pruned"] == alone["pruned"] != results["pruned"]
-
-
-def test_a_workdir_of_the_earlier_defaults_goes_on_with_them(
-    command, tmp_path, monkeypatch, capsys
-):
-    source = tiny.write_gguf(tmp_path / "model.gguf", "tied")
-    monkeypatch.setattr(legacy, "LLAMA_TEXT", str(tmp_path / "text.txt"))
-    monkeypatch.setattr(legacy, "LLAMA_TEXT_DIGEST", shared.digest_of_text(tiny.TEXT.strip()))
-    monkeypatch.setattr(legacy, "LLAMA_DIGEST", shared.digest_of_files([source]))
-    monkeypatch.setattr(downloads, "fetch", lambda *_: source)
-    begun = command(source, "--method=magnitude")
-    (tmp_path / "run/results.json").unlink()
-    resumed = llama.main([*SMALL, "--method=magnitude", f"--workdir={tmp_path / 'run'}"])
-    assert resumed["pruned"] == begun["pruned"] and "earlier default" in capsys.readouterr().out
+    assert figures(results, "other.txt") == figures(alone, "other.txt") != figures(results)
 
 
 def test_a_killed_run_goes_on_from_its_last_block(command, tmp_path, monkeypatch, capsys):
@@ -144,8 +137,10 @@ def test_a_killed_run_goes_on_from_its_last_block(command, tmp_path, monkeypatch
     monkeypatch.setitem(baselines.METHODS, "admm", {"solver": dying})
     with pytest.raises(KeyboardInterrupt):
         command(source)
-    assert not list(tmp_path.glob("run/pruned*")) and command(source)["layers"] == whole["layers"]
-    assert len(calls) == 10 and "Resuming after 7 of 14" in capsys.readouterr().out
+    assert not list(tmp_path.glob("run/pruned*"))
+    resumed = compress(source, text=tmp_path / "text.txt", workdir=tmp_path / "run")
+    assert resumed["layers"] == whole["layers"]
+    assert len(calls) == 10 and "Resuming after 1 of 2 blocks" in capsys.readouterr().out
     for path in source.iterdir():
         assert (tmp_path / "run/pruned" / path.name).read_bytes() == (
             tmp_path / "whole/pruned" / path.name
@@ -218,16 +213,8 @@ def test_bad_inputs_are_refused_before_any_work(command, tmp_path, monkeypatch):
     assert not (tmp_path / "run").exists()
 
 
-def test_calibration_never_sees_the_scored_text():
-    counting = text.Tokenizer(lambda _: list(range(1000)), [])
-    first, second = (text.windows("", counting, 10, 200, 100, seed) for seed in (0, 1))
-    assert len(np.unique(np.concatenate(list(first.values())))) == 400
-    assert (first["test"] == second["test"]).all() and (
-        first["calibration"] != second["calibration"]
-    ).any()
-
-
 @pytest.mark.parametrize("keep", [0.5, admm.NM(2, 4)])
+@pytest.mark.slow
 def test_baselines_follow_their_papers(rng, monkeypatch, keep):
     monkeypatch.setattr(baselines, "_BLOCK", 8)
     x, w = rng.normal(size=(50, 16)) @ rng.normal(size=(16, 16)), rng.normal(size=(16, 6))
@@ -285,7 +272,7 @@ def test_a_pruned_folder_keeps_its_templates_and_can_be_read_by_others(tmp_path)
     safetensors.numpy.save_file(arrays, source / "model.safetensors")
     model, target = hub_folder.open_model(source), tmp_path / "out"
     np.testing.assert_array_equal(model.read("embed/embedding"), table)
-    model.write(target, {}, {})
+    hub_folder.write_copy(source, target, {}, None)
     assert (target / template).read_text() == "{{ tools }}"
     assert (target / "model.safetensors").stat().st_mode == (source / template).stat().st_mode
 
@@ -299,20 +286,67 @@ def test_a_factor_without_a_type_is_linear(tmp_path, key):
     assert gguf_file.open_model(path).architecture.frequencies[0] == 0.25
 
 
-def test_records_give_the_run_of_their_text(command, tmp_path):
-    source, lines = tiny.write_folder(tmp_path / "hub", "tied"), tiny.TEXT.splitlines()
-    file = tmp_path / "text.jsonl"
-    file.write_text("".join(json.dumps({"id": 1, "body": line}) + "\n" for line in lines))
-    found = command(source, f"--text={file}", "--text_column=body", workdir="records")
-    assert found["pruned"] == command(source)["pruned"]
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["admm", "wanda"])
+def test_block_by_block_gives_the_weights_of_one_walk_through_the_model(command, tmp_path, method):
+    source = hub_folder.open_model(tiny.write_folder(tmp_path / "hub", "tied"))
+    command(source.path, f"--method={method}", "--keep=30%")
+    windows = text.windows(tiny.TEXT.strip(), source.tokenizer, 32, 300, 128, 0)
+    expected = extend.prune_with(
+        lambda params, tokens: network.logits(source.architecture, params, tokens),
+        checkpoint.load(source),
+        [(windows["calibration"],)],
+        0.3,
+        held_out=[(windows["validation"],)],
+        damping=extend.DAMPING,
+        weighted=False,
+        **baselines.METHODS[method],
+    )
+    written = checkpoint.load(hub_folder.open_model(tmp_path / "run/pruned"))
+    assert_trees_close(written, expected, 1e-5)
 
 
-def test_a_run_that_read_records_as_prose_is_still_found(command, tmp_path, monkeypatch, capsys):
-    source, file = tiny.write_folder(tmp_path / "hub", "tied"), tmp_path / "text.jsonl"
-    file.write_text("".join(json.dumps({"text": x}) + "\n" for x in tiny.TEXT.splitlines()))
-    with monkeypatch.context() as patch:
-        as_prose = documents.Texts([documents.decode(file)], None)
-        patch.setattr(documents, "read_labelled", lambda *_: as_prose)
-        before = command(source, f"--text={file}")
-    assert command(source, f"--text={file}")["pruned"] == before["pruned"]
-    assert "earlier reading" in capsys.readouterr().out
+CALLER = """
+import logging, os, signal, sys, threading, warnings
+import jax, numpy
+from admm.recipes import llama
+
+def settings():
+    return (
+        dict(os.environ), dict(jax.config.values), numpy.geterr(), os.getcwd(),
+        list(warnings.filters), warnings.showwarning, sys.stdout, sys.stderr, sys.excepthook,
+        logging.root.level, list(logging.root.handlers), threading.active_count(),
+        signal.getsignal(signal.SIGINT), signal.getsignal(signal.SIGTERM),
+    )
+
+# Other packages may set things when they are imported, so the caller has done that already.
+import flax.linen, gguf, jinja2, safetensors, tokenizers
+jax.devices()
+before = settings()
+llama.compress(
+    "hub", quantize="Q8_0", keep="2:4", method="magnitude", damping=0.1, text="text.txt+sampled",
+    eval_text="text.txt", window=32, calibration_tokens=128, scored_tokens=64, workdir="run",
+)
+for old, new in zip(before, settings()):
+    assert old == new, (old, new)
+assert not {"absl.flags", "experiments", "torch"} & sys.modules.keys()
+"""
+
+
+@pytest.mark.slow
+def test_the_function_changes_no_setting_of_its_process(tmp_path):
+    tiny.write_folder(tmp_path / "hub", "tied")
+    (tmp_path / "text.txt").write_text(tiny.TEXT, "utf-8")
+    subprocess.run([sys.executable, "-c", CALLER], cwd=tmp_path, check=True)
+    assert (tmp_path / "run/pruned.gguf").exists()
+
+
+@pytest.mark.slow
+def test_help_works_without_the_extra():
+    program = """
+import runpy, sys
+sys.modules |= dict.fromkeys(["gguf", "huggingface_hub", "jinja2", "safetensors", "tokenizers"])
+runpy.run_module("experiments.llama", run_name="__main__")
+"""
+    done = subprocess.run([sys.executable, "-c", program, "--help"], capture_output=True, text=True)
+    assert "--megabytes" in done.stdout and "Traceback" not in done.stderr

@@ -1,22 +1,20 @@
 """Agreement with transformers and llama.cpp. .ci/run installs both."""
 
-import contextlib
 import io
-import os
 
 import gguf
 import numpy as np
 import pytest
 
 from admm.jobs.errors import UserError
-from admm.recipes import run
-from admm.recipes.llama import byte_pairs, gguf_file, hub_folder, legacy, tokenizer
-from admm.recipes.texts import documents, downloads
+from admm.recipes import sources
+from admm.recipes.llama import blocks, gguf_file, gguf_output, hub_folder, settings, tokenizer
 from experiments import llama
 from tests.admm.recipes.llama import tiny
 from tests.admm.recipes.llama.test_llama import SMALL, logits
 from tests.helpers import optional
 
+pytestmark = pytest.mark.slow
 torch, transformers = optional("torch"), optional("transformers")
 PROSE = "It's 12345 o'clock:  THEY'LL say\n\n  “naïve” 東京 🙂\tand the end.  \n"
 
@@ -31,7 +29,7 @@ def their_logits(folder, tokens, **options):
 def pruned(source, folder, *more):
     (folder / "text").write_text(tiny.TEXT, "utf-8")
     flags = f"--weights={source}", f"--text={folder / 'text'}", f"--workdir={folder / 'run'}"
-    return folder / "run" / llama.main([*SMALL, *flags, *more])["output"]
+    return folder / "run" / llama.main([*SMALL, *flags, *more])["outputs"][0]
 
 
 @pytest.mark.parametrize("variant", tiny.VARIANTS)
@@ -111,7 +109,7 @@ def test_narrow_mlps_give_a_smaller_gguf_of_the_same_types(in_llama_cpp, tmp_pat
     assert np.abs(logits(gguf_file.open_model(path), tokens) - expected).mean() < 0.05
 
 
-@pytest.mark.parametrize("alias", byte_pairs.ALIASES)
+@pytest.mark.parametrize("alias", tokenizer.ALIASES)
 def test_aliases_of_splitters(in_llama_cpp, tmp_path, alias):
     path = tiny.write_gguf(tmp_path / "model.gguf", "tied", splitter=alias)
     ours = gguf_file.open_model(path).tokenizer
@@ -178,20 +176,18 @@ def test_a_sentencepiece_vocabulary():
     )
 
 
-@pytest.mark.skipif(not os.environ.get("REAL_MODELS"), reason="Set REAL_MODELS=1 to download it.")
-def test_the_real_model(in_llama_cpp):
-    with contextlib.ExitStack() as stack:
-        path = downloads.fetch(stack, *legacy.LLAMA_MODEL, "--weights")
-        [prose] = documents.read(downloads.text("speeches", stack))
-        assert (run.digest_of_files([path]), run.digest_of_text(prose)) == (
-            legacy.LLAMA_DIGEST,
-            legacy.LLAMA_TEXT_DIGEST,
-        )
-        model = gguf_file.open_model(path)
-        text = prose[-600:] + PROSE
-        assert model.tokenizer.encode(text) == in_llama_cpp(path, text)[0]
-        tokens = model.tokenizer.encode(prose[-200_000:])
-        theirs = transformers.AutoTokenizer.from_pretrained(path.parent, gguf_file=path.name)
-        assert tokens == theirs.encode(prose[-200_000:])
-        expected = their_logits(path.parent, tokens[:128], gguf_file=path.name)
-        np.testing.assert_allclose(logits(model, tokens[:128]), expected, atol=2e-3)
+def test_the_default_model_from_the_hub(in_llama_cpp, tmp_path):
+    folder, text = sources.locate(settings.MODEL), f"<|im_start|>user\n{PROSE}"
+    model = hub_folder.open_model(folder)
+    theirs = transformers.AutoTokenizer.from_pretrained(folder)
+    tokens = model.tokenizer.start + model.tokenizer.encode(text)
+    assert tokens == theirs.encode(text) and model.chat.template == theirs.chat_template
+    expected = their_logits(folder, tokens)
+    [found] = blocks.predictor(model, [np.array([tokens])])(0)
+    np.testing.assert_allclose(found, expected, atol=2e-3)
+
+    layout = gguf_output.layout(model)
+    halves = gguf_output.all_matrices_in(layout, gguf.GGMLQuantizationType.F16)
+    gguf_output.write(layout, tmp_path / "model.gguf", halves, lambda leaf: None)
+    their_tokens, converted = in_llama_cpp(tmp_path / "model.gguf", text)
+    assert their_tokens == tokens and np.abs(converted - expected).mean() < 0.05

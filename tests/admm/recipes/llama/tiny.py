@@ -6,7 +6,7 @@ import gguf
 import numpy as np
 import safetensors.numpy
 
-from admm.recipes.llama import gguf_config, hub_folder
+from admm.recipes.llama import gguf_file, hub_folder
 
 WIDTH, HEADS, KEY_HEADS, HIDDEN = 32, 4, 2, 64
 LLAMA3 = {
@@ -155,7 +155,7 @@ def write_gguf(
             w = w.reshape(-1, 2, WIDTH // HEADS // 2, WIDTH).swapaxes(1, 2).reshape(w.shape)
         stored = gguf.GGMLQuantizationType[kind if w.ndim == 2 else "F32"]
         writer.add_tensor(
-            _name(gguf_config.SPELLING, *key), gguf.quantize(w, stored), raw_dtype=stored
+            _name(gguf_file.SPELLING, *key), gguf.quantize(w, stored), raw_dtype=stored
         )
     writer.write_header_to_file()
     writer.write_kv_data_to_file()

@@ -9,18 +9,8 @@ import pytest
 
 from admm import extend
 from admm.jobs.errors import UserError
-
-pytest.importorskip("gguf")
-
-from admm.recipes.llama import (
-    defaults,
-    gguf_output,
-    model,
-    sizes,
-    types,  # noqa: E402
-)
-from admm.recipes.llama.sizes import choice, divergences, knapsack, sensitivity
-from tests.admm.recipes.llama import tiny  # noqa: E402
+from admm.recipes.llama import checkpoint, gguf_file, gguf_output, network, sizes, types
+from tests.admm.recipes.llama import tiny
 
 WINDOWS = np.random.default_rng(0).integers(len(tiny.TOKENS), size=(32, 32), dtype=np.int32)
 
@@ -37,14 +27,14 @@ def least_loss(all_sizes, losses, limit):
 
 @pytest.mark.parametrize("most_steps", [10**6, 20])
 def test_the_knapsack_fits_and_matches_brute_force(rng, monkeypatch, most_steps):
-    monkeypatch.setattr(knapsack, "_MOST_STEPS", most_steps)
+    monkeypatch.setattr(sizes, "_MOST_STEPS", most_steps)
     for _ in range(100):
         counts = rng.integers(1, 5, size=rng.integers(1, 6))
         all_sizes = [(7 + 32 * rng.integers(40, size=count)).tolist() for count in counts]
         losses = [rng.random(count).tolist() for count in counts]
         smallest = sum(map(min, all_sizes))
         limit = int(rng.integers(smallest, sum(map(max, all_sizes)) + 2))
-        places = knapsack.best_options(all_sizes, losses, limit)
+        places = sizes.best_options(all_sizes, losses, limit)
         assert total(all_sizes, places) <= limit
         slack = 0 if most_steps > limit else len(counts) * -(-(limit - smallest) // most_steps)
         assert total(losses, places) <= least_loss(all_sizes, losses, limit - slack) + 1e-12
@@ -52,7 +42,7 @@ def test_the_knapsack_fits_and_matches_brute_force(rng, monkeypatch, most_steps)
 
 @pytest.fixture(scope="module")
 def source(tmp_path_factory):
-    return defaults.open_model(tiny.write_gguf(tmp_path_factory.mktemp("m") / "m.gguf", "tied"))
+    return gguf_file.open_model(tiny.write_gguf(tmp_path_factory.mktemp("m") / "m.gguf", "tied"))
 
 
 @pytest.fixture(scope="module")
@@ -69,15 +59,13 @@ def size_of(layout, chosen):
 
 
 def test_the_estimates_are_near_the_divergences_of_rounded_matrices(source, monkeypatch):
-    monkeypatch.setattr(
-        sensitivity, "uncorrected_share", lambda hessian: 1
-    )  # Nothing is made up for.
+    monkeypatch.setattr(sizes, "uncorrected_share", lambda hessian: 1)  # Nothing is made up for.
     type = types.named("Q8_0")
-    leaves = [model.TABLE, "block0/key/weight", "block0/out/weight", "block1/down/weight"]
-    estimates = choice.estimate(source, WINDOWS, dict.fromkeys(leaves, [type]))
+    leaves = [network.TABLE, "block0/key/weight", "block0/out/weight", "block1/down/weight"]
+    estimates = sizes.estimate(source, WINDOWS, dict.fromkeys(leaves, [type]))
 
-    params = model.load(source)
-    logits = jax.jit(lambda params: model.logits(source.architecture, params, WINDOWS))
+    params = checkpoint.load(source)
+    logits = jax.jit(lambda params: network.logits(source.architecture, params, WINDOWS))
     dense = np.float64(logits(params))
     p = np.exp(dense) / np.exp(dense).sum(axis=-1, keepdims=True)
     for leaf in leaves:
@@ -92,7 +80,7 @@ def test_the_share_that_is_left_is_the_variance_that_smaller_inputs_do_not_expla
     # The first input is twice the second, the third is independent, and the last is always zero.
     hessian = np.float32([[4, 2, 0, 0], [2, 1, 0, 0], [0, 0, 9, 0], [0, 0, 0, 0]])
     wanted = [1 - 1 / (1 + extend.DAMPING), 1, 1, 1]
-    np.testing.assert_allclose(sensitivity.uncorrected_share(hessian), wanted, rtol=1e-5)
+    np.testing.assert_allclose(sizes.uncorrected_share(hessian), wanted, rtol=1e-5)
 
 
 def test_the_rows_that_matter_are_the_ones_that_are_sampled(rng):
@@ -104,14 +92,14 @@ def test_the_rows_that_matter_are_the_ones_that_are_sampled(rng):
     errors = (
         types.decoded(type, types.rounded(type, weights[[17, 4000]])) - weights[rows > 0]
     ) ** 2
-    measured = sensitivity.Sensitivity("", rows, np.full(32, 0.5))
-    found = divergences.estimate(weights, measured, [type])
+    measured = sizes.ErrorCost("", rows, np.full(32, 0.5))
+    found = sizes.divergences(weights, measured, [type])
     assert found == pytest.approx([0.5 * errors.sum(axis=1) @ [3, 1]], rel=0.1)
-    assert divergences.estimate(0 * weights, measured, [type]) == [0]
+    assert sizes.divergences(0 * weights, measured, [type]) == [0]
 
 
 def test_the_choice_is_the_best_of_all_files_that_fit(layout, rng):
-    leaves = [model.TABLE, "block0/key/weight", "block1/down/weight"]
+    leaves = [network.TABLE, "block0/key/weight", "block1/down/weight"]
     options = dict.fromkeys(leaves, [types.named(name) for name in ("Q4_0", "Q5_0", "Q8_0")])
     losses = {leaf: np.sort(rng.random(3))[::-1] for leaf in leaves}
     files = {}
@@ -121,7 +109,7 @@ def test_the_choice_is_the_best_of_all_files_that_fit(layout, rng):
     all_sizes = {size_of(layout, chosen) for chosen in files.values()}
     for limit in all_sizes | {size - 1 for size in all_sizes - {min(all_sizes)}}:
         best = min(loss for loss, chosen in files.items() if size_of(layout, chosen) <= limit)
-        assert choice.best_within(layout, limit, options, losses) == files[best]
+        assert sizes.best_within(layout, limit, options, losses) == files[best]
 
 
 def test_the_written_file_fits_and_pruned_matrices_keep_their_zeros(source, layout, tmp_path):

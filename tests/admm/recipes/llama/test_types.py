@@ -5,18 +5,14 @@ import functools
 import os
 from pathlib import Path
 
+import gguf
 import numpy as np
 import pytest
 
 import admm
 from admm import extend
 from admm.recipes import baselines
-from tests.admm.pretrained.test_pretrained import correlated, product
-
-gguf = pytest.importorskip("gguf")
-
-from admm.recipes.llama import types  # noqa: E402
-from admm.recipes.llama.types import tables  # noqa: E402
+from admm.recipes.llama import types
 
 RNG = np.random.default_rng(0)
 IMPORTANCE = RNG.lognormal(size=512).astype("f")
@@ -43,6 +39,11 @@ def projected(type):
     """Returns the solved weights [row, input], and their bytes."""
     on_grid = types.nearest(type, MATRIX.T, np.sqrt(IMPORTANCE)[:, None])
     return np.asarray(type.weights(on_grid)).T, type.encode(on_grid)
+
+
+def correlated(rng, *shape):
+    mixing = np.eye(shape[-1]) + rng.normal(0, 0.5, (shape[-1],) * 2)
+    return (rng.normal(size=shape) @ mixing).astype("f")
 
 
 def squared_errors(found, wanted):
@@ -77,6 +78,7 @@ def test_f16_rounds_as_numpy_does():
 
 
 @pytest.mark.parametrize("type", types.QUANTIZED, ids=str)
+@pytest.mark.slow
 def test_plain_rounding_is_about_as_close_as_that_of_ggml(type):
     libraries = list(Path(os.environ.get("LLAMA_CPP", "absent")).glob("lib/libggml-base.so"))
     if not libraries:
@@ -94,6 +96,7 @@ def test_plain_rounding_is_about_as_close_as_that_of_ggml(type):
 
 
 @pytest.mark.parametrize("name", ["IQ4_XS", "Q2_K"])
+@pytest.mark.slow
 def test_admm_beats_gptq_which_beats_rounding_in_what_the_file_holds(rng, name):
     type = types.named(name)
     x, w = correlated(rng, 2000, 256), rng.normal(size=(256, 32)).astype("f")
@@ -106,11 +109,12 @@ def test_admm_beats_gptq_which_beats_rounding_in_what_the_file_holds(rng, name):
     assert errors[0] < errors[1] < 0.95 * errors[2]
 
 
+@pytest.mark.slow
 def test_a_whole_model_takes_a_type_and_keeps_its_zeros(rng, tmp_path):
     type = types.named("q4_0")
     x, w = correlated(rng, 200, 32), rng.normal(size=(32, 8)).astype("f")
     w[rng.random(w.shape) < 0.5] = 0
-    quantized = extend.quantize_with(product, w, [x], type, damping=0.01, report=None)
+    quantized = extend.quantize_with(lambda w, x: x @ w, w, [x], type, damping=0.01, report=None)
     [layer] = quantized.layers.values()
     data = type.encode(extend.OnGrid(layer.codes, layer.scales))
     np.testing.assert_array_equal(types.decoded(type, data).T, quantized.params)
@@ -123,7 +127,7 @@ def test_a_whole_model_takes_a_type_and_keeps_its_zeros(rng, tmp_path):
 def test_a_table_is_the_same_in_pieces(monkeypatch):
     type = types.named("Q4_0")
     table = np.vstack([MATRIX, MATRIX, MATRIX[:-1]])  # The last piece overlaps the second.
-    monkeypatch.setattr(tables, "_PIECE", MATRIX.size)
+    monkeypatch.setattr(types, "_PIECE", MATRIX.size)
     weights = types.decoded(type, types.rounded(type, table))
     np.testing.assert_array_equal(weights[len(MATRIX) :], weights[: -len(MATRIX)])
 
@@ -150,6 +154,7 @@ def test_gptq_solves_a_singular_problem_with_next_to_no_damping(rng):
     assert np.linalg.norm(x @ (found - w)) < 0.1 * np.linalg.norm(x @ w)
 
 
+@pytest.mark.slow
 def test_a_solved_table_has_closer_outputs_than_a_rounded_one(rng):
     type = types.named("IQ4_XS")
     x, table = correlated(rng, 2000, 256), rng.normal(size=(32, 256)).astype("f")

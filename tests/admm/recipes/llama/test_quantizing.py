@@ -1,4 +1,6 @@
+import re
 import shutil
+from unittest import mock
 
 import gguf
 import numpy as np
@@ -7,11 +9,12 @@ import pytest
 from admm import extend
 from admm.jobs import memory
 from admm.jobs.errors import UserError
-from admm.recipes.llama import gguf_file, model, text, types
-from admm.recipes.llama.quantizing import blocks, tables
+from admm.recipes import sources
+from admm.recipes.llama import blocks, compress, describe, gguf_file, quantizing, text, types
 from admm.recipes.texts import downloads
 from experiments import llama
 from tests.admm.recipes.llama import tiny
+from tests.helpers import ROOT
 
 SMALL = ["--window=32", "--calibration_tokens=512", "--scored_tokens=128"]
 OTHER_TEXT = tiny.TEXT.upper()
@@ -58,7 +61,7 @@ def test_a_folder_becomes_a_gguf_whose_logits_give_the_scores(files, whole):
     written = gguf_file.open_model(files / "whole/pruned.gguf")
     windows = text.windows(OTHER_TEXT.strip(), written.tokenizer, 32, 0, 128, 0)["test"]
     dense = np.array([tiny.numpy_logits("tied", window) for window in windows])
-    quantized = np.array(model.predictor(written)(windows))
+    quantized = np.array(blocks.predictor(written, [windows])(0))
     log_p, log_q = (x - np.logaddexp.reduce(x, -1, keepdims=True) for x in (dense, quantized))
     expected = (np.exp(log_p) * (log_p - log_q)).sum(-1).mean()
     assert divergence(whole, "other.txt") == pytest.approx(expected, rel=1e-2)
@@ -66,17 +69,22 @@ def test_a_folder_becomes_a_gguf_whose_logits_give_the_scores(files, whole):
     calibration = text.windows(tiny.TEXT.strip(), written.tokenizer, 32, 512, 128, 0)["calibration"]
     np.testing.assert_array_equal(np.load(files / "whole/calibration.npy"), calibration)
     assert str(files) not in (files / "whole/results.json").read_text()
+    finished = compress(workdir=files / "whole")
+    assert describe(finished) == describe(whole)
+    assert f"{divergence(whole):.4f}" in describe(whole)
 
 
+@pytest.mark.slow
 def test_llama_cpp_gives_the_same_logits(in_llama_cpp, files, whole):
     tokens, expected = in_llama_cpp(files / "whole/pruned.gguf", PROSE)
     written = gguf_file.open_model(files / "whole/pruned.gguf")
-    [found] = model.predictor(written)(np.array([tokens]))
+    [found] = blocks.predictor(written, [np.array([tokens])])(0)
     # llama.cpp also rounds the activations, to 8 bits. That is far less than our 4 bits change.
     from_quantizing = np.abs(tiny.numpy_logits("tied", tokens) - expected).mean()
     assert np.abs(found - expected).mean() < 0.2 * from_quantizing
 
 
+@pytest.mark.slow
 def test_admm_is_closer_than_nearest_rounding(files, whole, tmp_path):
     nearest = command(files, "tied", tmp_path, "--quantize=IQ4_NL", "--method=nearest")
     assert divergence(whole) < 0.8 * divergence(nearest)
@@ -85,18 +93,21 @@ def test_admm_is_closer_than_nearest_rounding(files, whole, tmp_path):
 def test_a_killed_run_goes_on_from_its_last_block(files, whole, tmp_path, monkeypatch, capsys):
     solve, solved_blocks = blocks._solve_block, []
 
-    def dying(stack, params, number, *others):
-        solved_blocks.append(number)
-        if solved_blocks == [0, 1]:
+    def dying(stack, params, block, *others):
+        solved_blocks.append(block)
+        if solved_blocks == ["block0", "block1"]:
             raise KeyboardInterrupt
-        return solve(stack, params, number, *others)
+        return solve(stack, params, block, *others)
 
     monkeypatch.setattr(blocks, "_solve_block", dying)
     with pytest.raises(KeyboardInterrupt):
         command(files, "tied", tmp_path, "--quantize=IQ4_NL")
     assert not (tmp_path / "pruned.gguf").exists()
-    resumed = command(files, "tied", tmp_path, "--quantize=IQ4_NL")
-    assert solved_blocks == [0, 1, 1] and "Resuming after 1 of 2 blocks" in capsys.readouterr().out
+    other = files / "other.txt"
+    texts = {"text": files / "text.txt", "eval_text": other, "damping_text": other}
+    resumed = compress(files / "tied", workdir=tmp_path, **texts)
+    assert solved_blocks == ["block0", "block1", "block1"]
+    assert "Resuming after 1 of 2 blocks" in capsys.readouterr().out
     assert resumed["layers"] == whole["layers"]
     assert (tmp_path / "pruned.gguf").read_bytes() == (files / "whole/pruned.gguf").read_bytes()
     with pytest.raises(UserError, match="holds another run"):
@@ -112,7 +123,7 @@ def test_the_damping_is_that_whose_aim_does_best_on_held_out_rows(rng):
         dense_x = np.float32(1.2 * x + noise * rng.normal(size=x.shape))
         streams = extend.Streams(list(dense_x), list(x), held_out=1)
         stack = extend.Blockwise(lambda p, x: x @ p["weight"], params, streams)
-        found = blocks.damped_aims(next(stack.walk(params, ["weight"])), given=0)
+        found = quantizing.damped_aims(next(stack.walk(params, ["weight"])), given=0)
         chosen.add(found.damping)
 
         gap = (dense_x - x) @ params["weight"]
@@ -131,33 +142,20 @@ def test_the_damping_is_that_whose_aim_does_best_on_held_out_rows(rng):
 def test_a_new_chat_template_makes_another_run(files, whole, tmp_path):
     moved = shutil.copytree(files / "tied", tmp_path / "moved")
     assert command(files, moved, files / "whole", "--quantize=IQ4_NL")["model"] == "tied"
-    (moved / "chat_template.jinja").write_text("{{ messages[0].content }}!")
+    (moved / "tokenizer_config.json").write_text('{"chat_template": "{{ messages }}!"}')
     with pytest.raises(UserError, match="metadata was"):
         command(files, moved, files / "whole", "--quantize=IQ4_NL")
-
-
-def test_a_short_part_of_a_mixture_is_not_scored_where_it_calibrates(files, tmp_path):
-    short = tmp_path / "short.txt"
-    source = gguf_file.open_model(files / "qwen2.gguf")
-    short.write_text(tiny.TEXT[:440], "utf-8")
-    windows = len(source.tokenizer.encode(tiny.TEXT[:440].strip())) // 32
-    assert 8 < windows < 8 + 4  # Calibration takes 8 of them, and scoring would take 4.
-    mixture = f"--text={files / 'other.txt'}+{short}"
-    flags = "--quantize=Q8_0", "--method=nearest", "--damping=0.1", f"--eval_text={short}"
-    results = command(files, "qwen2.gguf", tmp_path / "run", mixture, *flags)
-    assert results["scores"]["short.txt"]["examples"] == windows - 8
-    assert results["config"]["text"] == "other.txt+short.txt"
 
 
 @pytest.mark.parametrize("variant", ["tied", "qwen2"])
 def test_only_a_head_of_its_own_makes_up_for_the_blocks(variant, tmp_path, rng, monkeypatch):
     source = gguf_file.open_model(tiny.write_gguf(tmp_path / "model.gguf", variant))
-    leaf = model.head_leaf(source.architecture)
+    leaf = source.architecture.head
     dense = rng.normal(size=(4, 50, tiny.WIDTH)).astype("f")
     drifted = dense + np.roll(dense, 1, axis=-1) / 3
     monkeypatch.setattr(types, "solved", lambda _, aim, hessian, damping, solver: (aim, hessian))
-    recipe = blocks.Recipe(None, {leaf: types.named("Q4_0")}, (), damping=0.05)
-    aim, hessian = tables.solved_head(source, recipe, extend.Streams([dense], [drifted]))
+    quantizer = quantizing.Quantizer(None, {leaf: types.named("Q4_0")}, (), damping=0.05)
+    aim, hessian = quantizing.solved_head(source, quantizer, extend.Streams([dense], [drifted]))
 
     def normed(stream):
         rows = stream.reshape(-1, tiny.WIDTH)
@@ -171,6 +169,7 @@ def test_only_a_head_of_its_own_makes_up_for_the_blocks(variant, tmp_path, rng, 
     np.testing.assert_allclose(aim.T, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_narrow_mlps_and_zeros_survive_quantizing(files, tmp_path, capsys):
     keep = "--keep=*/up:channels:32,*/query:2:4"
     flags = "--quantize=Q3_K", "--method=nearest", "--exclude=block1/out", "--damping=0.1"
@@ -184,11 +183,12 @@ def test_narrow_mlps_and_zeros_survive_quantizing(files, tmp_path, capsys):
     assert np.count_nonzero(written.read("block1/query/weight").reshape(-1, 4), axis=1).max() == 2
     for leaf in ("block1/out/weight", "block1/key/bias"):
         np.testing.assert_array_equal(written.read(leaf), source.read(leaf))
-    assert results["bytes"]["pruned"] == (tmp_path / "pruned.gguf").stat().st_size
+    assert results["models"]["pruned"]["bytes"] == (tmp_path / "pruned.gguf").stat().st_size
 
 
+@pytest.mark.slow
 def test_the_size_is_a_hard_limit(files, whole, tmp_path):
-    limit = whole["bytes"]["pruned"] - 1000  # Only a coarser table can save that.
+    limit = whole["models"]["pruned"]["bytes"] - 1000  # Only a coarser table can save that.
     flags = f"--megabytes={limit / 1e6}", "--method=nearest", "--damping=0.1"
     results = command(files, "tied", tmp_path, *flags)
     assert 0.9 * limit < (tmp_path / "pruned.gguf").stat().st_size <= limit
@@ -196,27 +196,17 @@ def test_the_size_is_a_hard_limit(files, whole, tmp_path):
     assert divergence(results) < 2 * divergence(whole)
 
 
-def test_the_default_texts_are_of_other_kinds_than_the_calibration(files, tmp_path, monkeypatch):
-    seen = {}
-
-    def note_and_stop(about, job, stages):
-        seen.update(settings=about.settings, job=job)
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(downloads, "text", lambda name, stack: files / "other.txt")
-    monkeypatch.setattr("experiments.pretrained.run.perform", note_and_stop)
-    expected = {
-        "": ["speeches", "news", "manuals", "dialogues"],
-        "mixed+news": ["speeches", "manuals", "dialogues"],
-        "wikipedia": ["wikipedia", "speeches", "news", "manuals", "dialogues"],
-    }
-    for name, scored in expected.items():
-        with pytest.raises(KeyboardInterrupt):
-            llama.main([*SMALL, f"--weights={files / 'tied'}", "--quantize=Q4_0", f"--text={name}"])
-        texts = seen["job"].texts
-        assert list(texts.scored) == scored and seen["settings"]["keep"] == ""
-        tested = set(map(bytes, texts.scored["manuals"]))
-        assert len(texts.held_out) and tested.isdisjoint(map(bytes, texts.held_out))
+@pytest.mark.slow
+def test_the_limit_holds_when_the_header_grows_during_a_run(files, whole, tmp_path, monkeypatch):
+    limit = whole["models"]["pruned"]["bytes"] - 1000
+    flags = f"--megabytes={limit / 1e6}", "--method=nearest", "--damping=0.1"
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(quantizing, "write", mock.Mock(side_effect=KeyboardInterrupt))
+        command(files, "tied", tmp_path / "run", *flags)
+    renamed = shutil.copytree(files / "tied", tmp_path / ("long" * 60))
+    command(files, renamed, tmp_path / "run", *flags)
+    written = tmp_path / "run/pruned.gguf"
+    assert written.stat().st_size <= limit and "general.name" not in gguf.GGUFReader(written).fields
 
 
 @pytest.mark.parametrize(
@@ -248,3 +238,16 @@ def test_a_quantized_source_gets_a_warning(files, monkeypatch, tmp_path, capsys)
     with pytest.raises(UserError, match="Quantizing small.gguf needs .* GB"):
         command(files, "small.gguf", tmp_path, "--quantize=Q4_0")
     assert "quantized already (Q4_1)" in "".join(capsys.readouterr())
+
+
+@pytest.mark.slow
+def test_the_manuals_example_runs_with_all_defaults(files, tmp_path, monkeypatch, rng):
+    """A tiny model and random words stand in for the downloads."""
+    (tmp_path / "words").write_text("".join(rng.choice([*"abcdefg "], 60_000)))
+    monkeypatch.setattr(downloads, "text", lambda name, stack: tmp_path / "words")
+    monkeypatch.setattr(sources, "locate", lambda name: files / "tied")
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs/llama.md").read_text("utf-8")
+    [example] = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    exec(example, {})
+    assert np.load("runs/small/calibration.npy").size == 40960

@@ -1,0 +1,370 @@
+"""--quantize and --megabytes: putting a model's matrices onto the types of GGUF.
+
+A layer's target weights, or "aim", are the damped least-squares solution of its regression in
+floats. A solver then rounds them onto the grid of the layer's type.
+
+Two matrices lie outside the blocks. A row of the embedding table is looked up alone, so it can only
+be rounded. That happens first, and the blocks then see its errors. The head is a layer like any
+other, and is solved last. A tied model has one matrix for both, which is solved as a head unless
+its type is so fine that rounding will do.
+"""
+
+import collections
+import functools
+import math
+import warnings
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from admm import extend
+from admm.extend import Named, OnGrid, PosedLayers, Streams
+from admm.jobs import memory
+from admm.jobs.errors import UserError, blame_user
+from admm.jobs.settings import read_patterns
+from admm.recipes import baselines, run, storage
+from admm.recipes.llama import blocks, gguf_output, network, sizes, types
+from admm.recipes.llama.blocks import Note
+from admm.recipes.llama.checkpoint import Checkpoint
+from admm.recipes.llama.network import TABLE, Architecture
+from admm.recipes.llama.pruning import BlockBudget
+from admm.recipes.llama.settings import LlamaRequest
+from admm.recipes.run import Product
+
+Types = dict[str, types.Type]  # By leaf.
+Solver = Callable[..., OnGrid]  # As `extend.solve_on_grid`.
+
+SOLVERS: dict[str, Solver] = {
+    "admm": extend.solve_on_grid,
+    "gptq": baselines.gptq,
+    "nearest": baselines.nearest,
+}
+_FIRST_DAMPING = 0.3
+_STRONGER_DAMPINGS = (1.0, 3.0)
+_WEAKER_DAMPINGS = (0.1, 0.03)
+_BITS_THAT_NEED_NO_SOLVER = 8
+_PREFIX = "quantized."  # Of the checkpoints with the matrices' bytes.
+
+
+class Selection(NamedTuple):
+    """What is known before the long work. All is empty for a run that only prunes."""
+
+    matrices: list[str]  # The leaves that are quantized.
+    types: Types  # Empty under --megabytes, where the calibration's tokens decide them.
+    fallbacks: list[str]  # Sentences on the matrices that do not get the type of --quantize.
+
+
+class Quantizer(NamedTuple):
+    """How the matrices get onto their grids."""
+
+    solver: Solver
+    types: Types  # Of all leaves that are quantized.
+    sparse: Collection[str]  # The leaves whose zeros must stay.
+    damping: float  # With 0, the held-out batches choose the damping of each aim.
+
+    @property
+    def solver_damping(self) -> float:
+        """The damping with which the solver rounds an aim."""
+        return self.damping or extend.DAMPING
+
+
+class Aims(NamedTuple):
+    """Those of some layers that read the same inputs."""
+
+    damping: float
+    hessian: Array
+    weights: Named
+
+
+def requested_type(request: LlamaRequest) -> types.Type | None:
+    if not request.quantize:
+        return None
+    try:
+        return types.named(request.quantize)
+    except ValueError as error:
+        raise UserError(f"--quantize: {error}") from error
+
+
+def select(request: LlamaRequest, source: Checkpoint, budget: BlockBudget) -> Selection:
+    """Finds the matrices and their types, or refuses what cannot be written."""
+    if not request.quantizes:
+        return Selection([], {}, [])
+    layout = gguf_output.layout(source, budget.hidden)
+    matrices = [leaf for leaf, shape in layout.shapes.items() if len(shape) == 2]
+    with blame_user():
+        patterns = read_patterns(request.exclude)
+        excluded = extend.excluded(patterns, list(layout.shapes), matrices)
+    matrices = [leaf for leaf in matrices if leaf not in excluded]
+    if not matrices:
+        raise UserError("--exclude leaves no matrix to quantize.")
+    if source.quantized_types:
+        warnings.warn(
+            f"The model is quantized already ({', '.join(source.quantized_types)}). Its errors add "
+            "to the new ones, and the scores do not show them, since they compare with this file. "
+            "Start from the model's 16-bit weights if you can.",
+            stacklevel=1,
+        )
+
+    wanted = requested_type(request)
+    if wanted is None:
+        sizes.check(layout, _limit_in_bytes(request), leaves=matrices, keep_zeros=budget.sparse)
+        return Selection(matrices, {}, [])
+    if budget.sparse and not wanted.keeps_zeros:
+        suitable = [name for name in types.NAMES if types.named(name).keeps_zeros]
+        raise UserError(
+            f"{wanted.name} has no level that is exactly zero, so it cannot hold single weights "
+            f"that --keep prunes. These types can: {', '.join(suitable)}."
+        )
+    chosen = {}
+    for leaf in matrices:
+        _, inputs = layout.shapes[leaf]
+        is_head = leaf == source.architecture.head
+        chosen[leaf] = _type_of_matrix(wanted, inputs, is_head)
+    return Selection(matrices, chosen, _fallbacks(wanted, chosen, layout, source.architecture))
+
+
+def _type_of_matrix(wanted: types.Type, inputs: int, is_head: bool) -> types.Type:
+    """Follows llama.cpp, so that the file is as large as llama-quantize's for that type."""
+    finest_k_quant = types.named("Q6_K")
+    if is_head and wanted.bits_per_weight < finest_k_quant.bits_per_weight:
+        wanted = finest_k_quant  # No later layer can make up for the head's errors.
+    return types.for_rows(wanted, inputs)
+
+
+def _fallbacks(
+    wanted: types.Type, chosen: Types, layout: gguf_output.Layout, architecture: Architecture
+) -> list[str]:
+    """Returns a sentence for each length of rows that the type of --quantize cannot hold."""
+    leaves_by_case = collections.defaultdict(list)
+    for leaf, found in chosen.items():
+        if found != wanted and leaf != architecture.head:
+            _, inputs = layout.shapes[leaf]
+            leaves_by_case[inputs, found.name].append(leaf)
+
+    sentences = []
+    for (inputs, name), leaves in leaves_by_case.items():
+        layers = ", ".join(dict.fromkeys(map(blocks.role_of, leaves)))
+        sentences.append(
+            f"{wanted.name} cannot hold rows of {inputs:,} weights, so {len(leaves)} "
+            f"matrices fall back to {name}: {layers}."
+        )
+    return sentences
+
+
+def _limit_in_bytes(request: LlamaRequest) -> int:
+    return int(round(request.megabytes * 1e6, 3))  # In floats, 8.2 × 10⁶ falls short of 8,200,000.
+
+
+def bytes_on_device(request: LlamaRequest, architecture: Architecture) -> float:
+    """Estimates the peak size of the arrays. The counts below are of numbers in float32."""
+    width, hidden = architecture.width, architecture.hidden
+    batch_tokens = max(request.window, blocks.BATCH_TOKENS)
+    # The dense model runs beside the quantized one, so each token's activations are held twice.
+    activations = 2 * request.calibration_tokens * (hidden + 2 * width)
+    block_weights = 2 * (3 * hidden * width + 4 * width**2)
+    # XᵀX and XᵀR of the widest layer, for the fitted tokens and for the held-out ones.
+    sums = 2 * (hidden**2 + hidden * width)
+    solver = 4 * hidden**2 + 16 * hidden * width
+    quantizing = activations + block_weights + sums + solver
+    attention = 3 * batch_tokens * request.window * architecture.heads
+    scoring = (4 * batch_tokens + 2 * width) * architecture.vocabulary
+    return 4 * (max(quantizing, scoring) + attention)
+
+
+def choose_types(
+    request: LlamaRequest,
+    source: Checkpoint,
+    budget: BlockBudget,
+    selection: Selection,
+    windows: np.ndarray,
+    folder: Path,
+) -> Types:
+    """Returns the type of each matrix. `source` has been pruned to the budget."""
+    for sentence in selection.fallbacks:
+        print(sentence, flush=True)
+    if selection.types:
+        return selection.types
+
+    def choose() -> Product:
+        chosen = sizes.choose(
+            source,
+            gguf_output.layout(source, budget.hidden),
+            windows,
+            _limit_in_bytes(request),
+            leaves=selection.matrices,
+            keep_zeros=budget.sparse,
+            scratch=folder / storage.CHECKPOINTS,
+        )
+        return Product({}, {"types": {leaf: found.name for leaf, found in chosen.items()}})
+
+    choice, _ = run.stage(folder, "choice of types", choose)
+    memory.release()
+    return {leaf: types.named(name) for leaf, name in choice.notes["types"].items()}
+
+
+def quantize(
+    source: Checkpoint,
+    quantizer: Quantizer,
+    batches: list[np.ndarray],
+    held_out: np.ndarray,
+    folder: Path,
+) -> dict[str, Note]:
+    """Saves the bytes of all matrices as checkpoints, since together they may not fit in memory.
+
+    Returns:
+      For each matrix, its type. Those of the blocks also have their error and their damping.
+    """
+    chosen = quantizer.types
+
+    def is_only_rounded(leaf: str) -> bool:
+        is_head = leaf == source.architecture.head
+        return not is_head or chosen[leaf].bits_per_weight >= _BITS_THAT_NEED_NO_SOLVER
+
+    def rounded(leaf: str) -> np.ndarray:
+        return _saved(folder, leaf, lambda: types.rounded(chosen[leaf], source.read(leaf)))
+
+    def decode(leaf: str, data: np.ndarray) -> np.ndarray:
+        return types.decoded(chosen[leaf], data)
+
+    def first_streams() -> Streams:
+        if TABLE not in chosen or not is_only_rounded(TABLE):
+            return blocks.first_streams(source, batches, held_out)
+        table = rounded(TABLE)
+        return blocks.first_streams(
+            source, batches, held_out, lambda ids: decode(TABLE, table[ids])
+        )
+
+    solve = functools.partial(_solve_layers, source, quantizer)
+    compression = blocks.Compression("Quantizing", _PREFIX, chosen, solve, decode)
+    with blame_user():
+        streams, notes = blocks.solve(source, compression, first_streams(), folder)
+        memory.release()
+        for leaf in chosen.keys() - notes.keys():  # The table and the head.
+            if is_only_rounded(leaf):
+                rounded(leaf)
+            else:
+                _saved(folder, leaf, lambda: solved_head(source, quantizer, streams))
+    return {leaf: {"type": chosen[leaf].name} | notes.get(leaf, {}) for leaf in chosen}
+
+
+def _saved(folder: Path, leaf: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
+    """Returns the bytes of a leaf outside the blocks, from its checkpoint if it has one."""
+    name = blocks.checkpoint_of(_PREFIX, leaf)
+    if not (folder / storage.CHECKPOINTS / name).exists():
+        storage.write_checkpoint(folder, name, {leaf: compute()}, {"leaf": leaf})
+    return blocks.saved_data(folder, _PREFIX)(leaf)
+
+
+def _solve_layers(
+    source: Checkpoint, quantizer: Quantizer, layers: PosedLayers, leaves: list[str]
+) -> tuple[Named, Note]:
+    """Solves the layers of each type as one matrix, so that they share the factorizations of H.
+
+    Queries [576, 576] with keys and values [576, 192] are solved as [576, 960]. That changes
+    nothing, since no output affects another.
+    """
+    damping, hessian, aims = damped_aims(layers, quantizer.damping)
+    aims_by_type: dict[types.Type, Named] = collections.defaultdict(dict)
+    zeros = {}  # True where a pruned weight must stay zero, as [input, output].
+    for leaf, [aim] in zip(leaves, aims.values(), strict=True):
+        aims_by_type[quantizer.types[leaf]][leaf] = aim
+        is_sparse = leaf in quantizer.sparse
+        zeros[leaf] = source.read(leaf).T == 0 if is_sparse else np.zeros(aim.shape, bool)
+
+    data = {}
+    for grid, aim_by_leaf in aims_by_type.items():
+        aim = jnp.concatenate(list(aim_by_leaf.values()), axis=1)
+        is_zero = np.concatenate([zeros[leaf] for leaf in aim_by_leaf], axis=1)
+        rows = grid.encode(quantizer.solver(hessian, aim, is_zero, grid, quantizer.solver_damping))
+        ends = np.cumsum([part.shape[1] for part in aim_by_leaf.values()])
+        data |= dict(zip(aim_by_leaf, np.split(rows, ends[:-1]), strict=True))
+    return data, {"damping": damping}
+
+
+def damped_aims(layers: PosedLayers, given: float) -> Aims:
+    """Returns the aims with the `given` damping, or if that is 0, the best on the held-out text.
+
+    A layer's aim makes up for the errors of all earlier layers. Most of those are noise, so it is
+    the aim that overfits. Dampings are therefore compared before rounding, which runs only once.
+    Each costs a factorization, so the search goes from the middle for as long as the error falls.
+    """
+
+    def aims_with(damping: float) -> Aims:
+        return Aims(damping, *layers.hessian_and_aims(damping))
+
+    def squared_error(aims: Aims) -> float:
+        return sum(error**2 for error in layers.errors(aims.weights).values())
+
+    if given:
+        return aims_with(given)
+    ladders = [_STRONGER_DAMPINGS, _WEAKER_DAMPINGS]
+    return extend.climb(aims_with(_FIRST_DAMPING), ladders, aims_with, squared_error)
+
+
+def solved_head(source: Checkpoint, quantizer: Quantizer, streams: Streams) -> np.ndarray:
+    """Returns the head's bytes, from the streams after the last block.
+
+    The head has too many outputs to pose its problem whole. But H does not depend on the weights,
+    and the aim is linear in them. So we pose the problem of a head that is the identity. Its aim
+    M [width, width] turns any dense weights W₀ into their aim, M W₀.
+    """
+    architecture = source.architecture
+    scale = np.asarray(source.read("norm/scale"), np.float32)
+    params = {"scale": scale, "weight": np.eye(architecture.width, dtype=np.float32)}
+    stack = extend.Blockwise(functools.partial(network.apply_head, architecture), params, streams)
+    layers = next(stack.walk(params, ["weight"]))
+    _, [hessian], aims = damped_aims(layers, quantizer.damping)
+
+    leaf = architecture.head
+    weights = source.read(leaf)  # [token, width]
+    if not architecture.tied:  # To correct a tied head would change the tokens' rows too.
+        [correction] = np.asarray(aims["weight"])
+        weights = weights.astype(np.float32) @ correction.T
+    damping = quantizer.solver_damping
+    return types.solved(quantizer.types[leaf], weights, hessian, damping, solver=quantizer.solver)
+
+
+def write(
+    request: LlamaRequest,
+    source: Checkpoint,
+    budget: BlockBudget,
+    quantized: Product,
+    folder: Path,
+    target: Path,
+) -> None:
+    """Writes the GGUF from the checkpoints, and from the other leaves that pruning has changed."""
+    notes = quantized.notes["layers"]
+    kinds = {leaf: types.named(note["type"]).kind for leaf, note in notes.items()}
+    layout = gguf_output.layout(source, budget.hidden)
+    limit = _limit_in_bytes(request) or math.inf
+    # The header may have grown since the types were chosen, as when the folder got a longer name.
+    if gguf_output.size(layout, kinds) > limit:
+        layout = gguf_output.without_description(layout)
+    if gguf_output.size(layout, kinds) > limit:
+        raise UserError(
+            "The file would exceed --megabytes, since its metadata has grown. Delete "
+            f"{folder / storage.CHECKPOINTS} to choose the types again."
+        )
+
+    saved = blocks.saved_data(folder, _PREFIX)
+
+    def data(leaf: str) -> np.ndarray | None:
+        return saved(leaf) if leaf in kinds else quantized.arrays.get(leaf)
+
+    gguf_output.write(layout, target, kinds, data)
+
+
+def notes_on_layers(written: Checkpoint, quantized: Product) -> dict[str, Note]:
+    """Adds to the notes of `quantize` what each matrix takes in the written file."""
+    contents = written.as_gguf()
+    notes = {}
+    for leaf, note in quantized.notes["layers"].items():
+        tensor = contents.tensors[leaf]
+        notes[leaf] = {
+            "bytes": gguf_output.tensor_bytes(contents, tensor.shape, tensor.kind)
+        } | note
+    return notes
