@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any
 import optax
 
 import experiments
+from admm import extend
 from admm.jobs.errors import UserError
 from admm.jobs.settings import Settings, setting
 from experiments.task import ACCURACY, LOSS, Metric, Task
@@ -67,12 +68,13 @@ class BaseConfig(Settings):
         0.0, "One budget for all layers: their weights divided by this, rounded down.", least=0
     )
     rho: str = _for_pruning(
-        "1e-3", "Penalty in the first iteration: a number, or PATTERN:NUMBER,..."
+        "",
+        f"Penalty in the first iteration: a number, or PATTERN:NUMBER,... If unset, {extend.RHO}.",
     )
     rho_final: str = _for_pruning(
         "",
         "Penalty in the last iteration, written as --rho is. At or below --rho, rho is fixed. "
-        "Without it, rho rises to 0.3, or is steered as with --steer_rho.",
+        f"Without it, rho rises to {extend.RHO_FINAL}, or is steered as with --steer_rho.",
     )
     steer_rho: bool = _for_pruning(
         False,
@@ -299,7 +301,9 @@ def override(preset: BaseConfig, changes: Mapping[str, Any]) -> BaseConfig:
     if uses_admm and keep != preset.keep and _WHOLE_GROUPS.search(keep):
         implied["steer_rho"] = "rho_final" not in changes
     if changes.get("steer_rho") is False and not preset.rho_final:
-        implied["rho_final"] = "0.3"  # Without one, ρ would be steered all the same.
+        implied["rho_final"] = str(
+            extend.RHO_FINAL
+        )  # Without one, ρ would be steered all the same.
     return dataclasses.replace(preset, **implied | dict(changes))
 
 

@@ -298,9 +298,7 @@ def _penalty(setup: Setup, plan: extend.Plan) -> dict[str, Any]:
     epsilon = read("epsilon")
     if extend.is_scheduled(setup.own.get("rho")):
         return {"rho": setup.own["rho"], "epsilon": epsilon}
-    first = plan.per_leaf("rho", setup.own["rho"]) if "rho" in setup.own else read("rho")
-    if first is None:
-        raise UserError("--rho needs a value.")
+    first = plan.per_leaf("rho", setup.own.get("rho", read("rho") or extend.RHO))
     last = read("rho_final")
     if last:
         last = {path: max(first[path], last[path]) for path in first}  # ρ never falls.

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from experiments.models import convolution, lenet, variables
+import admm
+from experiments.models import convolution, lenet
 from tests.helpers import assert_trees_close
 
 
@@ -59,16 +60,13 @@ def test_conv_values_and_gradients(rng, stride, padding):
     )
 
 
-def uses(model, image_shape):
-    leaves = variables.trace(model, image_shape).reading.leaves
-    return {path.split("/")[1]: leaf.uses for path, leaf in leaves.items() if leaf.axes}
-
-
 def test_lenet5_is_the_network_of_the_paper(rng):
     from experiments.benchmarks.step import StockLeNet5
 
     model, x = lenet.lenet5(10), rng.random((2, 28, 28, 1), np.float32)
-    weights = variables.initialize(model, (28, 28, 1), 0)
+    weights = jax.jit(model.init)(jax.random.key(0), x)
     expected = jax.jit(StockLeNet5().apply)(weights, x)
     np.testing.assert_allclose(jax.jit(model.apply)(weights, x), expected, atol=1e-5)
-    assert uses(model, (28, 28, 1)) == {"conv1": 24**2, "conv2": 8**2, "fc1": 1, "fc2": 1}
+    rows = admm.summary(weights["params"], layers=admm.trace(model.apply, weights, x[:1])).layers
+    uses = {layer: row.macs / row.weights for layer, row in rows.items()}
+    assert uses == {"conv1": 24**2, "conv2": 8**2, "fc1": 1, "fc2": 1}
