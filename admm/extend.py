@@ -12,8 +12,7 @@ from admm.budgets.top_k import top_k, top_k_along
 from admm.common.files import ARCHIVE_ERRORS, atomic_write, read_array
 from admm.common.paths import Named, Tree, layer_of, map_at, named
 from admm.common.tables import format_table
-from admm.deploy import export_as
-from admm.deploy.integers import quantize_onnx
+from admm.deploy import export_as, quantize_onnx
 from admm.distillation import DistillationWarning
 from admm.dual import idle_dual
 from admm.graph.flatten import any_width

@@ -1,13 +1,13 @@
 """From a pruned model to a small ONNX model or C file.
 
 `shrink` removes what is dead. `onnx` then writes the model's operations on whole arrays, and `c`
-turns them into loops over the non-zero weights. For a quantized model, `integers` then puts the
+turns them into loops over the non-zero weights. For a quantized model, `onnx.integers` puts the
 codes into the ONNX file.
 """
 
 import contextlib
 import pathlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -15,11 +15,9 @@ import jax
 from admm.common import files, paths
 from admm.common.files import PathLike
 from admm.common.paths import Tree
-from admm.deploy import checks, integers, ports
-from admm.deploy.c import folding, lowering
-from admm.deploy.c import writer as c_writer
-from admm.deploy.c.network import Network
-from admm.deploy.onnx import writer as onnx_writer
+from admm.deploy import c, ports
+from admm.deploy.c import lowering
+from admm.deploy.c.network import CNetwork, folded
 from admm.graph.program import Program
 from admm.quantization.quantized import Quantized
 from admm.structure import shrinking
@@ -73,7 +71,7 @@ def export(
         export_as("c", apply, params, example, path)
     else:
         content, _ = as_onnx(apply, params, example, shapes=shapes, constraints=constraints)
-        write({path: content})
+        _write({path: content})
 
 
 def export_as(
@@ -101,16 +99,16 @@ def export_as(
     """
     if language == "c":
         network, table = as_network(apply, params, example)
-        contents = c_writer.contents(network, path, c_macros)
+        contents = c.contents(network, path, c_macros)
     else:
         content, table = as_onnx(apply, params, example, onnx_names)
         contents = {path: content}
-    write(contents)
+    _write(contents)
     lines = [f"Wrote {file} ({len(content):,} bytes)." for file, content in contents.items()]
     return "\n".join([table, *lines])
 
 
-def as_network(apply: Callable[..., Any], params: Tree, example: Any) -> tuple[Network, str]:
+def as_network(apply: Callable[..., Any], params: Tree, example: Any) -> tuple[CNetwork, str]:
     """Returns the nodes that C is written from, and the table of `shrink`."""
     if isinstance(params, Quantized):
         params = _as_floats(params)
@@ -118,9 +116,9 @@ def as_network(apply: Callable[..., Any], params: Tree, example: Any) -> tuple[N
         model = ports.as_model(apply, params, example)
         one_example = ports.with_batch(model.inputs, 1)
         small, table = _shrunk(model, one_example, fixed_shapes=True, channel_multiple=1)
-        checks.check_examples_are_apart(model)
+        ports.check_examples_are_apart(model)
         network = lowering.lower(small.apply, small.params, one_example)
-    return folding.folded(network), table
+    return folded(network), table
 
 
 def as_onnx(
@@ -132,6 +130,9 @@ def as_onnx(
     constraints: Sequence[str] = (),
 ) -> tuple[bytes, str]:
     """Returns the file's content, and the table of `shrink`."""
+    with _needing_onnx():
+        from admm.deploy import onnx
+
     quantized = params if isinstance(params, Quantized) else None
     with _exact_products():
         model = ports.as_model(apply, quantized.params if quantized else params, example)
@@ -148,24 +149,75 @@ def as_onnx(
             small, table = _shrunk(model, inputs, fixed_shapes=shapes is None)
 
         if shapes is None:
-            checks.check_examples_are_apart(model)
+            ports.check_examples_are_apart(model)
             program = ports.trace_with_batch(small)
         else:
             program = ports.trace_with_shapes(small, free_inputs)
-        content = _in_floats(program, small, example, names)
+        input_dtypes, output_names = _ports_in_file(program, small, example, names)
+        content = onnx.contents(program, paths.named(small.params), input_dtypes, output_names)
     if quantized:
         on_host = quantized._replace(params=model.params)
-        content = integers.quantize_onnx(content, model.apply, on_host, example_values)
+        content = quantize_onnx(content, model.apply, on_host, example_values)
     return content, table
 
 
-def _in_floats(program: Program, model: ports.Model, example: Any, names: tuple[str, str]) -> bytes:
+def quantize_onnx(
+    content: bytes,
+    apply: Callable[..., Any],
+    quantized: Quantized,
+    inputs: Sequence[Any],
+    exported: Tree | None = None,
+    for_onnx_runtime: bool = False,
+) -> bytes:
+    """Replaces the weights of an ONNX model by their codes, and rounds the inputs of its layers.
+
+    Args:
+      content: an ONNX file in float32.
+      apply: the same model in JAX. `apply(params, *inputs)` returns the file's outputs in order.
+      quantized: the result of `quantize_pretrained`.
+      inputs: a few real examples, as one array for each of the file's inputs, in order. The new
+        file is compared with `run_quantized` on them.
+      exported: the weights that `content` holds, by default `quantized.params`. Give those from
+        before quantizing to reuse their file, which saves a second export.
+      for_onnx_runtime: whether to use MatMulInteger for dense layers with rounded inputs, and the
+        tanh approximation for a GELU before them. Both are standard, and a little faster in ONNX
+        Runtime. MatMulInteger is far slower in OpenVINO.
+
+    Returns:
+      The content of the new file. Its inputs and outputs are those of the old one.
+
+    Raises:
+      ValueError: a layer is not in the file, or the new file does not agree with JAX.
+    """
+    with _needing_onnx():
+        from admm.deploy.onnx import integers
+
+    exported = quantized.params if exported is None else exported
+    new_content = integers.rewritten(content, quantized, exported, for_onnx_runtime)
+    integers.check(new_content, apply, quantized, inputs)
+    return new_content
+
+
+@contextlib.contextmanager
+def _needing_onnx() -> Iterator[None]:
+    """Wraps an import of `onnx/`. That loads ONNX, which `import admm` must not."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            f'{error}. ONNX export needs the onnx extra: pip install ".[onnx]"'
+        ) from None
+
+
+def _ports_in_file(
+    program: Program, model: ports.FlatModel, example: Any, names: tuple[str, str]
+) -> tuple[dict[str, Any], list[str]]:
+    """Returns the dtype of each input by its name, and the names of the outputs."""
     input_name, output_name = names
     input_dtypes = {}
     for name, array in zip(ports.names(example, input_name), model.inputs, strict=True):
         input_dtypes[name] = ports.dtype_in_file(array)
-    output_names = ports.output_names(program, output_name, taken=input_dtypes)
-    return onnx_writer.contents(program, paths.named(model.params), input_dtypes, output_names)
+    return input_dtypes, ports.output_names(program, output_name, taken=input_dtypes)
 
 
 def _as_floats(quantized: Quantized) -> Tree:
@@ -179,7 +231,7 @@ def _as_floats(quantized: Quantized) -> Tree:
     return quantized.params
 
 
-def write(contents: Mapping[pathlib.Path, bytes]) -> None:
+def _write(contents: Mapping[pathlib.Path, bytes]) -> None:
     """Writes several files. None of them appears until all are complete."""
     with contextlib.ExitStack() as stack:
         for path, content in contents.items():
@@ -198,11 +250,11 @@ def _exact_products() -> contextlib.AbstractContextManager[Any]:
 
 
 def _shrunk(
-    model: ports.Model,
+    model: ports.FlatModel,
     inputs: list[Any],
     fixed_shapes: bool,
     channel_multiple: int = _ONNX_CHANNEL_MULTIPLE,
-) -> tuple[ports.Model, str]:
+) -> tuple[ports.FlatModel, str]:
     """Returns the model without its dead channels, and the table of `shrink`.
 
     Args:

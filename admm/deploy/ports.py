@@ -1,5 +1,10 @@
-"""The inputs and outputs of an exported model: their names, dtypes and free axes."""
+"""The inputs and outputs of an exported model: their names, dtypes and free axes.
 
+Unless the user names the free axes, a model is read for one example, and the file repeats that for
+a batch. So it must treat each example on its own, which `check_examples_are_apart` makes sure of.
+"""
+
+import math
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
@@ -10,13 +15,13 @@ from admm.calibration import batches
 from admm.common import paths, tensors
 from admm.common.paths import Tree
 from admm.graph.flatten import flatten
-from admm.graph.program import Program
+from admm.graph.program import Op, Program
 from admm.interop.torch.first_inputs import ConversionError
 
 NAMES = ("inputs", "outputs")
 
 
-class Model(NamedTuple):
+class FlatModel(NamedTuple):
     """A model that is called as `apply(params, *arrays)`, with one array for each of `inputs`."""
 
     apply: Callable[..., Any]
@@ -24,7 +29,7 @@ class Model(NamedTuple):
     inputs: list[jax.ShapeDtypeStruct]  # As in the user's example.
 
 
-def as_model(apply: Callable[..., Any], params: Tree, example: Any) -> Model:
+def as_model(apply: Callable[..., Any], params: Tree, example: Any) -> FlatModel:
     """Finds out how `apply` takes the example, and wraps it to take a flat list of arrays.
 
     With the example `{"ids": a, "mask": b}`, the new `apply(params, a, b)` may call the user's as
@@ -45,7 +50,7 @@ def as_model(apply: Callable[..., Any], params: Tree, example: Any) -> Model:
             raise
         except (TypeError, ValueError):
             pass  # It may be written for one example at a time. If not, the next trace says why.
-        return Model(apply, params, inputs)
+        return FlatModel(apply, params, inputs)
 
     convention, _ = batches.find_convention(apply, params, example)
     as_example = paths.with_arrays(example)
@@ -53,7 +58,7 @@ def as_model(apply: Callable[..., Any], params: Tree, example: Any) -> Model:
     def apply_to_arrays(params: Tree, *arrays: Any) -> Any:
         return convention(apply, params, as_example(arrays))
 
-    return Model(apply_to_arrays, params, inputs)
+    return FlatModel(apply_to_arrays, params, inputs)
 
 
 def _as_arrays(example: Any) -> Tree:
@@ -95,7 +100,7 @@ def with_batch(inputs: Sequence[Any], size: Any) -> list[Any]:
     return [x.update(shape=(size, *x.shape[1:])) if x.shape else x for x in inputs]
 
 
-def trace_with_batch(model: Model) -> Program:
+def trace_with_batch(model: FlatModel) -> Program:
     """Traces a model for a batch of free size, by mapping it over batches of one example.
 
     For an input of [batch, 28, 28], the model sees [1, 28, 28]. So it may use `len(x)`, or assume
@@ -139,7 +144,7 @@ def with_shapes(
     return free_inputs
 
 
-def trace_with_shapes(model: Model, free_inputs: Sequence[Any]) -> Program:
+def trace_with_shapes(model: FlatModel, free_inputs: Sequence[Any]) -> Program:
     try:
         return flatten(model.apply, model.params, free_inputs, runnable=True)
     except Exception as error:  # Whatever the model raises.
@@ -173,3 +178,74 @@ def output_names(program: Program, default: str, taken: Collection[str]) -> list
         raise ValueError("`apply` returns no array.")
     found = names(program.as_result(program.output_types), default)
     return [f"{default}_{name}" if name in taken else name for name in found]
+
+
+def check_examples_are_apart(model: FlatModel) -> None:
+    """Refuses a model whose result for one example depends on the rest of the batch."""
+    op = _mixing_operation(model)
+    if op is not None:
+        raise ValueError(
+            f"Cannot export {op.name}, at {op.source}: it mixes the examples of a batch, as "
+            "BatchNorm does in training mode."
+        )
+    if _depends_on_place(model):
+        raise ValueError(
+            "An example's result depends on its place in the batch. The batch axis must come "
+            "first, and dropout must be off."
+        )
+
+
+def _mixing_operation(model: FlatModel) -> Op | None:
+    """Finds the first operation on data whose result does not grow in proportion to the batch.
+
+    It traces batches of 2 and of 3. A layer's result is then [2, 16] and [3, 16], but a mean over
+    the batch is [16] both times.
+    """
+    try:
+        of_two = flatten(model.apply, model.params, with_batch(model.inputs, 2), runnable=True)
+        of_three = flatten(model.apply, model.params, with_batch(model.inputs, 3), runnable=True)
+    except (TypeError, ValueError):  # It is written for one example at a time.
+        return None
+
+    from_batch = {x for x in of_two.inputs if of_two.shapes[x]}
+    for index_of_two, index_of_three in zip(of_two.needed(), of_three.needed(), strict=False):
+        op = of_two.ops[index_of_two]
+        if from_batch.isdisjoint(op.inputs):
+            continue
+        from_batch.update(op.outputs)
+        size_of_two = math.prod(of_two.shapes[op.outputs[0]])
+        size_of_three = math.prod(of_three.shapes[of_three.ops[index_of_three].outputs[0]])
+        if 3 * size_of_two != 2 * size_of_three:
+            return op
+    return None
+
+
+def _depends_on_place(model: FlatModel) -> bool:
+    """Catches what shapes do not show, by running an example second in a batch and then alone."""
+    rng = np.random.default_rng(0)
+    pair = [rng.uniform(0, 2, x.shape).astype(x.dtype) for x in with_batch(model.inputs, 2)]
+    second = [x[1:] if x.shape else x for x in pair]
+    weights = batches.arrays(model.params)
+    as_params = paths.with_arrays(model.params)
+
+    @jax.jit
+    def run(weights: list[Any], inputs: list[Any]) -> list[Any]:
+        # At a lower precision, a device's kernels for the two sizes could disagree by rounding.
+        with jax.default_matmul_precision("highest"):
+            return batches.arrays(model.apply(as_params(weights), *inputs))
+
+    try:
+        results_of_pair = run(weights, pair)
+        results_alone = run(weights, second)
+    except (TypeError, ValueError):  # It is written for one example at a time.
+        return False
+    return not all(map(_second_half_equals, results_of_pair, results_alone))
+
+
+def _second_half_equals(result_of_pair: Any, result_alone: Any) -> bool:
+    both = np.ravel(result_of_pair).astype(float)
+    alone = np.ravel(result_alone).astype(float)
+    if both.size != 2 * alone.size:
+        return False
+    tolerance = 1e-3 * np.abs(alone).max(initial=1, where=np.isfinite(alone))
+    return np.allclose(both[alone.size :], alone, rtol=0, atol=tolerance, equal_nan=True)

@@ -7,7 +7,7 @@ import onnxruntime
 import pytest
 
 import admm
-from admm.deploy.c import writer as c_writer
+from admm.deploy import c
 from admm.jobs.errors import UserError
 from experiments import export
 from experiments.benchmarks import runtimes
@@ -88,7 +88,7 @@ def test_any_file_name_gives_a_usable_header(command, tmp_path, capsys):
 
 def test_refusals(command, tmp_path, monkeypatch):
     monkeypatch.setattr(export.importlib.util, "find_spec", lambda name: name != "onnx")
-    monkeypatch.setattr(c_writer, "MOST_WEIGHTS", 10)
+    monkeypatch.setattr(c, "MOST_WEIGHTS", 10)
     for flag, message in {
         "--model=lenet300": "does not fit",
         "--image_shape=28x28": "--image_shape",

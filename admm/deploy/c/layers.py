@@ -13,10 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from admm.deploy.c.network import Conv
-from admm.deploy.c.step import Step
-from admm.deploy.c.syntax import array, block, loop
-from admm.deploy.c.vectors import MOST_ROW
+from admm.deploy.c.network import ConvNode
+from admm.deploy.c.syntax import MOST_ROW, Step, array, block, loop
 from admm.graph.axes import Shape
 
 # Both give enough independent sums to hide the latency of an addition.
@@ -35,7 +33,7 @@ class _Tiling(NamedTuple):
     across: int = 1
 
 
-def conv(node: Conv, input_shape: Shape, name: str, item: str) -> Step:
+def conv(node: ConvNode, input_shape: Shape, name: str, item: str) -> Step:
     """Writes a convolution that has no padding and no strides. `schedule` has removed those."""
     planes, height, width = node.shape
     is_dense = height * width == 1
@@ -65,7 +63,7 @@ def conv(node: Conv, input_shape: Shape, name: str, item: str) -> Step:
     return Step(body, tables, local=False, scratch=tiling.width)
 
 
-def _tables(node: Conv, input_shape: Shape, partial_sums: int) -> dict[str, np.ndarray]:
+def _tables(node: ConvNode, input_shape: Shape, partial_sums: int) -> dict[str, np.ndarray]:
     """Lists the terms of all planes. Those of plane p are from `start[p]` up to `start[p + 1]`."""
     plane_count = len(node.bias)
     _, input_height, pitch = input_shape

@@ -1,4 +1,4 @@
-"""The rules that turn products into Conv nodes, and reductions into Pool nodes.
+"""The rules that turn a product into a ConvNode, and a reduction into a PoolNode.
 
 Each takes the builder, the operation, the shape of its result and its operands, and returns the
 addresses of the result.
@@ -10,21 +10,26 @@ from typing import Any
 
 import numpy as np
 
-from admm.deploy import pooling
-from admm.deploy.c.builder import Builder
-from admm.deploy.c.lower_maps import Data, add_map
-from admm.deploy.c.network import NO_PADS, Conv, Pads, Pool
-from admm.deploy.c.planes import as_planes, channel_axes, scattered, stored_order
-from admm.deploy.checks import Unsupported
-from admm.graph import moves
+from admm.deploy.c.builder import (
+    Addressed,
+    Builder,
+    add_map,
+    as_planes,
+    channel_axes,
+    scattered,
+    stored_order,
+)
+from admm.deploy.c.network import NO_PADS, ConvNode, Pads, PoolNode
+from admm.graph import exporting, moves
 from admm.graph.axes import Shape
+from admm.graph.exporting import Unsupported
 from admm.graph.program import Op
 from admm.quantization import levels
 
 
 def product(builder: Builder, op: Op, shape: Shape, *operands: Any) -> np.ndarray:
     """Lowers a product of data with weights, which may be on either side."""
-    data_side = 0 if isinstance(operands[0], Data) else 1
+    data_side = 0 if isinstance(operands[0], Addressed) else 1
     weight_side = 1 - data_side
     weights, step = _weights(operands[weight_side])
     addresses = operands[data_side].addresses
@@ -107,12 +112,12 @@ def convolution(builder: Builder, op: Op, shape: Shape, data: Any, weights: Any)
     return y.reshape(result_shape).transpose(np.argsort(result_axes))
 
 
-def window(builder: Builder, op: Op, shape: Shape, data: Data) -> np.ndarray:
+def window(builder: Builder, op: Op, shape: Shape, data: Addressed) -> np.ndarray:
     """Lowers a max-pool or a sum over windows, along one or two axes."""
     x = data.addresses
-    windows = pooling.windows(op)
-    pooled_axes = pooling.pooled_axes(op)
-    if len(pooled_axes) > 2 or pooling.is_dilated(op) or np.min(op.params["padding"]) < 0:
+    windows = exporting.windows(op)
+    pooled_axes = exporting.pooled_axes(op)
+    if len(pooled_axes) > 2 or exporting.is_dilated(op) or np.min(op.params["padding"]) < 0:
         raise Unsupported("in three dimensions, or dilated")
 
     # The pooled axes make the plane. If there is just one, another that is no channel joins it.
@@ -127,13 +132,13 @@ def window(builder: Builder, op: Op, shape: Shape, data: Data) -> np.ndarray:
 
     plane_shape = _in_2d([x.shape[axis] for axis in plane_axes], 1)
     planes = x.transpose(order).reshape(-1, *plane_shape)
-    plane_windows = _in_2d([windows[axis] for axis in plane_axes], pooling.NO_WINDOW)
+    plane_windows = _in_2d([windows[axis] for axis in plane_axes], exporting.NO_WINDOW)
     sizes, strides, pads = zip(*plane_windows, strict=True)
     y = _add_pool(builder, op, planes, sizes, strides, pads)
     return y.reshape([shape[axis] for axis in order]).transpose(np.argsort(order))
 
 
-def reduction(builder: Builder, op: Op, shape: Shape, data: Data) -> np.ndarray:
+def reduction(builder: Builder, op: Op, shape: Shape, data: Addressed) -> np.ndarray:
     """Lowers a sum or a maximum, if possible without a copy.
 
     No copy is needed if each result comes from one box of the numbers as they are stored. In a
@@ -185,7 +190,7 @@ def _in_2d(settings: Sequence[Any], default: Any) -> tuple[Any, ...]:
 
 def _weights(operand: Any) -> tuple[np.ndarray, float | None]:
     """Returns the weights, and their step if they are quantized."""
-    if isinstance(operand, Data):
+    if isinstance(operand, Addressed):
         raise Unsupported("of two values that both depend on the input")
     weights = np.asarray(operand, np.float32)
     return weights, levels.find_step(weights)
@@ -214,10 +219,12 @@ def _add_conv(
     step: float | None,
     **options: Any,
 ) -> np.ndarray:
-    """Adds a Conv that reads the node numbered `source`. `folding` gives it its bias later."""
+    """Adds a ConvNode that reads the node numbered `source`. `folded` gives it its bias later."""
     outputs = len(kernel)
     steps = None if step is None else np.full(outputs, step)
-    return builder.add(Conv(shape, (source,), kernel, np.zeros(outputs), steps=steps, **options))
+    return builder.add(
+        ConvNode(shape, (source,), kernel, np.zeros(outputs), steps=steps, **options)
+    )
 
 
 def _add_pool(
@@ -232,7 +239,7 @@ def _add_pool(
         return x
     source = builder.node_holding(x)
     if op.name.endswith("max"):
-        return builder.add(Pool(shape, (source,), "max", window, strides, pads))
+        return builder.add(PoolNode(shape, (source,), "max", window, strides, pads))
     # A sum is written as a mean times the window's size, which a later division often cancels.
-    means = builder.add(Pool(shape, (source,), "mean", window, strides, pads))
-    return add_map(builder, "affine", shape, Data(means), math.prod(window), 0).addresses
+    means = builder.add(PoolNode(shape, (source,), "mean", window, strides, pads))
+    return add_map(builder, "affine", shape, Addressed(means), math.prod(window), 0).addresses

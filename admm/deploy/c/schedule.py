@@ -16,10 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from admm.deploy.c import vectors
+from admm.deploy.c import syntax
 from admm.deploy.c.builder import Builder
-from admm.deploy.c.network import LARGEST, Conv, Map, Node, Pool, Take, rewired
-from admm.deploy.c.step import Step
+from admm.deploy.c.network import LARGEST, ConvNode, MapNode, Node, PoolNode, TakeNode, rewired
+from admm.deploy.c.syntax import Step
 
 
 class Buffer(NamedTuple):
@@ -30,7 +30,7 @@ class Buffer(NamedTuple):
 def without_padding_or_strides(nodes: list[Node]) -> list[Node]:
     """Turns padding and the strides of convolutions into copies, so that loops have neither.
 
-    It builds the network anew, so such a copy merges with any Take that comes before it.
+    It builds the network anew, so such a copy merges with any TakeNode that comes before it.
     """
     builder = Builder()
     results = [builder.add(nodes[0])]  # The new addresses of each old node's result.
@@ -40,14 +40,18 @@ def without_padding_or_strides(nodes: list[Node]) -> list[Node]:
 
     for node in nodes[1:]:
         inputs = [results[number] for number in node.inputs]
-        if isinstance(node, Take):
+        if isinstance(node, TakeNode):
             result = builder.taken(node, inputs)
-        elif isinstance(node, Conv | Pool):
+        elif isinstance(node, ConvNode | PoolNode):
             result = _add_unpadded(builder, node, inputs[0])
-        elif isinstance(node, Map) and node.shape[1:] == (1, 1) and node.function in vectors.COSTLY:
+        elif (
+            isinstance(node, MapNode)
+            and node.shape[1:] == (1, 1)
+            and node.function in syntax.COSTLY
+        ):
             # A dense layer's units are planes of one number. As one row, they fill vectors.
             row = inputs[0].reshape(1, 1, -1)
-            on_row = Map(row.shape, (builder.node_holding(row),), node.function)
+            on_row = MapNode(row.shape, (builder.node_holding(row),), node.function)
             result = builder.add(on_row).reshape(node.shape)
         else:
             result = builder.add(rewired(node, new_number))
@@ -55,17 +59,17 @@ def without_padding_or_strides(nodes: list[Node]) -> list[Node]:
     return builder.finish(results[-1])
 
 
-def _add_unpadded(builder: Builder, node: Conv | Pool, x: np.ndarray) -> np.ndarray:
+def _add_unpadded(builder: Builder, node: ConvNode | PoolNode, x: np.ndarray) -> np.ndarray:
     """Adds a layer that reads a padded copy of the addresses `x`, and returns its addresses."""
-    is_max_pool = isinstance(node, Pool) and node.kind == "max"
+    is_max_pool = isinstance(node, PoolNode) and node.kind == "max"
     fill = builder.constant(-LARGEST if is_max_pool else 0)
     x = np.pad(x, [(0, 0), *node.pads], constant_values=fill)
-    if isinstance(node, Conv) and node.strides != (1, 1):
+    if isinstance(node, ConvNode) and node.strides != (1, 1):
         x, node = _unstrided(x, node, builder.constant(0))
     return builder.add(node._replace(inputs=(builder.node_holding(x),)))
 
 
-def _unstrided(x: np.ndarray, node: Conv, zero: np.ndarray) -> tuple[np.ndarray, Conv]:
+def _unstrided(x: np.ndarray, node: ConvNode, zero: np.ndarray) -> tuple[np.ndarray, ConvNode]:
     """Rewrites a strided convolution as one at stride 1, on more and smaller channels.
 
     At stride 2, the taps 0, 1 and 2 read the even pixels, the odd ones, and the even ones moved on
@@ -121,7 +125,7 @@ def fused_loops(nodes: list[Node], steps: dict[int, Step]) -> list[list[int]]:
 
     def can_join(members: list[int], number: int) -> bool:
         node = nodes[number]
-        if isinstance(node, Conv):
+        if isinstance(node, ConvNode):
             return False
         if plane_count(nodes, steps, number) != plane_count(nodes, steps, members[0]):
             return False

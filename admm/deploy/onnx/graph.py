@@ -1,4 +1,4 @@
-"""ONNX operators as plain data. `serializing` turns them into a file.
+"""ONNX operators as plain data, from which the file is written at the end.
 
 A node only points at its operands, and the file holds only what the outputs need. So a rule may
 build a node just to compare it with another, and drop it at no cost.
@@ -37,7 +37,7 @@ class Mean(NamedTuple):
     terms: int
 
 
-class Graph:
+class OnnxGraph:
     """Makes nodes. The same operator on the same operands gives the same node.
 
     Attributes:

@@ -7,19 +7,18 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from admm.deploy import pooling
-from admm.deploy.checks import Unsupported
 from admm.deploy.onnx import moves, values
-from admm.deploy.onnx.graph import Graph, Mean, Node, Tensor
+from admm.deploy.onnx.graph import Mean, Node, OnnxGraph, Tensor
 from admm.deploy.onnx.values import Order, Value, as_stored, expanded, merged, value
-from admm.graph import operands, symbols
+from admm.graph import exporting, operands, symbols
 from admm.graph.axes import Shape
+from admm.graph.exporting import Unsupported
 from admm.graph.program import Op
 
 Padding = Sequence[tuple[int, int]]  # Before and after each axis.
 
 
-def product(graph: Graph, op: Op, shape: Shape, *sides: Value) -> Value:
+def product(graph: OnnxGraph, op: Op, shape: Shape, *sides: Value) -> Value:
     """Writes a `dot_general` as a MatMul of [*stack, rows, inner] with [*stack, inner, columns].
 
     In the scores of attention, "bqhd,bkhd->bhqk", the stack is b and h, the rows are q, the inner
@@ -80,7 +79,7 @@ def _mixes_channels(x: Value, inner: list[int], rows: list[int]) -> bool:
     return is_image and inner == [x.order[1]] and set(rows) <= set(x.order)
 
 
-def convolution(graph: Graph, op: Op, shape: Shape, x: Value, w: Value) -> Value:
+def convolution(graph: OnnxGraph, op: Op, shape: Shape, x: Value, w: Value) -> Value:
     params = op.params
     if params["batch_group_count"] > 1 or len(shape) > 5 or x.dtype != np.float32:
         raise Unsupported("in this form")
@@ -115,14 +114,14 @@ def convolution(graph: Graph, op: Op, shape: Shape, x: Value, w: Value) -> Value
     return value(result, result_order, shape, x.dtype)
 
 
-def window(graph: Graph, op: Op, shape: Shape, x: Value) -> Value:
+def window(graph: OnnxGraph, op: Op, shape: Shape, x: Value) -> Value:
     """Writes a max-pool, or a sum over windows, which a division may turn into an average pool."""
     is_max = op.name == "reduce_window_max"
-    order = _with_pooled_axes_last(x, pooling.pooled_axes(op))
-    if pooling.is_dilated(op) or len(order) > 5 or x.dtype != np.float32:
+    order = _with_pooled_axes_last(x, exporting.pooled_axes(op))
+    if exporting.is_dilated(op) or len(order) > 5 or x.dtype != np.float32:
         raise Unsupported("in this form")
-    window_of_axis = pooling.windows(op)
-    windows = [pooling.NO_WINDOW if axis is None else window_of_axis[axis] for axis in order[2:]]
+    window_of_axis = exporting.windows(op)
+    windows = [exporting.NO_WINDOW if axis is None else window_of_axis[axis] for axis in order[2:]]
     sizes, strides, padding = zip(*windows, strict=True)
     if symbols.is_symbolic(*sizes, *strides):
         raise Unsupported("with a window of free size")
@@ -143,7 +142,7 @@ def window(graph: Graph, op: Op, shape: Shape, x: Value) -> Value:
     return value(total, order, shape, x.dtype)
 
 
-def _window_sums(graph: Graph, images: Tensor, channels: Any, options: dict[str, Any]) -> Node:
+def _window_sums(graph: OnnxGraph, images: Tensor, channels: Any, options: dict[str, Any]) -> Node:
     """Sums windows, by convolving each channel with ones. `options` are those of the pool.
 
     ONNX has no pool that sums, and a mean times the window's size is not whole for a sum of ones.
@@ -182,7 +181,7 @@ def _is_plain_padding(padding: tuple[int, int]) -> bool:
     return not symbols.is_symbolic(*padding) and min(padding) >= 0
 
 
-def _pool_can_pad(window: pooling.Window) -> bool:
+def _pool_can_pad(window: exporting.Window) -> bool:
     """ONNX Runtime takes no padding that is as long as the window."""
     return _is_plain_padding(window.padding) and max(window.padding) < window.size
 

@@ -1,32 +1,39 @@
-"""The rules for operations that move entries, and compute nothing. `lookups` has those by index."""
+"""The rules for operations that move entries, and compute nothing.
+
+`dynamic_slice` and `gather` pick entries by an index that is computed at run time. ONNX fails on an
+index that is out of range. JAX moves it to the nearest valid one, or gives a fill value, so each
+index is clamped first.
+"""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jax import lax
 
 from admm.deploy.onnx import values
 from admm.deploy.onnx.arithmetic import result_dtype
-from admm.deploy.onnx.graph import Graph, Tensor
+from admm.deploy.onnx.graph import OnnxGraph, Tensor, wide_dtype
 from admm.deploy.onnx.values import Value, expanded, value
 from admm.graph import symbols
 from admm.graph.axes import Shape, runs
+from admm.graph.exporting import Unsupported
 from admm.graph.program import Op
 
 _BEFORE_THE_START = -(2**62)  # Where a slice that runs backwards stops.
 _NO_PADDING = (0, 0, 0)
 
 
-def broadcast(graph: Graph, op: Op, shape: Shape, x: Value) -> Value:
+def broadcast(graph: OnnxGraph, op: Op, shape: Shape, x: Value) -> Value:
     return x._replace(shape=shape)
 
 
-def transpose(graph: Graph, op: Op, shape: Shape, x: Value) -> Value:
+def transpose(graph: OnnxGraph, op: Op, shape: Shape, x: Value) -> Value:
     new_axes = {old: new for new, old in enumerate(op.params["permutation"])}
     return value(x.held, values.renamed(x.order, new_axes), shape, x.dtype)
 
 
-def reshape(graph: Graph, op: Op, shape: Shape, x: Value) -> Value:
+def reshape(graph: OnnxGraph, op: Op, shape: Shape, x: Value) -> Value:
     """Splits and merges axes where the tensor has them, so that it need not be transposed.
 
     A reshape turns runs of neighbouring axes into each other. From [2, 8, 8, 16] to [2, 64, 16],
@@ -59,7 +66,7 @@ def reshape(graph: Graph, op: Op, shape: Shape, x: Value) -> Value:
     return value(tensor, new_order, shape, x.dtype)
 
 
-def slice_(graph: Graph, op: Op, shape: Shape, x: Value) -> Value:
+def slice_(graph: OnnxGraph, op: Op, shape: Shape, x: Value) -> Value:
     cut_axes = [axis for axis in sorted(x.stored_axes) if shape[axis] != x.shape[axis]]
     if not cut_axes:
         return value(x.held, x.order, shape, x.dtype)
@@ -71,7 +78,7 @@ def slice_(graph: Graph, op: Op, shape: Shape, x: Value) -> Value:
     return value(tensor, x.order, shape, x.dtype)
 
 
-def rev(graph: Graph, op: Op, shape: Shape, x: Value) -> Value:
+def rev(graph: OnnxGraph, op: Op, shape: Shape, x: Value) -> Value:
     places = [x.order.index(axis) for axis in op.params["dimensions"] if axis in x.order]
     if not places:
         return x
@@ -81,7 +88,7 @@ def rev(graph: Graph, op: Op, shape: Shape, x: Value) -> Value:
     return x._replace(held=tensor)
 
 
-def concatenate(graph: Graph, op: Op, shape: Shape, *parts: Value) -> Value:
+def concatenate(graph: OnnxGraph, op: Op, shape: Shape, *parts: Value) -> Value:
     axis = op.params["dimension"]
     order = values.common_order(parts, [axis])
     tensors = [expanded(graph, part, order) for part in parts]
@@ -89,7 +96,7 @@ def concatenate(graph: Graph, op: Op, shape: Shape, *parts: Value) -> Value:
     return value(joined, order, shape, parts[0].dtype)
 
 
-def pad(graph: Graph, op: Op, shape: Shape, x: Value, fill: Value) -> Value:
+def pad(graph: OnnxGraph, op: Op, shape: Shape, x: Value, fill: Value) -> Value:
     config = op.params["padding_config"]
     padded_axes = [axis for axis, padding in enumerate(config) if padding != _NO_PADDING]
     if not padded_axes:  # An idle Pad would keep a runtime from fusing layers.
@@ -105,7 +112,7 @@ def pad(graph: Graph, op: Op, shape: Shape, x: Value, fill: Value) -> Value:
 
 
 def padded(
-    graph: Graph, x: Tensor, shape: Shape, config: Sequence[tuple[int, int, int]], fill: Any
+    graph: OnnxGraph, x: Tensor, shape: Shape, config: Sequence[tuple[int, int, int]], fill: Any
 ) -> Tensor:
     """As `lax.pad`, on a tensor. `config` holds (before, after, between entries) for each place.
 
@@ -137,7 +144,7 @@ def starts_then_ends(padding: Sequence[tuple[int, int]]) -> list[int]:
     return [low for low, _ in padding] + [high for _, high in padding]
 
 
-def iota(graph: Graph, op: Op, shape: Shape) -> Value:
+def iota(graph: OnnxGraph, op: Op, shape: Shape) -> Value:
     axis = op.params["dimension"]
     dtype = result_dtype(op)
     if not symbols.is_symbolic(shape[axis]):
@@ -147,8 +154,107 @@ def iota(graph: Graph, op: Op, shape: Shape) -> Value:
     return value(graph.cast(numbers, dtype), [axis], shape, dtype)
 
 
-def size(graph: Graph, op: Op, shape: Shape) -> Value:
+def size(graph: OnnxGraph, op: Op, shape: Shape) -> Value:
     """Writes a free size that the model uses as a number, as a mean over tokens does."""
     dtype = result_dtype(op)
     vector = graph.integers([op.params["dim"]])
     return value(graph.cast(vector, dtype), [None], shape, dtype)
+
+
+def dynamic_slice(graph: OnnxGraph, op: Op, shape: Shape, x: Value, *starts: Value) -> Value:
+    start_vectors = [values.arranged(graph, start, [None]) for start in starts]
+    return _window(graph, x, start_vectors, shape)
+
+
+def gather(graph: OnnxGraph, op: Op, shape: Shape, x: Value, indices: Value) -> Value:
+    """Writes a look-up, in which each index picks one place along some axes of `x`.
+
+    The axes of `x` are of three kinds. An index chooses along the picked ones, and takes all of the
+    whole ones. Along a batch axis, `x` and `indices` go in step. The last axis of `indices` holds
+    the parts of one index, one for each picked axis.
+
+                               x            indices      picked  whole  batch  result
+        table[ids]             [100, 16]    [2, 8, 1]    0       1             [2, 8, 16]
+        vmap(getitem)(x, ids)  [2, 8, 16]   [2, 1]       1       2      0      [2, 16]
+    """
+    numbers = op.params["dimension_numbers"]
+    slice_sizes = op.params["slice_sizes"]
+    fills_misses = op.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP  # As `jnp.take` does.
+    picked_axes = list(numbers.start_index_map)
+    batch_axes = list(numbers.operand_batching_dims)
+    parts_axis = len(indices.shape) - 1
+
+    # The result has the sliced axes of `x` at `offset_dims`, and those of `indices` in between.
+    dropped_axes = (*numbers.collapsed_slice_dims, *batch_axes)
+    sliced_axes = [axis for axis in range(len(x.shape)) if axis not in dropped_axes]
+    x_to_result = dict(zip(sliced_axes, numbers.offset_dims, strict=True))
+    indices_to_result = [axis for axis in range(len(shape)) if axis not in numbers.offset_dims]
+
+    starts: list[Tensor] = [np.zeros(1)] * len(x.shape)
+    is_single_index = all(length == 1 for length in indices.shape[:-1])
+    if is_single_index and not fills_misses:  # It gives one slice, which may have any size.
+        index = expanded(graph, indices, [parts_axis])
+        for part, axis in enumerate(picked_axes):
+            starts[axis] = graph.add("Gather", index, [part])
+        window = _window(graph, x, starts, slice_sizes)
+        return value(window.held, values.renamed(window.order, x_to_result), shape, x.dtype)
+    if any(slice_sizes[axis] != 1 for axis in picked_axes):
+        raise Unsupported("of several overlapping slices")
+
+    # A slice may stop short of the end of a whole axis, so that end is cut off first.
+    whole_axes = values.as_stored(x, [axis for axis in sliced_axes if axis not in picked_axes])
+    cut_shape = list(x.shape)
+    for axis in whole_axes:
+        cut_shape[axis] = slice_sizes[axis]
+    x = _window(graph, x, starts, tuple(cut_shape))
+    table = expanded(graph, x, [*batch_axes, *picked_axes, *whole_axes])
+
+    index_axes = list(numbers.start_indices_batching_dims)
+    other_index_axes = [axis for axis in range(parts_axis) if axis not in index_axes]
+    index_axes += values.as_stored(indices, other_index_axes)
+    wanted = graph.cast(expanded(graph, indices, [*index_axes, parts_axis]), np.int64)
+    clamped = _clamped(graph, wanted, [x.shape[axis] - 1 for axis in picked_axes])
+
+    tensor: Tensor
+    if len(picked_axes) == 1 and not batch_axes:
+        tensor = graph.add("Gather", table, graph.add("Squeeze", clamped, [-1]))
+    else:
+        tensor = graph.add("GatherND", table, clamped, batch_dims=len(batch_axes))
+    order = [indices_to_result[axis] for axis in index_axes]
+    order += [x_to_result[axis] for axis in whole_axes]
+
+    if fills_misses:
+        is_miss = _any_part_differs(graph, wanted, clamped)
+        if whole_axes:
+            is_miss = graph.add("Unsqueeze", is_miss, list(range(len(index_axes), len(order))))
+        tensor = _filled(graph, tensor, is_miss, np.array(op.params["fill_value"], x.dtype))
+    return value(tensor, order, shape, x.dtype)
+
+
+def _window(graph: OnnxGraph, x: Value, starts: Sequence[Tensor], shape: Shape) -> Value:
+    """Cuts a window of this shape out of `x`. `starts` has a vector of one index for each axis."""
+    tensor = values.written(graph, x)
+    for place, axis in enumerate(x.order):
+        if axis is not None and shape[axis] != x.shape[axis]:
+            start = _clamped(graph, starts[axis], [x.shape[axis] - shape[axis]])
+            stop = graph.add("Add", start, graph.integers([shape[axis]]))
+            tensor = graph.add("Slice", tensor, start, stop, [place])
+    return value(tensor, x.order, shape, x.dtype)
+
+
+def _clamped(graph: OnnxGraph, indices: Tensor, highest: Sequence[Any]) -> Tensor:
+    """Bounds indices by 0 and by `highest`, which has an entry for each part of an index."""
+    not_negative = graph.add("Max", graph.cast(indices, np.int64), 0)
+    return graph.add("Min", not_negative, graph.integers(highest))
+
+
+def _any_part_differs(graph: OnnxGraph, indices: Tensor, clamped: Tensor) -> Tensor:
+    distances = graph.add("Abs", graph.add("Sub", indices, clamped))
+    return graph.cast(graph.add("ReduceMax", distances, axes=[-1], keepdims=0), bool)
+
+
+def _filled(graph: OnnxGraph, tensor: Tensor, is_miss: Tensor, fill: np.ndarray) -> Tensor:
+    """Puts `fill`, which has the tensor's dtype, wherever an index was out of range."""
+    wide = wide_dtype(fill.dtype)
+    filled = graph.add("Where", is_miss, fill.astype(wide), graph.cast(tensor, wide))
+    return graph.cast(filled, fill.dtype)

@@ -22,8 +22,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from admm.deploy.onnx import fusions
-from admm.deploy.onnx.graph import Graph, Node, Tensor
+from admm.deploy.onnx import formulas
+from admm.deploy.onnx.graph import Node, OnnxGraph, Tensor
 from admm.graph import labels
 from admm.graph.axes import Shape
 
@@ -86,22 +86,22 @@ def renamed(order: Order, new_axes: Any) -> list[int | None]:
     return [None if axis is None else new_axes[axis] for axis in order]
 
 
-def written(graph: Graph, x: Value) -> Tensor:
+def written(graph: OnnxGraph, x: Value) -> Tensor:
     """Returns the tensor of a value in its own order, with any pending scale and shift applied."""
     if not isinstance(x.held, Pending):
         return x.held
     node, scale, shift = x.held
-    layer = fusions.into_layer(graph, node, scale, shift)
+    layer = formulas.into_layer(graph, node, scale, shift)
     if layer is not None:
         return layer
     if not _is_one(scale):
-        node = fusions.add(graph, "Mul", node, without_leading_ones(scale))
+        node = formulas.add_fused(graph, "Mul", node, without_leading_ones(scale))
     if shift.any():
-        node = fusions.add(graph, "Add", node, without_leading_ones(shift))
+        node = formulas.add_fused(graph, "Add", node, without_leading_ones(shift))
     return node
 
 
-def shared(graph: Graph, x: Value) -> Value:
+def shared(graph: OnnxGraph, x: Value) -> Value:
     """Writes a value that has several readers, so that all of them get the same node."""
     tensor = written(graph, x)
     if isinstance(tensor, Node):
@@ -109,7 +109,7 @@ def shared(graph: Graph, x: Value) -> Value:
     return x._replace(held=tensor)
 
 
-def scaled(graph: Graph, x: Value, scale: Any = 1.0, shift: Any = 0.0) -> Value:
+def scaled(graph: OnnxGraph, x: Value, scale: Any = 1.0, shift: Any = 0.0) -> Value:
     """Returns `x * scale + shift`, still pending. Arrays broadcast against the tensor."""
     scale = np.asarray(scale, np.float64)
     if isinstance(x.held, Pending) and _must_be_shifted_first(x.held, scale):
@@ -140,7 +140,7 @@ def _must_be_shifted_first(pending: Pending, scale: np.ndarray) -> bool:
     is_one_number = pending.shift.size == 1 and pending.shift.any()
     mantissas, _ = np.frexp(np.abs(scale))
     is_power_of_two = (mantissas == 0.5).all()
-    return bool(is_one_number and not is_power_of_two and not fusions.is_layer(pending.node))
+    return bool(is_one_number and not is_power_of_two and not formulas.is_layer(pending.node))
 
 
 def _is_one(scale: np.ndarray) -> bool:
@@ -156,7 +156,7 @@ def without_leading_ones(array: np.ndarray) -> np.ndarray:
     return array.reshape(shape)
 
 
-def arranged(graph: Graph, x: Value, order: Order) -> Tensor:
+def arranged(graph: OnnxGraph, x: Value, order: Order) -> Tensor:
     """Returns a value's tensor in another order. Axes along which it repeats get length 1.
 
     The bias above, arranged as (0, 3, 1, 2), is [1, 16, 1, 1]. `order` must hold all stored axes.
@@ -184,7 +184,7 @@ def arranged(graph: Graph, x: Value, order: Order) -> Tensor:
     return tensor
 
 
-def expanded(graph: Graph, x: Value, order: Order) -> Tensor:
+def expanded(graph: OnnxGraph, x: Value, order: Order) -> Tensor:
     """As `arranged`, but with all axes at their full length: that bias becomes [2, 16, 8, 8]."""
     tensor = arranged(graph, x, order)
     repeated_axes = [None if axis in x.order else axis for axis in order]
@@ -194,7 +194,7 @@ def expanded(graph: Graph, x: Value, order: Order) -> Tensor:
     return graph.add("Expand", tensor, graph.integers(repeats))
 
 
-def merged(graph: Graph, x: Value, groups: Groups) -> Tensor:
+def merged(graph: OnnxGraph, x: Value, groups: Groups) -> Tensor:
     """Returns a tensor with one place for each group of axes.
 
     A value of [2, 8, 8, 16] with the groups [[0], [3, 1, 2]] gives a tensor of [2, 1024].
@@ -203,7 +203,7 @@ def merged(graph: Graph, x: Value, groups: Groups) -> Tensor:
     return graph.reshape(expanded(graph, x, order), sizes(x, order), _group_sizes(x.shape, groups))
 
 
-def unmerged(graph: Graph, tensor: Tensor, groups: Groups, shape: Shape, dtype: Any) -> Value:
+def unmerged(graph: OnnxGraph, tensor: Tensor, groups: Groups, shape: Shape, dtype: Any) -> Value:
     """Makes a value of a tensor that has one place for each group of axes. It undoes `merged`."""
     result = value(tensor, _ungrouped(shape, groups), shape, dtype)
     split = graph.reshape(tensor, _group_sizes(shape, groups), sizes(result, result.order))

@@ -12,7 +12,8 @@ from jax import lax
 import admm
 from admm import deploy
 from admm.common import paths
-from admm.deploy.c.network import Conv
+from admm.deploy import c
+from admm.deploy.c.network import ConvNode
 from experiments.benchmarks import runtimes
 from experiments.models.resnet import ResNet20
 from tests.admm.budgets.test_channels import Wired
@@ -35,7 +36,8 @@ def assert_exports_agree(folder, apply, params, x, build=BUILDS[0], compiler="cc
     x = np.random.default_rng(1).normal(size=(19, *x.shape[1:])).astype("f")
     expected = np.asarray(jax.jit(lambda x: apply(params, x))(x))
     network, _ = deploy.as_network(apply, params, x)
-    deploy.write(deploy.c_writer.contents(network, folder / "net.c"))
+    for path, content in c.contents(network, folder / "net.c").items():
+        path.write_bytes(content)
     in_c = runtimes.c_predictor(folder / "net.c", "net", expected[0].size, build, compiler)
     tolerance = {"atol": 1e-5 * max(abs(expected).max(), 1), "rtol": 0}
     np.testing.assert_allclose(in_c(x).reshape(expected.shape), expected, **tolerance)
@@ -165,7 +167,7 @@ def test_models_without_weights(tmp_path, function):
 
 
 def widths(network):
-    return [node.shape[0] for node in network.nodes if isinstance(node, Conv) and node.name]
+    return [node.shape[0] for node in network.nodes if isinstance(node, ConvNode) and node.name]
 
 
 @pytest.mark.parametrize("wiring", ["residual", "depthwise", "concatenated", "gated"])
@@ -194,7 +196,7 @@ def test_removal_cascades_in_both_directions():
         return nn.relu(nn.relu(x @ p[0][0] + p[0][1]) @ p[1][0] + p[1][1]) @ p[2][0] + p[2][1]
 
     network, _ = deploy.as_network(apply, params, np.ones((1, 1), "f"))
-    assert [node.bias.tolist() for node in network.nodes if isinstance(node, Conv)] == [
+    assert [node.bias.tolist() for node in network.nodes if isinstance(node, ConvNode)] == [
         [1],
         [1],
         [3],

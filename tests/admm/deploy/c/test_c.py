@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import admm
-from admm.deploy.c import vectors
+from admm.deploy.c import syntax
 from admm.quantization import levels
 from experiments.benchmarks import runtimes
 from tests.admm.deploy.test_export import RandomLinen, assert_exports_agree
@@ -26,7 +26,7 @@ def test_few_bit_weights_are_stored_as_bytes(tmp_path):
     )
 
 
-@pytest.mark.parametrize("name", vectors._FUNCTIONS)
+@pytest.mark.parametrize("name", syntax._FUNCTIONS)
 def test_functions_without_libm(tmp_path, name):
     x = np.float32(np.geomspace(1e-30, 1e30 if name in ("log", "sqrt") else 80, 4000))
     x = np.float32([x, x[::-1] if name in ("log", "sqrt") else -x])

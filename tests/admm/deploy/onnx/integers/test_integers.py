@@ -14,7 +14,9 @@ from jax import lax
 
 import admm
 from admm import deploy, extend
-from admm.deploy.integers import checking, operators, quantize_onnx
+from admm.deploy import quantize_onnx
+from admm.deploy.onnx import integers
+from admm.deploy.onnx.integers import operators
 from admm.pretrained import grid_layers
 from admm.quantization.quantized import InputGrid, QuantizedLayer
 from admm.recipes import baselines
@@ -281,9 +283,13 @@ def test_the_file_of_the_weights_before_quantizing_serves_too(small):
     assert distance(in_onnx_runtime(content, x), expected) < 1e-3
 
 
-def write_with_wrong_grid(editor, node, match, form, write=operators.write):
-    inputs = match.inputs and match.inputs._replace(scale=9)
-    write(editor, node, match._replace(inputs=inputs), form)
+def write_input_scale(monkeypatch, scale):
+    """Makes the file round its inputs on another grid than JAX does."""
+
+    def with_that_scale(match):
+        return np.array(scale, "f"), np.array(match.inputs.zero_point, np.uint8)
+
+    monkeypatch.setattr(operators, "_scale_and_zero_point", with_that_scale)
 
 
 def test_a_file_that_differs_from_jax_is_not_written(small, tmp_path, monkeypatch):
@@ -292,7 +298,7 @@ def test_a_file_that_differs_from_jax_is_not_written(small, tmp_path, monkeypatc
     with pytest.raises(ValueError, match=r"differs from JAX by 2\.0%"):
         quantize_onnx(content, mlp, quantized, [x])
 
-    monkeypatch.setattr(operators, "write", write_with_wrong_grid)
+    write_input_scale(monkeypatch, 9)
     with pytest.raises(ValueError, match="differs from JAX"):
         admm.export(mlp, quantized, x, tmp_path / "net.onnx")
     assert not list(tmp_path.iterdir())
@@ -309,25 +315,22 @@ def test_a_rounding_that_was_lucky_in_jax_does_not_condemn_the_file(monkeypatch)
     quantized = made_up(layer, weights(w=(64, 4)), x, INT8, {"w": grid})
     in_floats, _ = deploy.as_onnx(layer, quantized.params, x)
 
-    def write_with_like_grid(editor, node, match, form, write=operators.write):
-        write(editor, node, match._replace(inputs=match.inputs._replace(scale=0.45)), form)
-
-    monkeypatch.setattr(operators, "write", write_with_like_grid)
+    write_input_scale(monkeypatch, 0.45)
     content = quantize_onnx(in_floats, layer, quantized, [x])
     assert distance(in_onnx_runtime(content, x), layer(quantized.params, x)) > 0.05
 
-    monkeypatch.setattr(operators, "write", write_with_wrong_grid)
+    write_input_scale(monkeypatch, 9)
     with pytest.raises(ValueError, match="differs from JAX"):
         quantize_onnx(in_floats, layer, quantized, [x])
 
 
 def test_masked_logits_do_not_hide_wrong_ones():
     expected = np.array([1.0, 0.0, -1e9, -1e9, -1e9])
-    assert checking._distance(expected * [2, 1, 1, 1, 1], expected) == 1
-    assert checking._distance(expected * [1, 1, 0, 0, 0], expected) == 1
-    assert checking._distance(expected, expected) == 0
+    assert integers._distance(expected * [2, 1, 1, 1, 1], expected) == 1
+    assert integers._distance(expected * [1, 1, 0, 0, 0], expected) == 1
+    assert integers._distance(expected, expected) == 0
     masked_twice = np.array([1.0, -1e4, -2e4])
-    assert checking._distance(masked_twice * [0, 1, 1], masked_twice) == 1
+    assert integers._distance(masked_twice * [0, 1, 1], masked_twice) == 1
 
 
 def test_a_wrong_grid_is_said_even_if_the_outputs_are_indices(small, monkeypatch):
@@ -339,7 +342,7 @@ def test_a_wrong_grid_is_said_even_if_the_outputs_are_indices(small, monkeypatch
     in_floats, _ = deploy.as_onnx(classify, quantized.params, x, shapes="batch, _")
     with warnings.catch_warnings(action="error", category=UserWarning):
         quantize_onnx(in_floats, classify, quantized, [x])
-    monkeypatch.setattr(operators, "write", write_with_wrong_grid)
+    write_input_scale(monkeypatch, 9)
     with pytest.warns(UserWarning, match="differs from JAX in .* entries"):
         quantize_onnx(in_floats, classify, quantized, [x])
 
@@ -371,7 +374,7 @@ def test_a_costly_rounding_is_said_and_does_not_let_zeros_pass(small):
     quantized = quantized._replace(layers=quantized.layers | {"b": clipping})
     with pytest.warns(UserWarning, match="Rounding the layers' inputs changes outputs by"):
         deploy.as_onnx(mlp, quantized, x)
-        assert checking._loose_tolerance("outputs", cost=9) < 1
+        assert integers._loose_tolerance("outputs", cost=9) < 1
 
 
 def test_smoothing_is_not_folded_into_the_rounded_data_of_another_layer():

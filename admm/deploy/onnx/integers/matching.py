@@ -10,14 +10,16 @@ are seen as a matrix with a row for each output, and each row is sought among th
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import onnx_ir
+from onnx_ir import Graph, Node, Value
+from scipy import spatial
 
 from admm.common import paths
 from admm.common.paths import Tree
-from admm.deploy.integers.editing import Editor, NodeProto
 from admm.quantization.grids import Int
 from admm.quantization.quantized import InputGrid, Quantized, QuantizedLayer
 
@@ -41,6 +43,7 @@ class Weights(NamedTuple):
 class Match(NamedTuple):
     """A node's weights on their grid. Inputs and outputs are in the node's order."""
 
+    layer_names: list[str]  # Of the layers that its rows come from.
     weights: Weights
     bits: int
     codes: np.ndarray  # [output, input]
@@ -54,12 +57,12 @@ class Match(NamedTuple):
     outlier_weights: np.ndarray  # [output, outlier]
 
 
-class _Candidate(NamedTuple):
+class _Sought(NamedTuple):
     """A layer, ready to be searched."""
 
     layer: QuantizedLayer
     rows: np.ndarray  # [output, input], as they were exported.
-    tree: Any  # A k-d tree of the rows' fingerprints.
+    tree: spatial.KDTree  # Of the rows' fingerprints.
 
 
 class _Hits(NamedTuple):
@@ -71,8 +74,8 @@ class _Hits(NamedTuple):
     factors: np.ndarray  # The node's row, over the layer's.
 
 
-def find(editor: Editor, quantized: Quantized, exported: Tree) -> dict[str, Match]:
-    """Returns the match of each node that has one, by the name of its result.
+def find(graph: Graph, quantized: Quantized, exported: Tree) -> dict[Node, Match]:
+    """Returns the match of each node that has one, in the graph's order.
 
     `exported` holds the weights that the file was written with.
     """
@@ -82,23 +85,24 @@ def find(editor: Editor, quantized: Quantized, exported: Tree) -> dict[str, Matc
     for name, layer in quantized.layers.items():
         if layer.codes.any():  # Mere zeros can stay as they are.
             _check_codes(layer, layer.layer.weights(quantized_leaves))
-            candidates[name] = _as_candidate(layer, layer.layer.weights(exported_leaves))
+            candidates[name] = _as_sought(layer, layer.layer.weights(exported_leaves))
 
     matches = {}
     missing = dict(candidates)
     unknown_tables = set()  # The shapes of the tables that no layer explains.
-    for node in editor.old_nodes:
-        weights, rows = _weights_of(editor, node)
-        if weights is None or not rows.any():
+    for node in graph:
+        weights_and_rows = _weights_of(node)
+        if weights_and_rows is None:
             continue
+        weights, rows = weights_and_rows
         alike = [found for found in candidates.values() if found.rows.shape[1] == rows.shape[1]]
-        match, names = _match(node, weights, rows, alike)
+        match = _match(node, weights, rows, alike)
         if match:
-            matches[node.output[0]] = match
+            matches[node] = match
+            for name in match.layer_names:
+                missing.pop(name, None)
         elif node.op_type == "Gather":
             unknown_tables.add(rows.shape)
-        for name in names:
-            missing.pop(name, None)
 
     # An exporter may look up fixed indices, such as positions, ahead of time, which leaves no node.
     # So a missing table is an error only if some unexplained Gather has its shape.
@@ -115,6 +119,37 @@ def find(editor: Editor, quantized: Quantized, exported: Tree) -> dict[str, Matc
     return matches
 
 
+def constant_of(tensor: Value | None) -> np.ndarray | None:
+    """Returns a tensor's values if they are stored, perhaps transposed or in another dtype."""
+    if tensor is None:
+        return None
+    stored = onnx_ir.convenience.get_const_tensor(tensor)
+    if stored is not None:
+        return stored.numpy()
+    node = tensor.producer()
+    if node is None or node.op_type not in ("Cast", "Identity", "Transpose"):
+        return None
+    source = constant_of(node.inputs[0])
+    if source is None or node.op_type == "Identity":
+        return source
+    if node.op_type == "Transpose":
+        return source.transpose(node.attributes.get_ints("perm"))
+    return source.astype(onnx_ir.DataType(node.attributes["to"].as_int()).numpy())
+
+
+def shape_of(tensor: Value | None) -> tuple[int | None, ...]:
+    """A free size is None. A shape that is not known is empty."""
+    if tensor is None or tensor.shape is None:
+        return ()
+    return tuple(size if isinstance(size, int) else None for size in tensor.shape)
+
+
+def reader_count(tensor: Value) -> int:
+    """Counts how often a tensor's values are read, by a node or as an output."""
+    readers = [use for use in tensor.uses() if use.node.op_type != "Shape"]
+    return len(readers) + tensor.is_graph_output()
+
+
 def _check_codes(layer: QuantizedLayer, stored: np.ndarray) -> None:
     weights = np.asarray(stored, np.float32).reshape(layer.codes.shape)
     precision = max(float(jnp.finfo(stored.dtype).eps), _TOLERANCE)
@@ -123,43 +158,44 @@ def _check_codes(layer: QuantizedLayer, stored: np.ndarray) -> None:
         raise ValueError(f"{layer.layer.name} no longer matches its codes. Quantize it again.")
 
 
-def _as_candidate(layer: QuantizedLayer, stored: np.ndarray) -> _Candidate:
-    from scipy import spatial  # It is slow to import.
-
+def _as_sought(layer: QuantizedLayer, stored: np.ndarray) -> _Sought:
     rows = np.asarray(stored, np.float32).reshape(layer.codes.shape).T
-    return _Candidate(layer, rows, spatial.KDTree(_fingerprints(rows)))
+    return _Sought(layer, rows, spatial.KDTree(_fingerprints(rows)))
 
 
-def _weights_of(editor: Editor, node: NodeProto) -> tuple[Weights | None, np.ndarray]:
+def _weights_of(node: Node) -> tuple[Weights, np.ndarray] | None:
     """Returns a node's constant weights and their rows, or None if it is no layer."""
-    nothing = None, np.zeros(0)
     if node.op_type not in ("Conv", "Gather", "Gemm", "MatMul"):
-        return nothing
+        return None
     operand = 0 if node.op_type == "Gather" else 1
-    array = editor.constant(node.input[operand])
-    if array is None or array.dtype != np.float32 or array.ndim < 2 or not array.size:
-        return nothing
+    array = constant_of(node.inputs[operand])
+    if array is None or array.dtype != np.float32 or array.ndim < 2 or not array.any():
+        return None
 
     is_transposed = node.op_type == "MatMul"
     if node.op_type == "Gather":
         if array.ndim > 2:
-            return nothing
-        is_transposed = editor.attribute(node, "axis", 0) in (1, -1)
+            return None
+        is_transposed = node.attributes.get_int("axis", 0) in (1, -1)
     elif node.op_type == "Gemm":
-        is_scaled = any(editor.attribute(node, name, 1) != 1 for name in ("alpha", "beta"))
-        if is_scaled or editor.attribute(node, "transA"):
-            return nothing
-        is_transposed = not editor.attribute(node, "transB")
+        is_scaled = any(node.attributes.get_float(name, 1) != 1 for name in ("alpha", "beta"))
+        if is_scaled or node.attributes.get_int("transA"):
+            return None
+        is_transposed = not node.attributes.get_int("transB")
     weights = Weights(operand, array.shape, is_transposed)
     return weights, weights.as_rows(array)
 
 
 def _match(
-    node: NodeProto, weights: Weights, rows: np.ndarray, candidates: Sequence[_Candidate]
-) -> tuple[Match | None, list[str]]:
-    """Returns a match if the layers explain all rows of a node, and the names of those layers."""
+    node: Node, weights: Weights, rows: np.ndarray, candidates: Sequence[_Sought]
+) -> Match | None:
+    """Returns a match if the layers explain all rows of a node.
+
+    None means that the node stays in floats. That is no error here: it may be a layer that was
+    excluded. `find` complains only if some quantized layer is then left without any node.
+    """
     if not candidates or not np.isfinite(rows).all():
-        return None, []
+        return None
     is_zero = ~rows.any(axis=1)
     for order in _input_orders(node, weights, rows.shape[1]):
         to_layer_order = np.argsort(order)
@@ -170,10 +206,10 @@ def _match(
         all_hits = _search(rows[:, to_layer_order], candidates)
         if all_hits and np.any([is_zero, *(hits.is_found for hits in all_hits)], axis=0).all():
             return _assembled(node, weights, order, all_hits)
-    return None, []
+    return None
 
 
-def _input_orders(node: NodeProto, weights: Weights, count: int) -> Iterator[np.ndarray]:
+def _input_orders(node: Node, weights: Weights, count: int) -> Iterator[np.ndarray]:
     """Yields the orders to try. Each gives the layer's input for each input of the node.
 
     A layer's inputs may run over 2 pixels and, within each, 3 channels. If the node has the
@@ -196,12 +232,12 @@ def _fingerprints(rows: np.ndarray) -> np.ndarray:
     return np.abs(rows @ directions) / np.where(lengths > 0, lengths, 1)
 
 
-def _is_near(candidate: _Candidate, fingerprints: np.ndarray) -> np.ndarray:
+def _is_near(candidate: _Sought, fingerprints: np.ndarray) -> np.ndarray:
     distances, _ = candidate.tree.query(fingerprints, distance_upper_bound=10 * _TOLERANCE)
     return np.isfinite(distances)
 
 
-def _search(rows: np.ndarray, candidates: Sequence[_Candidate]) -> list[_Hits]:
+def _search(rows: np.ndarray, candidates: Sequence[_Sought]) -> list[_Hits]:
     """Returns the hits of each layer that has some. The layer with the most comes first."""
     fingerprints = _fingerprints(rows)
     all_hits = []
@@ -236,9 +272,12 @@ def _as_multiples(rows: np.ndarray, originals: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _assembled(
-    node: NodeProto, weights: Weights, order: np.ndarray, all_hits: list[_Hits]
-) -> tuple[Match | None, list[str]]:
-    """Gives each row the codes of the first layer that has it. One node can have only one grid."""
+    node: Node, weights: Weights, order: np.ndarray, all_hits: list[_Hits]
+) -> Match | None:
+    """Gives each row the codes of the first layer that has it.
+
+    Returns None if the rows are all there, but no operator of integers could hold them.
+    """
     first = all_hits[0].layer
     outputs = len(all_hits[0].is_found)
     codes = np.zeros((outputs, len(order)), np.int8)
@@ -255,22 +294,22 @@ def _assembled(
             codes[taken] = layer.codes.T[sources[taken]][:, order]
             scales[taken] = layer.scales.T[sources[taken]] * factors[taken, None]
             if layer.outlier_weights is not None:
-                outlier_weights[taken] = (
-                    layer.outlier_weights.T[sources[taken]] * factors[taken, None]
-                )
+                in_floats = layer.outlier_weights.T[sources[taken]]
+                outlier_weights[taken] = in_floats * factors[taken, None]
             is_open &= ~taken
-        elif taken.any():
-            return None, []
+        elif taken.any():  # The node joins layers on different grids, and can have only one.
+            return None
 
     multiplier = None
     if first.inputs:
         if node.op_type != "Conv" and len(weights.shape) > 2:
-            return None, []
+            return None  # A stack of matrices, where a product of integers takes only one.
         multiplier = _along_data(node, weights, 1 / first.inputs.smoothing[:, order])
     if not isinstance(first.grid, Int):
         raise ValueError(f"ONNX holds only the grids of admm.Int, not {first.grid}.")
     block_of_input = order // (first.grid.block or len(order))
-    match = Match(
+    return Match(
+        names,
         weights,
         first.grid.bits,
         codes,
@@ -281,7 +320,6 @@ def _assembled(
         outliers=np.argsort(order)[outliers],
         outlier_weights=outlier_weights,
     )
-    return match, names
 
 
 def _are_equal(first: InputGrid | None, second: InputGrid | None) -> bool:
@@ -292,7 +330,7 @@ def _are_equal(first: InputGrid | None, second: InputGrid | None) -> bool:
     )
 
 
-def _along_data(node: NodeProto, weights: Weights, by_input: np.ndarray) -> np.ndarray:
+def _along_data(node: Node, weights: Weights, by_input: np.ndarray) -> np.ndarray:
     """From [feature group, input] to [input], or to [channel, 1, 1] for a convolution in 2-D."""
     if node.op_type != "Conv":
         return by_input[0]

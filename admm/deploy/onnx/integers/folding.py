@@ -14,94 +14,96 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from onnx_ir import Node, Value
 
-from admm.deploy.integers.editing import Editor, NodeProto
-from admm.deploy.integers.matching import Match
+from admm.deploy.onnx.integers import operators
+from admm.deploy.onnx.integers.matching import Match, constant_of, reader_count, shape_of
 from admm.deploy.onnx.values import without_leading_ones
 
 
-class _Change(NamedTuple):
+class _Scaling(NamedTuple):
     """A constant operand of a node is to be multiplied."""
 
-    node: NodeProto
+    node: Node
     operand: int
     multiplier: np.ndarray
 
 
-def fold_smoothing(editor: Editor, matches: dict[str, Match]) -> dict[str, Match]:
-    """Changes the editor's constants, and returns the matches without the folded multipliers."""
+def fold_smoothing(matches: dict[Node, Match]) -> dict[Node, Match]:
+    """Changes the graph's constants, and returns the matches without the folded multipliers."""
     sharers = collections.defaultdict(list)  # The layers that smooth one tensor in one way.
-    for result, match in matches.items():
+    for node, match in matches.items():
         if match.multiplier is not None:
-            data = editor.producers[result].input[0]
-            sharers[data, match.multiplier.shape, match.multiplier.tobytes()].append(result)
+            data = node.inputs[0]
+            sharers[data, match.multiplier.shape, match.multiplier.tobytes()].append(node)
 
     matches = dict(matches)
-    for (data, _, _), results in sharers.items():
-        multiplier = matches[results[0]].multiplier
+    for (data, _, _), layers in sharers.items():
+        multiplier = matches[layers[0]].multiplier
         assert multiplier is not None
-        changes = _changes(editor, matches, data, multiplier, readers=len(results))
+        changes = _changes(matches, data, multiplier, readers=len(layers))
         if changes is None:
             continue
         for change in changes:
-            _apply(editor, matches, change)
-        for result in results:
-            matches[result] = matches[result]._replace(multiplier=None)
+            _apply(matches, change)
+        for node in layers:
+            matches[node] = matches[node]._replace(multiplier=None)
     return matches
 
 
-def _apply(editor: Editor, matches: dict[str, Match], change: _Change) -> None:
+def _apply(matches: dict[Node, Match], change: _Scaling) -> None:
     """A quantized layer takes the multiplier into its scales, and keeps its codes."""
     node, operand, multiplier = change
-    match = matches.get(node.output[0])
+    match = matches.get(node)
     if match and operand == match.weights.operand:
-        by_output = match.weights.as_rows(np.broadcast_to(multiplier, match.weights.shape))[:, :1]
-        matches[node.output[0]] = match._replace(
+        by_weight = np.broadcast_to(multiplier, match.weights.shape)
+        by_output = match.weights.as_rows(by_weight)[:, :1]
+        matches[node] = match._replace(
             scales=match.scales * by_output, outlier_weights=match.outlier_weights * by_output
         )
     else:
-        node.input[operand] = editor.store(editor.constant(node.input[operand]) * multiplier)
+        operators.set_operand(node, operand, constant_of(node.inputs[operand]) * multiplier)
 
 
 def _changes(
-    editor: Editor, matches: dict[str, Match], tensor: str, multiplier: np.ndarray, readers: int = 1
-) -> list[_Change] | None:
+    matches: dict[Node, Match], tensor: Value | None, multiplier: np.ndarray, readers: int = 1
+) -> list[_Scaling] | None:
     """Returns the changes that multiply a tensor, or None if it cannot be folded exactly.
 
     Args:
       multiplier: it broadcasts against the tensor.
       readers: how many of the tensor's readers want it multiplied. There must be no others.
     """
-    node = editor.producers.get(tensor)
-    if node is None or editor.read_counts[tensor] != readers or tensor != node.output[0]:
+    node = tensor.producer() if tensor else None
+    if node is None or tensor is not node.outputs[0] or reader_count(node.outputs[0]) != readers:
         return None
-    rounds_data = tensor in matches and matches[tensor].inputs is not None
-    for way in _ways(editor, node, without_leading_ones(multiplier)):
+    rounds_data = node in matches and matches[node].inputs is not None
+    for way in _ways(node, without_leading_ones(multiplier)):
         # Operand 0 is a layer's data, which would no longer suit its fixed grid if it were scaled.
         if rounds_data and 0 in way:
             continue
-        parts = [_of_operand(editor, matches, node, *step) for step in way.items()]
+        parts = [_of_operand(matches, node, *step) for step in way.items()]
         if None not in parts:
             return [change for part in parts for change in part or []]
     return None
 
 
 def _of_operand(
-    editor: Editor, matches: dict[str, Match], node: NodeProto, operand: int, multiplier: np.ndarray
-) -> list[_Change] | None:
-    constant = editor.constant(node.input[operand])
+    matches: dict[Node, Match], node: Node, operand: int, multiplier: np.ndarray
+) -> list[_Scaling] | None:
+    constant = constant_of(node.inputs[operand])
     if constant is None:
-        return _changes(editor, matches, node.input[operand], multiplier)
+        return _changes(matches, node.inputs[operand], multiplier)
     # A constant keeps its shape, since runtimes recognize patterns such as GELU by their scalars.
     if np.broadcast_shapes(constant.shape, multiplier.shape) != constant.shape:
         return None
-    return [_Change(node, operand, multiplier)]
+    return [_Scaling(node, operand, multiplier)]
 
 
-def _ways(editor: Editor, node: NodeProto, multiplier: np.ndarray) -> list[dict[int, np.ndarray]]:
+def _ways(node: Node, multiplier: np.ndarray) -> list[dict[int, np.ndarray]]:
     """Lists the ways to multiply a node's result. Each gives some operands a multiplier."""
-    operands = [place for place, name in enumerate(node.input) if name]
-    shape = editor.shapes.get(node.output[0], ())
+    operands = [place for place, tensor in enumerate(node.inputs) if tensor]
+    shape = shape_of(node.outputs[0])
     # In [batch, channel, row, column], such a multiplier is [channel, 1, 1].
     is_by_channel = multiplier.ndim == len(shape) - 1 and multiplier.shape[:1] == (multiplier.size,)
     match node.op_type:
@@ -116,30 +118,28 @@ def _ways(editor: Editor, node: NodeProto, multiplier: np.ndarray) -> list[dict[
         case "LayerNormalization" | "RMSNormalization":
             return [dict.fromkeys(operands[1:], multiplier)]
         case "MatMul":
-            return _ways_of_product(editor, node, multiplier)
+            return _ways_of_product(node, multiplier)
         case "Gemm" if multiplier.ndim == 1:
-            for_weights = multiplier[:, None] if editor.attribute(node, "transB") else multiplier
+            for_weights = multiplier[:, None] if node.attributes.get_int("transB") else multiplier
             return [{1: for_weights} | dict.fromkeys(operands[2:], multiplier)]
         case "Conv" if is_by_channel:
             return [{1: multiplier[..., None]} | dict.fromkeys(operands[2:], multiplier.ravel())]
         case "Transpose" if multiplier.ndim <= len(shape):
-            permutation = editor.attribute(node, "perm", range(len(shape))[::-1])
+            permutation = node.attributes.get_ints("perm") or range(len(shape))[::-1]
             in_full_rank = multiplier[(None,) * (len(shape) - multiplier.ndim)]
             return [{0: without_leading_ones(in_full_rank.transpose(np.argsort(permutation)))}]
         case "Reshape" | "Flatten" | "Squeeze" | "Unsqueeze":
-            reshaped = _before_reshape(multiplier, editor.shapes.get(node.input[0], ()), shape)
+            reshaped = _before_reshape(multiplier, shape_of(node.inputs[0]), shape)
             return [] if reshaped is None else [{0: reshaped}]
     return []
 
 
-def _ways_of_product(
-    editor: Editor, node: NodeProto, multiplier: np.ndarray
-) -> list[dict[int, np.ndarray]]:
+def _ways_of_product(node: Node, multiplier: np.ndarray) -> list[dict[int, np.ndarray]]:
     """The rows of A B are those of A, and its columns those of B.
 
     In attention, this leads from the weighted sum back to the values, on either side.
     """
-    if any(len(editor.shapes.get(name, ())) < 2 for name in node.input):
+    if any(len(shape_of(tensor)) < 2 for tensor in node.inputs):
         return []
     *_, rows, columns = (1, 1, *multiplier.shape)
     ways = []

@@ -1,31 +1,33 @@
-"""Comparing a quantized ONNX file with JAX.
+"""From an ONNX model in floats to one in integers, whichever exporter wrote it.
 
-A difference in the last bit can move an input to the next code, which moves more inputs of the
-next layer. So two correct runtimes may differ by as much as the rounding of inputs costs, and one
-comparison would have to be loose. There are two:
-
-  without the rounding of inputs   close, so it shows a wrong weight, scale or smoothing
-  as the file is really run        loose, but it covers the grids of inputs and the fused kernels
-
-What the rounding costs is a matter of chance if the outputs are few, as a classifier's logits are.
-So before a file fails the loose comparison, that cost is drawn again, on slightly coarser grids.
+`rewritten` edits the graph with `onnx_ir`: `matching` finds the node of each quantized layer by its
+weights, `folding` moves the smoothing of inputs into earlier constants, and `operators` writes each
+layer anew. `check` then compares the new file with JAX.
 """
 
 import copy
 import functools
+import gc
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+import onnx
+import onnx_ir
+import onnxruntime
+from onnx_ir.passes import common as passes
 
 from admm.calibration import batches
 from admm.common import paths
-from admm.deploy.integers.editing import PREFIX
-from admm.deploy.onnx.serializing import import_onnx
+from admm.common.paths import Tree
+from admm.deploy.onnx.integers import folding, matching, operators
+from admm.deploy.onnx.integers.operators import PREFIX
 from admm.pretrained.rounded_model import runner_for
 from admm.quantization.quantized import Quantized
+
+_OLDEST_OPSET = 13  # The first in which DequantizeLinear takes a scale for each output.
 
 # Each is a share of the norm of an output.
 _CLOSE = 0.005
@@ -36,10 +38,52 @@ _STRETCHES = np.linspace(1.02, 1.16, 8).tolist()  # Of the inputs' scales, for t
 _HIGHEST_MASK = -9e3  # Models mask logits by adding −10⁴, or something far lower.
 
 
+def rewritten(
+    content: bytes, quantized: Quantized, exported: Tree, for_onnx_runtime: bool
+) -> bytes:
+    """Returns the file with integers in its layers. The arguments are those of `quantize_onnx`."""
+    model = onnx_ir.serde.deserialize_model(onnx.load_from_string(content))
+    if model.opset_imports.get("", 0) < _OLDEST_OPSET:
+        raise ValueError(f"Export the model with opset {_OLDEST_OPSET} or later.")
+    passes.RemoveInitializersFromInputsPass()(model)  # Older exporters list the weights there.
+    passes.ShapeInferencePass(check_type=False, strict_mode=False)(model)
+
+    matches = matching.find(model.graph, quantized, exported)
+    matches = folding.fold_smoothing(matches)
+    if for_onnx_runtime:
+        operators.approximate_gelus(matches)
+    operators.write_layers(matches, for_onnx_runtime)
+
+    passes.RemoveUnusedNodesPass()(model)
+    # The two uses of a tied table share their codes, and layers with the same data share its grid.
+    passes.DeduplicateHashedInitializersPass()(model)
+    passes.CommonSubexpressionEliminationPass()(model)
+    for node in model.graph:
+        model.opset_imports.setdefault(node.domain, 1)
+    proto = onnx_ir.serde.serialize_model(model)
+    # With the shapes of inner tensors, ONNX Runtime plans its memory in a way that makes a
+    # transformer in int8 a few percent slower.
+    del proto.graph.value_info[:]
+    return proto.SerializeToString()
+
+
 def check(
     content: bytes, apply: Callable[..., Any], quantized: Quantized, inputs: Sequence[Any]
 ) -> None:
-    import_onnx().checker.check_model(content)
+    """Raises a `ValueError` unless the quantized file agrees with JAX.
+
+    A difference in the last bit can move an input to the next code, which moves more inputs of the
+    next layer. So two correct runtimes may differ by as much as the rounding of inputs costs, and
+    one comparison would have to be loose. There are two:
+
+      without the rounding of inputs   close, so it shows a wrong weight, scale or smoothing
+      as the file is really run        loose, but it covers the inputs' grids and the fused kernels
+
+    What the rounding costs is a matter of chance if the outputs are few, as a classifier's logits
+    are. So before a file fails the loose comparison, that cost is drawn again, on coarser grids.
+    """
+    gc.collect()  # The old graph holds the weights in floats, and its nodes point at each other.
+    onnx.checker.check_model(content)
     with jax.default_matmul_precision("highest"):
         in_jax = runner_for(apply, quantized, inputs)
         rounded = batches.arrays(in_jax(rounds_inputs=True))
@@ -63,7 +107,8 @@ def check(
 
     found = _run(content, inputs, optimize=True)
     for index, name in enumerate(found):
-        expected, exact = rounded[index], unrounded[index]
+        expected = rounded[index]
+        exact = unrounded[index]
         if not paths.is_floating(expected):
             _warn_of_other_indices(name, found[name], exact, expected)
             continue
@@ -135,7 +180,6 @@ def _without_rounding(content: bytes) -> bytes:
 
     A GELU that we approximated becomes exact again, since only the rounding hides its error.
     """
-    onnx = import_onnx()
     make_node = onnx.helper.make_node
     model = onnx.load_from_string(content)
     scale_of = {}  # By the name of the codes.
@@ -164,8 +208,6 @@ def _without_rounding(content: bytes) -> bytes:
 
 def _run(content: bytes, inputs: Sequence[Any], optimize: bool) -> dict[str, np.ndarray]:
     """Returns the outputs by name, from ONNX Runtime."""
-    import onnxruntime
-
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 3
     if not optimize:
