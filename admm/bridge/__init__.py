@@ -51,8 +51,9 @@ def from_torch(
     Returns:
       `apply(params, ...)`, which takes the arguments of `forward` as arrays or tensors, and
       `params`. Those are copies of the floating-point tensors of `state_dict()`, under their names.
-      A tied tensor has only its first name. `apply` returns a mapping as a dict, and leaves out
-      caches.
+      A tied tensor has only its first name. Buffers, such as BatchNorm's statistics, get no
+      gradient, and this library's optimizers do not move them. `apply` returns a mapping as a dict,
+      and leaves out caches.
 
     Example:
       >>> import torch
@@ -64,9 +65,8 @@ def from_torch(
         raise ValueError(f"from_torch needs a torch.nn.Module, not {type(module).__name__}.")
     function = ModuleFunction(module)
     weights = {name: tensor.detach() for name, tensor in modules.weights(module).items()}
-    pending = first_inputs.Comparison(
-        functools.partial(compare, function, weights) if check else None
-    )
+    comparison = functools.partial(compare, function, weights)
+    pending = first_inputs.Comparison(comparison if check else None)
     module_reference = weakref.ref(module)
 
     def apply(params: Mapping[str, Any], *inputs: Any, **keywords: Any) -> Any:

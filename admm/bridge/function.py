@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from admm.bridge import workarounds
+from admm.common import tensors
 from admm.interop.torch import modules
 from admm.interop.torch.first_inputs import Arguments, ConversionError
 from admm.interop.torch.tensors import from_numpy, to_numpy
@@ -71,7 +72,11 @@ class ModuleFunction:
         def as_input(leaf: Any) -> Any:
             return environment.wrap(leaf) if hasattr(leaf, "shape") else leaf
 
-        module = self.filled(params, environment.wrap)
+        weights = dict(params)
+        for name in self._weight_names.values():
+            if isinstance(name, modules.BufferName):
+                weights[name] = jax.lax.stop_gradient(tensors.as_arrays(params[name]))
+        module = self.filled(weights, environment.wrap)
         if watch:
             watch(module, environment.unwrap)
         inputs, keywords = jax.tree.map(as_input, arguments)

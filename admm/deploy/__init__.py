@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from admm.common import files, paths
 from admm.common.files import PathLike
@@ -18,7 +19,6 @@ from admm.common.paths import Tree
 from admm.deploy import c, ports
 from admm.deploy.c import lowering
 from admm.deploy.c.network import CNetwork, folded
-from admm.graph.program import Program
 from admm.quantization.quantized import Quantized
 from admm.structure import shrinking
 
@@ -118,6 +118,12 @@ def as_network(apply: Callable[..., Any], params: Tree, example: Any) -> tuple[C
         small, table = _shrunk(model, one_example, fixed_shapes=True, channel_multiple=1)
         ports.check_examples_are_apart(model)
         network = lowering.lower(small.apply, small.params, one_example)
+    [dtype] = model.dtypes_in_file
+    if dtype != np.float32:
+        raise ValueError(
+            f"The example holds {dtype} values, but the C function takes floats. Give a float32 "
+            "example, and pass it the same numbers, or export ONNX."
+        )
     return folded(network), table
 
 
@@ -153,7 +159,10 @@ def as_onnx(
             program = ports.trace_with_batch(small)
         else:
             program = ports.trace_with_shapes(small, free_inputs)
-        input_dtypes, output_names = _ports_in_file(program, small, example, names)
+        input_name, output_name = names
+        input_names = ports.names(example, input_name)
+        input_dtypes = dict(zip(input_names, model.dtypes_in_file, strict=True))
+        output_names = ports.output_names(program, output_name, taken=input_names)
         content = onnx.contents(program, paths.named(small.params), input_dtypes, output_names)
     if quantized:
         on_host = quantized._replace(params=model.params)
@@ -207,17 +216,6 @@ def _needing_onnx() -> Iterator[None]:
         raise ImportError(
             f'{error}. ONNX export needs the onnx extra: pip install ".[onnx]"'
         ) from None
-
-
-def _ports_in_file(
-    program: Program, model: ports.FlatModel, example: Any, names: tuple[str, str]
-) -> tuple[dict[str, Any], list[str]]:
-    """Returns the dtype of each input by its name, and the names of the outputs."""
-    input_name, output_name = names
-    input_dtypes = {}
-    for name, array in zip(ports.names(example, input_name), model.inputs, strict=True):
-        input_dtypes[name] = ports.dtype_in_file(array)
-    return input_dtypes, ports.output_names(program, output_name, taken=input_dtypes)
 
 
 def _as_floats(quantized: Quantized) -> Tree:

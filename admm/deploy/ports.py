@@ -16,7 +16,7 @@ from admm.common import paths, tensors
 from admm.common.paths import Tree
 from admm.graph.flatten import flatten
 from admm.graph.program import Op, Program
-from admm.interop.torch.first_inputs import ConversionError
+from admm.interop.torch.first_inputs import ConversionError, types_of
 
 NAMES = ("inputs", "outputs")
 
@@ -26,7 +26,8 @@ class FlatModel(NamedTuple):
 
     apply: Callable[..., Any]
     params: Tree  # On the host.
-    inputs: list[jax.ShapeDtypeStruct]  # As in the user's example.
+    inputs: list[jax.ShapeDtypeStruct]  # As JAX sees the user's example, so int64 may be int32.
+    dtypes_in_file: list[np.dtype]
 
 
 def as_model(apply: Callable[..., Any], params: Tree, example: Any) -> FlatModel:
@@ -38,7 +39,8 @@ def as_model(apply: Callable[..., Any], params: Tree, example: Any) -> FlatModel
     """
     params = _on_host(tensors.as_arrays(params))
     example = _on_host(_as_arrays(example))
-    inputs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in batches.arrays(example)]
+    inputs = types_of(batches.arrays(example))
+    dtypes_in_file = [_dtype_in_file(x) for x in batches.arrays(example)]
     if not inputs or any(0 in x.shape[1:] for x in inputs):
         raise ValueError(
             "`example` must be an array, or a tuple or a mapping of arrays, none empty."
@@ -50,7 +52,7 @@ def as_model(apply: Callable[..., Any], params: Tree, example: Any) -> FlatModel
             raise
         except (TypeError, ValueError):
             pass  # It may be written for one example at a time. If not, the next trace says why.
-        return FlatModel(apply, params, inputs)
+        return FlatModel(apply, params, inputs, dtypes_in_file)
 
     convention, _ = batches.find_convention(apply, params, example)
     as_example = paths.with_arrays(example)
@@ -58,7 +60,7 @@ def as_model(apply: Callable[..., Any], params: Tree, example: Any) -> FlatModel
     def apply_to_arrays(params: Tree, *arrays: Any) -> Any:
         return convention(apply, params, as_example(arrays))
 
-    return FlatModel(apply_to_arrays, params, inputs)
+    return FlatModel(apply_to_arrays, params, inputs, dtypes_in_file)
 
 
 def _as_arrays(example: Any) -> Tree:
@@ -73,7 +75,7 @@ def _on_host(tree: Tree) -> Tree:
     return jax.tree.map(fetch, tree)
 
 
-def dtype_in_file(array: Any) -> Any:
+def _dtype_in_file(array: Any) -> np.dtype:
     """Floats of any width are float32 in the file. Integers keep the example's dtype."""
     return np.dtype(np.float32 if paths.is_floating(array) else array.dtype)
 
@@ -84,7 +86,7 @@ def values_in_file(example: Any, inputs: Sequence[Any]) -> list[np.ndarray]:
     for array, wanted in zip(batches.arrays(_as_arrays(example)), inputs, strict=True):
         if isinstance(array, jax.ShapeDtypeStruct) or not array.size:
             raise ValueError("A quantized model is checked on `example`, so give real inputs.")
-        array = np.asarray(array, dtype_in_file(array))
+        array = np.asarray(array, _dtype_in_file(array))
         values.append(array[: wanted.shape[0]] if array.ndim else array)
     return values
 

@@ -42,7 +42,7 @@ def contents(
     network: CNetwork, path: pathlib.Path, macros: Mapping[str, int] | None = None
 ) -> dict[pathlib.Path, bytes]:
     """Returns the source at `path`, and its header, which also defines `macros`."""
-    _check_network(network)
+    _check_size(network)
     nodes = schedule.without_padding_or_strides(network.nodes)
     single = _forward(nodes, "float")
     stack_bytes = 4 * single.stack_items
@@ -78,12 +78,7 @@ def _identifier(stem: str) -> str:
     return name if name[:1].isalpha() else f"model_{name}"
 
 
-def _check_network(network: CNetwork) -> None:
-    if network.input_dtype != np.float32:
-        raise ValueError(
-            f"The example holds {network.input_dtype} values, but the C function takes floats. "
-            "Give a float32 example, and pass it the same numbers, or export ONNX."
-        )
+def _check_size(network: CNetwork) -> None:
     weights = sum(
         np.count_nonzero(node.kernel) for node in network.nodes if isinstance(node, ConvNode)
     )

@@ -82,7 +82,6 @@ def lower(apply: Callable[..., Any], params: Tree, inputs: list[Any]) -> CNetwor
         nodes=builder.finish(values[output].addresses),
         input_shape=example.shape[1:],
         output_shape=output_shape,
-        input_dtype=np.float32 if paths.is_floating(example) else np.dtype(example.dtype),
     )
 
 

@@ -85,7 +85,6 @@ class CNetwork(NamedTuple):
     nodes: list[Node]
     input_shape: Shape
     output_shape: Shape
-    input_dtype: Any = np.float32  # The input node holds it as floats.
 
 
 def rewired(node: Node, new_number: Callable[[int], int]) -> Node:

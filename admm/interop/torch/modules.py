@@ -7,10 +7,33 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from admm.interop.torch.first_inputs import Arguments
 from admm.interop.torch.tensors import from_numpy, is_tensor, to_numpy
+
+
+class BufferName(str):
+    """The key in `params` of a buffer, such as BatchNorm's running variance, which must not learn.
+
+    Buffers are in `params` since `shrink` must narrow them. They get no gradient, but weight decay
+    would still move them. An array cannot carry a mark through `jit`, whereas JAX keeps the keys of
+    a dict as they are. So the key is the mark, and is in all else the plain name.
+    """
+
+
+def hold_buffers(updates: Any, params: Any) -> Any:
+    """Returns an optimizer's updates with zeros for the buffers of a PyTorch module."""
+    buffers = set()
+    for keys, _ in jax.tree.leaves_with_path(params):
+        if keys and isinstance(getattr(keys[-1], "key", None), BufferName):
+            buffers.add(keys)
+    if not buffers:
+        return updates
+    return jax.tree.map_with_path(
+        lambda keys, x: jnp.zeros_like(x) if keys in buffers else x, updates
+    )
 
 
 def is_module(value: Any) -> bool:
@@ -19,11 +42,12 @@ def is_module(value: Any) -> bool:
 
 def weights(module: Any) -> dict[str, Any]:
     """Returns the floating-point tensors of `state_dict()`. One that is tied has its first name."""
+    parameter_ids = {id(parameter) for parameter in module.parameters()}
     by_name = {}
     seen = set()
     for name, tensor in module.state_dict(keep_vars=True).items():
         if is_tensor(tensor) and tensor.is_floating_point() and id(tensor) not in seen:
-            by_name[name] = tensor
+            by_name[name if id(tensor) in parameter_ids else BufferName(name)] = tensor
             seen.add(id(tensor))
     return by_name
 

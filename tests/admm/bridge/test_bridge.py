@@ -5,6 +5,7 @@ import warnings
 
 import jax
 import numpy as np
+import optax
 import pytest
 import torch
 import transformers
@@ -13,6 +14,8 @@ from torch.nn.utils import parametrizations, prune
 
 import admm
 from admm.bridge import ConfigurationWarning
+
+pytestmark = pytest.mark.slow
 
 X = np.random.default_rng(0).normal(size=(3, 5, 8)).astype("f")
 SIZES = {
@@ -174,6 +177,59 @@ def test_tied_weights_stay_tied_and_gradients_match():
     np.testing.assert_allclose(gradient, module[0].weight.grad, atol=1e-4)
     copied = admm.to_torch(module, params)
     assert copied[3].weight is copied[0].weight is not module[0].weight
+
+
+class WithBuffers(nn.Sequential):
+    def __init__(self):
+        super().__init__(nn.Linear(8, 16), nn.BatchNorm1d(16), nn.ReLU(), nn.Linear(16, 2))
+        self.register_buffer("offset", torch.randn(8))
+        self[1].running_mean.normal_()
+
+    def forward(self, x):
+        return super().forward(x + self.offset)
+
+
+BUFFERS = {"offset", "1.running_mean", "1.running_var"}
+
+
+def test_the_gradient_is_pytorchs_and_so_is_zero_for_buffers():
+    module = WithBuffers().eval()
+    apply, params = admm.from_torch(module)
+    gradient = jax.jit(jax.grad(lambda p: apply(p, X[0]).sum()))(params)
+    module(torch.from_numpy(X[0])).sum().backward()
+    for name, parameter in module.named_parameters():
+        np.testing.assert_allclose(gradient.pop(name), parameter.grad, atol=1e-5)
+    assert gradient.keys() == BUFFERS and not any(x.any() for x in gradient.values())
+
+
+DECAYING = optax.adamw(1e-2, weight_decay=0.1)
+
+
+def trained(tx, apply, params):
+    @jax.jit
+    def step(params, state):
+        updates, state = tx.update(jax.grad(lambda p: apply(p, X[0]).sum())(params), state, params)
+        return optax.apply_updates(params, updates), state
+
+    state = tx.init(params)
+    for _ in range(40):
+        params, state = step(params, state)
+    return params
+
+
+@pytest.mark.parametrize("way", ["prune", "quantize", "distill"])
+def test_buffers_do_not_learn_or_decay_also_after_shrinking(way):
+    apply, params = admm.from_torch(WithBuffers(), check=False)
+    sparse = admm.project(params, admm.Structured(0.5), admm.trace(apply, params, X[0]))
+    apply, before = admm.shrink(apply, sparse, X[0], report=None)
+    if way == "distill":
+        options = {"optimizer": DECAYING, "loss": lambda y, _: y.sum(), "report": None}
+        after = admm.distill(apply, before, list(X), lambda x: x[:, :2], 40, **options)
+    elif way == "prune":
+        after = trained(admm.prune(DECAYING, 0.5, total_steps=40), apply, before)
+    else:
+        after = trained(admm.quantize(DECAYING, 4, 40), apply, before)
+    assert {name for name in before if np.array_equal(before[name], after[name])} == BUFFERS
 
 
 def test_mistakes_are_named():

@@ -10,6 +10,8 @@ from torch import nn
 
 import admm
 
+pytestmark = pytest.mark.slow
+
 X = np.random.default_rng(0).normal(size=(40, 4)).astype("f")
 QUIET = {"report": None}
 

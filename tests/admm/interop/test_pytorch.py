@@ -15,6 +15,8 @@ import admm
 from admm.common.tensors import as_arrays
 from admm.interop.torch.modules import from_numpy
 
+pytestmark = pytest.mark.slow
+
 QUIET = {"report": None}
 
 

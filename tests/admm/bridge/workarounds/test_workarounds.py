@@ -4,6 +4,7 @@ import itertools
 
 import jax
 import numpy as np
+import pytest
 import torch
 import transformers
 from torch import nn
@@ -11,6 +12,8 @@ from torch.nn import functional
 
 import admm
 from tests.helpers import finish, start
+
+pytestmark = pytest.mark.slow
 
 X = torch.from_numpy(np.random.default_rng(0).normal(size=(2, 4, 6, 7)).astype("f"))
 

@@ -10,7 +10,7 @@ import pytest
 from jax import lax
 
 import admm
-from experiments.benchmarks.large import Decoder
+from experiments.benchmarks.step import Decoder
 from experiments.models.chain import Chain, Conv, Dense, Pool, Relu
 from tests.frameworks import of_linen
 from tests.transformers_in_jax import FORMS, LONGEST, tokens, transformer
