@@ -37,6 +37,7 @@ CHAINS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "emptied"), [*((name, None) for name in CHAINS), ("padded", "a"), ("aligned", "b")]
 )

@@ -17,6 +17,7 @@ from admm.deploy.c.network import ConvNode
 from experiments.benchmarks import runtimes
 from experiments.models.resnet import ResNet20
 from tests.admm.budgets.test_channels import Wired
+from tests.admm.deploy.marks import slow_but
 from tests.frameworks import IMAGES, KEY, NETWORKS, of_linen, randomized
 from tests.helpers import optional
 
@@ -134,7 +135,7 @@ def random_equinox(rng, rank):
     return lambda m, x: jax.vmap(m)(x), randomized(model), np.ones((1, 3, 17, 12)[: rank + 2], "f")
 
 
-@pytest.mark.parametrize("seed", range(14))
+@pytest.mark.parametrize("seed", slow_but(range(14), 1))
 def test_random_architectures(tmp_path, seed):
     rng, rank = np.random.default_rng(seed), 1 + seed % 2
     example = np.ones((1, *(13, 21)[-rank:], 3), "f")
@@ -144,7 +145,7 @@ def test_random_architectures(tmp_path, seed):
     assert_exports_agree(tmp_path, apply, thinned(apply, params, x, rng), x, BUILDS[seed % 3])
 
 
-@pytest.mark.parametrize("name", NETWORKS)
+@pytest.mark.parametrize("name", slow_but(NETWORKS, 1))
 def test_every_framework(tmp_path, rng, name):
     apply, params, x = NETWORKS[name]()
     assert_exports_agree(tmp_path, apply, thinned(apply, params, x, rng), x)
@@ -170,7 +171,7 @@ def widths(network):
     return [node.shape[0] for node in network.nodes if isinstance(node, ConvNode) and node.name]
 
 
-@pytest.mark.parametrize("wiring", ["residual", "depthwise", "concatenated", "gated"])
+@pytest.mark.parametrize("wiring", slow_but(["residual", "depthwise", "concatenated", "gated"], 1))
 def test_dead_channels_are_removed(tmp_path, wiring):
     apply, params, x = of_linen(Wired(wiring), IMAGES)
     params = admm.project(params, admm.Channels(3), admm.trace(apply, params, x), "head")
@@ -203,6 +204,7 @@ def test_removal_cascades_in_both_directions():
     ]
 
 
+@pytest.mark.slow
 def test_batchnorm_is_folded_and_ram_does_not_grow_with_depth(tmp_path):
     apply, params, x = of_linen(ResNet20(3, width=2), np.ones((1, 16, 16, 1), "f"))
     network = assert_exports_agree(tmp_path, apply, params, x)
@@ -265,6 +267,7 @@ def test_an_integer_example_gives_an_integer_input_or_a_refusal(tmp_path, rng, d
         admm.export(apply, w, x, tmp_path / "net.c")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups", [4, 8, 32])
 @pytest.mark.parametrize("keep", [admm.Channels(0.5), admm.Channels(0.25), {"*": 0.1}])
 def test_a_pruned_grouped_convolution_is_no_larger_and_copies_nothing(tmp_path, groups, keep):
@@ -301,6 +304,7 @@ def test_folded_products_are_exact_where_the_default_is_not(tmp_path, rng, monke
     np.testing.assert_allclose(network.nodes[1].kernel.reshape(8, 8), (a @ b).T, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_tensors_give_the_same_files_as_arrays(tmp_path, rng):
     torch = optional("torch")
     w, x = rng.normal(size=(2, 4, 4)).astype("f")

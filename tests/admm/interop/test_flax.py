@@ -1,5 +1,6 @@
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from flax import nnx
 
 import admm
@@ -20,6 +21,7 @@ def test_a_whole_nnx_state_round_trips_and_its_pruned_table_counts(tmp_path):
     assert admm.summary(nnx.state(new)).total[:2] == (128, 13)
 
 
+@pytest.mark.slow
 def test_the_state_is_sharded_by_flaxs_recipes(tmp_path):
     assert finish(start("-m", "tests.admm.interop.partitioned", tmp_path, devices=4)).endswith(
         "checked\n"

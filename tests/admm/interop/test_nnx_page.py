@@ -4,6 +4,7 @@ import re
 
 import jax
 import numpy as np
+import pytest
 
 import admm
 from tests.helpers import ROOT, finish, start
@@ -15,6 +16,7 @@ np.savez("results.npz", batch=batch, from_jax=from_jax, from_onnx=from_onnx)
 """
 
 
+@pytest.mark.slow
 def test_a_module_is_pruned_shrunk_and_loaded_in_another_process(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = (ROOT / "docs/nnx.md").read_text("utf-8")

@@ -37,6 +37,7 @@ def test_functions_without_libm(tmp_path, name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("clang"), reason="It needs clang.")
 @pytest.mark.parametrize("seed", [1, 3])
 def test_clang(tmp_path, seed):
@@ -45,6 +46,7 @@ def test_clang(tmp_path, seed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["neon", "sanitizers"])
 def test_as_a_program(tmp_path, rng, target):
     compiler, runner = {
@@ -78,6 +80,7 @@ def test_as_a_program(tmp_path, rng, target):
     np.testing.assert_allclose(np.frombuffer(output, "f"), np.ravel(apply(params, x)), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [["-O2", "-march=native"], ["-O1", "-U__SSE2__", "-U__ARM_NEON"]])
 @pytest.mark.parametrize("name", ["log", "sqrt"])
 @pytest.mark.parametrize("then", [lambda x: x, jax.nn.relu, jax.lax.tanh, jax.lax.logistic])

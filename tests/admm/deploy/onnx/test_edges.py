@@ -11,6 +11,7 @@ import pytest
 from jax import lax
 
 from admm import deploy
+from tests.admm.deploy.marks import slow_but
 
 SIZES = [1e-30, 1e-12, 1e-7, 1e-4, 0.01, 0.3, 0.5, 0.999, 1, 1.5, 1.6, 2.5, 4, 9, 20, 80, 100]
 SIZES += [127, 127.9, 128, 255.5, 256, 7e4, 2**31 - 128, 2**31, 3e9, 2**32, 1e20, 3e38, np.inf]
@@ -112,7 +113,7 @@ def test_half_floats_are_compared_as_floats():
     assert above.tolist() == [[False, True, True, False]] and argmax.tolist() == [1]
 
 
-@pytest.mark.parametrize("dtype", INTEGER_DTYPES)
+@pytest.mark.parametrize("dtype", slow_but(INTEGER_DTYPES, 0))
 def test_integers_wrap_and_divide_by_zero(dtype):
     functions = of_lax("add sub mul div rem max min eq ge lt")
     functions |= {"floor_divide": jnp.floor_divide, "modulo": jnp.mod}
@@ -129,7 +130,7 @@ def test_integers_wrap_and_divide_by_zero(dtype):
     assert_agree(functions, integers(dtype))
 
 
-@pytest.mark.parametrize("dtype", ["int8", "int32", "uint32"])
+@pytest.mark.parametrize("dtype", slow_but(["int8", "int32", "uint32"], 0))
 def test_reductions_of_integers(rng, dtype):
     x = rng.choice(integers(dtype)[1:], (21, 6))  # With no zero, which would end each product.
     assert_agree(reductions(REDUCTIONS, dtype), x)

@@ -12,6 +12,7 @@ from jax import lax
 import admm
 from experiments.benchmarks.step import Decoder
 from experiments.models.chain import Chain, Conv, Dense, Pool, Relu
+from tests.admm.deploy.marks import slow_but
 from tests.frameworks import of_linen
 from tests.transformers_in_jax import FORMS, LONGEST, tokens, transformer
 
@@ -34,7 +35,7 @@ def assert_agrees(session, expected, *inputs):
         np.testing.assert_allclose(own, wanted, atol=2e-5, rtol=2e-5)
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", slow_but(FORMS, 0))
 def test_pruned_transformers_with_free_batch_and_length(tmp_path, form):
     apply, params = transformer(form)
     sparse = admm.project(params, admm.Structured(0.5), admm.trace(apply, params, *tokens()))
@@ -50,6 +51,7 @@ def test_pruned_transformers_with_free_batch_and_length(tmp_path, form):
     assert operators(tmp_path).count("LayerNormalization") >= 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shapes", [None, "batch, tokens"])
 def test_a_shrunk_flax_decoder_with_named_int64_inputs_and_outputs(tmp_path, shapes):
     model, ids = Decoder(blocks=1, width=128, vocabulary=9), np.arange(10).reshape(2, 5) % 9
@@ -150,7 +152,7 @@ FUNCTIONS = {
 }
 
 
-@pytest.mark.parametrize("shapes", [None, ("batch, length, _", "batch, length")])
+@pytest.mark.parametrize("shapes", slow_but([None, ("batch, length, _", "batch, length")], 1))
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_operations(tmp_path, rng, name, shapes):
     def draw(*shape):

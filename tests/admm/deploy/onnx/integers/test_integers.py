@@ -17,9 +17,10 @@ from admm import deploy, extend
 from admm.deploy import quantize_onnx
 from admm.deploy.onnx import integers
 from admm.deploy.onnx.integers import operators
-from admm.pretrained import grid_layers
+from admm.pretrained import quantizing
 from admm.quantization.quantized import InputGrid, QuantizedLayer
 from admm.recipes import baselines
+from tests.admm.deploy.marks import slow_but
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are too few", "ignore:.*axis name")
 INT8 = admm.Int(8, inputs=True)
@@ -29,7 +30,7 @@ def made_up(apply, params, example, grid, input_grids=None):
     """Returns a `Quantized` with random codes and scales, which is far quicker than a real one."""
     rng = np.random.default_rng(0)
     reading = admm.trace(apply, params, example).reading
-    layer_grids, table_grids = grid_layers.resolve(reading, grid, ())
+    layer_grids, table_grids = quantizing.choose_grids(reading, grid, ())
     params, layers = dict(params), {}
     for layer, layer_grid in (layer_grids | table_grids).items():
         window, channels, outputs = layer.shape(params)
@@ -98,7 +99,7 @@ def in_openvino(content, *inputs):
     return core.compile_model(core.read_model(content), "CPU", exact)(list(inputs))[0]
 
 
-RUNTIMES = pytest.mark.parametrize("run", [in_onnx_runtime, in_openvino])
+RUNTIMES = pytest.mark.parametrize("run", slow_but([in_onnx_runtime, in_openvino], 0))
 
 
 def decoder(p, ids):
@@ -161,6 +162,7 @@ def test_a_decoder_has_integer_kernels_and_no_pass_for_smoothing(exported_decode
     assert stored_bytes(content, np.int8) == 7 * 16 * 16 + 30 * 16  # The table is there once.
 
 
+@pytest.mark.slow
 @RUNTIMES
 def test_the_form_for_onnx_runtime_gives_the_same_from_fused_kernels(
     exported_decoder, run, tmp_path
@@ -304,6 +306,7 @@ def test_a_file_that_differs_from_jax_is_not_written(small, tmp_path, monkeypatc
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Rounding the layers")
 def test_a_rounding_that_was_lucky_in_jax_does_not_condemn_the_file(monkeypatch):
     def layer(p, x):
@@ -333,6 +336,7 @@ def test_masked_logits_do_not_hide_wrong_ones():
     assert integers._distance(masked_twice * [0, 1, 1], masked_twice) == 1
 
 
+@pytest.mark.slow
 def test_a_wrong_grid_is_said_even_if_the_outputs_are_indices(small, monkeypatch):
     _, x, quantized = small
 
@@ -367,6 +371,7 @@ def test_a_bias_may_be_a_node_that_comes_after_its_product():
     np.testing.assert_allclose(in_onnx_runtime(content, x), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_costly_rounding_is_said_and_does_not_let_zeros_pass(small):
     _, x, quantized = small
     layer = quantized.layers["b"]
@@ -377,6 +382,7 @@ def test_a_costly_rounding_is_said_and_does_not_let_zeros_pass(small):
         assert integers._loose_tolerance("outputs", cost=9) < 1
 
 
+@pytest.mark.slow
 def test_smoothing_is_not_folded_into_the_rounded_data_of_another_layer():
     def mixer(p, x):
         return ((x @ p["a"]).mT @ p["b"]).mT @ p["c"]
@@ -400,6 +406,7 @@ def test_smoothing_is_not_folded_into_the_rounded_data_of_another_layer():
     assert distance(in_onnx_runtime(content, x), extend.run_quantized(mixer, quantized, x)) < 1e-3
 
 
+@pytest.mark.slow
 def test_an_excluded_layer_of_one_input_keeps_its_floats():
     def apply(p, x):
         return jnp.tanh(x[:, :1] @ p["a"]) + jnp.tanh(100 * x[:, 1:]) @ p["b"]
@@ -410,6 +417,7 @@ def test_an_excluded_layer_of_one_input_keeps_its_floats():
     assert counts(content)["QuantizeLinear"] == 1
 
 
+@pytest.mark.slow
 def test_a_bias_too_large_for_32_bits_is_added_in_floats():
     def apply(p, x):
         return lax.conv(x, p["kernel"], (1, 1), "VALID") * 1e-7 + p["bias"]
@@ -470,6 +478,7 @@ def exported_bert():
     return content, inputs, expected, distance(in_onnx_runtime(in_floats, *inputs), expected)
 
 
+@pytest.mark.slow
 @RUNTIMES
 def test_bert_from_the_exporter_of_pytorch(exported_bert, run, tmp_path):
     content, inputs, expected, cost_of_rounding = exported_bert
@@ -481,6 +490,7 @@ def test_bert_from_the_exporter_of_pytorch(exported_bert, run, tmp_path):
     assert stored_bytes(content, np.int8) == (7 * 16 + 30 + 8 + 2) * 16
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_read_twice", [False, True])
 def test_a_gelu_takes_its_tanh_form_only_if_all_that_read_it_round_it(is_read_twice):
     def mlp(p, x):
