@@ -7,42 +7,54 @@ It takes classifiers, rerankers, embedders, models for entities and for answers,
 models, and image classifiers. DIR/model is a folder that sentence-transformers and Optimum load.
 """
 
-import importlib.util
+import logging
+import os
 from typing import Any
 
+from experiments import cli
+
+# isort: split
 from absl import flags
 
-from admm.jobs.errors import missing_extra
-from admm.recipes.hub import search_flags
+from admm import extend
+from admm.recipes import hub
 from admm.recipes.hub.settings import HubRequest
-from admm.recipes.results import describe_hub
-from experiments import cli
 from experiments.flags import parsing
-from experiments.host import allocator, compiler
+from experiments.host import process
 from experiments.reporting import log
 
-_NEEDED = ("onnxruntime", "onnxscript", "sentence_transformers", "torch", "torchax", "transformers")
+# The library's warnings know nothing of flags, so these sentences are added to them.
+_ADVICE: dict[type[Warning], str] = {
+    extend.CalibrationWarning: (
+        "Raise --calibration_tokens or --calibration_images, and give more --text or --images if "
+        "need be."
+    ),
+    extend.DistillationWarning: "--distill_rate and --distill_steps set the training.",
+}
 
 
 def main(arguments: list[str]) -> dict[str, Any]:
-    allocator.reuse_freed_memory()
-    compiler.compile_quickly()
+    process.reuse_freed_memory()
+    process.compile_quickly()
+    _quieten_hugging_face()
     values = flags.FlagValues()
     parsing.define_flags(HubRequest(), values)
     parsing.parse(values, arguments, __doc__)
-    given = [name for name in values if values[name].present]
-    request = search_flags.settled(HubRequest(**values.flag_values_dict()), given)
-    if not all(map(importlib.util.find_spec, _NEEDED)):
-        raise missing_extra("A model from the hub", "hub")
-    from admm.recipes.hub import run, search
-
-    perform = search.search_and_score if request.min_agreement else run.prune_and_score
-    with log.plain_warnings():
-        results = perform(request)
+    given = {name: values[name].value for name in values if values[name].present}
+    with log.plain_warnings(_ADVICE):
+        results = hub.compress(**given)
     if results["outputs"]:
         print(f"\nThe workdir holds {', '.join(results['outputs'])}.")
-    print(f"\n{describe_hub(results)}")
+    print(f"\n{hub.describe(results)}")
     return results
+
+
+def _quieten_hugging_face() -> None:
+    """Its libraries read these variables when they are imported."""
+    os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
+    os.environ.setdefault("HF_HUB_VERBOSITY", "error")
+    os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
+    logging.getLogger("sentence_transformers").setLevel(logging.ERROR)
 
 
 if __name__ == "__main__":

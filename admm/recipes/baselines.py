@@ -1,4 +1,4 @@
-"""Other people's ways to prune without training, written from their papers.
+"""Other people's ways to prune and quantize without training, written from their papers.
 
 Each runs in the same loop as ours, on the same problem. A solver's layers are [1, input, output].
 """

@@ -2,13 +2,12 @@
 
     read → check → calibrate → prune → quantize → distill → export → score
 
-A command reads its model and texts each time, since their contents say which run this is. That
+A recipe reads its model and texts each time, since their contents say which run this is. That
 gives its "job". Every later stage is a function of the job and of earlier results. Its result is
-stored in the workdir, so the same command continues a killed run after its last finished stage.
+stored in the workdir, so the same call continues a killed run after its last finished stage.
 Pruning is the long stage, so its result outlives the run, and another run can `--reuse` it.
 """
 
-import contextlib
 import dataclasses
 import hashlib
 import os
@@ -16,7 +15,7 @@ import re
 import shutil
 import time
 import warnings
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,7 +45,7 @@ _KEPT_PRUNING = "pruning.safetensors"  # Where it goes when the run has finished
 class Run(NamedTuple):
     """What the driver must know of a job."""
 
-    request: Any  # The flags.
+    request: Any  # A `settings.Request`.
     settings: dict[str, Any]  # From `identify`, as is the folder.
     folder: Path
     model: str  # Its name in the results.
@@ -55,15 +54,18 @@ class Run(NamedTuple):
     long_stage: str = "pruning"  # What `Stages.prune` is called. Only a pruning outlives the run.
 
 
-class Product(NamedTuple):
+class StageResult(NamedTuple):
     """What a stage gives: named arrays, and notes that JSON can hold."""
 
     arrays: Named
     notes: dict[str, Any]
 
 
+Product = StageResult
+
+
 class Stages(NamedTuple):
-    """What a command does in each stage. Every function takes the command's job first.
+    """What a recipe does in each stage. Every function takes the recipe's job first.
 
     Attributes:
       check: refuses a model that would fail later, before the long work.
@@ -71,25 +73,25 @@ class Stages(NamedTuple):
       prune: from those batches to the pruned weights. It is None for a run that prunes nothing.
       distill: from the pruned weights to better ones, or to none if it found none. It is None
         for a run without this stage.
-      export: writes the files, from the products of `prune` and `distill`. It returns notes with
+      export: writes the files, from the results of `prune` and `distill`. It returns notes with
         "outputs", the names for the user; "models", each model's counts; and "files", the file
         of each model that is scored from one.
       score: from those notes to the scores by text, as `scoring.compare` gives them.
       finish: from the results so far and those notes, to keys that are added to the results or
         replace theirs. It may also write files that show the scores. It is not stored, so a
         resumed run calls it again.
-      quantize: from the batches and the product of `prune`, to the product that the later stages
+      quantize: from the batches and the result of `prune`, to the result that the later stages
         get in its place. It is None for a run without this stage.
     """
 
     check: Callable[[Any], None]
     calibrate: Callable[[Any], Batches]
-    prune: Callable[[Any, Batches], Product] | None
+    prune: Callable[[Any, Batches], StageResult] | None
     distill: Callable[[Any, Named], Named] | None
-    export: Callable[[Any, Product, Product | None], dict[str, Any]]
+    export: Callable[[Any, StageResult, StageResult | None], dict[str, Any]]
     score: Callable[[Any, dict[str, Any]], dict[str, Any]]
     finish: Callable[[Any, Results, dict[str, Any]], Results]
-    quantize: Callable[[Any, Batches, Product], Product] | None = None
+    quantize: Callable[[Any, Batches, StageResult], StageResult] | None = None
 
 
 class Progress(tqdm.tqdm):
@@ -195,33 +197,33 @@ def _pruning_to_reuse(run: Run) -> Path:
 def _all_stages(run: Run, job: Any, stages: Stages) -> Results:
     seconds: dict[str, float] = {}
 
-    def do(name: str, compute: Callable[[], Product]) -> Product:
-        product, seconds[name] = stage(run.folder, name, compute)
-        return product
+    def do(name: str, compute: Callable[[], StageResult]) -> StageResult:
+        result, seconds[name] = stage(run.folder, name, compute)
+        return result
 
-    def check() -> Product:
+    def check() -> StageResult:
         stages.check(job)
-        return Product({}, {})
+        return StageResult({}, {})
 
     def export() -> dict[str, Any]:
         """The weights live only in here, so their memory is free for the scoring."""
         calibration = do("calibration", lambda: _packed(stages.calibrate(job)))
         batches = _unpacked(calibration)
         prune, quantize, distill = stages.prune, stages.quantize, stages.distill
-        pruned = Product({}, {})
+        pruned = StageResult({}, {})
         if prune:
             pruned = do(run.long_stage, lambda: prune(job, batches))
         if quantize:
             pruned = do("quantization", lambda: quantize(job, batches, pruned))
         distilled = None
         if distill:
-            distilled = do("distillation", lambda: Product(distill(job, pruned.arrays), {}))
+            distilled = do("distillation", lambda: StageResult(distill(job, pruned.arrays), {}))
         _forget_export_if_a_file_is_gone(run.folder)
-        return do("export", lambda: Product({}, stages.export(job, pruned, distilled))).notes
+        return do("export", lambda: StageResult({}, stages.export(job, pruned, distilled))).notes
 
     do("check", check)
     exported = export()
-    scored = do("scoring", lambda: Product({}, {"scores": stages.score(job, exported)}))
+    scored = do("scoring", lambda: StageResult({}, {"scores": stages.score(job, exported)}))
     results = {
         "method": run.request.method,
         "seed": run.request.seed,
@@ -236,32 +238,32 @@ def _all_stages(run: Run, job: Any, stages: Stages) -> Results:
     return results | stages.finish(job, results, exported)
 
 
-def stage(folder: Path, name: str, compute: Callable[[], Product]) -> tuple[Product, float]:
+def stage(folder: Path, name: str, compute: Callable[[], StageResult]) -> tuple[StageResult, float]:
     """Returns what `compute` gives and the seconds that it took, or reads both from `folder`."""
     stored = storage.read_checkpoint(folder, name)
     if stored:
         print(f"Resuming after the {name}.", flush=True)
         arrays, notes = stored
         seconds = notes.pop("seconds")
-        return Product(arrays, notes), seconds
+        return StageResult(arrays, notes), seconds
     print(f"Stage: {name}", flush=True)
     started = time.perf_counter()
-    product = compute()
-    arrays = {key: np.asarray(array) for key, array in product.arrays.items()}
+    result = compute()
+    arrays = {key: np.asarray(array) for key, array in result.arrays.items()}
     seconds = round(time.perf_counter() - started, 1)
-    storage.write_checkpoint(folder, name, arrays, product.notes | {"seconds": seconds})
-    return Product(arrays, product.notes), seconds
+    storage.write_checkpoint(folder, name, arrays, result.notes | {"seconds": seconds})
+    return StageResult(arrays, result.notes), seconds
 
 
-def _packed(batches: Batches) -> Product:
+def _packed(batches: Batches) -> StageResult:
     arrays = {}
     for number, batch in enumerate(batches):
         for place, array in enumerate(batch):
             arrays[f"{number}/{place}"] = array
-    return Product(arrays, {"batches": len(batches), "inputs": len(batches[0])})
+    return StageResult(arrays, {"batches": len(batches), "inputs": len(batches[0])})
 
 
-def _unpacked(calibration: Product) -> Batches:
+def _unpacked(calibration: StageResult) -> Batches:
     batches = []
     for number in range(calibration.notes["batches"]):
         places = range(calibration.notes["inputs"])
@@ -305,34 +307,13 @@ def _without_paths(config: dict[str, Any]) -> dict[str, Any]:
     return config
 
 
-@contextlib.contextmanager
-def advising(advice_for: Callable[[str], str | None]) -> Iterator[None]:
-    """Adds a sentence to each of the library's warnings, which know nothing of flags.
-
-    Args:
-      advice_for: from a warning's text to that sentence, or to None to drop the warning.
-    """
-    show = warnings.showwarning
-
-    def show_with_advice(message: Warning | str, *details: Any, **options: Any) -> None:
-        advice = advice_for(str(message))
-        if advice is not None:
-            show(f"{message} {advice}", *details, **options)
-
-    warnings.showwarning = show_with_advice
-    try:
-        yield
-    finally:
-        warnings.showwarning = show
-
-
-def identify(command: str, request: Any, **contents: str) -> tuple[dict[str, Any], Path]:
+def identify(recipe: str, request: Any, **contents: str) -> tuple[dict[str, Any], Path]:
     """Returns a run's settings and folder. Files count by their `contents`, so they may move.
 
-    The setting "model" begins a default folder's name, so here it holds the command. The model
+    The setting "model" begins a default folder's name, so here it holds the recipe. The model
     itself is known by the digest "weights".
     """
-    settings = {**dataclasses.asdict(request), "model": command, **contents, "workdir": ""}
+    settings = {**dataclasses.asdict(request), "model": recipe, **contents, "workdir": ""}
     del settings["reuse"]  # It saves time, and changes no result.
     if request.workdir:
         return settings, Path(request.workdir).expanduser()

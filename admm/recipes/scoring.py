@@ -1,4 +1,8 @@
-"""Scoring models beside the dense one on held-out examples, with each figure's uncertainty."""
+"""Scoring models beside the dense one on held-out examples, with each figure's uncertainty.
+
+`compare` runs the models. `mean` and `share` give a figure with its interval. `shuffled` and `deal`
+hold the examples out. `observe` and `figures` score a language model, for both recipes.
+"""
 
 import itertools
 import math
@@ -12,36 +16,18 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from admm import extend
 from admm.jobs.errors import UserError
-from admm.recipes.run import Progress, Results
+from admm.recipes.run import Progress
 
 _Z = 1.96  # Standard errors on each side of a 95% interval.
 _ONE_SIDED_Z = 1.645  # The same, for a bound that may err on one side alone.
+_LARGEST_LOSS = 700  # The exponential of a larger one overflows.
+TASK = "causal language model"  # The one that both recipes have.
 
-_FORMATS = {
-    "accuracy": ".2%",
-    "agreement": ".2%",
-    "neighbours": ".1%",
-    "recall": ".1%",
-    "perplexity": ".2f",
-}
-_WITHOUT_COMPARISON = ("accuracy", "recall", "perplexity")  # The others compare with dense.
-_AGREEMENTS = {
-    "text classifier": "the same class",
-    "image classifier": "the same class",
-    "multi-label classifier": "the same set of labels",
-    "regression model": "the same order of two examples",
-    "reranker": "the same best passage",
-    "retriever": "the same best passage",
-    "sentence embedder": "the same nearest neighbours",
-    "token classifier": "the same entities, as F1",
-    "question answerer": "the same answer",
-    "causal language model": "the same next token",
-}
 
 # From a batch to a model's output for it.
 Predictor = Callable[[Any], Any]
+Item = TypeVar("Item")
 
 
 class Figure(NamedTuple):
@@ -111,42 +97,6 @@ def figure_of(scores: dict[str, Any], model: str, measure: str) -> Figure:
     """Reads one figure from a result of `compare`."""
     value = scores["models"][model][measure]
     return UNKNOWN_SHARE if value is None else Figure(value, *scores["intervals"][model][measure])
-
-
-def table(results: Results, first_rows: list[list[str]], models: list[str]) -> str:
-    """Returns a table with a column for each model: these rows, and each figure on each text."""
-    rows = list(first_rows)
-    # The first releases stored no intervals.
-    has_intervals = all("intervals" in scores for scores in results["scores"].values())
-    for text, scores in results["scores"].items():
-        measures = [measure for measure in scores["models"]["dense"] if measure != "ms"]
-        if {"agreement", "neighbours"} <= set(measures) and results["task"] == "sentence embedder":
-            measures.remove("neighbours")  # Earlier releases stored that figure under both names.
-        for measure in measures:
-            title = f"{measure[0].upper()}{measure[1:]}, {scores['examples']:,} of {text}"
-            rows.append([title, *(_value(scores, model, measure) for model in models)])
-            if has_intervals:
-                intervals = [_interval(scores, model, measure) for model in models]
-                rows.append(["  95% interval", *intervals])
-    lines = extend.format_table(rows, right=range(1, len(models) + 1))
-    if not has_intervals:
-        return lines
-    return f"{lines}\n\nAgreement with the dense model is {_AGREEMENTS[results['task']]}."
-
-
-def _value(scores: dict[str, Any], model: str, measure: str) -> str:
-    value = scores["models"][model][measure]
-    return "unknown" if value is None else format(value, _FORMATS.get(measure, ".3f"))
-
-
-def _interval(scores: dict[str, Any], model: str, measure: str) -> str:
-    if model == "dense" and measure not in _WITHOUT_COMPARISON:
-        return ""  # The dense model is certain to equal itself.
-    low, high = scores["intervals"][model][measure]
-    spec = _FORMATS.get(measure, ".3f")
-    if spec.endswith("%"):
-        return f"{100 * low:.1f} to {100 * high:.1f}"
-    return f"{low:{spec}} to {high:{spec}}"
 
 
 def mean(values: ArrayLike, groups: ArrayLike | None = None) -> Figure:
@@ -229,14 +179,11 @@ def _ratio(
     return float(value), float(variance), int(np.count_nonzero(counts))
 
 
-#
-# Neither step depends on --seed, so all seeds and methods are scored on the same examples.
-
-Item = TypeVar("Item")
-
-
 def shuffled(items: Sequence[Item]) -> list[Item]:
-    """Returns the items in a random order that depends only on their number."""
+    """Returns the items in a random order that depends only on their number.
+
+    It does not depend on --seed, so all seeds and methods are scored on the same examples.
+    """
     order = np.random.default_rng(0).permutation(len(items))
     return [items[index] for index in order]
 
@@ -271,10 +218,6 @@ def deal(
             part.extend(waiting.pop())
     parts["rest"] = list(itertools.chain.from_iterable(reversed(waiting)))
     return parts
-
-
-TASK = "causal language model"
-_LARGEST_LOSS = 700  # The exponential of a larger one overflows.
 
 
 def observe(

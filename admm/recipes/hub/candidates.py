@@ -1,117 +1,359 @@
-"""What a search of `hub` tried and chose, in words and as a table. `plots` draws it.
+"""How a smaller model is made. A plain run makes one such candidate, and a search several.
 
-A search is the entry "search" of a results.json. It has the "limit", the name of the "choice", and
-the "candidates" by name. Besides ours, those are the dense model and the rival.
+    check → calibrate → prune → distill → an ONNX file in floats → an ONNX file in int8
+
+Each form of a model is compared with the one before it. The dense ONNX file must give what the
+model's own library gives, and JAX what that file gives. The resized module must give what the
+sparse one gives, and its ONNX files the same again.
 """
 
-from typing import Any
+import collections
+import dataclasses
+import functools
+import itertools
+import math
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from matplotlib.figure import Figure
+import jax
+import numpy as np
+from jax import Array
 
-from admm.common import tables
+import admm
+from admm import extend
+from admm.extend import Named
+from admm.jobs.errors import UserError, blame_user
+from admm.recipes import methods, run, storage
+from admm.recipes.hub.job import HubJob, aiming_at
+from admm.recipes.hub.models import examples, network
+from admm.recipes.hub.models.examples import Example, Rows
+from admm.recipes.hub.models.network import HubNetwork
+from admm.recipes.hub.settings import read_limit
+from admm.recipes.run import Batches, StageResult
 
-Search = dict[str, Any]
+# The names of two candidates: the dense model, which keeps 100%, and the pruned one as it is.
+DENSE, UNDISTILLED = "100", "undistilled"
+DENSE_FILE = f"{storage.CHECKPOINTS}/dense.onnx"
+_DYNAMIC_FILE = f"{storage.CHECKPOINTS}/dense.int8.onnx"
+_TOLERANCE = 1e-3  # Between two forms of a model, as a share of the largest output.
 
-DENSE = "dense"
-RIVAL = "ONNX Runtime's int8"
-UNPRUNED = "our int8"
+# These choose among the steps of distillation. With fewer examples, a lucky step would win.
+_GUARD_BATCHES = 4
+_GUARD_EXAMPLES = 40
+_STEPS_FOR_A_GUARD, _MOST_GUARDS = 12, 24  # A long run can afford more of those batches.
+# A short distillation has little to win back from a model that agrees this often. The second
+# share is for the lower end of the interval, so that a few lucky examples are not enough.
+_CLOSE_AGREEMENT, _LEAST_CLOSE_AGREEMENT = 0.95, 0.90
+_SAMPLE_TOKENS = 8000  # Of the validation split, to measure that agreement on.
+_SHORT_STEPS = 100
+_PATIENCE = 3
+
+_GRID = admm.Int(8, inputs=True)
+_SHARE_OF_TOKENS = 0.5  # Of --calibration_tokens. Rounding needs less evidence than pruning.
+_INT8_DAMPING = 0.1  # On so fine a grid, trying others for each layer would not repay its time.
 
 
-def speed_up(search: Search, name: str) -> float:
-    candidates = search["candidates"]
-    return candidates[DENSE]["ms"] / candidates[name]["ms"]
+class Candidate(NamedTuple):
+    """A model in floats. Its ONNX files are written when they are first asked for."""
+
+    name: str  # Of those files.
+    module: HubNetwork
+    params: Named  # The dense model needs none.
 
 
-def describe(search: Search) -> str:
-    """Returns the table of all candidates, from the slowest to the fastest, and the outcome."""
-    rows = []
-    for name in sorted(search["candidates"], key=lambda name: speed_up(search, name)):
-        candidate = search["candidates"][name]
-        rows.append(
-            {
-                "Candidate": name,
-                "Examples": candidate["examples"],
-                "Agreement": f"{candidate['agreement']:.2%}",
-                "At least": "" if name == DENSE else f"{candidate['bound']:.2%}",
-                "Speed-up": f"{speed_up(search, name):.2f}×",
-                "MB": f"{candidate['bytes'] / 1e6:.1f}",
-                "Verdict": _verdict(search, name),
-            }
+def dense(job: HubJob) -> Candidate:
+    return Candidate(DENSE, job.model.network, {})
+
+
+def with_params(job: HubJob, name: str, params: Named) -> Candidate:
+    """Takes the weights that `prune` or `distill` gave."""
+    job.free_memory()
+    return Candidate(name, _resized(job, params), params)
+
+
+def check(job: HubJob) -> None:
+    """Exports the dense model, and compares that file with the model's library and with JAX."""
+    module, name = job.model.network, job.request.model
+    rows = _probe(job)
+    batch = job.encode(rows)
+    outputs = network.onnx_predictor(_export_onnx(job, module, DENSE_FILE))(batch)
+    for number, example in enumerate(rows.examples):
+        row = [output[number] for output in outputs]
+        found, expected = job.task.compare_with_library(job.model, example, row)
+        _require_same([found], [expected], f"{name} gives other outputs in its own library")
+
+    apply, params = network.in_jax(module)
+    with jax.default_matmul_precision("highest"):
+        in_jax = jax.jit(apply)(params, *network.arguments(module, batch))
+    _require_same(in_jax, outputs, f"{name} gives other outputs in JAX, through torchax")
+
+
+def calibrate(job: HubJob) -> Batches:
+    """Takes the first batches, until they hold enough tokens or pictures."""
+    request = job.request
+    missing = request.calibration_images if request.images else request.calibration_tokens
+    chosen = []
+    for rows in job.batches:
+        chosen.append(rows)
+        missing -= _tokens_in(rows)
+        if missing <= 0:
+            break
+    return list(job.arguments(chosen))
+
+
+def _tokens_in(rows: Rows) -> int:
+    return sum(example.length for example in rows.examples)
+
+
+def prune(job: HubJob, batches: Batches, memo: dict[str, Any] | None = None) -> StageResult:
+    """Gives all weights, without the channels and heads that were pruned.
+
+    Calls with other budgets may share a `memo`, as in `extend.prune_with`.
+    """
+    module, budget = job.model.network, job.budget
+    job.free_memory()
+    apply, params = aiming_at(job.task.pruned_for, job.model, module)
+    progress = run.Progress("Pruning")
+    with warnings.catch_warnings():
+        # A model that reads only its first token gives its last layers one row for each example.
+        # No useful amount of text changes that, and their damping is chosen to suit it. So too few
+        # rows are worth a warning only if the other layers lack them too.
+        tokens = sum(map(_tokens_in, job.batches[: len(batches)]))
+        if not job.request.images and tokens >= 2 * network.most_inputs(module):
+            warnings.simplefilter("ignore", extend.FewRowsWarning)
+        sparse = methods.prune(
+            job.request.method,
+            apply,
+            params,
+            batches,
+            budget.keep,
+            exclude=budget.exclude,
+            memo=memo,
+            report=lambda layer: progress.reach(layer.done, layer.total),
         )
-    key = (
-        'These are validation examples. "At least" decides. It has 95% confidence for one look at '
-        "one candidate, so go by the test split for the choice."
-    )
-    return f"{tables.table(rows)}\n\n{key}\n{_outcome(search)}"
+    if not methods.has_whole_channels(budget.keep):
+        return StageResult(sparse, {})
+    del params
+    job.free_memory()
+    small_apply, shrunk = admm.shrink(apply, sparse, *batches[0])
+    batch = job.encode(_probe(job))
+    resized = network.with_weights(module, shrunk, batch, small_apply.kept)
+
+    expected = network.predict(network.with_weights(module, sparse, batch), batch)
+    problem = f"{job.request.model} gives other outputs once its layers are resized"
+    _require_same(network.predict(resized, batch), expected, problem)
+    return StageResult(network.in_jax(resized)[1], {})
 
 
-def limit_of(search: Search) -> str:
-    return f"{100 * search['limit']:g}%"
-
-
-def _meets_limit(search: Search, name: str) -> bool:
-    return search["candidates"][name]["bound"] >= search["limit"]
-
-
-def _verdict(search: Search, name: str) -> str:
-    if name == search["choice"]:
-        return "chosen"
-    if name in (DENSE, RIVAL):
-        return "for comparison"
-    if _meets_limit(search, name):
-        return "meets the limit"
-    if search["candidates"][name]["agreement"] >= search["limit"]:
-        return "too close to tell"
-    return "misses the limit"
-
-
-def _outcome(search: Search) -> str:
-    choice = search["choice"]
-    limit = limit_of(search)
-    if choice == DENSE and _meets_limit(search, UNPRUNED):
-        return f"None of ours that agrees on {limit} is faster, so the result is the dense model."
-    if choice == DENSE:
-        bound = search["candidates"][UNPRUNED]["bound"]
-        return (
-            f"None of ours meets the limit of {limit}, so the result is the dense model. Our int8 "
-            f"alone proves only {bound:.2%}; --keep=100% --int8 writes it."
+def distill(job: HubJob, pruned: Named) -> Named:
+    """Gives the weights after training towards the dense model, or none if that did not help."""
+    job.free_memory()
+    model = job.model
+    target = job.task.distilled_for
+    student = _resized(job, pruned)
+    is_short = job.request.distill_steps <= _SHORT_STEPS
+    if is_short and _is_close_already(job, student):
+        print(
+            "The pruned model is close to the dense one on the validation split, so it is not "
+            f"distilled. --distill_steps above {_SHORT_STEPS} always trains it."
         )
-    what = "our int8 alone, with no pruning" if choice == UNPRUNED else choice
-    return (
-        f"Of ours that were tried, the fastest that agrees on {limit} is {what}. It is "
-        f"{speed_up(search, choice):.2f} times as fast as the dense model, and "
-        f"{speed_up(search, choice) / speed_up(search, RIVAL):.2f} times as fast as {RIVAL}."
-    )
+        return {}
+    teach, dense_params = aiming_at(target, model, model.network)
+    dense_params = jax.device_put(dense_params)  # Or else each shape of batch would get a copy.
+    apply, params = aiming_at(target, model, student)
+    del student
+
+    batch_size = float(np.mean([len(rows.examples) for rows in job.batches]))
+    held_out_count = max(_GUARD_BATCHES, math.ceil(_GUARD_EXAMPLES / batch_size))
+    affordable = min(job.request.distill_steps // _STEPS_FOR_A_GUARD, _MOST_GUARDS)
+    held_out_count = max(held_out_count, affordable)
+    held_out_count = min(held_out_count, max(len(job.batches) // 5, 1))
+    held_out = job.batches[-held_out_count:]
+    # The batches that calibration has not seen come first.
+    training = itertools.cycle(job.batches[:-held_out_count][::-1] or held_out)
+    with blame_user():
+        distilled = admm.distill(
+            apply,
+            params,
+            job.arguments(training),
+            functools.partial(teach, dense_params),
+            job.request.distill_steps,
+            rate=job.request.distill_rate,
+            loss=_loss(job, batch_size),
+            patience=_PATIENCE if is_short else None,  # Much of a long run's gain comes at its end.
+            held_out=list(job.arguments(held_out)),
+        )
+    return {} if distilled is params else distilled
 
 
-def search_figure(search: Search, model: str) -> Figure:
-    """Draws each candidate's agreement against its speed, with a bar down to its bound."""
-    figure = Figure((7, 4.5), layout="constrained")
-    axes = figure.subplots()
-    limit = f"the limit, {limit_of(search)}"
-    axes.axhline(100 * search["limit"], color="gray", linestyle="--", linewidth=1, label=limit)
+def _loss(job: HubJob, mean_batch_size: float) -> Callable[[Array, Array], Array] | None:
+    errors_of = job.task.distillation_errors
+    if errors_of is None:
+        return None
 
-    for name, candidate in search["candidates"].items():
-        speed = speed_up(search, name)
-        agreement = 100 * candidate["agreement"]
-        margin = 0 if name == DENSE else agreement - 100 * candidate["bound"]
-        color = {DENSE: "black", RIVAL: "C1"}.get(name, "C0")
-        below_and_above = [[max(margin, 0)], [0]]
-        axes.errorbar(speed, agreement, below_and_above, fmt="o", color=color, capsize=3)
-        # The rival lies near our int8, so their names go to different sides.
-        offset, side = (-8, "right") if name == RIVAL else (8, "left")
-        placement: dict[str, Any] = {"textcoords": "offset points", "ha": side, "va": "center"}
-        axes.annotate(name, (speed, agreement), (offset, 0), size="small", **placement)
-        if name == search["choice"]:
-            ring: dict[str, Any] = {"markersize": 12, "fillstyle": "none", "color": "C2"}
-            axes.plot(speed, agreement, "o", label="the choice", **ring)
+    def loss(outputs: Array, targets: Array) -> Array:
+        # With a mean over each batch, the few examples of a long batch would weigh far more.
+        return errors_of(outputs, targets).sum() / mean_batch_size
 
-    fastest = max(speed_up(search, name) for name in search["candidates"])
-    axes.set_xlim(0, 1.3 * fastest)  # This leaves room for the names.
-    axes.set_title(model, parse_math=False)
-    axes.set(xlabel="Speed-up over the dense model, in ONNX Runtime")
-    axes.set(ylabel="Agreement on validation examples (%)")
-    axes.xaxis.set_major_formatter("{x:g}×")
-    axes.grid(alpha=0.3)
-    axes.legend(loc="lower left")
-    return figure
+    return loss
+
+
+def _is_close_already(job: HubJob, student: HubNetwork) -> bool:
+    """Tells whether a sample of the validation texts shows a high agreement."""
+    if job.request.images:
+        return False
+    sample = job.validation_sample(_SAMPLE_TOKENS)
+    # ONNX Runtime is quicker than PyTorch, and the stage `export` needs both files anyway.
+    predictors = {
+        "dense": network.onnx_predictor(job.folder / float_file(job, dense(job))),
+        "pruned": network.onnx_predictor(_export_onnx(job, student, float_name(UNDISTILLED))),
+    }
+    scores = job.compare(predictors, sample, title="Checking the agreement")
+    lowest, _ = scores["intervals"]["pruned"]["agreement"]
+    if job.request.min_agreement:  # In a search, only a candidate that meets the limit is close.
+        return lowest > read_limit(job.request.min_agreement)
+    agreement = scores["models"]["pruned"]["agreement"]
+    return lowest > _LEAST_CLOSE_AGREEMENT and agreement > _CLOSE_AGREEMENT
+
+
+def float_file(job: HubJob, candidate: Candidate) -> str:
+    """Returns the name in the workdir of the candidate's ONNX file."""
+    file = float_name(candidate.name)
+    if not (job.folder / file).exists():
+        _export_onnx(job, candidate.module, file)
+    return file
+
+
+def float_name(name: str) -> str:
+    return DENSE_FILE if name == DENSE else f"{storage.CHECKPOINTS}/{name}.onnx"
+
+
+def _export_onnx(job: HubJob, module: HubNetwork, file: str) -> Path:
+    """Writes an ONNX file, but only if it gives the module's outputs."""
+
+    def write(path: Path) -> None:
+        network.write_onnx(module, job.encode(job.batches[0]), path)
+        batch = job.encode(_probe(job))
+        problem = f"{job.request.model} gives other outputs in ONNX than in PyTorch"
+        _require_same(network.onnx_predictor(path)(batch), network.predict(module, batch), problem)
+
+    return storage.write_output(job.folder, file, write)
+
+
+def int8_file(job: HubJob, candidate: Candidate, **options: Any) -> str:
+    """Returns the name of the candidate's file in our int8, which is written if it agrees with JAX.
+
+    `options` are for `extend.quantize_with`, such as another solver.
+    """
+    file = f"{storage.CHECKPOINTS}/{candidate.name}.int8.onnx"
+    if (job.folder / file).exists():
+        return file
+    quantized = _quantize(job, candidate.module, **options)
+    job.free_memory()
+    apply, params = network.in_jax(candidate.module)
+    [inputs] = job.arguments([_probe(job)])
+    in_floats = (job.folder / float_file(job, candidate)).read_bytes()
+    with blame_user():
+        content = extend.quantize_onnx(
+            in_floats, apply, quantized, inputs, exported=params, for_onnx_runtime=True
+        )
+    storage.write_output(job.folder, file, lambda path: path.write_bytes(content))
+    return file
+
+
+def _quantize(job: HubJob, module: HubNetwork, **options: Any) -> admm.Quantized:
+    job.free_memory()
+    apply, params = aiming_at(job.task.pruned_for, job.model, module)
+    fitted, held_out = calibrate_int8(job)
+    progress = run.Progress("Quantizing")
+    # With its damping, a layer with few rows is merely rounded, which is good at 8 bits.
+    with blame_user(), warnings.catch_warnings(action="ignore", category=extend.FewRowsWarning):
+        return extend.quantize_with(
+            apply,
+            params,
+            fitted,
+            _GRID,
+            held_out=held_out or None,  # Without these, each layer is solved twice.
+            damping=_INT8_DAMPING,
+            dense_targets=False,
+            report=lambda layer: progress.reach(layer.done, layer.total),
+            **options,
+        )
+
+
+def calibrate_int8(job: HubJob) -> tuple[Batches, Batches]:
+    """Returns the batches to fit, and one more to hold out, if there is one.
+
+    They have two shapes, since compiling for a shape takes longer than running it: that of the
+    longest texts, and that with the most examples. One batch of each comes first, so that two
+    batches are enough for the ranges of the inputs to cover both long texts and typical ones.
+    """
+    examples_by_length: collections.Counter[int] = collections.Counter()
+    first_of_length: dict[int, Rows] = {}
+    for rows in job.batches:
+        examples_by_length[rows.length] += len(rows.examples)
+        first_of_length.setdefault(rows.length, rows)
+    [(commonest, _)] = examples_by_length.most_common(1)
+    lengths = sorted({commonest, max(examples_by_length)}, reverse=True)
+
+    firsts = [first_of_length[length] for length in lengths]
+    others = []
+    for rows in job.batches:
+        if rows.length in lengths and rows is not first_of_length[rows.length]:
+            others.append(rows)
+    tokens = math.ceil(_SHARE_OF_TOKENS * job.request.calibration_tokens)
+    request = dataclasses.replace(job.request, calibration_tokens=tokens)
+    fitted = calibrate(job._replace(batches=firsts + others[:-1], request=request))
+    return fitted, list(job.arguments(others[-1:]))
+
+
+def dynamic_int8_file(job: HubJob) -> str:
+    """Returns the name of the dense model's file in ONNX Runtime's own dynamic quantization."""
+    if not (job.folder / _DYNAMIC_FILE).exists():
+        job.free_memory()
+        in_floats = job.folder / float_file(job, dense(job))
+        quantize = functools.partial(network.write_dynamic_int8, in_floats)
+        storage.write_output(job.folder, _DYNAMIC_FILE, quantize)
+    return _DYNAMIC_FILE
+
+
+def _resized(job: HubJob, params: Named) -> HubNetwork:
+    with warnings.catch_warnings(action="ignore"):  # `prune` has warned about these shapes.
+        return network.with_weights(job.model.network, params, job.encode(_probe(job)))
+
+
+def _probe(job: HubJob) -> Rows:
+    """Chooses a few examples to compare forms on: the longest and the shortest of each role.
+
+    They are cut where the library cuts, they need padding, and their batch has another shape than
+    the one that was exported.
+    """
+    by_role: dict[str, list[Example]] = {}
+    for rows in job.batches:
+        for example in rows.examples:
+            by_role.setdefault(example.role, []).append(example)
+    chosen = []
+    for of_role in by_role.values():
+        ordered = examples.longest_first(of_role)
+        chosen += [ordered[0], ordered[len(ordered) // 2], ordered[-1]]
+    return Rows(chosen, max(example.length for example in chosen))
+
+
+def _require_same(outputs: Any, expected_outputs: Any, problem: str) -> None:
+    """Refuses to go on with a form of the model whose outputs are not those of the form before."""
+    for output, expected in zip(outputs, expected_outputs, strict=True):
+        found, wanted = np.asarray(output), np.asarray(expected)
+        if found.shape != wanted.shape:
+            difference = f"of shape {found.shape}, not {wanted.shape}"
+        else:
+            error = np.abs(found - wanted).max(initial=0)
+            largest = np.abs(wanted).max(initial=0)
+            if error <= _TOLERANCE * largest + 1e-5:
+                continue
+            difference = f"off by {error:.2g}, where the largest is {largest:.2g}"
+        raise UserError(
+            f"{problem}: they are {difference}. `hub` would write a wrong model, so it stops. "
+            "docs/pytorch.md shows how to prune a module of your own."
+        )

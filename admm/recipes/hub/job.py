@@ -1,7 +1,8 @@
-"""The stage `read` of `hub`: the model, its task, its examples and its budget."""
+"""The job of `hub`: the model, its task, its examples and its budget, which every stage gets."""
 
 import bisect
 import contextlib
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,34 +16,27 @@ from admm.extend import Keep, Named
 from admm.jobs import memory, workdir
 from admm.jobs.errors import UserError, blame_user
 from admm.jobs.settings import read_keep, read_patterns
-from admm.recipes import methods, run, sources
-from admm.recipes.hub import (
-    examples,
-    folders,
-    loading,
-    network,
-    onnx_files,
-    search_flags,
-    search_rules,
-    tasks,
-)
-from admm.recipes.hub.examples import Example, Rows
-from admm.recipes.hub.loading import Model
-from admm.recipes.hub.network import Batch, Network
-from admm.recipes.hub.settings import HubRequest
-from admm.recipes.hub.tasks import classifier, embedder
-from admm.recipes.hub.tasks.task import PAIRS, PICTURES, TEXTS, Target, Task
-from admm.recipes.hub.texts import Corpus
-from admm.recipes.texts import documents, downloads, labels, pictures, prose
+from admm.recipes import methods, run, scoring
+from admm.recipes.hub import search_rules, tasks
+from admm.recipes.hub.models import examples, loading, network
+from admm.recipes.hub.models.examples import Corpus, Example, Rows
+from admm.recipes.hub.models.loading import HubModel
+from admm.recipes.hub.models.network import Batch, HubNetwork
+from admm.recipes.hub.settings import HubRequest, read_limit
+from admm.recipes.hub.tasks import ranking
+from admm.recipes.hub.tasks.task import PAIRS, PICTURES, TEXTS, HubTask, Target
+from admm.recipes.texts import documents, downloads, pictures, prose
 
 _TEXT, _OTHER_TEXT = "rotten_tomatoes", "imdb"
 _COPIES_ON_HOST, _COPIES_IN_JAX = 5, 5  # Of the weights, at the peak of a run.
+_FEW_WEIGHTS = 1_000_000
+_SAMPLE_TOKENS = 12_000
 _LAST_LAYERS = ("classifier", "lm_head", "score", "qa_outputs")
 
 Inputs = dict[str, Any]  # The user's texts or pictures by name. Those to learn from come first.
 
 
-class Budget(NamedTuple):
+class HubBudget(NamedTuple):
     keep: Keep
     exclude: list[str]
     percents: tuple[int, ...] = ()  # Of the operations: those that a search can prune to.
@@ -54,15 +48,16 @@ class Budget(NamedTuple):
         return isinstance(amount, float) and amount == 1
 
 
-class Job(NamedTuple):
+class HubJob(NamedTuple):
     request: HubRequest
+    settings: dict[str, Any]  # From `run.identify`, as is the folder.
     folder: Path
-    task: Task
-    model: Model  # The dense one.
+    task: HubTask
+    model: HubModel  # The dense one.
     batches: list[Rows]  # To learn from.
     scored: dict[str, list[Example]]  # By the name of their text.
     validation: list[Example]  # Of the text that is learnt from.
-    budget: Budget
+    budget: HubBudget
     spare: list[Example] = []  # More of that text, which a search validates on in a close case.
 
     def encode(self, rows: Rows) -> Batch:
@@ -71,20 +66,59 @@ class Job(NamedTuple):
     def arguments(self, batches: Iterable[Rows]) -> Iterator[tuple[np.ndarray, ...]]:
         return (network.arguments(self.model.network, self.encode(rows)) for rows in batches)
 
+    def compare(
+        self,
+        predictors: dict[str, scoring.Predictor],
+        *parts: list[Example],
+        title: str,
+        timed: bool = False,
+    ) -> dict[str, Any]:
+        """Returns one entry of "scores" in results.json, as `scoring.compare` does.
 
-def read(request: HubRequest) -> tuple[run.Run, Job]:
+        Each part is cut into batches on its own, so adding one leaves the others' batches the same.
+        """
+        ordered, batches = [], []
+        for part in map(examples.longest_first, parts):
+            ordered += part
+            batches += examples.scoring_batches(part, self.task.batch_tokens)
+        return scoring.compare(
+            predictors,
+            map(self.encode, batches),
+            len(ordered),
+            self.task.observe,
+            functools.partial(self.task.figures, self.model, ordered),
+            title=title,
+            timed=timed,
+        )
+
+    def validation_sample(self, tokens: int = _SAMPLE_TOKENS) -> list[Example]:
+        """Returns as much of the validation split as a quick comparison can afford."""
+        mean_length = np.mean([example.length for example in self.validation])
+        return examples.first_groups(self.validation, int(tokens / mean_length))
+
+    def free_memory(self) -> None:
+        """Drops the compiled code of earlier work and the arrays that it holds, if it is large."""
+        if sum(weight.numel() for weight in self.model.network.parameters()) > _FEW_WEIGHTS:
+            jax.clear_caches()
+            memory.release()
+
+
+def read(request: HubRequest) -> HubJob:
     """Refuses bad input before anything is written."""
     keep = read_keep(request.keep)
     inputs = _read_inputs(request)
     source = loading.open_source(request.model)
     task = tasks.choose(source, _kind_of(inputs))
-    if (request.query_prefix or request.passage_prefix) and not embedder.suits(source):
+    if (request.query_prefix or request.passage_prefix) and not ranking.is_embedder(source):
         raise UserError(f"{request.model} is no embedder, so it takes no prefix. Leave that out.")
-    model = task.load(source, request)
+    prefixes = request.query_prefix, request.passage_prefix
+    model = task.load(source, loading.TextSettings(request.max_tokens, *prefixes))
     _check_size(model)
 
-    corpora, settings, folder = _identify(request, task, model, inputs)
-    if folder.resolve().is_relative_to(source.folder.resolve()) and not _is_begun(folder):
+    corpora = _corpora(request, task, model, inputs)
+    settings, folder = _identify(request, model, corpora)
+    is_begun = bool(workdir.stored_settings(folder))
+    if folder.resolve().is_relative_to(source.folder.resolve()) and not is_begun:
         raise UserError(
             f"The workdir {folder} lies in the folder of {request.model}, which is never changed. "
             "Choose a --workdir outside of it."
@@ -95,17 +129,18 @@ def read(request: HubRequest) -> tuple[run.Run, Job]:
     spare = parts[corpora[0].name].get("spare", [])
     if request.min_agreement:
         groups = len(set(examples.group_numbers(validation + spare)))
-        search_rules.check_enough_examples(groups, search_flags.read_limit(request.min_agreement))
+        search_rules.check_enough_examples(groups, read_limit(request.min_agreement))
     to_learn = parts[corpora[0].name]["rest"]
     batches = examples.learning_batches(to_learn, task.batch_tokens, request.seed)
     budget = _read_budget(request, keep, task, model, task.encode(model, batches[0]))
+    return HubJob(
+        request, settings, folder, task, model, batches, scored, validation, budget, spare
+    )
 
-    title = sources.title(request.model, source.folder)
-    about = run.Run(request, settings, folder, title, task.name, folders.output_names(model))
-    return about, Job(request, folder, task, model, batches, scored, validation, budget, spare)
 
-
-def aiming_at(target: Target, model: Model, module: Network) -> tuple[Callable[..., Any], Named]:
+def aiming_at(
+    target: Target, model: HubModel, module: HubNetwork
+) -> tuple[Callable[..., Any], Named]:
     """Returns `module` in JAX, as a function that gives the target, with its weights."""
     apply, params = network.in_jax(module)
 
@@ -149,10 +184,10 @@ def _kind_of(inputs: Inputs) -> str:
     return first_kind
 
 
-def _check_size(model: Model) -> None:
+def _check_size(model: HubModel) -> None:
     name = model.source.name
     size = 4 * sum(weight.numel() for weight in model.network.parameters())
-    if size > onnx_files.LARGEST:
+    if size > network.LARGEST_ONNX:
         raise UserError(
             f"{name} is larger than the 2 GB that an ONNX file holds. `admm.from_torch` has no "
             "such limit: see docs/pytorch.md."
@@ -160,45 +195,7 @@ def _check_size(model: Model) -> None:
     memory.require(_COPIES_ON_HOST * size, f"Pruning {name}", on_device=_COPIES_IN_JAX * size)
 
 
-def _identify(
-    request: HubRequest, task: Task, model: Model, inputs: Inputs
-) -> tuple[list[Corpus], dict[str, Any], Path]:
-    """Returns the inputs with their labels, and the settings and folder of their run.
-
-    A run that an earlier release began goes on with the texts and labels as that release read them.
-    """
-    weights = run.digest_of_files(model.source.files)
-
-    def identify(corpora: list[Corpus]) -> tuple[dict[str, Any], Path]:
-        first, *others = map(_digest, corpora)
-        contents = {"weights": weights, "text": first, "images": "", "eval_text": ",".join(others)}
-        return run.identify("hub", request, **contents)
-
-    corpora = _corpora(request, task, model, inputs)
-    settings, folder = identify(corpora)
-    # With `named`, a folder counts even if its run has finished.
-    is_begun_as_read_today = workdir.awaits(folder, settings, named=True)
-    if is_begun_as_read_today or _kind_of(inputs) == PAIRS:  # That release read no pairs.
-        return corpora, settings, folder
-
-    # That release read the labels of every head for texts as classes.
-    reader = classifier.TASK if classifier.suits(model.source) else task
-    classes = model.source.config.id2label if reader.labels is classifier.read_classes else None
-    earlier = {name: _earlier_reading(found, classes) for name, found in inputs.items()}
-    old_settings, old_folder = identify(_corpora(request, reader, model, earlier))
-    if not workdir.awaits(old_folder, old_settings, named=bool(request.workdir)):
-        return corpora, settings, folder
-    print(f"{old_folder} was begun with an earlier reading of its input, and keeps that.")
-    return _corpora(request, task, model, earlier), old_settings, old_folder
-
-
-def _earlier_reading(found: Any, classes: Any) -> Any:
-    if isinstance(found, pictures.Pictures):
-        return found._replace(labels=labels.earlier_labels(found.labels, classes))
-    return documents.earlier_reading(found, classes)
-
-
-def _corpora(request: HubRequest, task: Task, model: Model, inputs: Inputs) -> list[Corpus]:
+def _corpora(request: HubRequest, task: HubTask, model: HubModel, inputs: Inputs) -> list[Corpus]:
     corpora = []
     for number, (name, found) in enumerate(inputs.items()):
         is_learnt = number == 0
@@ -211,13 +208,23 @@ def _corpora(request: HubRequest, task: Task, model: Model, inputs: Inputs) -> l
     return corpora
 
 
-def _needed_to_learn(request: HubRequest, task: Task) -> int | None:
+def _needed_to_learn(request: HubRequest, task: HubTask) -> int | None:
     """Returns the tokens or pictures that a search keeps to learn from, or None to keep all."""
     if not request.min_agreement or task.searches_split:
         return None
     to_calibrate = request.calibration_images if request.images else request.calibration_tokens
     # Twice as many make up for the examples that fill no whole batch.
     return 2 * (to_calibrate + request.distill_steps * task.batch_tokens)
+
+
+def _identify(
+    request: HubRequest, model: HubModel, corpora: list[Corpus]
+) -> tuple[dict[str, Any], Path]:
+    """Returns the run's settings and folder. The digest of pictures also stands under "text"."""
+    weights = run.digest_of_files(model.source.files)
+    first, *others = map(_digest, corpora)
+    contents = {"weights": weights, "text": first, "images": "", "eval_text": ",".join(others)}
+    return run.identify(request.RECIPE, request, **contents)
 
 
 def _digest(corpus: Corpus) -> str:
@@ -234,11 +241,9 @@ def _digest(corpus: Corpus) -> str:
     return run.digest_of_text(repr((contents, listed_labels)))
 
 
-def _is_begun(folder: Path) -> bool:
-    return (folder / "settings.json").exists()
-
-
-def _read_budget(request: HubRequest, keep: Keep, task: Task, model: Model, batch: Batch) -> Budget:
+def _read_budget(
+    request: HubRequest, keep: Keep, task: HubTask, model: HubModel, batch: Batch
+) -> HubBudget:
     """Traces the model, and refuses a budget that it or --method cannot meet."""
     apply, params = aiming_at(task.pruned_for, model, model.network)
     shapes = {name: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for name, leaf in params.items()}
@@ -250,11 +255,11 @@ def _read_budget(request: HubRequest, keep: Keep, task: Task, model: Model, batc
         ) from error
 
     exclude = list(read_patterns(request.exclude))
-    if Budget(keep, exclude).keeps_all:  # Any method can meet that. A search starts there.
+    if HubBudget(keep, exclude).keeps_all:  # Any method can meet that. A search starts there.
         with blame_user():
             extend.resolve(shapes, 1.0, layers, exclude)  # It refuses a mistyped pattern.
         percents = _reachable_percents(shapes, layers, exclude) if request.min_agreement else ()
-        return Budget(keep, exclude, percents)
+        return HubBudget(keep, exclude, percents)
     if methods.has_single_weights(keep) and not isinstance(keep, dict):
         # One budget for all single weights spares the last layer, whose few weights give the
         # logits and are worth more than they cost. A user who gives patterns chooses for it.
@@ -264,7 +269,7 @@ def _read_budget(request: HubRequest, keep: Keep, task: Task, model: Model, batc
     with blame_user():
         plan = extend.resolve(shapes, keep, layers, exclude, needs_axes=True)
     methods.check(request.method, keep, plan)
-    return Budget(keep, exclude)
+    return HubBudget(keep, exclude)
 
 
 def _reachable_percents(shapes: Named, layers: admm.Layers, exclude: list[str]) -> tuple[int, ...]:

@@ -1,158 +1,265 @@
-"""The stages of `hub`: from a model of transformers to a smaller one in ONNX, and its scores.
+"""A run of `hub` from end to end, and the outputs that it hands over.
 
-`pruning`, `distilling` and `comparing` hold the long stages. This file checks the model before
-them, and writes the outputs.
+`candidates` makes a smaller model, and `search` chooses among several. Either way, one candidate is
+the choice. Its files become the outputs, and are scored beside the dense model's.
 """
 
+import copy
 import functools
 import shutil
-from typing import Any
-
-import jax
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import admm
-from admm.extend import Named
-from admm.recipes import run, storage
-from admm.recipes.hub import (
-    comparing,
-    distilling,
-    folders,
-    forms,
-    int8,
-    network,
-    onnx_files,
-    pruning,
-)
-from admm.recipes.hub.job import Job, read
-from admm.recipes.hub.network import Network
+from admm import extend
+from admm.recipes import run, sources, storage
+from admm.recipes.hub import candidates, report, search
+from admm.recipes.hub.candidates import Candidate
+from admm.recipes.hub.job import HubJob, read
+from admm.recipes.hub.models import loading, network
+from admm.recipes.hub.models.loading import HubModel, Source
+from admm.recipes.hub.models.network import HubNetwork
 from admm.recipes.hub.settings import HubRequest
-from admm.recipes.run import Product, Results
+from admm.recipes.run import Results, StageResult
+
+MODEL, STOCK = "model", "pruned"  # The two folders.
+ONNX, INT8, WEIGHTS = "pruned.onnx", "pruned.int8.onnx", "pruned.npz"
+TABLE, PLOT = "search.md", "search.png"
+
+_OF_TRANSFORMERS = (
+    "config.json generation_config.json preprocessor_config.json processor_config.json "
+    "tokenizer.json tokenizer_config.json special_tokens_map.json added_tokens.json vocab.json "
+    "vocab.txt merges.txt *.model chat_template.*"
+).split()
+_OF_SENTENCE_TRANSFORMERS = ("modules.json", "*sentence_*.json")
 
 
-def prune_and_score(request: HubRequest) -> Results:
-    """Prunes, or continues the run in the workdir. Returns its results."""
-    about, job = read(request)
+class Choice(NamedTuple):
+    """The candidate that a run hands over."""
+
+    candidate: Candidate
+    in_int8: bool
+    is_distilled: bool
+    undistilled: Candidate | None = None  # The same before distillation, if that is to be scored.
+
+
+def compress_and_score(request: HubRequest, is_stored: bool) -> Results:
+    """Does whichever stages the workdir lacks. `is_stored` is as in `run.perform`."""
+    job = read(request)
+    title = sources.title(request.model, job.model.source.folder)
+    outputs = _output_names(job.model)
+    about = run.Run(request, job.settings, job.folder, title, job.task.name, outputs)
     prunes = not job.budget.keeps_all
     stages = run.Stages(
-        check=check,
-        calibrate=pruning.calibrate,
-        prune=pruning.prune if prunes else None,
-        distill=distilling.distill if prunes and request.distill_steps else None,
+        check=candidates.check,
+        calibrate=candidates.calibrate,
+        prune=candidates.prune if prunes else None,
+        distill=candidates.distill if prunes and request.distill_steps else None,
         export=export,
-        score=comparing.score,
+        score=score,
         finish=finish,
     )
-    return run.perform(about, job, stages)
+    if request.min_agreement:
+        about = about._replace(outputs=[*outputs, TABLE, PLOT], long_stage="search")
+        stages = stages._replace(prune=search.choose)
+    return run.perform(about, job, stages, is_stored)
 
 
-def check(job: Job) -> None:
-    """Exports the dense model, and compares that file with the model's library and with JAX."""
-    dense, name = job.model.network, job.request.model
-    rows = forms.probe(job)
-    batch = job.encode(rows)
-    outputs = onnx_files.predictor(forms.export_onnx(job, dense, forms.DENSE))(batch)
-    for number, example in enumerate(rows.examples):
-        row = [output[number] for output in outputs]
-        found, expected = job.task.compare_with_library(job.model, example, row)
-        forms.require_same([found], [expected], f"{name} gives other outputs in its own library")
-
-    apply, params = network.in_jax(dense)
-    with jax.default_matmul_precision("highest"):
-        in_jax = jax.jit(apply)(params, *network.arguments(dense, batch))
-    forms.require_same(in_jax, outputs, f"{name} gives other outputs in JAX, through torchax")
-
-
-def export(job: Job, pruned: Product, distilled: Product | None) -> dict[str, Any]:
-    """Writes the outputs, and an ONNX file of each other model that is scored beside them."""
-    forms.free_memory(job)
-    dense = job.model.network
-    forms.dense_file(job)
-    files = {"dense": forms.DENSE}
-    counts = {"dense": network.counts(dense)}
-
-    if job.budget.keeps_all:
-        final = dense
-        _, params = network.in_jax(dense)
-        _copy(job, forms.DENSE, folders.ONNX)
+def export(job: HubJob, pruned: StageResult, distilled: StageResult | None) -> dict[str, Any]:
+    """Writes the outputs. A search has made its choice's ONNX files already."""
+    job.free_memory()
+    notes: dict[str, Any] = {}
+    if job.request.min_agreement:
+        notes["search"] = pruned.notes
+        choice = _choice_of_search(job, pruned.notes)
     else:
-        # The stage `distill` may have exported the weights that it was given.
-        has_undistilled = distilled is not None and (job.folder / forms.UNDISTILLED).exists()
-        params = pruned.arrays
-        if distilled and distilled.arrays:
-            if not has_undistilled:
-                forms.export_onnx(job, forms.with_weights(job, params), forms.UNDISTILLED)
-            files["undistilled"] = forms.UNDISTILLED
-            counts["undistilled"] = network.counts(dense, params)
-            params = distilled.arrays
-        final = forms.with_weights(job, params)
-        if has_undistilled and params is pruned.arrays:
-            _copy(job, forms.UNDISTILLED, folders.ONNX)
-        else:
-            forms.export_onnx(job, final, folders.ONNX)
-        files["pruned"] = folders.ONNX
-        counts["pruned"] = network.counts(final)
+        choice = _only_candidate(job, pruned, distilled)
 
-    onnx_outputs = [folders.ONNX]
-    if job.request.int8:
-        int8.write_int8(job, final, folders.ONNX, folders.INT8)
-        int8.write_rival(job)
-        files |= {"dense, int8": int8.RIVAL, "pruned, int8": folders.INT8}
-        counts |= {"dense, int8": counts["dense"], "pruned, int8": network.counts(final)}
-        onnx_outputs.append(folders.INT8)
-    outputs = [*write_outputs(job, final, params, served=onnx_outputs[-1]), *onnx_outputs]
-
-    models = {}
-    for name, file in files.items():
-        models[name] = counts[name] | {"bytes": (job.folder / file).stat().st_size}
-    return {"outputs": outputs, "files": files, "models": models, "int8": "admm"}
+    files, models = {}, {}
+    for name, (candidate, file) in _models_to_score(job, choice).items():
+        files[name] = file
+        size = (job.folder / file).stat().st_size
+        models[name] = network.counts(candidate.module) | {"bytes": size}
+    notes |= {"files": files, "models": models, "distilled": choice.is_distilled, "int8": "admm"}
+    return notes | {"outputs": _write_outputs(job, choice)}
 
 
-def _copy(job: Job, source: str, target: str) -> None:
-    storage.write_output(job.folder, target, functools.partial(shutil.copy, job.folder / source))
+def _only_candidate(job: HubJob, pruned: StageResult, distilled: StageResult | None) -> Choice:
+    in_int8 = job.request.int8
+    if job.budget.keeps_all:
+        return Choice(candidates.dense(job), in_int8, is_distilled=False)
+    undistilled = candidates.with_params(job, candidates.UNDISTILLED, pruned.arrays)
+    if not (distilled and distilled.arrays):
+        return Choice(undistilled, in_int8, is_distilled=False)
+    candidate = candidates.with_params(job, "distilled", distilled.arrays)
+    return Choice(candidate, in_int8, is_distilled=True, undistilled=undistilled)
 
 
-def write_outputs(job: Job, final: Network, params: Named, served: str) -> list[str]:
-    """Writes the weights, the tokenizer and the model folder. Returns the names for the user.
+def _choice_of_search(job: HubJob, searched: report.Search) -> Choice:
+    name = searched["choice"]
+    candidate, is_distilled = search.stored_candidate(job, searched["candidates"][name]["percent"])
+    return Choice(candidate, name != report.DENSE, is_distilled)
 
-    Args:
-      job: the run.
-      final: the module with the weights `params`.
-      params: the weights, in floats.
-      served: the ONNX file that goes into the model folder.
+
+def _models_to_score(job: HubJob, choice: Choice) -> dict[str, tuple[Candidate, str]]:
+    """Returns each model and its ONNX file, by its name in the results.
+
+    "pruned, int8" is the choice in our int8, even if that was not pruned. A search that chose
+    another model also scores our int8 alone, as "unpruned, int8".
     """
-    folder = job.folder
-    folders.write_processor(job.model, folder)
-    write_model = functools.partial(folders.write_model, job.model, folder / served)
-    storage.write_output(folder, folders.MODEL, write_model)
-    storage.write_output(folder, folders.WEIGHTS, lambda path: admm.save(path, params))
-    if not final.fits_config:  # Stock transformers cannot build these shapes.
-        return [folders.MODEL, folders.WEIGHTS]
-    write_stock = functools.partial(folders.write_stock, job.model, final)
-    storage.write_output(folder, folders.STOCK, write_stock)
-    return [folders.MODEL, folders.WEIGHTS, folders.STOCK]
+    dense, chosen = candidates.dense(job), choice.candidate
+    is_pruned = chosen.name != dense.name
+    models = {"dense": (dense, candidates.float_file(job, dense))}
+    if job.request.int8:
+        models["dense, int8"] = dense, candidates.dynamic_int8_file(job)
+    if job.request.min_agreement and (is_pruned or not choice.in_int8):
+        models["unpruned, int8"] = dense, candidates.int8_file(job, dense)
+    if choice.undistilled:
+        models["undistilled"] = choice.undistilled, candidates.float_file(job, choice.undistilled)
+    if is_pruned:
+        models["pruned"] = chosen, candidates.float_file(job, chosen)
+    if choice.in_int8:
+        models["pruned, int8"] = chosen, candidates.int8_file(job, chosen)
+    return models
 
 
-def finish(job: Job, results: Results, exported: dict[str, Any]) -> Results:
+def score(job: HubJob, exported: dict[str, Any]) -> dict[str, Any]:
+    """Every model is scored as ONNX. PyTorch's threads would spin on, and slow the next in turn."""
+    job.free_memory()
+    files = exported["files"]
+    predictors = {name: network.onnx_predictor(job.folder / file) for name, file in files.items()}
+    scores = {}
+    for text, scored in job.scored.items():
+        scores[text] = job.compare(predictors, scored, title=f"Scoring {text}", timed=True)
+    return scores
+
+
+def finish(job: HubJob, results: Results, exported: dict[str, Any]) -> Results:
     """Completes the results, and writes the model card from them."""
-    seconds = results["seconds"]
-    seconds["export and scores"] = round(seconds["export"] + seconds["scoring"], 1)
-    is_distilled = "undistilled" in results["models"]
-    if "pruned" not in results["models"]:
-        _also_list(results, "dense", as_name="pruned")
-    if job.request.distill_steps and not is_distilled:
-        _also_list(results, "pruned", as_name="undistilled")
-    results = results | {"distilled": is_distilled}
-    # An export that an earlier release stored has no such note: ONNX Runtime quantized its files.
-    if "pruned, int8" in results["models"] and "int8" in exported:
-        results["int8"] = exported["int8"]
-    folders.write_card(results, job.folder / folders.MODEL)
+    # The export that an earlier release stored may lack these notes. Without "int8", and before
+    # there was a search, ONNX Runtime had quantized all of its files.
+    results = results | {"distilled": exported.get("distilled", "undistilled" in exported["files"])}
+    if job.request.int8 and ("int8" in exported or "search" in exported):
+        results["int8"] = "admm"
+    if "search" in exported:
+        results = _with_search(job.folder, results, exported["search"])
+    with extend.atomic_write(job.folder / MODEL / "README.md") as file:
+        file.write(report.model_card(results).encode())
     return results
 
 
-def _also_list(results: Results, name: str, as_name: str) -> None:
-    """If a stage changed nothing, the one model that was scored stands under both names."""
-    tables = [results["models"]]
-    for scores in results["scores"].values():
-        tables += [scores["models"], scores["intervals"]]
-    for table in tables:
-        table[as_name] = table[name]
+def _with_search(folder: Path, results: Results, searched: report.Search) -> Results:
+    """Writes the search's table and plot. "config" gets the flags that would make its choice."""
+    percent = searched["candidates"][searched["choice"]]["percent"]
+    chosen_flags = {
+        "keep": "100%" if percent == 100 else f"structured:{percent}%",
+        "int8": searched["choice"] != report.DENSE,
+    }
+    # The stage itself counts only the time since the search was last resumed.
+    seconds = round(sum(searched["steps"].values()), 1)
+    results = results | {
+        "config": results["config"] | chosen_flags,
+        "outputs": [*results["outputs"], TABLE, PLOT],
+        "seconds": results["seconds"] | {"search": seconds},
+        "search": searched,
+    }
+    table = "\n".join([report.describe_search(searched), *report.against_limit(results), ""])
+    storage.write_output(folder, TABLE, lambda path: path.write_text(table, "utf-8"))
+    figure = report.search_figure(searched, results["model"])
+    storage.write_output(folder, PLOT, functools.partial(figure.savefig, format="png", dpi=110))
+    return results
+
+
+def _write_outputs(job: HubJob, choice: Choice) -> list[str]:
+    """Writes the choice's files, weights, tokenizer and folders. Returns the names for the user."""
+    folder, model, candidate = job.folder, job.model, choice.candidate
+    copies = {ONNX: candidates.float_file(job, candidate)}
+    if choice.in_int8:
+        copies[INT8] = candidates.int8_file(job, candidate)
+    for output, file in copies.items():
+        storage.write_output(folder, output, functools.partial(shutil.copyfile, folder / file))
+
+    _write_processor(model, folder)
+    served = folder / (INT8 if choice.in_int8 else ONNX)
+    storage.write_output(folder, MODEL, functools.partial(_write_model, model, served))
+    params = candidate.params or network.in_jax(candidate.module)[1]
+    storage.write_output(folder, WEIGHTS, lambda path: admm.save(path, params))
+    if not candidate.module.fits_config:  # Stock transformers cannot build these shapes.
+        return [MODEL, WEIGHTS, *copies]
+    storage.write_output(folder, STOCK, functools.partial(_write_stock, model, candidate.module))
+    return [MODEL, WEIGHTS, STOCK, *copies]
+
+
+def _output_names(model: HubModel) -> list[str]:
+    """Returns all that a run may write at the top of its workdir."""
+    with tempfile.TemporaryDirectory() as scratch:
+        _save_processor(model, Path(scratch))
+        of_processor = sorted(path.name for path in Path(scratch).iterdir())
+    return [MODEL, STOCK, ONNX, INT8, WEIGHTS, *of_processor]
+
+
+def _write_processor(model: HubModel, folder: Path) -> None:
+    """Puts the files of the tokenizer, or of the image processor, at the top of the workdir."""
+    with tempfile.TemporaryDirectory(dir=folder / storage.CHECKPOINTS) as scratch:
+        _save_processor(model, Path(scratch))
+        for path in sorted(Path(scratch).iterdir()):
+            storage.write_output(folder, path.name, path.replace)
+
+
+def _save_processor(model: HubModel, folder: Path) -> None:
+    if not model.max_tokens:
+        model.processor.save_pretrained(folder)
+        return
+    # The run's own tokenizer has been told to cut texts, and would save that.
+    tokenizer = loading.tokenizer(model.source)
+    if tokenizer.is_fast:
+        tokenizer.backend_tokenizer.no_truncation()
+    tokenizer.save_pretrained(folder)
+
+
+def _write_model(model: HubModel, onnx: Path, folder: Path) -> None:
+    """Writes a folder as on the hub, with the source's own settings and onnx/model.onnx."""
+    target = folder / "onnx/model.onnx"
+    target.parent.mkdir(parents=True)
+    vocabularies = getattr(model.processor, "vocab_files_names", {}).values()
+    _copy(model.source, _matching(model.source, [*_OF_TRANSFORMERS, *vocabularies]), folder)
+    _copy(model.source, _of_sentence_transformers(model.source), folder)
+    if model.network.head:
+        network.write_without_head(onnx, model.source.config.hidden_size, target)
+    else:
+        shutil.copyfile(onnx, target)
+
+
+def _write_stock(model: HubModel, module: HubNetwork, folder: Path) -> None:
+    """Writes a folder that transformers and sentence-transformers load in PyTorch."""
+    module.model.save_pretrained(folder)
+    if hasattr(model.source.config, "use_cache"):  # It was turned off for the run.
+        config = copy.deepcopy(module.model.config)
+        config.use_cache = model.source.config.use_cache
+        config.save_pretrained(folder)
+    _save_processor(model, folder)
+    _copy(model.source, _of_sentence_transformers(model.source), folder)
+
+
+def _matching(source: Source, patterns: Sequence[str]) -> list[Path]:
+    found: list[Path] = []
+    for pattern in patterns:
+        found += source.folder.glob(pattern)
+    return found
+
+
+def _of_sentence_transformers(source: Source) -> list[Path]:
+    """Returns that library's settings, and the files of the modules after the transformer."""
+    found = _matching(source, _OF_SENTENCE_TRANSFORMERS)
+    for module in loading.module_folders(source):
+        found += [*module.glob("*.json"), *module.glob("*.safetensors")]
+    return found
+
+
+def _copy(source: Source, paths: list[Path], folder: Path) -> None:
+    for path in paths:
+        target = folder / path.relative_to(source.folder)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(path, target)

@@ -1,51 +1,60 @@
 """`hub --min_agreement`: the fastest model that agrees often enough with the dense one.
 
-The search takes the place of the stage `prune`. It makes each candidate with the stages of a plain
-run, and judges it on validation examples:
+The search takes the place of the stage `prune`. It makes candidates as a plain run does, and judges
+each on validation examples:
 
-    dense → the rival's int8 → our int8 → pruned, in our int8 → pruned again … → timing → choice
+    dense → ONNX Runtime's int8 → our int8 → pruned, in int8 → pruned again … → timing → choice
 
 Each step is a stored stage of its own, so a killed search goes on at the step that it was in.
 `search_rules` has the decisions. The test split is left to the stage `score`, after the choice.
 """
 
-import dataclasses
 import functools
-import shutil
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import hashlib
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
 
 import admm
 from admm.extend import Named
 from admm.jobs.errors import UserError
 from admm.recipes import run, scoring, storage
-from admm.recipes.hub import candidates as report
-from admm.recipes.hub import (
-    comparing,
-    distilling,
-    folders,
-    forms,
-    int8,
-    network,
-    pruning,
-    search_flags,
-    search_judging,
-    search_rules,
-)
-from admm.recipes.hub import run as plain
-from admm.recipes.hub.candidates import DENSE, RIVAL, UNPRUNED
-from admm.recipes.hub.job import Job, read
-from admm.recipes.hub.search_judging import DenseOutputs, Judgement
-from admm.recipes.hub.settings import HubRequest
-from admm.recipes.results import against_limit
-from admm.recipes.run import Batches, Product, Results
+from admm.recipes.hub import candidates, search_rules
+from admm.recipes.hub.candidates import DENSE_FILE, Candidate
+from admm.recipes.hub.job import HubJob
+from admm.recipes.hub.models import network
+from admm.recipes.hub.models.examples import Example
+from admm.recipes.hub.models.network import Batch
+from admm.recipes.hub.report import DENSE, DYNAMIC, UNPRUNED
+from admm.recipes.hub.settings import read_limit
+from admm.recipes.run import Batches, StageResult
+from admm.recipes.scoring import Figure
 
-TABLE, PLOT = "search.md", "search.png"
 _MEMO = "memo"  # The checkpoint with what pruning has measured of the dense model.
+_MOST_REMEMBERED_BYTES = 200_000_000  # A language model's outputs would take gigabytes.
 
 
-class Candidate(NamedTuple):
-    """A model that was tried."""
+class Searching(NamedTuple):
+    """What the steps of a search share."""
+
+    job: HubJob
+    batches: Batches  # To calibrate on.
+    limit: float
+    dense_outputs: dict[bytes, list[np.ndarray]]  # Those so far, by a digest of their batch.
+    seconds: dict[str, float]  # Of each step so far.
+
+
+class Judgement(NamedTuple):
+    """How often an ONNX file agrees with the dense model."""
+
+    file: str
+    examples: int
+    agreement: Figure
+
+
+class Verdict(NamedTuple):
+    """How a candidate did, as results.json has it."""
 
     name: str
     percent: int  # Of the dense model's operations.
@@ -56,128 +65,104 @@ class Candidate(NamedTuple):
     bound: float  # What the agreement is at least, with 95% confidence.
 
 
-class Search(NamedTuple):
-    """What the steps of a search share."""
-
-    job: Job
-    batches: Batches  # To calibrate on.
-    limit: float
-    dense_outputs: DenseOutputs
-    seconds: dict[str, float]  # Of each step so far.
-
-
-def search_and_score(request: HubRequest) -> Results:
-    """Searches, or continues the search in the workdir. Returns its results."""
-    about, job = read(request)
-    about = about._replace(outputs=[*about.outputs, TABLE, PLOT], long_stage="search")
-    stages = run.Stages(
-        check=plain.check,
-        calibrate=pruning.calibrate,
-        prune=choose,
-        distill=None,
-        export=export,
-        score=comparing.score,
-        finish=finish,
-    )
-    return run.perform(about, job, stages)
-
-
-def choose(job: Job, batches: Batches) -> Product:
-    """Tries and times the candidates. The notes are a search, as `reporting.candidates` has it."""
-    limit = search_flags.read_limit(job.request.min_agreement)
-    search = Search(job, batches, limit, dense_outputs={}, seconds={})
+def choose(job: HubJob, batches: Batches) -> StageResult:
+    """Tries and times the candidates. The notes are a search, as `report` has it."""
+    limit = read_limit(job.request.min_agreement)
+    search = Searching(job, batches, limit, dense_outputs={}, seconds={})
     dense = _trial(search, "the dense model", _try_dense)
-    rival = _trial(search, RIVAL, _try_rival)
+    dynamic = _trial(search, DYNAMIC, _try_dynamic)
     ours = [_trial(search, UNPRUNED, _try_unpruned)]
     if not job.budget.percents:
         print("Too few of this model's channels and heads can be removed, so none is pruned.")
     for _ in range(job.request.candidates):
-        bounds = {candidate.percent: _bound_to_plan_with(candidate) for candidate in ours}
+        bounds = {verdict.percent: _bound_to_plan_with(verdict) for verdict in ours}
         percent = search_rules.next_percent(bounds, limit, job.budget.percents)
         if percent is None:
             break
         ours.append(_prune_and_try(search, percent))
 
-    tried = [dense, rival, *ours]
-    files = {candidate.name: candidate.file for candidate in tried}
-    timing = _step(search, "timing", lambda: Product({}, search_judging.milliseconds(job, files)))
-    times = timing.notes
-    bounds_by_name = {candidate.name: candidate.bound for candidate in ours}
+    tried = [dense, dynamic, *ours]
+    files = {verdict.name: verdict.file for verdict in tried}
+    times = _step(search, "timing", lambda: StageResult({}, milliseconds(job, files))).notes
+    bounds_by_name = {verdict.name: verdict.bound for verdict in ours}
     choice = search_rules.fastest(bounds_by_name, times, limit)
 
-    by_name = {}
-    for candidate in tried:
-        by_name[candidate.name] = candidate._asdict() | {"ms": times[candidate.name]}
+    by_name = {verdict.name: verdict._asdict() | {"ms": times[verdict.name]} for verdict in tried}
     notes = {"limit": limit, "choice": choice, "candidates": by_name, "steps": search.seconds}
-    return Product({}, notes)
+    return StageResult({}, notes)
 
 
-def _bound_to_plan_with(candidate: Candidate) -> float:
+def stored_candidate(job: HubJob, percent: int) -> tuple[Candidate, bool]:
+    """Returns a candidate that has met the limit, and whether it was distilled."""
+    if percent == 100:
+        return candidates.dense(job), False
+    pruning_step, distillation_step = _steps_with_weights(percent)
+    params, _ = storage.read_checkpoint(job.folder, distillation_step) or ({}, {})
+    is_distilled = bool(params)
+    if not is_distilled:
+        params, _ = storage.read_checkpoint(job.folder, pruning_step) or ({}, {})
+    if not params:
+        raise UserError(f"{job.folder} has lost the weights of its choice. Use another --workdir.")
+    return candidates.with_params(job, str(percent), params), is_distilled
+
+
+def _bound_to_plan_with(verdict: Verdict) -> float:
     """A clear miss in floats was judged on a small sample, so its bound would be far too low."""
-    is_in_floats = candidate.file == _float_file(candidate.percent)
-    return candidate.agreement if is_in_floats else candidate.bound
+    is_in_floats = verdict.file == candidates.float_name(str(verdict.percent))
+    return verdict.agreement if is_in_floats else verdict.bound
 
 
-def _step(search: Search, name: str, compute: Callable[[], Product]) -> Product:
-    product, search.seconds[name] = run.stage(search.job.folder, name, compute)
-    return product
+def _step(search: Searching, name: str, compute: Callable[[], StageResult]) -> StageResult:
+    result, search.seconds[name] = run.stage(search.job.folder, name, compute)
+    return result
 
 
-def _trial(search: Search, title: str, make: Callable[[Search], Candidate]) -> Candidate:
-    """Makes and judges a candidate in a step of its own, and says how it did."""
-    product = _step(search, f"trial of {title}", lambda: Product({}, make(search)._asdict()))
-    candidate = Candidate(**product.notes)
-    if candidate.name != DENSE:
+def _trial(search: Searching, title: str, make: Callable[[Searching], Verdict]) -> Verdict:
+    """Makes and judges a candidate's files in a step of its own, and says how it did."""
+    result = _step(search, f"trial of {title}", lambda: StageResult({}, make(search)._asdict()))
+    verdict = Verdict(**result.notes)
+    if verdict.name != DENSE:
         print(
-            f"{candidate.name}: agrees on {candidate.agreement:.2%} of {candidate.examples:,} "
-            f"examples, so on at least {candidate.bound:.2%}.",
+            f"{verdict.name}: agrees on {verdict.agreement:.2%} of {verdict.examples:,} "
+            f"examples, so on at least {verdict.bound:.2%}.",
             flush=True,
         )
-    return candidate
+    return verdict
 
 
-def _candidate(job: Job, name: str, percent: int, judgement: Judgement) -> Candidate:
-    size = (job.folder / judgement.file).stat().st_size
-    agreement = judgement.agreement
+def _verdict(search: Searching, name: str, percent: int, judgement: Judgement) -> Verdict:
+    file, count, agreement = judgement
+    size = (search.job.folder / file).stat().st_size
     bound = scoring.lower_bound(agreement)
-    return Candidate(
-        name, percent, judgement.file, size, judgement.examples, agreement.value, bound
-    )
+    return Verdict(name, percent, file, size, count, agreement.value, bound)
 
 
-def _try_dense(search: Search) -> Candidate:
+def _try_dense(search: Searching) -> Verdict:
     """Only the dense model's answers tell how many examples count, such as those with an entity."""
-    job = search.job
-    judgement = search_judging.against_limit(job, forms.DENSE, search.dense_outputs, search.limit)
+    judgement = against_limit(search, DENSE_FILE)
     effective_examples = round(scoring.independent_trials(judgement.agreement))
     search_rules.check_enough_examples(effective_examples, search.limit)
-    return _candidate(job, DENSE, 100, judgement)
+    return _verdict(search, DENSE, 100, judgement)
 
 
-def _try_rival(search: Search) -> Candidate:
-    job = search.job
-    int8.write_rival(job)
-    judgement = search_judging.on_validation(job, int8.RIVAL, search.dense_outputs)
-    return _candidate(job, RIVAL, 100, judgement)
+def _try_dynamic(search: Searching) -> Verdict:
+    file = candidates.dynamic_int8_file(search.job)
+    return _verdict(search, DYNAMIC, 100, judge(search, file, search.job.validation))
 
 
-def _try_unpruned(search: Search) -> Candidate:
-    job = search.job
-    file = _int8_file(100)
-    int8.write_int8(job, job.model.network, forms.DENSE, file)
-    judgement = search_judging.against_limit(job, file, search.dense_outputs, search.limit)
-    return _candidate(job, UNPRUNED, 100, judgement)
+def _try_unpruned(search: Searching) -> Verdict:
+    file = candidates.int8_file(search.job, candidates.dense(search.job))
+    return _verdict(search, UNPRUNED, 100, against_limit(search, file))
 
 
-def _prune_and_try(search: Search, percent: int) -> Candidate:
-    job = search.job
-    budget = job.budget._replace(keep=admm.Structured(percent / 100))
-    pruning_job = job._replace(budget=budget)
+def _prune_and_try(search: Searching, percent: int) -> Verdict:
+    budget = search.job.budget._replace(keep=admm.Structured(percent / 100))
+    job = search.job._replace(budget=budget)
     pruning_step, distillation_step = _steps_with_weights(percent)
-    pruned = _step(search, pruning_step, lambda: _prune(pruning_job, search.batches)).arrays
+    pruned = _step(search, pruning_step, lambda: _prune(job, search.batches)).arrays
 
-    def distill() -> Product:
-        return Product(distilling.distill(pruning_job, pruned), {})
+    def distill() -> StageResult:
+        return StageResult(candidates.distill(job, pruned), {})
 
     distilled: Named = {}
     if job.request.distill_steps:
@@ -185,144 +170,109 @@ def _prune_and_try(search: Search, percent: int) -> Candidate:
 
     # After a kill, a discarded candidate has no weights left here. Its stored trial needs none.
     try_pruned = functools.partial(_try_pruned, percent=percent, params=distilled or pruned)
-    candidate = _trial(search, f"{percent}%", try_pruned)
-    if candidate.bound < search.limit:
-        _discard_all_but_the_judged_file(search, candidate)
-    return candidate
+    verdict = _trial(search, f"{percent}%", try_pruned)
+    if verdict.bound < search.limit:
+        _discard_all_but_the_judged_file(search, verdict)
+    return verdict
 
 
-def _prune(job: Job, batches: Batches) -> Product:
+def _prune(job: HubJob, batches: Batches) -> StageResult:
     """Prunes with all that the earlier candidates have measured of the dense model."""
     memo, _ = storage.read_checkpoint(job.folder, _MEMO) or ({}, {})
     known = len(memo)
-    product = pruning.prune(job, batches, memo)
+    result = candidates.prune(job, batches, memo)
     if len(memo) > known:
         storage.write_checkpoint(job.folder, _MEMO, memo, {"arrays": len(memo)})
-    return product
+    return result
 
 
-def _try_pruned(search: Search, percent: int, params: Named) -> Candidate:
-    """A model that clearly misses the limit in floats is not worth quantizing."""
+def _try_pruned(search: Searching, percent: int, params: Named) -> Verdict:
+    """A model that clearly misses the limit in floats, on a sample, is not worth quantizing."""
     job = search.job
-    float_file = _float_file(percent)
-    forms.free_memory(job)
-    module = forms.with_weights(job, params)
-    forms.export_onnx(job, module, float_file)
-    judgement = search_judging.on_sample(job, float_file, search.dense_outputs)
+    candidate = candidates.with_params(job, str(percent), params)
+    judgement = judge(search, candidates.float_file(job, candidate), job.validation_sample())
     if judgement.agreement.high < search.limit:
-        return _candidate(job, f"{percent}% in floats", percent, judgement)
+        return _verdict(search, f"{percent}% in floats", percent, judgement)
 
-    file = _int8_file(percent)
-    int8.write_int8(job, module, float_file, file)
-    del module
-    judgement = search_judging.against_limit(job, file, search.dense_outputs, search.limit)
-    return _candidate(job, f"{percent}% in our int8", percent, judgement)
+    file = candidates.int8_file(job, candidate)
+    del candidate
+    return _verdict(search, f"{percent}% in our int8", percent, against_limit(search, file))
 
 
-def _discard_all_but_the_judged_file(search: Search, candidate: Candidate) -> None:
+def _discard_all_but_the_judged_file(search: Searching, verdict: Verdict) -> None:
     """That file is still timed. The steps stay without their weights, so they are not repeated."""
     folder = search.job.folder
-    for step in _steps_with_weights(candidate.percent):
+    for step in _steps_with_weights(verdict.percent):
         if step in search.seconds:
             storage.write_checkpoint(folder, step, {}, {"seconds": search.seconds[step]})
-    if candidate.file != _float_file(candidate.percent):
-        storage.remove(folder / _float_file(candidate.percent))
+    in_floats = candidates.float_name(str(verdict.percent))
+    if verdict.file != in_floats:
+        storage.remove(folder / in_floats)
 
 
 def _steps_with_weights(percent: int) -> tuple[str, str]:
     return f"pruning to {percent}%", f"distillation at {percent}%"
 
 
-def _float_file(percent: int) -> str:
-    return forms.DENSE if percent == 100 else f"{storage.CHECKPOINTS}/{percent}.onnx"
+def against_limit(search: Searching, file: str) -> Judgement:
+    """Adds the spare examples to the validation split, if that alone leaves the case open."""
+    job = search.job
+    judgement = judge(search, file, job.validation)
+    interval_holds_limit = judgement.agreement.low < search.limit <= judgement.agreement.high
+    if interval_holds_limit and job.spare:
+        return judge(search, file, job.validation, job.spare)
+    return judgement
 
 
-def _int8_file(percent: int) -> str:
-    return f"{storage.CHECKPOINTS}/{percent}.int8.onnx"
+def judge(search: Searching, file: str, *parts: list[Example]) -> Judgement:
+    job = search.job
+    job.free_memory()
+    dense = _remembering_dense(search)
+    candidate = dense if file == DENSE_FILE else network.onnx_predictor(job.folder / file)
+    scores = job.compare({"dense": dense, "candidate": candidate}, *parts, title="Validating")
+    return Judgement(file, scores["examples"], scoring.figure_of(scores, "candidate", "agreement"))
 
 
-def export(job: Job, searched: Product, distilled: Product | None) -> dict[str, Any]:
-    """Makes the outputs from the files of the choice. Nothing is exported or quantized again."""
-    forms.free_memory(job)
-    search = searched.notes
-    is_dense = search["choice"] == DENSE
-    percent = search["candidates"][search["choice"]]["percent"]
-    dense = job.model.network
-    if percent == 100:
-        _, params = network.in_jax(dense)
-        is_distilled = False
-        final = dense
-    else:
-        params, is_distilled = _stored_weights(job, percent)
-        final = forms.with_weights(job, params)
-
-    copies = {folders.ONNX: _float_file(percent)}
-    if not is_dense:
-        copies[folders.INT8] = _int8_file(percent)
-    for output, source in copies.items():
-        copy = functools.partial(shutil.copyfile, job.folder / source)
-        storage.write_output(job.folder, output, copy)
-    served = folders.ONNX if is_dense else folders.INT8
-    outputs = [*plain.write_outputs(job, final, params, served), *copies]
-
-    files = _files_to_score(search["choice"])
-    models = {}
-    for name, file in files.items():
-        module = final if name.startswith("pruned") else dense
-        models[name] = network.counts(module) | {"bytes": (job.folder / file).stat().st_size}
-    notes = {"outputs": outputs, "files": files, "models": models}
-    return notes | {"search": search, "distilled": is_distilled}
+def milliseconds(job: HubJob, files: Mapping[str, str]) -> dict[str, float]:
+    """Times an example in each file. They take turns on each batch. One of them is "dense"."""
+    job.free_memory()
+    predictors = {name: network.onnx_predictor(job.folder / file) for name, file in files.items()}
+    scores = job.compare(predictors, job.validation_sample(), title="Timing", timed=True)
+    return {name: figures["ms"] for name, figures in scores["models"].items()}
 
 
-def _files_to_score(choice: str) -> dict[str, str]:
-    """Lists the dense model, the rival, our int8 alone and the choice, each of them once.
+def _remembering_dense(search: Searching) -> scoring.Predictor:
+    """Returns the dense model's predictor, which reads and fills `search.dense_outputs`."""
+    dense_outputs = search.dense_outputs
 
-    The names are those of a plain run's results, in which "pruned, int8" is the model asked for.
-    So our int8 alone has that name if it was chosen, and is "unpruned, int8" otherwise.
-    """
-    files = {"dense": forms.DENSE, "dense, int8": int8.RIVAL}
-    if choice == UNPRUNED:
-        return files | {"pruned, int8": folders.INT8}
-    files["unpruned, int8"] = _int8_file(100)
-    if choice == DENSE:
-        return files
-    return files | {"pruned": folders.ONNX, "pruned, int8": folders.INT8}
+    @functools.cache
+    def open_dense() -> scoring.Predictor:
+        return network.onnx_predictor(search.job.folder / DENSE_FILE)
 
+    room = _MOST_REMEMBERED_BYTES - sum(map(_bytes_of, dense_outputs.values()))
 
-def _stored_weights(job: Job, percent: int) -> tuple[Named, bool]:
-    """Returns a candidate's final weights, and whether they are distilled."""
-    pruning_step, distillation_step = _steps_with_weights(percent)
-    distilled, _ = storage.read_checkpoint(job.folder, distillation_step) or ({}, {})
-    if distilled:
-        return distilled, True
-    pruned, _ = storage.read_checkpoint(job.folder, pruning_step) or ({}, {})
-    if not pruned:
-        raise UserError(f"{job.folder} has lost the weights of its choice. Use another --workdir.")
-    return pruned, False
+    def predict(batch: Batch) -> list[np.ndarray]:
+        nonlocal room
+        key = _digest(batch)
+        if key in dense_outputs:
+            return dense_outputs[key]
+        outputs = open_dense()(batch)
+        if _bytes_of(outputs) <= room:
+            # The arrays themselves would keep the memory of their session alive.
+            dense_outputs[key] = [output.copy() for output in outputs]
+            room -= _bytes_of(outputs)
+        return outputs
+
+    return predict
 
 
-def finish(job: Job, results: Results, exported: dict[str, Any]) -> Results:
-    """Writes the table and the plot, and completes the results as for a plain run of the choice."""
-    search = exported["search"]
-    figure = report.search_figure(search, results["model"])
-    storage.write_output(job.folder, PLOT, functools.partial(figure.savefig, format="png", dpi=110))
+def _bytes_of(outputs: list[np.ndarray]) -> int:
+    return sum(output.nbytes for output in outputs)
 
-    percent = search["candidates"][search["choice"]]["percent"]
-    chosen_flags = {
-        "keep": "100%" if percent == 100 else f"structured:{percent}%",
-        "int8": search["choice"] != DENSE,
-    }
-    # The stage itself counts only the time since the search was last resumed.
-    seconds = round(sum(search["steps"].values()), 1)
-    results = results | {
-        "config": results["config"] | chosen_flags,
-        "outputs": [*results["outputs"], TABLE, PLOT],
-        "seconds": results["seconds"] | {"search": seconds},
-        "search": search,
-        "int8": "admm",
-    }
-    table = "\n".join([report.describe(search), *against_limit(results), ""])
-    storage.write_output(job.folder, TABLE, lambda path: path.write_text(table, "utf-8"))
-    # Or else `plain.finish` would list the choice as "undistilled" too.
-    job = job._replace(request=dataclasses.replace(job.request, distill_steps=0))
-    return plain.finish(job, results, exported) | {"distilled": exported["distilled"]}
+
+def _digest(batch: Batch) -> bytes:
+    digest = hashlib.sha256()
+    for array in batch.values():
+        digest.update(repr(array.shape).encode())
+        digest.update(array.tobytes())
+    return digest.digest()

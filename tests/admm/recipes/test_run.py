@@ -1,14 +1,15 @@
 """The driver, with stages that only say that they ran."""
 
-import itertools
 import warnings
 
 import numpy as np
 import pytest
 
+from admm.jobs import workdir
 from admm.jobs.errors import UserError
-from admm.recipes import methods, progress, run, storage
-from admm.recipes.llama.settings import LlamaRequest
+from admm.recipes import methods, run, storage
+from admm.recipes.hub.settings import HubRequest
+from admm.recipes.settings import read_request
 
 STAGES = ["check", "calibrate", "prune", "distill", "export", "score"]
 
@@ -34,15 +35,20 @@ def perform(folder, killed_in=None, **flags):
     stages = run.Stages(
         staged("check", lambda: None),
         staged("calibrate", lambda: [(np.array([n]), np.array([2])) for n in range(12)]),
-        staged("prune", lambda batches: run.Product({"w": np.prod(batches[11])}, {"note": [1]})),
+        staged(
+            "prune", lambda batches: run.StageResult({"w": np.prod(batches[11])}, {"note": [1]})
+        ),
         staged("distill", lambda pruned: {"w": pruned["w"] + 1}),
         staged("export", export),
         staged("score", lambda exported: {"text": (folder / "out.txt").read_text()}),
         lambda job, results, exported: {},
     )
-    request = LlamaRequest(workdir=str(folder), eval_text=f"{folder}/a.txt,news", **flags)
-    about = run.Run(request, *run.identify("llama", request), "model", "task", ["out.txt"])
-    return run.perform(about, None, stages), calls
+    paths = {"workdir": folder, "eval_text": [folder / "a.txt", "news"]}
+    request, is_stored = read_request(HubRequest, paths | flags)
+    # The names stand in for digests.
+    identity = run.identify("hub", request, weights=request.model, text=request.text or "default")
+    about = run.Run(request, *identity, "model", "task", ["out.txt"])
+    return run.perform(about, None, stages, is_stored), calls
 
 
 @pytest.mark.parametrize("stage", STAGES)
@@ -54,6 +60,51 @@ def test_a_killed_run_repeats_no_finished_stage(tmp_path, stage):
     assert results["scores"] == {"text": "22 [1] 23"}
     assert results["config"]["eval_text"] == "a.txt,news"
     assert not (tmp_path / "checkpoints").exists()
+
+
+def stop_after_pruning(folder, is_earlier=False, **flags):
+    with pytest.raises(KeyboardInterrupt):
+        perform(folder, killed_in="distill", **flags)
+    if is_earlier:
+        settings = workdir.stored_settings(folder)
+        del settings["reading"], settings["candidates"]
+        workdir.write(folder / "settings.json", settings)
+
+
+@pytest.mark.parametrize("is_earlier", [False, True])
+def test_a_stopped_run_finishes_by_its_workdir_and_its_inputs(tmp_path, is_earlier):
+    stop_after_pruning(tmp_path, is_earlier, text="a", keep="2:4", seed=3)
+    for flags in ({"text": "a", "keep": "2:4"}, {}, {"text": "a", "model": "another"}):
+        with pytest.raises(UserError, match="holds another run"):
+            perform(tmp_path, **flags)
+    results, calls = perform(tmp_path, text="a")
+    assert (results["config"]["keep"], results["seed"], calls[0]) == ("2:4", 3, "distill")
+
+
+def test_only_an_earlier_releases_stopped_run_goes_on_with_a_text_that_reads_otherwise(tmp_path):
+    stop_after_pruning(tmp_path / "today", text="a")
+    with pytest.raises(UserError, match="text was 'a' and is now 'b'"):
+        perform(tmp_path / "today", text="b")
+
+    stop_after_pruning(tmp_path / "earlier", is_earlier=True, text="a")
+    with pytest.raises(UserError, match="text was 'a' and is now 'b'"):
+        perform(tmp_path / "earlier", text="b", seed=0)
+    with pytest.warns(UserWarning, match="an earlier release read it otherwise"):
+        _, calls = perform(tmp_path / "earlier", text="b")
+    assert calls == ["distill", "export", "score"]
+    with pytest.raises(UserError, match="text was 'a' and is now 'b'"):
+        perform(tmp_path / "earlier", text="b")
+
+
+def test_a_call_makes_the_same_request_as_its_flags(tmp_path):
+    call = {"text": tmp_path, "keep": 0.5, "exclude": ["a", "b"], "distill_rate": 1, "seed": None}
+    request, _ = read_request(HubRequest, call)
+    flags = HubRequest(text=str(tmp_path), keep="0.5", exclude="a,b", distill_rate=1.0)
+    assert run.identify("hub", request) == run.identify("hub", flags)
+    with pytest.raises(TypeError, match="no setting 'kep', only .*keep"):
+        read_request(HubRequest, {"kep": "50%"})
+    with pytest.raises(UserError, match="--int8 must be of type bool, not 'no'"):
+        read_request(HubRequest, {"int8": "no"})
 
 
 def test_a_run_reuses_the_pruning_of_another_that_differs_only_in_later_stages(tmp_path):
@@ -99,11 +150,14 @@ def test_a_count_that_looks_like_a_share_gets_a_warning():
         methods.check("admm", {"*": 5000}, plan=None)
 
 
-def test_progress_tells_the_time_that_is_left(capsys):
-    show = progress.meter("Work", clock=itertools.count(0, 10).__next__)
-    for done in range(1, 6):  # One step takes 10 s.
-        show(done, 5)
-    assert capsys.readouterr().out.splitlines() == [
-        "Work: 2 of 5, about 30 s left",
-        "Work: 4 of 5, about 10 s left",
-    ]
+def test_progress_gives_a_log_whole_lines_with_the_time_that_is_left(capsys, monkeypatch):
+    now = 0
+    monkeypatch.setattr("tqdm.std.time", lambda: now)
+    with run.Progress("Work") as progress:
+        for done in range(1, 6):
+            now += 10
+            progress.reach(done, 5)
+    printed, errors = capsys.readouterr()
+    second, fourth = printed.removesuffix("\n").split("\n")
+    assert second.startswith("Work:") and "2/5 [00:20<00:30" in second
+    assert "4/5 [00:40<00:10" in fourth and "\r" not in printed + errors

@@ -9,8 +9,8 @@ from tests.helpers import start
 
 PROGRAM = """
 import sys
-from experiments.host.errors import UserError
-from experiments.pretrained import sources
+from admm.jobs.errors import UserError
+from admm.recipes import sources
 for name in sys.argv[1:]:
     try:
         sources.locate(name)

@@ -8,21 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admm.recipes.hub import examples, texts
-from admm.recipes.hub.examples import Example, Rows
-from admm.recipes.hub.loading import Model, Source
-from admm.recipes.hub.network import Batch
-from admm.recipes.hub.settings import HubRequest
-from admm.recipes.hub.texts import Corpus, Parts
+from admm.recipes.hub.models import examples
+from admm.recipes.hub.models.examples import Corpus, Example, Parts, Rows
+from admm.recipes.hub.models.loading import HubModel, Source, TextSettings
+from admm.recipes.hub.models.network import Batch
 from admm.recipes.scoring import Figure
 
 TEXTS, PAIRS, PICTURES = "single texts", "pairs of texts", "pictures"
 
 # From a model's outputs in JAX, and its inputs by name, to the array that should stay the same.
-Target = Callable[[Model, Sequence[Array], Batch], Array]
+Target = Callable[[HubModel, Sequence[Array], Batch], Array]
 
 
-def first_output(model: Model, outputs: Sequence[Array], inputs: Batch) -> Array:
+def first_output(model: HubModel, outputs: Sequence[Array], inputs: Batch) -> Array:
     return outputs[0]
 
 
@@ -42,19 +40,19 @@ def without_padding(by_token: Array, inputs: Batch) -> Array:
     return by_token * inputs["attention_mask"][..., None]
 
 
-def _no_labels(model: Model, name: str, found: Any) -> None:
+def _no_labels(model: HubModel, name: str, found: Any) -> None:
     return None
 
 
-def _split_records(model: Model, corpus: Corpus) -> Parts:
-    return texts.split(model, corpus, texts.records(model, corpus))
+def _split_records(model: HubModel, corpus: Corpus) -> Parts:
+    return examples.split(model, corpus, examples.records(model, corpus))
 
 
 def _each_row(outputs: list[np.ndarray], dense_outputs: list[np.ndarray], batch: Batch) -> Any:
     return outputs[0]
 
 
-class Task(NamedTuple):
+class HubTask(NamedTuple):
     """How one kind of model is loaded, what it reads and returns, and how it is scored.
 
     Attributes:
@@ -84,12 +82,12 @@ class Task(NamedTuple):
     name: str
     suits: Callable[[Source], bool]
     takes: tuple[str, ...]
-    load: Callable[[Source, HubRequest], Model]
-    compare_with_library: Callable[[Model, Example, list[np.ndarray]], tuple[Any, Any]]
-    figures: Callable[[Model, list[Example], list[Any], list[Any]], dict[str, Figure]]
-    labels: Callable[[Model, str, Any], np.ndarray | None] = _no_labels
-    split: Callable[[Model, Corpus], Parts] = _split_records
-    encode: Callable[[Model, Rows], Batch] = examples.padded
+    load: Callable[[Source, TextSettings], HubModel]
+    compare_with_library: Callable[[HubModel, Example, list[np.ndarray]], tuple[Any, Any]]
+    figures: Callable[[HubModel, list[Example], list[Any], list[Any]], dict[str, Figure]]
+    labels: Callable[[HubModel, str, Any], np.ndarray | None] = _no_labels
+    split: Callable[[HubModel, Corpus], Parts] = _split_records
+    encode: Callable[[HubModel, Rows], Batch] = examples.padded
     observe: Callable[[list[np.ndarray], list[np.ndarray], Batch], Sequence[Any]] = _each_row
     pruned_for: Target = first_output
     distilled_for: Target = first_output

@@ -1,6 +1,8 @@
 """The command on tiny random models, against transformers, and on one real model."""
 
+import hashlib
 import json
+import logging
 
 import numpy as np
 import onnx
@@ -17,12 +19,36 @@ from sentence_transformers.sentence_transformer.modules import Pooling
 import admm
 from admm.jobs.errors import UserError
 from admm.recipes import methods
-from admm.recipes.hub import distilling, forms, job, network, onnx_files, run, sentence_models
+from admm.recipes.hub import candidates, compress, job, run
+from admm.recipes.hub.models import loading, network
+from admm.recipes.hub.models.examples import Example, Rows
 from admm.recipes.hub.settings import HubRequest
 from experiments import hub
-from tests.admm.recipes.hub import tiny
+from tests.admm.recipes.hub import process_settings, tiny
+
+pytestmark = pytest.mark.slow
 
 SAMPLE = ["w1 w2 w3 w4 w5 w6 w7 w8 w9 w10 w11", "w7", "w3 w30"]
+_EXPORTED = {}
+
+
+@pytest.fixture(autouse=True)
+def exports(monkeypatch):
+    """Lists the modules that are exported. Tests that export the same one share its file."""
+    write, modules = network.write_onnx, []
+
+    def write_once(module, batch, path):
+        modules.append(module)
+        digest = hashlib.sha256(repr((module, module.input_names)).encode())
+        for weight in [*module.parameters(), *module.buffers()]:
+            digest.update(weight.detach().numpy().tobytes())
+        if digest.digest() not in _EXPORTED:
+            write(module, batch, path)
+            _EXPORTED[digest.digest()] = path.read_bytes()
+        path.write_bytes(_EXPORTED[digest.digest()])
+
+    monkeypatch.setattr(network, "write_onnx", write_once)
+    return modules
 
 
 @pytest.fixture
@@ -56,10 +82,12 @@ def test_a_classifier_resumes_after_a_kill_and_can_be_rebuilt(
     flags = "--method=magnitude", "--distill_steps=80", "--distill_rate=1", "--int8"
     flags += (f"--eval_text={tmp_path / 'other.txt'}",)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(distilling, "distill", lambda *_: exec("raise KeyboardInterrupt"))
+        patch.setattr(candidates, "distill", lambda *_: exec("raise KeyboardInterrupt"))
         command(source, *flags)
     monkeypatch.setattr(methods, "prune", lambda *_, **__: pytest.fail("It pruned again."))
-    results, printed = command(source, *flags), capsys.readouterr().out
+    # The workdir has the settings, so the inputs are enough.
+    inputs = [f"--model={source}", f"--text={tmp_path / 'text.csv'}", flags[-1]]
+    results, printed = hub.main([f"--workdir={tmp_path / 'run'}", *inputs]), capsys.readouterr().out
     assert "Resuming after the pruning" in printed and "Accuracy, 120 of text.csv" in printed
     assert list(results["scores"]) == ["text.csv", "other.txt"]
     scores, sizes = results["scores"]["text.csv"]["models"], results["models"]
@@ -79,24 +107,26 @@ def test_a_classifier_resumes_after_a_kill_and_can_be_rebuilt(
     assert rebuilt.num_parameters() == sizes["pruned"]["parameters"] < dense.num_parameters()
     np.testing.assert_allclose(found, rebuilt(**inputs).logits.detach(), atol=1e-4)
     assert command(source, *flags) == {"format_version": 1} | results
+    assert hub.main([f"--workdir={folder}"]) == {"format_version": 1} | results
     with pytest.raises(UserError, match="holds another run"):
         command(source, "--keep=2:4")
 
 
-def test_int8_alone_exports_once_and_does_not_depend_on_the_batch(command, tmp_path, monkeypatch):
+def test_int8_alone_exports_once_and_does_not_depend_on_the_batch(
+    command, tmp_path, monkeypatch, exports
+):
     monkeypatch.setattr(methods, "prune", lambda *_, **__: pytest.fail("It pruned."))
     monkeypatch.setattr(admm, "distill", lambda *_, **__: pytest.fail("It distilled."))
-    write, exported = onnx_files.write, []
-    monkeypatch.setattr(onnx_files, "write", lambda *given: exported.append(write(*given)))
     results = command(tiny.bert(tmp_path / "bert"), "--keep=100%", "--int8", "--distill_steps=5")
     scores = results["scores"]["text.csv"]["models"]
-    assert len(exported) == 1 and results["int8"] == "admm"
-    assert scores["pruned"]["KL"] == 0 < scores["pruned, int8"]["KL"] < 0.01
+    assert len(exports) == 1 and results["int8"] == "admm"
+    assert list(scores) == ["dense", "dense, int8", "pruned, int8"]
+    assert 0 < scores["pruned, int8"]["KL"] < 0.01
     folder = tmp_path / "run"
     assert "was quantized to 8-bit integers by" in (folder / "model/README.md").read_text()
 
     tokenizer = transformers.AutoTokenizer.from_pretrained(folder)
-    predict = onnx_files.predictor(folder / "model/onnx/model.onnx")
+    predict = network.onnx_predictor(folder / "model/onnx/model.onnx")
     [together] = predict(tokenizer(SAMPLE, padding=True, return_tensors="np"))
     alone = [predict(tokenizer([text], return_tensors="np"))[0][0] for text in SAMPLE]
     np.testing.assert_allclose(alone, together, atol=1e-5)
@@ -106,21 +136,21 @@ def test_int8_alone_exports_once_and_does_not_depend_on_the_batch(command, tmp_p
     assert operators.count("Reshape") == 4 * operators.count("Softmax")  # None is for the keys.
 
 
-def test_a_distillation_that_gains_nothing_is_not_scored_twice(command, tmp_path, monkeypatch):
+def test_a_distillation_that_gains_nothing_is_not_scored_twice(
+    command, tmp_path, monkeypatch, exports
+):
     monkeypatch.setattr(admm, "distill", lambda apply, params, *_, **__: params)
-    write, exported = onnx_files.write, []
-    monkeypatch.setattr(onnx_files, "write", lambda *given: exported.append(write(*given)))
     keep = "--keep=*.intermediate.dense:channels:24,*.query:2:4"  # Both kinds of budget.
     results = command(tiny.bert(tmp_path / "bert"), keep, "--distill_steps=5")
     scores = results["scores"]["text.csv"]["models"]
-    assert len(exported) == 2 and not results["distilled"]
-    assert scores["undistilled"] == scores["pruned"]
+    assert len(exports) == 2 and not results["distilled"]
+    assert list(scores) == ["dense", "pruned"]
     layer = transformers.BertModel.from_pretrained(tmp_path / "run/pruned").encoder.layer[0]
     assert layer.intermediate.dense.out_features == 24
     assert (layer.attention.self.query.weight.reshape(-1, 4) != 0).sum(1).eq(2).all()
 
 
-def test_an_embedder_gives_what_its_own_modules_give(command, tmp_path):
+def test_an_embedder_gives_what_its_own_modules_give(tmp_path, own_cache):
     """It has a token-wise Dense, a residual one, left padding, and a prompt that is left out."""
     torch.manual_seed(0)
     modules = [
@@ -131,15 +161,19 @@ def test_an_embedder_gives_what_its_own_modules_give(command, tmp_path):
     ]
     settings = {"prompts": {"plain": "w5 w6 "}, "default_prompt_name": "plain"}
     source = tiny.with_modules(tmp_path / "bert", modules, settings, padding_side="left")
-    keep = "--keep=*.intermediate.dense:channels:24"
-    results = command(source, keep, "--method=osscar", "--int8")
+    paths = {"text": tiny.write_texts(tmp_path / "text.csv"), "workdir": tmp_path / "run"}
+    budget = {"keep": "*.intermediate.dense:channels:24", "method": "osscar", "int8": True}
+    logging.getLogger("sentence_transformers").setLevel(logging.NOTSET)  # The script changes it.
+    before = process_settings.of_python() | process_settings.of_libraries()
+    results = compress(source, **paths, **budget, distill_steps=0, max_tokens=16)
+    assert process_settings.of_python() | process_settings.of_libraries() == before
 
     stock = sentence_transformers.SentenceTransformer(str(tmp_path / "run/pruned"))
     assert stock[0].model.config.intermediate_size == 24
     features = stock.preprocess(SAMPLE, prompt="w5 w6 ")
     batch = {name: x.numpy() for name, x in features.items() if torch.is_tensor(x)}
     batch["pooling_mask"] = np.int64(batch["attention_mask"].cumsum(1) > 3)
-    [found] = onnx_files.predictor(tmp_path / "run/pruned.onnx")(batch)
+    [found] = network.onnx_predictor(tmp_path / "run/pruned.onnx")(batch)
     np.testing.assert_allclose(found, stock.encode(SAMPLE), atol=1e-4)
     served = onnxruntime.InferenceSession(tmp_path / "run/model/onnx/model.onnx")
     del batch["pooling_mask"]
@@ -150,7 +184,7 @@ def test_an_embedder_gives_what_its_own_modules_give(command, tmp_path):
     for path in (tmp_path / "bert").glob("[0-9]_*/*"):
         assert (tmp_path / "run/model" / path.relative_to(source)).read_bytes() == path.read_bytes()
     scores = results["scores"]["text.csv"]["models"]["pruned"]
-    assert 0.8 < scores["cosine"] < 1 and 0.5 < scores["agreement"] == scores["neighbours"] < 1
+    assert 0.8 < scores["cosine"] < 1 and 0.5 < scores["agreement"] < 1
 
 
 def test_a_cross_encoder_of_modules_is_checked_against_predict(tmp_path, monkeypatch):
@@ -162,20 +196,22 @@ def test_a_cross_encoder_of_modules_is_checked_against_predict(tmp_path, monkeyp
     pairs = str(tiny.write_pairs(tmp_path / "pairs.csv"))
     (tmp_path / "run/checkpoints").mkdir(parents=True)
     flags = {"text": pairs, "text_column": "query,passage", "workdir": str(tmp_path / "run")}
-    about, read = job.read(HubRequest(model=str(source), max_tokens=16, **flags))
-    assert about.task == "reranker"
-    run.check(read)
+    read = job.read(HubRequest(model=str(source), max_tokens=16, **flags))
+    assert read.task.name == "reranker"
+    candidates.check(read)
 
     # A fault in our reading of the model, which all of our own forms of it would share.
     def without_types(*arguments):
         return [{"input_ids": row["input_ids"]} for row in tokenize(*arguments)]
 
-    tokenize = sentence_models.tokenize
-    monkeypatch.setattr(sentence_models, "tokenize", without_types)
-    monkeypatch.setattr(forms, "export_onnx", lambda *_: tmp_path / "run/checkpoints/dense.onnx")
-    _, read = job.read(HubRequest(model=str(source), max_tokens=16, **flags))
+    tokenize = loading.library_tokens
+    monkeypatch.setattr(loading, "library_tokens", without_types)
+    monkeypatch.setattr(
+        candidates, "_export_onnx", lambda *_: tmp_path / "run/checkpoints/dense.onnx"
+    )
+    read = job.read(HubRequest(model=str(source), max_tokens=16, **flags))
     with pytest.raises(UserError, match="bert gives other outputs in its own library"):
-        run.check(read)
+        candidates.check(read)
 
 
 @pytest.mark.parametrize(
@@ -185,8 +221,8 @@ def test_a_cross_encoder_of_modules_is_checked_against_predict(tmp_path, monkeyp
 def test_other_heads_get_pairs_as_their_pipeline_does(tmp_path, problem_type, task):
     source = tiny.bert(tmp_path / "bert", num_labels=3, problem_type=problem_type)
     flags = {"text": str(tiny.write_pairs(tmp_path / "a.csv")), "text_column": "query,passage"}
-    about, read = job.read(HubRequest(model=str(source), max_tokens=12, **flags))
-    assert about.task == task
+    read = job.read(HubRequest(model=str(source), max_tokens=12, **flags))
+    assert read.task.name == task
     rows = read.batches[0]
     [logits] = network.predict(read.model.network, read.encode(rows))
     for example, row in zip(rows.examples, logits, strict=True):
@@ -229,10 +265,10 @@ def test_an_image_classifier_takes_labels_from_its_folders(command, tmp_path, rn
 def test_a_classifier_is_distilled_by_the_divergence_of_its_probabilities(tmp_path, monkeypatch):
     source = str(tiny.bert(tmp_path / "bert", num_labels=3))
     text = str(tiny.write_texts(tmp_path / "text.csv"))
-    _, read = job.read(HubRequest(model=source, text=text, max_tokens=16, distill_steps=101))
+    read = job.read(HubRequest(model=source, text=text, max_tokens=16, distill_steps=101))
     options = {}
     monkeypatch.setattr(admm, "distill", lambda _, params, *__, **given: options.update(given))
-    distilling.distill(read, network.in_jax(read.model.network)[1])
+    candidates.distill(read, network.in_jax(read.model.network)[1])
 
     pruned, dense = np.random.default_rng(0).dirichlet(np.ones(3), (2, 5))
     batch_size = np.mean([len(rows.examples) for rows in read.batches])
@@ -248,25 +284,41 @@ def test_a_model_that_agrees_already_gets_no_short_distillation(
 ):
     text = str(tiny.write_texts(tmp_path / "text.csv"))
     source = str(tiny.bert(tmp_path / "bert"))
-    _, read = job.read(HubRequest(model=source, text=text, max_tokens=16, distill_steps=steps))
+    read = job.read(HubRequest(model=source, text=text, max_tokens=16, distill_steps=steps))
     validation = read.validation * 20  # Enough to rule out chance.
     read = read._replace(validation=validation, folder=tmp_path)
     (tmp_path / "checkpoints").mkdir()
     params = network.in_jax(read.model.network)[1]
     params |= {name: sign * params[name] for name in ("classifier.weight", "classifier.bias")}
     monkeypatch.setattr(admm, "distill", lambda apply, params, *_, **__: dict(params))
-    assert bool(distilling.distill(read, params)) == is_trained
+    assert bool(candidates.distill(read, params)) == is_trained
+
+
+@pytest.mark.parametrize(("tokens", "expected"), [(1, [3]), (10**6, [3, 0, 1, 4])])
+def test_for_int8_the_longest_batch_is_fitted_and_another_is_held_out(
+    monkeypatch, tokens, expected
+):
+    batches = []
+    for number, length in enumerate([4, 4, 8, 16, 4, 4]):
+        batches.append(Rows([Example(number)] * (16 // length), length))
+    monkeypatch.setattr(
+        job.HubJob, "arguments", lambda _, chosen: [r.examples[0].content for r in chosen]
+    )
+    blank = job.HubJob._make([None] * len(job.HubJob._fields))
+    read = blank._replace(request=HubRequest(calibration_tokens=tokens), batches=batches)
+    assert candidates.calibrate_int8(read) == (expected, [5])
+    assert candidates.calibrate_int8(read._replace(batches=batches[:1])) == ([0], [])
 
 
 def test_an_onnx_file_that_disagrees_is_not_written(command, tmp_path, monkeypatch):
-    monkeypatch.setattr(onnx_files, "write", lambda *arguments: arguments[-1].touch())
-    monkeypatch.setattr(onnx_files, "predictor", lambda _: lambda batch: [np.zeros((3, 2))])
+    monkeypatch.setattr(network, "write_onnx", lambda *arguments: arguments[-1].touch())
+    monkeypatch.setattr(network, "onnx_predictor", lambda _: lambda batch: [np.zeros((3, 2))])
     (tmp_path / "run/checkpoints").mkdir(parents=True)
     source = tiny.bert(tmp_path / "bert")
     flags = {"text": str(tmp_path / "text.csv"), "workdir": str(tmp_path / "run")}
-    _, read = job.read(HubRequest(model=str(source), **flags))
+    read = job.read(HubRequest(model=str(source), **flags))
     (tmp_path / "run/checkpoints/dense.onnx").touch()
-    pruned = run.Product(network.in_jax(read.model.network)[1], {})
+    pruned = run.StageResult(network.in_jax(read.model.network)[1], {})
     with pytest.raises(UserError, match="other outputs in ONNX than in PyTorch"):
         run.export(read, pruned, None)
     assert not (tmp_path / "run/pruned.onnx").exists()

@@ -1,6 +1,5 @@
 """One search on a tiny model, killed several times, and then finished with each kind of choice."""
 
-import json
 import shutil
 import warnings
 
@@ -12,13 +11,16 @@ import torch
 import transformers
 
 import admm
+from admm import extend
 from admm.jobs.errors import UserError
 from admm.recipes import methods, storage
-from admm.recipes import results as pretrained
-from admm.recipes.hub import int8, job, onnx_files, search_flags, search_judging, search_rules
+from admm.recipes.hub import job, report, search, search_rules
+from admm.recipes.hub.models import network
 from admm.recipes.hub.settings import HubRequest
 from experiments import hub
 from tests.admm.recipes.hub import tiny
+
+pytestmark = pytest.mark.slow
 
 LIMIT = 0.95
 
@@ -56,7 +58,7 @@ def command(flags, folder):
 
 
 def read(flags):
-    return job.read(search_flags.settled(HubRequest(**flags), flags))[1]
+    return job.read(HubRequest(**flags).settled(flags))
 
 
 @pytest.fixture(scope="module")
@@ -74,11 +76,13 @@ def before_timing(flags, tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(search_rules, "next_percent", too_little_and_then_enough)
         patch.setattr(methods, "prune", prune_but_die_in_the_second)
-        patch.setattr(search_judging, "milliseconds", kill)
-        patch.setattr(job.Job, "scored", property(forbid))  # The test split is not to be read yet.
+        patch.setattr(search, "milliseconds", kill)
+        patch.setattr(
+            job.HubJob, "scored", property(forbid)
+        )  # The test split is not to be read yet.
         with pytest.raises(KeyboardInterrupt):
             command(flags, folder)
-        patch.setattr(int8, "write_rival", forbid)
+        patch.setattr(network, "write_dynamic_int8", forbid)
         with pytest.raises(KeyboardInterrupt):
             command(flags, folder)
     return folder, prunings
@@ -94,8 +98,12 @@ def finished(flags, before_timing, tmp_path, monkeypatch):
 
         shutil.copytree(before_timing[0], tmp_path, dirs_exist_ok=True)
         monkeypatch.setattr(search_rules, "next_percent", too_little_and_then_enough)
-        monkeypatch.setattr(search_judging, "milliseconds", milliseconds)
-        for module, name in ((methods, "prune"), (int8, "write_int8"), (onnx_files, "write")):
+        monkeypatch.setattr(search, "milliseconds", milliseconds)
+        for module, name in (
+            (methods, "prune"),
+            (extend, "quantize_with"),
+            (network, "write_onnx"),
+        ):
             monkeypatch.setattr(module, name, forbid)
         return command(flags, tmp_path)
 
@@ -128,9 +136,9 @@ def test_the_choice_is_the_fastest_candidate_that_is_proven(
     # The rival and the candidate that missed are the fastest of all.
     times = {"dense": 9, "our int8": 5, "ONNX Runtime's int8": 1, "25% in floats": 1}
     results = finished(lambda name: times.get(name, 2))
-    search = results["search"]
-    choice = search["candidates"][search["choice"]]
-    assert search["candidates"]["25% in floats"]["agreement"] < LIMIT <= choice["bound"]
+    tried = results["search"]["candidates"]
+    choice = tried[results["search"]["choice"]]
+    assert tried["25% in floats"]["agreement"] < LIMIT <= choice["bound"]
     assert results["config"]["keep"] == "structured:90%"
 
     searched = read(flags)
@@ -148,7 +156,7 @@ def test_the_choice_is_the_fastest_candidate_that_is_proven(
     inputs = searched.model.processor("w1 w2 w3", return_tensors="pt")
     with torch.no_grad(), warnings.catch_warnings(action="ignore"):
         logits = admm.to_torch(source, admm.load(tmp_path / "pruned.npz"), **inputs)(**inputs)[0]
-    [found] = onnx_files.predictor(tmp_path / "pruned.onnx")(
+    [found] = network.onnx_predictor(tmp_path / "pruned.onnx")(
         {k: x.numpy() for k, x in inputs.items()}
     )
     np.testing.assert_allclose(found, logits, atol=1e-4)
@@ -163,17 +171,14 @@ def test_the_choice_is_the_fastest_candidate_that_is_proven(
 
 
 @pytest.mark.parametrize(
-    ("fastest", "served", "last_row"),
-    [("our int8", "pruned.int8.onnx", "no pruning"), ("dense", "pruned.onnx", "dense")],
+    ("fastest", "served"), [("our int8", "pruned.int8.onnx"), ("dense", "pruned.onnx")]
 )
-def test_a_choice_without_pruning(finished, tmp_path, fastest, served, last_row):
+def test_a_choice_without_pruning(finished, tmp_path, fastest, served):
     results = finished(lambda name: 1 if name == fastest else 2)
-    assert results["search"]["choice"] == pretrained.served_column(results) == fastest
+    assert results["search"]["choice"] == report.served_column(results) == fastest
     assert (tmp_path / "model/onnx/model.onnx").read_bytes() == (tmp_path / served).read_bytes()
     assert (tmp_path / served).stat().st_size == results["search"]["candidates"][fastest]["bytes"]
     assert (tmp_path / "pruned.int8.onnx").exists() == (fastest != "dense")
-    (tmp_path / "study.jsonl").write_text(json.dumps(results))
-    assert last_row in pretrained.searches(tmp_path / "study.jsonl")[-1]["Form"]
 
 
 def test_spare_examples_are_neither_tested_nor_learnt_from_and_settle_an_open_case(
@@ -192,10 +197,10 @@ def test_spare_examples_are_neither_tested_nor_learnt_from_and_settle_an_open_ca
     learnt = [example for rows in searched.batches for example in rows.examples]
     assert not spare & contents(learnt + searched.validation + searched.scored["text.csv"])
 
-    file, dense_outputs = "checkpoints/25.onnx", {}
-    agreement = search_judging.on_validation(searched, file, dense_outputs).agreement
+    file, searching = "checkpoints/25.onnx", search.Searching(searched, [], LIMIT, {}, {})
+    agreement = search.judge(searching, file, searched.validation).agreement
     for limit, count in ((agreement.low - 0.01, 200), (agreement.value, 600), (0.999, 200)):
-        assert search_judging.against_limit(searched, file, dense_outputs, limit).examples == count
+        assert search.against_limit(searching._replace(limit=limit), file).examples == count
 
 
 def test_too_few_examples_are_refused_before_anything_is_written(flags, tmp_path):

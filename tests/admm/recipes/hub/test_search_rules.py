@@ -10,7 +10,7 @@ import scipy.stats
 from admm.jobs import workdir
 from admm.jobs.errors import UserError
 from admm.recipes import run
-from admm.recipes.hub import search_flags, search_rules
+from admm.recipes.hub import search_rules
 from admm.recipes.hub.search_rules import PERCENTS
 from admm.recipes.hub.settings import HubRequest
 from experiments import hub
@@ -120,14 +120,10 @@ def test_bad_flags_are_refused_before_the_model_is_looked_for(flags, message):
 
 def test_a_search_is_another_run_than_a_plain_one_but_its_spelling_does_not_matter():
     def identity(**flags):
-        return run.identify("hub", search_flags.settled(HubRequest(**flags), flags))
+        return run.identify("hub", HubRequest(**flags).settled(flags))
 
     search, folder = identity(min_agreement="97%")
     assert identity(min_agreement="0.97") == (search, folder)
     assert identity(min_agreement="97%", distill_steps=100)[1] != folder
-    plain, plain_folder = identity(keep="100%", int8=True, distill_steps=0)
+    plain, _ = identity(keep="100%", int8=True, distill_steps=0)
     assert workdir.differences(search, plain) and workdir.differences(plain, search)
-
-    # Earlier releases stored neither of the search's flags.
-    stored = {name: plain[name] for name in plain.keys() - {"min_agreement", "candidates"}}
-    assert not workdir.differences(stored, plain) and workdir.default(stored) == plain_folder

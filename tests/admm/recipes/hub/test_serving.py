@@ -13,9 +13,11 @@ import transformers
 from sentence_transformers.base.modules import Normalize
 from sentence_transformers.sentence_transformer.modules import Pooling
 
-from admm.recipes.hub import onnx_files
+from admm.recipes.hub.models import network
 from experiments import hub
 from tests.admm.recipes.hub import tiny
+
+pytestmark = pytest.mark.slow
 
 OPTIMUM = Path(os.environ.get("OPTIMUM", "absent"), "bin/python")
 TEXTS = ["w1 w2s w3 w4 w5 w6 w7 w8 w9", "w7", "w3 w30"]
@@ -47,7 +49,7 @@ def outputs_of(workdir, inputs):
     """Returns what the file that was scored gives."""
     tokenizer = transformers.AutoTokenizer.from_pretrained(workdir)
     batch = tokenizer(inputs, padding=True, return_tensors="np")
-    return onnx_files.predictor(workdir / "pruned.onnx")(batch)
+    return network.onnx_predictor(workdir / "pruned.onnx")(batch)
 
 
 def check_files(source, workdir):

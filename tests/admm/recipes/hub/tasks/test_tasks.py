@@ -7,18 +7,13 @@ import numpy as np
 import pytest
 from sentence_transformers import util
 
-from admm.recipes.hub.examples import Example
-from admm.recipes.hub.tasks import (
-    answers,
-    classifier,
-    embedder,
-    entities,
-    multi_label,
-    regression,
-    reranker,
-    retrieval,
-)
+from admm.recipes.hub.models.examples import Example
+from admm.recipes.hub.tasks import tokens
+from admm.recipes.hub.tasks.classifiers import CLASSIFIER, MULTI_LABEL, REGRESSION
+from admm.recipes.hub.tasks.ranking import EMBEDDER, RERANKER, RETRIEVER
 from tests.admm.recipes.hub import tiny
+
+pytestmark = pytest.mark.slow
 
 MODEL = types.SimpleNamespace(
     library=types.SimpleNamespace(similarity=util.cos_sim),
@@ -34,37 +29,37 @@ def values(task, examples, found, dense):
 
 def test_a_classifiers_accuracy_leaves_out_the_examples_without_a_label():
     examples = [Example("", label=label) for label in (0, 0, -1, 1)]
-    figures = values(classifier, examples, [[1, 0], [0, 1], [0, 1], [0, 1]], [[1, 0]] * 4)
+    figures = values(CLASSIFIER, examples, [[1, 0], [0, 1], [0, 1], [0, 1]], [[1, 0]] * 4)
     assert (figures["agreement"], figures["accuracy"]) == (1 / 4, 2 / 3)
 
 
 def test_labels_agree_as_a_set_and_not_by_the_likeliest():
     examples = [Example("", label=np.array(row)) for row in ([1, 1, 0], [np.nan] * 3)]
-    figures = values(multi_label, examples, [[30, 1, -1], [30, -1, 2]], [[30, -1, -1], [30, -2, 1]])
+    figures = values(MULTI_LABEL, examples, [[30, 1, -1], [30, -1, 2]], [[30, -1, -1], [30, -2, 1]])
     assert (figures["agreement"], figures["accuracy"]) == (1 / 2, 1)
 
 
 def test_a_regression_agrees_on_the_order(rng):
     dense, examples = rng.normal(size=(2000, 1)), [Example("")] * 2000
-    assert values(regression, examples, dense + 3, dense) == {"agreement": 1, "absolute error": 3}
-    assert values(regression, examples, -dense, dense)["agreement"] == 0
+    assert values(REGRESSION, examples, dense + 3, dense) == {"agreement": 1, "absolute error": 3}
+    assert values(REGRESSION, examples, -dense, dense)["agreement"] == 0
     # With as much noise as signal, Kendall's τ is (2 / π) asin √½ = ½.
-    noisy = regression.figures(MODEL, examples, dense + rng.normal(size=(2000, 1)), dense)
+    noisy = REGRESSION.figures(MODEL, examples, dense + rng.normal(size=(2000, 1)), dense)
     assert noisy["agreement"].low < 0.75 < noisy["agreement"].high
 
 
 def test_a_reranker_agrees_on_each_query_that_has_a_choice():
     examples = [Example("", group=query) for query in "abcabb"]
-    figures = values(reranker, examples, [1, 5, 9, 0, 6, 0], [2, 6, 9, 1, 5, 0])
+    figures = values(RERANKER, examples, [1, 5, 9, 0, 6, 0], [2, 6, 9, 1, 5, 0])
     assert figures == {"agreement": 1 / 2, "absolute error": 4 / 6}
 
 
 def test_a_high_cosine_does_not_hide_lost_neighbours(rng):
     dense, found = 30 + rng.normal(size=(2, 200, 16))
     examples = [Example("")] * 200
-    figures = embedder.figures(MODEL, examples, found, dense)
+    figures = EMBEDDER.figures(MODEL, examples, found, dense)
     assert figures["cosine"].value > 0.99 and 0.02 < figures["agreement"].value < 0.15
-    assert values(embedder, examples, 2 * dense[:, ::-1], dense)["agreement"] == 1
+    assert values(EMBEDDER, examples, 2 * dense[:, ::-1], dense)["agreement"] == 1
 
 
 def test_a_retriever_agrees_on_the_best_passage():
@@ -73,7 +68,7 @@ def test_a_retriever_agrees_on_the_best_passage():
     passages = [[1.0, 0], [0, 1]]
     dense = [*passages, [2, 1], [1, 2], [1, 2], [1, 2]]
     found = [*passages, [2, 1], [2, 1], [2, 1], [1, 2]]
-    figures = values(retrieval, examples, found, dense)
+    figures = values(RETRIEVER, examples, found, dense)
     assert (figures["agreement"], figures["recall"]) == (2 / 4, 3 / 4)
 
 
@@ -89,14 +84,14 @@ def test_a_retriever_agrees_on_the_best_passage():
     ],
 )
 def test_tags_give_entities(tags, expected):
-    assert entities.entities(tags.split()) == expected
+    assert tokens.entities(tags.split()) == expected
 
 
 def test_entities_agree_by_f1_on_the_first_tokens_of_words():
     example = Example("", {"starts_word": np.array([0, 1, 0, 1, 1, 1, 0], bool)})
     dense = [3, 1, 0, 2, 0, 3, 0]  # PER in words 0 and 1, and LOC in word 3.
     found = [0, 1, 3, 1, 0, 3, 1]  # The first falls into two.
-    assert values(entities, [example], [found], [dense]) == {"agreement": 2 * 1 / (3 + 2)}
+    assert values(tokens.TAGGER, [example], [found], [dense]) == {"agreement": 2 * 1 / (3 + 2)}
 
 
 def test_the_answer_is_the_best_span_of_the_passage(rng):
@@ -106,4 +101,4 @@ def test_the_answer_is_the_best_span_of_the_passage(rng):
     spans = [(start, end) for start, end in spans if end - start < 30]
     for logits in rng.normal(size=(30, 2, 56)):
         start, end = max(spans, key=lambda span: logits[0, span[0]] + logits[1, span[1]])
-        assert answers.answer(example, logits) == list(range(start, end + 1))
+        assert tokens.answer(example, logits) == list(range(start, end + 1))

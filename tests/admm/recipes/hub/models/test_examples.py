@@ -9,19 +9,21 @@ import transformers
 from sentence_transformers.sentence_transformer.modules import Pooling
 
 from admm.jobs.errors import UserError
-from admm.recipes.hub import examples, loading, network, tasks
-from admm.recipes.hub.settings import HubRequest
+from admm.recipes.hub import tasks
+from admm.recipes.hub.models import examples, loading, network
+from admm.recipes.hub.models.examples import Corpus
 from admm.recipes.hub.tasks.task import PAIRS, TEXTS
-from admm.recipes.hub.texts import Corpus
 from admm.recipes.texts import documents
 from experiments import hub
 from tests.admm.recipes.hub import tiny
+
+pytestmark = pytest.mark.slow
 
 
 def split(folder, texts, paired=None, labels=None, scored=2000, is_learnt=True, **flags):
     source = loading.open_source(str(folder))
     task = tasks.choose(source, PAIRS if paired else TEXTS)
-    model = task.load(source, HubRequest(**flags))
+    model = task.load(source, loading.TextSettings(**{"max_tokens": 128} | flags))
     found = documents.Texts(texts, labels, paired)
     corpus = Corpus("a.csv", found, task.labels(model, "a.csv", found), scored, is_learnt)
     return model, task.split(model, corpus)

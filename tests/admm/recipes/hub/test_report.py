@@ -1,10 +1,6 @@
-import json
-
 import pytest
 
-from admm.recipes import results as pretrained
-from admm.recipes.hub import candidates
-from experiments.reporting import plots
+from admm.recipes.hub import report
 
 
 def search(choice="50% in our int8", unpruned_bound=0.985):
@@ -46,7 +42,7 @@ def run(on_test):
 
 
 def test_each_candidate_gets_its_verdict_in_the_order_of_speed():
-    described = candidates.describe(search())
+    described = report.describe_search(search())
     rows = [line.split("|") for line in described.splitlines()[2:8]]
     assert [(row[5].strip(), row[7].strip()) for row in rows] == [
         ("1.00×", "for comparison"),
@@ -60,42 +56,40 @@ def test_each_candidate_gets_its_verdict_in_the_order_of_speed():
 
 
 def test_a_dense_result_comes_with_its_reason():
-    assert "None of ours meets the limit of 97%" in candidates.describe(search("dense", 0.96))
-    assert "None of ours that agrees on 97% is faster" in candidates.describe(search("dense"))
+    assert "None of ours meets the limit of 97%" in report.describe_search(search("dense", 0.96))
+    assert "None of ours that agrees on 97% is faster" in report.describe_search(search("dense"))
 
 
 @pytest.mark.parametrize(("on_test", "verdict"), [(0.969, "FALLS SHORT of"), (0.97, "meets")])
 def test_the_table_says_whether_the_test_split_bears_the_choice_out(on_test, verdict):
-    described = pretrained.describe_hub(run(on_test))
+    described = report.describe(run(on_test))
     assert f"On the test split of films, the choice {verdict} 97%" in described
     assert "On news, which the search did not look at, the choice FALLS SHORT" in described
 
 
 def test_the_int8_of_an_earlier_release_is_not_called_ours():
     results = run(0.98)
-    assert pretrained.served_column(results) == "pruned, our int8"
+    assert report.served_column(results) == "pruned, our int8"
     del results["int8"]
-    assert pretrained.served_column(results) == "pruned, int8"
-
-
-def test_the_study_gives_the_figures_of_the_test_split(tmp_path):
-    (path := tmp_path / "search.jsonl").write_text(json.dumps(run(0.975)))
-    assert [list(row.values()) for row in pretrained.searches(path)] == [
-        [
-            "`bert`, 97%",
-            "ONNX Runtime's int8",
-            "98.00% (97.0 to 99.0)",
-            "98.00% (news)",
-            "2.00",
-            "7",
-        ],
-        ["", "our int8", "99.00% (98.0 to 100.0)", "99.00% (news)", "3.00", "7"],
-        ["", "**50% in our int8**", "97.50% (96.5 to 98.5)", "90.00% (news)", "6.00", "7"],
-    ]
+    assert report.served_column(results) == "pruned, int8"
 
 
 def test_the_plot_rings_the_choice():
-    [axes] = plots.search_figure(search(), "bert").axes
+    [axes] = report.search_figure(search(), "bert").axes
     [ring] = [line for line in axes.lines if line.get_label() == "the choice"]
     assert ring.get_xydata().tolist() == [[5, 98]]
     assert {text.get_text(): text.xy for text in axes.texts}["ONNX Runtime's int8"] == (2.5, 98)
+
+
+def test_a_model_that_an_earlier_release_stored_under_two_names_has_one_column():
+    results = run(0.98) | {"distilled": False}
+    del results["search"]
+    results["config"]["keep"] = "100%"
+    tables = [results["models"]]
+    for scores in results["scores"].values():
+        tables += [scores["models"], scores["intervals"]]
+    for table in tables:
+        del table["unpruned, int8"]
+        table["pruned"] = table["undistilled"] = table["dense"]
+    titles = report.describe(results).splitlines()[0]
+    assert "pruned" not in titles and "undistilled" not in titles and "our int8" in titles

@@ -1,6 +1,6 @@
-"""From the texts of a file to tokenized examples in three splits.
+"""From the texts of a file to tokenized examples in three splits, and from those to batches.
 
-    records → tokenized → dealt → arranged by the task → without repeats → some joined
+    records → tokenized → dealt → arranged by the task → without repeats → some joined → batches
 
 A task says what its records are and how they are tokenized. The rest is the same for all.
 """
@@ -13,15 +13,43 @@ import numpy as np
 
 from admm.jobs.errors import UserError
 from admm.recipes import scoring
-from admm.recipes.hub import sentence_models
-from admm.recipes.hub.examples import Example
-from admm.recipes.hub.loading import Model
+from admm.recipes.hub.models import loading
+from admm.recipes.hub.models.loading import HubModel
+from admm.recipes.hub.models.network import Batch
 from admm.recipes.texts import documents, prose
 
+NO_ROLE = ""  # Of a text or pair that is neither a retriever's query nor its passage.
 _FEWEST = 10  # Examples, or groups of them.
 _MOST = 50_000  # Records that are read.
 _AT_ONCE = 256  # Texts that are tokenized together. A tokenizer's result is large.
 _JOINED_SHARE = 0.5  # Of the tokens to learn from.
+_MOST_SHAPES = 3  # The model is compiled for each length that texts are padded to.
+_EXAMPLES_FOR_A_SHAPE = 50  # Fewer are not worth compiling for.
+
+
+class Example(NamedTuple):
+    """One row of a batch.
+
+    Attributes:
+      content: one text or a pair, as a tuple; or a picture's path. A window of tokens has none.
+      tokens: arrays with one entry for each token, such as "input_ids". A picture has none.
+      label: what the user's file says that the answer is, or None.
+      group: examples of one group, such as a passage's questions, stay in one split. None is no
+        group.
+      role: "query" or "document" for the two kinds of text that an embedder retrieves with.
+    """
+
+    content: Any
+    tokens: dict[str, np.ndarray] = {}
+    label: Any = None
+    group: Hashable = None
+    role: str = NO_ROLE
+
+    @property
+    def length(self) -> int:
+        """The number of tokens. A picture counts as one."""
+        return max(len(self.tokens.get("input_ids", ())), 1)
+
 
 # "test", "validation", and the "rest" to learn from. A search also has "spare" examples.
 Parts = dict[str, list[Example]]
@@ -41,7 +69,7 @@ class Corpus(NamedTuple):
     needed_to_learn: int | None = None
 
 
-def records(model: Model, corpus: Corpus, group_column: int | None = None) -> list[Example]:
+def records(model: HubModel, corpus: Corpus, group_column: int | None = None) -> list[Example]:
     """Returns an example for each record, or for each piece of prose.
 
     Args:
@@ -57,17 +85,17 @@ def records(model: Model, corpus: Corpus, group_column: int | None = None) -> li
     examples = []
     for number, content in enumerate(contents):
         label = None if corpus.labels is None else corpus.labels[number]
-        group = None if group_column is None else group_key(content[group_column])
+        group = None if group_column is None else _group_key(content[group_column])
         examples.append(Example(content, label=label, group=group))
     return examples
 
 
-def group_key(text: str) -> str:
+def _group_key(text: str) -> str:
     return " ".join(text.casefold().split())
 
 
 def split(
-    model: Model,
+    model: HubModel,
     corpus: Corpus,
     examples: Sequence[Example],
     annotate: Annotate | None = None,
@@ -84,7 +112,7 @@ def split(
     """
 
     def tokenize(examples: Sequence[Example]) -> list[Example]:
-        return tokenized(model, examples, annotate)
+        return _tokenized(model, examples, annotate)
 
     examples = _first_of_each(examples, lambda example: (example.content, example.role))
     examples = scoring.shuffled(sample(examples))
@@ -151,8 +179,8 @@ def distinct(examples: Iterable[Example]) -> list[Example]:
     return _first_of_each(examples, _token_key)
 
 
-def tokenized(
-    model: Model, examples: Sequence[Example], annotate: Annotate | None = None
+def _tokenized(
+    model: HubModel, examples: Sequence[Example], annotate: Annotate | None = None
 ) -> list[Example]:
     """Returns the examples in the same order, with the tokens that they lacked."""
     waiting = collections.defaultdict(list)  # Each role has its own prompt.
@@ -171,13 +199,13 @@ def tokenized(
     return result
 
 
-def bare_tokens(model: Model, text: str) -> list[int]:
+def bare_tokens(model: HubModel, text: str) -> list[int]:
     """Returns the first tokens of a text, without any prompt or special token."""
     start = prose.clipped(text, model.max_tokens)
     return model.processor.encode(start, add_special_tokens=False, truncation=True)
 
 
-def check_vocabulary(model: Model, ids: np.ndarray) -> None:
+def check_vocabulary(model: HubModel, ids: np.ndarray) -> None:
     if ids.max(initial=0) >= model.source.config.vocab_size:
         raise UserError(
             f"The tokenizer of {model.source.name} has more tokens than the model. Give the one "
@@ -185,20 +213,16 @@ def check_vocabulary(model: Model, ids: np.ndarray) -> None:
         )
 
 
-def as_input(content: Sequence[str]) -> Any:
-    """Returns a text or a pair as tokenizers and sentence-transformers take it."""
-    return content[0] if len(content) == 1 else tuple(content)
-
-
 def _tokens(
-    model: Model, contents: list[tuple[str, ...]], role: str, annotate: Annotate | None
+    model: HubModel, contents: list[tuple[str, ...]], role: str, annotate: Annotate | None
 ) -> list[dict[str, np.ndarray]]:
     side = model.processor.truncation_side
     inputs = []
     for content in contents:
-        inputs.append(as_input([prose.clipped(text, model.max_tokens, side) for text in content]))
+        clipped = tuple(prose.clipped(text, model.max_tokens, side) for text in content)
+        inputs.append(clipped if len(clipped) == 2 else clipped[0])
     if model.library is not None:
-        return sentence_models.tokenize(model, inputs, role)
+        return loading.library_tokens(model, inputs, role)
 
     encoded = model.processor(inputs, truncation=True, max_length=model.max_tokens)
     names = [name for name in ("input_ids", "token_type_ids") if name in encoded]
@@ -209,7 +233,7 @@ def _tokens(
     return rows
 
 
-def _with_all_lengths(model: Model, examples: Sequence[Example]) -> list[Example]:
+def _with_all_lengths(model: HubModel, examples: Sequence[Example]) -> list[Example]:
     """Joins some examples into longer ones, which then hold about half of all tokens.
 
     A model that is pruned for short texts alone loses the heads that read long ones. So a long
@@ -280,3 +304,88 @@ def _first_of_each(
             seen.add(key)
             kept.append(example)
     return kept
+
+
+class Rows(NamedTuple):
+    """The examples of one batch, and the length that they are padded to."""
+
+    examples: list[Example]
+    length: int
+
+
+def padded(model: HubModel, rows: Rows) -> Batch:
+    """Returns the model's inputs. Padding comes last, so each row gives what it would alone."""
+    config_padding = getattr(model.source.config, "pad_token_id", None)
+    padding = model.processor.pad_token_id if config_padding is None else config_padding
+    shape = len(rows.examples), rows.length
+    batch = {name: np.zeros(shape, np.int64) for name in model.network.input_names}
+    batch["input_ids"][:] = padding or 0
+    for number, example in enumerate(rows.examples):
+        given = example.tokens | {"attention_mask": np.ones(example.length)}
+        for name in batch.keys() & given.keys():
+            batch[name][number, : len(given[name])] = given[name]
+    return batch
+
+
+def group_numbers(examples: Sequence[Example]) -> list[int]:
+    """Numbers the groups from 0, for `scoring`. An example without one is a group of its own."""
+    numbers: dict[Hashable, int] = {}
+    found = []
+    for index, example in enumerate(examples):
+        key = index if example.group is None else example.group
+        found.append(numbers.setdefault(key, len(numbers)))
+    return found
+
+
+def longest_first(examples: Sequence[Example]) -> list[Example]:
+    return sorted(examples, key=lambda example: -example.length)
+
+
+def scoring_batches(examples: Sequence[Example], batch_tokens: int) -> list[Rows]:
+    """Cuts the result of `longest_first` into batches, so each row has nearly its own length."""
+    batches = []
+    start = 0
+    while start < len(examples):
+        length = examples[start].length
+        size = max(batch_tokens // length, 1)
+        batches.append(Rows(list(examples[start : start + size]), length))
+        start += size
+    return batches
+
+
+def learning_batches(examples: Sequence[Example], batch_tokens: int, seed: int) -> list[Rows]:
+    """Returns full batches of a few shapes, in a random order."""
+    rng = np.random.default_rng(seed)
+    shuffled = [examples[index] for index in rng.permutation(len(examples))]
+    lengths = np.array([example.length for example in shuffled])
+    bounds = _padded_lengths(lengths)
+    buckets = np.searchsorted(bounds, lengths)  # Each example goes to the first bound that fits.
+    largest_size = max(len(examples) // 10, 1)  # Even a few examples give about ten batches.
+
+    batches = []
+    for bucket, length in enumerate(bounds):
+        members = [shuffled[index] for index in np.flatnonzero(buckets == bucket)]
+        size = min(max(batch_tokens // length, 1), largest_size, len(members))
+        for start in range(0, len(members) - size + 1, size):
+            batches.append(Rows(members[start : start + size], length))
+    return [batches[index] for index in rng.permutation(len(batches))]
+
+
+def _padded_lengths(lengths: np.ndarray) -> list[int]:
+    """Chooses the lengths to pad to. Each new one is that which saves the most padding.
+
+    For the lengths [5, 5, 6, 30], the first is 30, which gives 120 places. Adding 6 leaves 48.
+    """
+
+    def places(bounds: list[int]) -> int:
+        return np.array(bounds)[np.searchsorted(bounds, lengths)].sum()
+
+    bounds = [int(lengths.max())]
+    most_shapes = min(_MOST_SHAPES, len(lengths) // _EXAMPLES_FOR_A_SHAPE)
+    while len(bounds) < most_shapes:
+        choices = [sorted({*bounds, length}) for length in np.unique(lengths).tolist()]
+        best = min(choices, key=places)
+        if places(best) > 0.95 * places(bounds):
+            break
+        bounds = best
+    return bounds
