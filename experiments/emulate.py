@@ -1,15 +1,17 @@
 """Runs a model's C on an emulated Cortex-M4, checks it against JAX, and reports what it costs.
 
-python -m experiments.emulate --model=lenet5 --weights=FILE.npz
+admm emulate --model=lenet5 --weights=FILE.npz
 """
 
 from pathlib import Path
 
+from experiments import cli
+
+# isort: split
 from absl import flags
 
 from admm.common import tables
 from admm.jobs.errors import UserError
-from experiments import cli
 from experiments.benchmarks import cortex_m4
 from experiments.benchmarks.timing import Rows
 from experiments.config import find_experiment

@@ -1,22 +1,24 @@
 """Writes a pruned model as ONNX or as C, without its dead channels, or as a packed file.
 
-python -m experiments.export --model=lenet5 --weights=FILE.npz --format=onnx|c|packed --output=PATH
+admm export --model=lenet5 --weights=FILE.npz --format=onnx|c|packed --output=PATH
 """
 
 import importlib.util
 from pathlib import Path
+from typing import Any
 
+from experiments import cli
+
+# isort: split
 import jax
 from absl import flags
 
 from admm import extend
 from admm.jobs.errors import UserError, blame_user, missing_extra
-from experiments import cli
 from experiments.config import find_experiment
 from experiments.flags import parsing
-from experiments.models import saved, variables
-
-_ONNX_NAMES = ("images", "logits")
+from experiments.models import saved
+from experiments.task import save_variables
 
 
 def main(arguments: list[str]) -> None:
@@ -31,24 +33,30 @@ def main(arguments: list[str]) -> None:
     weights = Path(values.weights).expanduser()
     output = Path(values.output).expanduser()
     _check_output(output, values.format, weights)
-    if values.format == "onnx" and not importlib.util.find_spec("onnx"):
+    if values.format == "onnx" and not all(map(importlib.util.find_spec, ("onnx", "onnxruntime"))):
         raise missing_extra("ONNX export", "onnx")
-    model = saved.load(find_experiment(values.model), weights, values.image_shape)
+    experiment = find_experiment(values.model)
+    model = saved.load(experiment, weights, values.image_shape)
     if values.format == "packed":
         output.parent.mkdir(parents=True, exist_ok=True)
-        variables.save(output, model.variables)
+        save_variables(output, model.variables)
         print(f"Wrote {output} ({output.stat().st_size:,} bytes).")
         return
 
-    macros = None
     if values.format == "c":
         stem = output.stem if output.suffix in (".c", ".h") else output.name
         output = output.parent / f"{stem}.c"
-        _, height, width, channels = model.example.shape
-        classes = jax.eval_shape(*model).size
-        macros = {"HEIGHT": height, "WIDTH": width, "CHANNELS": channels, "CLASSES": classes}
+    names = {} if experiment.task else _names_of_classifier(model)
     with blame_user():
-        print(extend.export_as(values.format, *model, output, _ONNX_NAMES, macros))
+        print(extend.export_as(values.format, *model, output, **names))
+
+
+def _names_of_classifier(model: saved.Saved) -> dict[str, Any]:
+    """Returns the arguments of `export_as` that say what an image classifier takes and gives."""
+    _, height, width, channels = model.example.shape
+    classes = jax.eval_shape(*model).size
+    macros = {"HEIGHT": height, "WIDTH": width, "CHANNELS": channels, "CLASSES": classes}
+    return {"onnx_names": ("images", "logits"), "c_macros": macros}
 
 
 def _check_output(output: Path, file_format: str, weights: Path) -> None:

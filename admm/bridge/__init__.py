@@ -22,7 +22,7 @@ from admm.common.paths import Named
 from admm.graph.layers import trace
 from admm.interop.torch import first_inputs, modules
 from admm.interop.torch.first_inputs import Arguments
-from admm.interop.torch.tensors import dtype_of, to_numpy
+from admm.interop.torch.modules import dtype_of, to_numpy
 from admm.structure import padding
 
 __all__ = ["ConfigurationWarning", "from_torch", "to_torch"]

@@ -18,7 +18,7 @@ from admm.bridge import workarounds
 from admm.common import tensors
 from admm.interop.torch import modules
 from admm.interop.torch.first_inputs import Arguments, ConversionError
-from admm.interop.torch.tensors import from_numpy, to_numpy
+from admm.interop.torch.modules import from_numpy, to_numpy
 
 # How far the two sides may be apart, as a share of the largest output.
 _TOLERANCE = 1e-3

@@ -17,7 +17,7 @@ import numpy as np
 
 from admm.interop.torch import modules
 from admm.interop.torch.first_inputs import Arguments
-from admm.interop.torch.tensors import from_numpy, is_tensor
+from admm.interop.torch.modules import from_numpy, is_tensor
 
 # What attention layers call their heads, or the channels of all their heads.
 _HEAD_COUNTS = (

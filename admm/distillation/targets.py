@@ -17,7 +17,7 @@ from admm.calibration import batches as loading
 from admm.common import paths, tensors
 from admm.common.paths import Named, Tree, is_array
 from admm.interop.torch import first_inputs, modules
-from admm.interop.torch.tensors import from_numpy
+from admm.interop.torch.modules import from_numpy
 
 _HELD_OUT_NUMBERS = range(0, 20, 5)
 

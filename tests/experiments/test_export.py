@@ -11,10 +11,10 @@ from admm.deploy import c
 from admm.jobs.errors import UserError
 from experiments import export
 from experiments.benchmarks import runtimes
-from experiments.models import lenet, variables
+from experiments.models import lenet
 from experiments.models.chain import Chain, Conv, Dense, Pool, Relu
 from tests.admm.deploy.test_export import assert_exports_agree, thinned
-from tests.frameworks import of_linen, randomized
+from tests.frameworks import of_linen
 
 CHAINS = {
     "aligned": (
@@ -52,7 +52,7 @@ def test_chains(rng, tmp_path, name, emptied):
 
 @pytest.fixture
 def flags(tmp_path):
-    params = randomized(variables.shapes(lenet.lenet5(7), (16, 18, 3)))["params"]
+    params = of_linen(lenet.lenet5(7), np.ones((1, 16, 18, 3), "f"))[1]["params"]
     admm.save(tmp_path / "w.npz", admm.project(jax.tree.map(lambda w: w / 4, params), {"*": 0.05}))
     return ["--model=lenet5", f"--weights={tmp_path / 'w.npz'}", "--image_shape=16x18x3"]
 

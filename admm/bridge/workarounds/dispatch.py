@@ -25,7 +25,7 @@ from torchax.tensor import Tensor
 
 from admm.bridge.workarounds import operations
 from admm.interop.torch import modules
-from admm.interop.torch.tensors import is_tensor, to_numpy
+from admm.interop.torch.modules import is_tensor, to_numpy
 
 aten = torch.ops.aten
 
