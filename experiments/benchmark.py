@@ -18,9 +18,19 @@ from absl import flags
 
 from admm.common import tables
 from admm.jobs.errors import UserError
-from experiments.benchmarks import cortex_m4, int8, projection, runtimes, step
+from admm.recipes.settings import require_extra
+from experiments.benchmarks import cortex_m4, projection, runtimes, step
 from experiments.benchmarks.timing import Rows
 from experiments.flags import parsing
+
+
+def _int8() -> Rows:
+    require_extra("It", "hub", ("onnxscript", "sentence_transformers", "torchax"))
+    require_extra("It", "oracles", ("nncf", "openvino"))
+    from experiments.benchmarks import int8
+
+    return int8.measure()
+
 
 BENCHMARKS: dict[str, Callable[[], Rows]] = {
     "step": step.beside_others,
@@ -30,7 +40,7 @@ BENCHMARKS: dict[str, Callable[[], Rows]] = {
     "inference": runtimes.speed_of_lenet5,
     "resnet": runtimes.speed_of_resnet,
     "footprint": cortex_m4.footprints,
-    "int8": int8.measure,
+    "int8": _int8,
 }
 
 

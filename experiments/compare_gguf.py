@@ -21,7 +21,7 @@ from absl import flags
 from admm.common import tables
 from admm.jobs.errors import UserError
 from admm.recipes import run, sources
-from admm.recipes.llama import defaults, text
+from admm.recipes.llama import job, settings, text
 from admm.recipes.llama.checkpoint import Checkpoint
 from admm.recipes.texts import documents
 from experiments.benchmarks import llama_cpp
@@ -39,7 +39,7 @@ def main(arguments: list[str]) -> gguf_results.Rows:
     parsing.parse(values, arguments, __doc__)
     llama_cpp.require_programs()
     source = sources.locate(values.weights)
-    model = defaults.open_model(source)
+    model = job.open_model(source)
     digest = run.digest_of_files(model.files)
     runs = [llama_cpp.read_run(Path(name).expanduser(), digest) for name in values.runs]
     calibration = _calibration_of_presets(values, runs)
@@ -80,7 +80,7 @@ def main(arguments: list[str]) -> gguf_results.Rows:
 
 def _flags() -> flags.FlagValues:
     values = flags.FlagValues()
-    flags.DEFINE_string("weights", defaults.MODEL, "The dense model, as the runs had it.", values)
+    flags.DEFINE_string("weights", settings.MODEL, "The dense model, as the runs had it.", values)
     flags.DEFINE_list("runs", [], "Finished workdirs of --quantize or --megabytes.", values)
     flags.DEFINE_list("presets", ["Q4_0"], "Types as llama-quantize mixes them itself.", values)
     flags.DEFINE_string(

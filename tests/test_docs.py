@@ -23,6 +23,7 @@ TESTED_ELSEWHERE = {"llama.md", "models.md", "nnx.md"}
 SLOW_PAGES = {
     "deployment.md",
     "distillation.md",
+    "hub.md",
     "pretrained.md",
     "pytorch.md",
     "quantization.md",

@@ -6,16 +6,28 @@ import textwrap
 from typing import Any
 
 import admm
+from admm.recipes import hub, llama
 
 _SECTION = re.compile(r"^(Args|Attributes|Returns|Raises|Example):\n", re.MULTILINE)
 
 
+def public_names() -> dict[str, Any]:
+    """Returns all that the library and its recipes export, by full name."""
+    found = {}
+    for module in (admm, hub, llama):
+        for name in sorted(module.__all__, key=str.lower):
+            found[f"{module.__name__}.{name}"] = getattr(module, name)
+    return found
+
+
 def markdown() -> str:
     """Returns an index of links, and an entry for each public name."""
-    names = sorted(admm.__all__, key=str.lower)
-    index = " · ".join(f"[`{name}`](#admm{name.lower()})" for name in names)
-    entries = [_entry(name, getattr(admm, name)) for name in names]
-    return "\n\n".join([index, *entries])
+    links, entries = [], []
+    for name, public in public_names().items():
+        anchor = name.lower().replace(".", "")
+        links.append(f"[`{name.removeprefix('admm.')}`](#{anchor})")
+        entries.append(_entry(name, public))
+    return "\n\n".join([" · ".join(links), *entries])
 
 
 def sections(public: Any) -> dict[str, str]:
@@ -29,9 +41,9 @@ def sections(public: Any) -> dict[str, str]:
 
 def _entry(name: str, public: Any) -> str:
     found = sections(public)
-    parts = [f"## admm.{name}"]
+    parts = [f"## {name}"]
     if inspect.isfunction(public) or "Args" in found:
-        parts.append(f"`admm.{name}{_signature(public)}`")
+        parts.append(f"`{name}{_signature(public)}`")
     for heading, text in found.items():
         if heading in ("Args", "Attributes"):
             entries = re.sub(r"\n +", " ", text)  # An entry goes on in indented lines.

@@ -6,7 +6,7 @@ text of another kind. Times are on one thread. Neither OpenVINO nor NNCF may sen
 """
 
 import functools
-import importlib.util
+import importlib
 import logging
 import sys
 import tempfile
@@ -16,9 +16,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from admm.jobs.errors import missing_extra
 from admm.recipes import baselines, storage
-from admm.recipes.settings import HubRequest
+from admm.recipes.hub import candidates
+from admm.recipes.hub.job import HubJob, read
+from admm.recipes.hub.models import examples, network
+from admm.recipes.hub.settings import HubRequest
 from experiments.benchmarks import timing
 from experiments.benchmarks.timing import Rows
 
@@ -29,7 +31,6 @@ _MODELS = {
     "MiniLM": HubRequest(model="sentence-transformers/all-MiniLM-L6-v2"),
     "DistilBERT": HubRequest(),
 }
-_EXTRAS = {"hub": ("onnxscript", "torchax", "transformers"), "oracles": ("openvino", "nncf")}
 _FLOATS, _RIVAL = "floats", "quantize_dynamic"
 _TIMED_BATCHES = 4  # Of each text.
 _TIMED_REPEATS = 15
@@ -44,9 +45,6 @@ class ModelFile(NamedTuple):
 
 
 def measure() -> Rows:
-    for extra, modules in _EXTRAS.items():
-        if not all(map(importlib.util.find_spec, modules)):
-            raise missing_extra("It", extra)
     rows: Rows = []
     for name, request in _MODELS.items():
         with tempfile.TemporaryDirectory() as folder:
@@ -56,11 +54,7 @@ def measure() -> Rows:
 
 def compare(request: HubRequest, folder: Path) -> Rows:
     """Has a row for each file of an embedder or a classifier. They are written into `folder`."""
-    from admm.recipes.hub import comparing
-    from admm.recipes.hub.job import read
-
-    _, job = read(request)
-    job = job._replace(folder=folder)
+    job = read(request)._replace(folder=folder)
     (folder / storage.CHECKPOINTS).mkdir(parents=True)
     files = _write_files(job)
 
@@ -69,7 +63,7 @@ def compare(request: HubRequest, folder: Path) -> Rows:
     predictors["dense"] = predictors.pop(_FLOATS)
     scores = {}
     for text, scored in job.scored.items():
-        found = comparing.compare(job, predictors, scored, f"Scoring {text}", timed=False)
+        found = job.compare(predictors, scored, title=f"Scoring {text}")
         scores[text] = found["models"] | {_FLOATS: found["models"]["dense"]}
     del predictors
 
@@ -91,25 +85,25 @@ def compare(request: HubRequest, folder: Path) -> Rows:
     return rows
 
 
-def _write_files(job: Any) -> dict[str, ModelFile]:
-    from admm.recipes.hub import forms, int8, onnx_files
-
-    dense = job.model.network
-    in_floats = forms.export_onnx(job, dense, forms.DENSE)
-    by_rounding = int8.quantize(job, dense, solver=baselines.nearest)
-    rounded = int8.write_quantized(job, dense, by_rounding, forms.DENSE, "rounded.onnx")
-    ours = int8.write_quantized(job, dense, int8.quantize(job, dense), forms.DENSE, "ours.onnx")
-    by_nncf = job.folder / "nncf.xml"
-    fitted, _ = int8.calibrate(job)
-    batches = [dict(zip(dense.input_names, batch, strict=True)) for batch in fitted]
-    _quantize_with_nncf(in_floats, batches, by_nncf)
-    return {
-        _FLOATS: ModelFile(in_floats, onnx_files.predictor),
-        _RIVAL: ModelFile(int8.write_rival(job), onnx_files.predictor),
-        "ours, only rounded": ModelFile(rounded, onnx_files.predictor),
-        "ours": ModelFile(ours, onnx_files.predictor),
-        "NNCF, in OpenVINO": ModelFile(by_nncf, _openvino_predictor),
+def _write_files(job: HubJob) -> dict[str, ModelFile]:
+    dense = candidates.dense(job)
+    onnx_files = {
+        _FLOATS: candidates.float_file(job, dense),
+        _RIVAL: candidates.dynamic_int8_file(job),
+        "ours, only rounded": candidates.int8_file(
+            job, dense._replace(name="rounded"), solver=baselines.nearest
+        ),
+        "ours": candidates.int8_file(job, dense),
     }
+    files = {}
+    for name, file in onnx_files.items():
+        files[name] = ModelFile(job.folder / file, network.onnx_predictor)
+
+    fitted, _ = candidates.calibrate_int8(job)
+    batches = [dict(zip(dense.module.input_names, batch, strict=True)) for batch in fitted]
+    by_nncf = job.folder / "nncf.xml"
+    _quantize_with_nncf(files[_FLOATS].path, batches, by_nncf)
+    return files | {"NNCF, in OpenVINO": ModelFile(by_nncf, _openvino_predictor)}
 
 
 def _error(figures: dict[str, float]) -> float:
@@ -117,10 +111,10 @@ def _error(figures: dict[str, float]) -> float:
     return figures["KL"] if "KL" in figures else round(1 - figures["cosine"], 6)
 
 
-def _seconds(job: Any, predictors: dict[str, Predictor], scored: list[Any]) -> dict[str, float]:
+def _seconds(
+    job: HubJob, predictors: dict[str, Predictor], scored: list[examples.Example]
+) -> dict[str, float]:
     """Times some batches, which are spread evenly from the longest texts to the shortest."""
-    from admm.recipes.hub import examples
-
     batches = examples.scoring_batches(examples.longest_first(scored), job.task.batch_tokens)
     middles = (np.arange(_TIMED_BATCHES) + 0.5) / _TIMED_BATCHES
     totals = dict.fromkeys(predictors, 0.0)
@@ -132,9 +126,7 @@ def _seconds(job: Any, predictors: dict[str, Predictor], scored: list[Any]) -> d
     return totals
 
 
-def _drift_batch(job: Any) -> Batch:
-    from admm.recipes.hub import examples
-
+def _drift_batch(job: HubJob) -> Batch:
     chosen = next(iter(job.scored.values()))[:_DRIFT_EXAMPLES]
     return job.encode(examples.Rows(chosen, max(example.length for example in chosen)))
 

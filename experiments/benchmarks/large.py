@@ -1,1 +1,0 @@
-from experiments.benchmarks.step import Decoder  # noqa: F401
