@@ -70,5 +70,6 @@ mkdir -p "$venv"
 case $name in
   setup) ;;
   test | quick) cd "$root" && exec "$python" -m pytest --numprocesses=2 --dist=loadfile "$@" ;;
-  *) exec "$venv/bin/admm" "$name" "$@" ;;
+  *)  # As in experiments/cli.py, which comes too late for NumPy's BLAS once admm is imported.
+    OPENBLAS_THREAD_TIMEOUT=${OPENBLAS_THREAD_TIMEOUT:-4} exec "$venv/bin/admm" "$name" "$@" ;;
 esac

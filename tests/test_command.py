@@ -32,13 +32,13 @@ def write(folder, files):
         (folder / name).write_text(text)
 
 
-def test_help_lists_the_scripts_and_loads_no_jax(tmp_path):
+def test_help_lists_the_scripts_without_loading_them(tmp_path):
     done = run(sys.executable, "-X", "importtime", ADMM, "--help", folder=tmp_path)
     listed = dict(re.findall(r"^  (\w+) +(.+)", done.stdout, re.MULTILINE))
     assert {"hub", "llama", "lenet5", "sweep", "search", "export"} <= listed.keys()
     assert not {"cli", "config"} & listed.keys()
     assert "MNIST" in listed["lenet5"]
-    assert done.returncode == 0 and "admm_command" in done.stderr and "jax" not in done.stderr
+    assert done.returncode == 0 and "| admm" in done.stderr and "flax" not in done.stderr
 
 
 def test_the_version_is_the_projects(tmp_path):

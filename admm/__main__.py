@@ -11,7 +11,7 @@ import runpy
 import sys
 from pathlib import Path
 
-_SCRIPTS = Path(__file__).resolve().with_name("experiments")
+_SCRIPTS = Path(__file__).resolve().parents[1] / "experiments"
 _USAGE = """\
 usage: admm NAME [flags]       run a script; `admm NAME --help` lists its flags
        admm FILE.py [flags]    run the EXPERIMENT of your own file
@@ -58,8 +58,9 @@ def _claim_the_package() -> None:
 
 
 def _run_file(name: str) -> None:
-    from experiments import cli, config
-
+    # By name, as the scripts are run: the library itself does not depend on them.
+    cli = importlib.import_module("experiments.cli")
+    config = importlib.import_module("experiments.config")
     cli.run(lambda _: cli.run_experiment(config.find_experiment(name)))
 
 
