@@ -1,1 +1,1 @@
-"""The formats of the texts, labels and pictures that users give. `documents` is the way in."""
+"""The texts, labels and images that users give, and public texts. `documents` is the way in."""

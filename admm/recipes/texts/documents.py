@@ -1,27 +1,15 @@
-"""The texts and labels in a file: prose, or records in JSON Lines, JSON, CSV, TSV or Parquet.
+"""The texts and labels in a file: prose, or records in CSV, TSV, JSON, JSON Lines or Parquet.
 
-The modules in `reading/` turn each format into records. This one chooses among them, and takes
-the columns that the user named from each record.
+`formats` turns a file into records. This module takes the columns that the user named from each.
 """
 
 import contextlib
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from admm.jobs.errors import UserError
-from admm.recipes.texts import (
-    chats,
-    downloads,
-    json_files,
-    labels,
-    parquet_files,
-    plain_files,
-    prose,
-    tables,
-)
-from admm.recipes.texts.decoding import decode, normalize
-from admm.recipes.texts.records import Contents, MissingColumn, Record, find_columns, find_key
+from admm.recipes.texts import downloads, formats, prose
+from admm.recipes.texts.formats import MissingColumn, Record, find_columns, find_key
 
 
 class Texts(NamedTuple):
@@ -30,15 +18,13 @@ class Texts(NamedTuple):
     Attributes:
       texts: The text of each record that has one, or the first of its two. Prose is one record.
       labels: Each label as it stands in the file, or None for a record without one. The list is
-        None if no record has a label. `reading.labels` matches them to a model's classes.
+        None if no record has a label. `labels.py` matches them to a model's classes.
       paired: The second text of each pair, such as a passage or a context. None for single texts.
-      earlier: What release a4fe244 read, if that was something else. See `earlier_reading`.
     """
 
     texts: list[str]
     labels: list[Any] | None
     paired: list[str] | None = None
-    earlier: "Texts | None" = None
 
     @property
     def is_prose(self) -> bool:
@@ -51,6 +37,7 @@ def read(path: Path, text_column: str = "") -> list[str]:
 
 
 def joined_pairs(found: Texts) -> list[str]:
+    """Returns one string for each record."""
     if found.paired is None:
         return found.texts
     return [f"{first}\n{second}" for first, second in zip(found.texts, found.paired, strict=True)]
@@ -66,17 +53,13 @@ def read_labelled(path: Path, text_column: str = "", label_column: str = "") -> 
       label_column: The column with the labels, or one column for each class with commas between.
         By default it is "label" or "labels", if there is one.
     """
-    contents = _contents(path, text_column)
-    found = _texts(path, contents.records, text_column, label_column)
+    notes: list[str] = []
+    records = formats.read(path, text_column, notes)
+    found = _texts(path, records, text_column, label_column)
     if not found.texts:
         raise UserError(f"{path} holds no text.")
-    if contents.note:
-        print(f"Note: {contents.note}")
-
-    if contents.earlier_records is not None:
-        with contextlib.suppress(UserError):  # Then the release refused the file.
-            earlier = _texts(path, contents.earlier_records, text_column, label_column)
-            found = found._replace(earlier=earlier)
+    for note in notes:  # Only now, since `read_other` may try several times.
+        print(f"Note: {note}")
     return found
 
 
@@ -122,39 +105,6 @@ def passages(found: Texts, max_tokens: int) -> list[str]:
     return pieces
 
 
-def earlier_reading(found: Texts, id2label: Mapping[int, str] | None = None) -> Texts:
-    """Returns what release a4fe244 made of the same file, or `found` itself if that is the same.
-
-    A workdir is recognised by a digest of its texts and classes. So a run that was begun when a
-    file was misread can only be found, and continued, with that reading.
-
-    Args:
-      found: Today's reading.
-      id2label: The names of the classes, if the model is a classifier.
-    """
-    while found.earlier is not None:
-        found = found.earlier
-    if id2label is None:
-        return found
-    earlier_labels = labels.earlier_labels(found.labels, id2label)
-    return found if earlier_labels is found.labels else found._replace(labels=earlier_labels)
-
-
-def _contents(path: Path, text_column: str) -> Contents:
-    """The content decides the format, and a suffix makes a file that does not fit it an error."""
-    if parquet_files.is_parquet(path):
-        return parquet_files.read(path)
-    content = decode(path)
-    suffix = path.suffix.lower()
-    if suffix in json_files.SUFFIXES or json_files.looks_like_json(content):
-        return json_files.read(path, content)
-    if suffix in tables.SUFFIXES or text_column:
-        text_column = text_column or "text"
-        header = tables.find_header(path, content, text_column)
-        return tables.read(path, content, header, text_column)
-    return plain_files.read(path, content)
-
-
 def _texts(path: Path, records: list[Record], text_column: str, label_column: str) -> Texts:
     """Takes the texts and the label from each record. One with an empty text is left out."""
     first_texts = []
@@ -173,11 +123,7 @@ def _texts(path: Path, records: list[Record], text_column: str, label_column: st
     if label_column and not _any_has(records, label_column):
         raise MissingColumn(f"{path} has no {label_column!r}. Check --label_column.")
     has_labels = any(label is not None for label in found_labels)
-    found = Texts(first_texts, found_labels if has_labels else None, second_texts or None)
-    if has_labels and not _any_has(records, label_column or "label"):
-        # The release did not look for a column named "labels".
-        return found._replace(earlier=found._replace(labels=None))
-    return found
+    return Texts(first_texts, found_labels if has_labels else None, second_texts or None)
 
 
 def _any_has(records: list[Record], column: str) -> bool:
@@ -197,7 +143,7 @@ def _text_values(path: Path, record: Record, text_column: str) -> list[Any]:
     if text_column:
         keys = find_columns(record.value, text_column)
     else:
-        key = find_key(record.value, "text", *chats.COLUMNS)
+        key = find_key(record.value, "text", *formats.CHAT_COLUMNS)
         keys = None if key is None else [key]
     if keys is None:
         raise MissingColumn(
@@ -237,7 +183,7 @@ def _examples(values: list[Any], label: Any) -> list[tuple[list[Any], Any]]:
     if len(values) == 1:
         return [(values, label)]
     query, candidates = values
-    if not isinstance(candidates, list) or any(chats.is_turn(entry) for entry in candidates):
+    if not isinstance(candidates, list) or any(_is_turn(entry) for entry in candidates):
         return [(values, label)]
 
     has_label_for_each = isinstance(label, list) and len(label) == len(candidates)
@@ -248,9 +194,39 @@ def _examples(values: list[Any], label: Any) -> list[tuple[list[Any], Any]]:
 
 
 def _as_text(path: Path, record: Record, value: Any) -> str:
-    text = chats.as_text(value)
+    text = _chat_as_text(value)
     if text is None:
         raise UserError(
             f"{path}, {record.place}, holds {str(value)[:60]}, which is not text or a chat."
         )
-    return normalize(text).strip()
+    return formats.normalize(text).strip()
+
+
+def _chat_as_text(value: Any) -> str | None:
+    """Returns a string as it is, a chat with one turn on each line, and None for anything else.
+
+    A chat is a list of turns, such as {"role": "user", "content": "Hi"}. The content of a turn
+    may itself be a list of parts, such as {"type": "text", "text": "Hi"}.
+    """
+    if value is None:
+        return ""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, dict):
+        key = find_key(value, "content", "value", "text")
+        if key is not None:
+            return _chat_as_text(value[key])
+        if "role" in value or "type" in value:
+            return ""  # An image, or a call of a tool.
+        return None
+    if isinstance(value, list):
+        parts = [_chat_as_text(part) for part in value]
+        if None in parts:
+            return None
+        return "\n".join(part for part in parts if part)
+    return None
+
+
+def _is_turn(value: Any) -> bool:
+    """Whether `value` names its speaker, as a turn of a chat does."""
+    return isinstance(value, dict) and ("role" in value or "from" in value)

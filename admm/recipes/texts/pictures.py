@@ -1,4 +1,4 @@
-"""The pictures in a folder, for an image classifier."""
+"""The images in a folder, for an image classifier."""
 
 import hashlib
 from pathlib import Path
@@ -12,12 +12,12 @@ from admm.jobs.errors import UserError
 
 
 class Pictures(NamedTuple):
-    """The pictures below a folder, at any depth.
+    """The images below a folder, at any depth.
 
     Attributes:
-      paths: The pictures that can be decoded. Of files with the same bytes, only the first.
+      paths: The images that can be decoded. Of files with the same bytes, only the first.
       labels: For each path, the name of its subfolder. None if there are no subfolders.
-      hashes: The SHA-256 of every picture file, with repeats. They identify the run.
+      hashes: The SHA-256 of every image file, with repeats. They identify the run.
     """
 
     paths: list[Path]
@@ -26,7 +26,7 @@ class Pictures(NamedTuple):
 
 
 def read(folder: Path) -> Pictures:
-    """Checks each picture, so that a half-copied one is found before the long work."""
+    """Checks each image, so that a half-copied one is found before the long work."""
     if not folder.is_dir():
         raise UserError(f"{folder} is not a folder.")
 
@@ -43,12 +43,12 @@ def read(folder: Path) -> Pictures:
 
 
 def pixels(path: Path) -> np.ndarray:
-    """Returns a picture as a viewer shows it, in uint8 of shape [height, width, 3]."""
+    """Returns an image as a viewer shows it, in uint8 of shape [height, width, 3]."""
     return images.pixels(path, channels=3)
 
 
 def _decodable(paths: list[Path]) -> list[Path]:
-    """Leaves out a few damaged pictures, with a note. Many of them are an error."""
+    """Leaves out a few damaged images, with a note. Many of them are an error."""
     whole = []
     errors = []
     for path in paths:
@@ -59,7 +59,7 @@ def _decodable(paths: list[Path]) -> list[Path]:
         except UserError as error:
             errors.append(error)
     if len(errors) > len(paths) / 10:
-        raise UserError(f"{len(errors)} of {len(paths)} pictures cannot be read. {errors[0]}")
+        raise UserError(f"{len(errors)} of {len(paths)} images cannot be read. {errors[0]}")
     for failure in errors:
         print(f"Note: {failure} It is left out.")
     return whole

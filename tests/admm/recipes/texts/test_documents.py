@@ -3,6 +3,7 @@ import csv
 import gzip
 import io
 import json
+import zipfile
 
 import pyarrow.parquet
 import pytest
@@ -23,7 +24,7 @@ def table(separator, above=""):
 
 FILES = {
     "a.jsonl": "\n\n".join(map(json.dumps, RECORDS)),
-    "lines.txt": "\n".join(json.dumps(record, ensure_ascii=False) for record in RECORDS),
+    "a.ndjson": "\n".join(json.dumps(record, ensure_ascii=False) for record in RECORDS),
     "a.json": json.dumps(RECORDS, indent=2),
     "strings.json": json.dumps(TEXTS),
     "wrapped.json": json.dumps({"version": 1, "data": RECORDS}),
@@ -33,7 +34,7 @@ FILES = {
     "semicolons.CSV": table(";", "sep=;\n"),
     "titled.csv": table(",", "Reviews of 2020,\n,\n") + ",\n",
     "a.tsv": table("\t"),
-    "table.txt": table("\t"),
+    "bars.csv": table("|"),
 }
 
 
@@ -48,11 +49,47 @@ def test_records_however_they_were_saved(tmp_path, name, encoding, end):
 
 
 @pytest.mark.parametrize(
-    "prose", ["Text\nA heading, and more.", "[1] A note.", "{Braces} open it."]
+    "prose", ["Text\nA heading, and more.", "[1] A note.", "{Braces} open it.", "\tWell, hello."]
 )
-def test_prose_is_one_record(tmp_path, prose):
+def test_prose_is_one_record(tmp_path, capsys, prose):
     (tmp_path / "a.txt").write_text(prose + "\n")
-    assert documents.read(tmp_path / "a.txt") == [prose]
+    assert documents.read(tmp_path / "a.txt") == [prose.strip()]
+    assert capsys.readouterr().out == ""
+
+
+WESTERN = [
+    "Café",
+    "€12,50",
+    "It’s “great” – really…",
+    "Très déçu, à éviter",
+    "Ein großer Spaß für alle",
+    "¿Qué pasó? ¡Increíble!",
+    "Hyvää päivää",
+    "Crème brûlée™",
+]
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("plain_rows", [0, 500])
+@pytest.mark.parametrize("text", WESTERN)
+def test_a_csv_from_excel_however_short_or_plain(tmp_path, capsys, encoding, plain_rows, text):
+    texts = ["A plain row"] * plain_rows + [text]
+    content = "text;label\r\n" + "".join(f"{text};1\r\n" for text in texts)
+    (tmp_path / "a.csv").write_bytes(content.encode(encoding))
+    assert documents.read(tmp_path / "a.csv") == texts
+    assert ("Windows-1252" in capsys.readouterr().out) == (encoding == "cp1252")
+
+
+def test_a_code_page_that_looks_like_windows_1252_is_shown(tmp_path, capsys):
+    (tmp_path / "a.csv").write_bytes("text\nTen film je skvěle natočen".encode("cp1250"))
+    documents.read(tmp_path / "a.csv")
+    assert "read as Windows-1252, as in 'skvìle'" in capsys.readouterr().out
+
+
+def workbook():
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        archive.writestr(zipfile.ZipInfo("xl/workbook.xml"), "<workbook/>")
+    return file.getvalue()
 
 
 def test_parquet_chats_and_bare_quotes(tmp_path):
@@ -72,10 +109,14 @@ def test_parquet_chats_and_bare_quotes(tmp_path):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("a.txt", "café".encode("cp1252"), "save it as UTF-8"),
+        ("a.csv", "text\nОтличный фильм, всем советую".encode("cp1251"), "save it as UTF-8"),
+        ("a.csv", "text\n这部电影很好看，值得推荐".encode("gbk"), "save it as UTF-8"),
+        ("a.xlsx", workbook(), "UTF-8 text or CSV"),
+        ("a.txt", b"", "holds no text"),
+        ("a.csv", b"", "no column 'text'"),
         ("a.txt", "text".encode("utf-16-le"), "save it as UTF-8"),
-        ("a.jsonl.gz", gzip.compress(b"{}", mtime=0), "is gzip"),
-        ("a.jsonl", b'{"text": "a"}\n{"body": "b"}', "line 2, has no 'text', but body"),
+        ("a.jsonl.gz", gzip.compress(b"{}", mtime=0), "Unpack it"),
+        ("a.jsonl", b'\n{"text": "a"}\n{"body": "b"}', "line 3, has no 'text', but body"),
         ("a.jsonl", b'{"text": "a"}\n{"text": "b', "not whole JSON.*line 2"),
         ("a.jsonl", b'{"text": 5}', "not text or a chat"),
         ("a.csv", b"id,review\n1,a", "no column 'text'.*--text_column"),
@@ -117,7 +158,6 @@ def test_stray_quotes_in_a_tsv_lose_no_row(tmp_path, capsys, closing_row):
     )
     assert (found.texts, found.labels) == (texts, CLASSES)
     assert "line 5" in capsys.readouterr().out
-    assert len(documents.earlier_reading(found).texts) == 20 - (closing_row - 3)
 
 
 def test_a_quote_that_spans_two_cells_of_a_tsv(tmp_path):
@@ -136,53 +176,15 @@ def test_a_csv_keeps_its_quoting_but_tells_of_swallowed_rows(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    ("above", "row"),
-    [
-        ("Film reviews\n\ntext\tlabel\n", "{}\t{}"),
-        ("sentence\tlabel\n", "{}\t{}"),
-        ("Details\tRating\nsentence\tlabel\n", "{}\t{}"),
-        ("Label,Review\n", '{1},"{0}"'),
-        ("", "{}\t{}"),
-        ("", "{};{}"),
-        ("", "{},{}"),
-        ("", "{1}\t{0}"),
-        ("", "__label__{1} {0}"),
-    ],
+    "content",
+    [json_lines(*RECORDS), json.dumps(RECORDS, indent=2), table(";"), rows("{}\t{}")],
 )
-def test_labelled_records_in_a_txt_file_are_not_prose(tmp_path, above, row):
-    content = above + rows(row)
-    found = documents.read_labelled(saved(tmp_path, "a.txt", content))
-    assert (found.texts, found.labels) == (SENTENCES, CLASSES)
-    assert documents.earlier_reading(found) == documents.Texts([content.strip()], None)
-
-
-@pytest.mark.parametrize(
-    "line",
-    ["{}", "\t{}", "Well, hello {1}", "Yes, {0}", "Anna: {0}", "{} It cost 1,00{}.", "{} So, fine"],
-)
-def test_regular_prose_stays_prose(tmp_path, capsys, line):
-    found = documents.read_labelled(saved(tmp_path, "a.txt", rows(line)))
-    assert found.texts == [rows(line).strip()]
-    assert documents.earlier_reading(found, {0: "a", 1: "b"}) is found
-    assert capsys.readouterr().out == ""
-
-
-def test_a_table_within_prose_leaves_it_prose(tmp_path):
-    markdown = "|name|label|\n|-|-|\n" + rows("|{}|{}|")
-    assert documents.read_labelled(saved(tmp_path, "a.md", markdown)).is_prose
-    table_first = "name\tlabel\n" + 20 * rows("{}\t{}") + 20 * rows("{}")
-    assert documents.read_labelled(saved(tmp_path, "a.txt", table_first)).is_prose
-
-
-def test_a_table_that_cannot_be_made_out_gets_a_note(tmp_path, capsys):
-    assert documents.read_labelled(saved(tmp_path, "a.txt", rows("{0}\t{1}\t{0}"))).is_prose
-    assert "no header" in capsys.readouterr().out
-
-
-def test_tagged_words_give_sentences(tmp_path):
-    sentence = "Anna NNP B-PER\nsaw VBD O\nNew NNP B-LOC\nYork NNP I-LOC\n\n"
-    path = saved(tmp_path, "train.txt", "-DOCSTART- -X- O\n\n" + sentence * 3)
-    assert documents.read(path) == ["Anna saw New York"] * 3
+def test_records_under_another_suffix_are_prose_and_a_note_says_so(tmp_path, capsys, content):
+    path = saved(tmp_path, "a.txt", content)
+    assert documents.read_labelled(path) == ([content.strip()], None, None)
+    assert "is read as prose" in capsys.readouterr().out
+    with pytest.raises(UserError, match="is prose.*need the suffix"):
+        documents.read(path, "text")
 
 
 @pytest.mark.parametrize(
@@ -196,7 +198,6 @@ def test_tagged_words_give_sentences(tmp_path):
 def test_a_record_without_a_label_leaves_the_others_theirs(tmp_path, name, content):
     found = documents.read_labelled(saved(tmp_path, name, content))
     assert int(found.labels[0]) == 1 and found.labels[1] is None
-    assert documents.earlier_reading(found, {0: "no", 1: "yes"}).labels is None
 
 
 def test_named_columns_of_labels(tmp_path):
@@ -214,7 +215,7 @@ SQUAD = {"data": [{"paragraphs": [{"context": text, "qas": [{"question": "q"}]} 
     ("name", "content", "labels"),
     [
         ("a.csv", "question,context\nq,a\nalone,\nq,b\n", None),
-        ("a.txt", "Context\tlabel\tQuestion\na\t1\tq\nb\t0\tq\n", ["1", "0"]),
+        ("a.tsv", "Context\tlabel\tQuestion\na\t1\tq\nb\t0\tq\n", ["1", "0"]),
         ("a.jsonl", json_lines({"question": "q", "context": ["a", "b"], "label": [1, 0]}), [1, 0]),
         ("squad.json", json.dumps(SQUAD), None),
     ],

@@ -3,7 +3,7 @@ import pytest
 
 from admm.recipes.texts import labels
 
-SENTIMENT, UNNAMED, SPAM = "NEGATIVE POSITIVE", "LABEL_0 LABEL_1", "ham spam"
+SENTIMENT = "NEGATIVE POSITIVE"
 EMOTIONS = {0: "joy", 1: "anger", 2: "fear"}
 
 
@@ -16,6 +16,8 @@ def id2label(names):
     [
         (SENTIMENT, [" positive", "Negative"], [1, 0]),
         (SENTIMENT, ["1.0", 0], [1, 0]),
+        (SENTIMENT, ["1.000e+00", "0.000e+00"], [1, 0]),
+        ("false true", [True, "FALSE"], [1, 0]),
         ("2 1", [1, 2], [1, 0]),
         ("tabby,cat lion,cat", ["Lion", "tabby"], [1, 0]),
         ("none some", ["none", "some"], [0, 1]),
@@ -24,55 +26,31 @@ def id2label(names):
 def test_names_and_numbers_of_classes_need_no_note(capsys, names, given, expected):
     assert labels.classes("a", given, id2label(names)).tolist() == expected
     assert capsys.readouterr().out == ""
-    assert labels.earlier_labels(given, id2label(names)) is given
+
+
+def test_a_record_without_a_label_is_counted(capsys):
+    found = labels.classes("a", [1, None, " ", 0], id2label(SENTIMENT))
+    assert found.tolist() == [1, labels.MISSING, labels.MISSING, 0]
+    assert "no label for 2 of its 4" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
-    ("names", "given", "expected"),
+    ("names", "given", "message"),
     [
-        (SENTIMENT, [1, -1], [1, 0]),
-        (SENTIMENT, ["pos", "neg"], [1, 0]),
-        ("POSITIVE NEGATIVE", ["+1", "-1"], [0, 1]),
-        (SPAM, ["TRUE", "FALSE"], [1, 0]),
-        (UNNAMED, ["yes", "no"], [1, 0]),
-        ("entailment not_entailment", ["True", "False"], [0, 1]),
-        ("positive negative neutral", [-1, 0, 1], [1, 2, 0]),
-        ("a b c", [3, 1, 2], [2, 0, 1]),
-        ("a b c", [0, 1, 2, -1], [0, 1, 2, labels.MISSING]),
-        (SENTIMENT, [1, None, "NA", 0], [1, labels.MISSING, labels.MISSING, 0]),
+        (SENTIMENT, [1, -1], "'-1'"),
+        (SENTIMENT, ["pos", "neg"], "'neg'"),
+        (SENTIMENT, [True, False], "'false'"),
+        (SENTIMENT, [0.5, 1], "'0.5'"),
+        (SENTIMENT, ["NA", 1], "'na'"),
+        (SENTIMENT, ["positive", 0], "mixes names and numbers"),
+        ("a b c", [3, 1, 2], "'3'"),
+        ("tabby,cat lion,cat", ["cat"], "'cat'"),
     ],
 )
-def test_other_plain_spellings_are_matched_with_a_note(capsys, names, given, expected):
-    assert labels.classes("a", given, id2label(names)).tolist() == expected
-    assert capsys.readouterr().out.startswith("Note:")
-    assert labels.earlier_labels(given, id2label(names)) is None
-
-
-@pytest.mark.parametrize(
-    ("names", "given"),
-    [
-        (SENTIMENT, [-1, 0, 1]),
-        (SENTIMENT, [-1, 0]),
-        (SENTIMENT, [0, 4]),
-        (SPAM, ["positive", "negative"]),
-        ("a b c", [1, -1]),
-        ("tabby,cat lion,cat", ["cat"]),
-    ],
-)
-def test_labels_whose_meaning_is_not_plain_are_not_used(capsys, names, given):
+def test_any_other_label_is_named_and_none_is_used(capsys, names, given, message):
     assert labels.classes("a", given, id2label(names)) is None
-    assert "no accuracy" in capsys.readouterr().out
-
-
-def test_numbers_of_classes_as_numpy_saves_them():
-    assert labels.classes("a", ["2.000e+00", "0.000e+00"], EMOTIONS).tolist() == [2, 0]
-
-
-def test_hidden_labels_are_no_labels(capsys):
-    for hidden in (None, [-1, -1, None]):
-        assert labels.classes("a", hidden, EMOTIONS) is None
-        assert labels.label_sets("a", hidden, EMOTIONS) is None
-    assert capsys.readouterr().out == ""
+    note = capsys.readouterr().out
+    assert message in note and "no accuracy" in note
 
 
 @pytest.mark.parametrize(
@@ -93,6 +71,10 @@ def test_sets_of_labels(given):
     np.testing.assert_array_equal(found, [[1, 0, 1], [0, 1, 0], [0, 0, 0], [np.nan] * 3])
 
 
-def test_a_set_with_an_unknown_label(capsys):
-    assert labels.label_sets("a", [["joy", "awe"]], EMOTIONS) is None
-    assert "'awe'" in capsys.readouterr().out
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [(["joy", "awe"], "'awe'"), ({"joy": "1", "fear": "0.7"}, "'fear=0.7'"), (-1, "'-1'")],
+)
+def test_a_set_with_an_unknown_label(capsys, given, message):
+    assert labels.label_sets("a", [given], EMOTIONS) is None
+    assert message in capsys.readouterr().out

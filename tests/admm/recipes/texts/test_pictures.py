@@ -38,5 +38,5 @@ def test_a_half_copied_picture_is_left_out_and_many_are_an_error(tmp_path, rng, 
     assert pictures.read(tmp_path).paths == paths[1:]
     assert str(paths[0]) in capsys.readouterr().out
     cut_in_half(paths[1])
-    with pytest.raises(UserError, match="2 of 10 pictures"):
+    with pytest.raises(UserError, match="2 of 10 images"):
         pictures.read(tmp_path)
