@@ -7,6 +7,7 @@ there. Without TensorFlow a set is prepared in our cache, as Parquet, which ever
 import contextlib
 import importlib.util
 import io
+import math
 import os
 import shutil
 import struct
@@ -18,48 +19,19 @@ from unittest import mock
 import google_crc32c
 import numpy as np
 import tensorflow_datasets as tfds
+from tensorflow_datasets.core import file_adapters, hashing, read_only_builder
 
 from admm.jobs import cache, memory
 from admm.jobs.errors import UserError, missing_extra
 from experiments.data import dataset, mnist
-from experiments.data.dataset import Dataset, Size
+from experiments.data.dataset import Dataset, Size, Split
 
-_RAW_MNIST = "admm_mnist"
 _EXAMPLES_AT_ONCE = 1000
+_ADVICE_ON_MEMORY = "Pass a smaller --image_size."
 
 
 class _Damaged(UserError):
     """A prepared copy cannot be read."""
-
-
-class AdmmMnist(tfds.core.GeneratorBasedBuilder):
-    """MNIST as raw bytes. TFDS's own builder needs TensorFlow to encode images."""
-
-    VERSION = tfds.core.Version("1.0.0")
-
-    def _info(self) -> tfds.core.DatasetInfo:
-        features = {
-            "image": tfds.features.Tensor(shape=(28, 28), dtype=np.uint8, encoding="bytes"),
-            "label": tfds.features.ClassLabel(num_classes=10),
-        }
-        return tfds.core.DatasetInfo(
-            builder=self,
-            description="The MNIST handwritten digits, by LeCun, Cortes and Burges.",
-            features=tfds.features.FeaturesDict(features),
-            supervised_keys=("image", "label"),
-            disable_shuffling=True,  # In the original order, the original hashes check the copy.
-        )
-
-    def _split_generators(self, dl_manager: Any) -> dict[str, Any]:
-        arrays = mnist.download()
-        return {
-            "train": self._generate_examples(*arrays[:2]),
-            "test": self._generate_examples(*arrays[2:]),
-        }
-
-    def _generate_examples(self, images: np.ndarray, labels: np.ndarray) -> Iterator[Any]:
-        for index, (image, label) in enumerate(zip(images, labels, strict=True)):
-            yield index, {"image": image, "label": int(label)}
 
 
 def load(name: str, data_dir: str, size: Size | None) -> Dataset:
@@ -75,12 +47,12 @@ def load(name: str, data_dir: str, size: Size | None) -> Dataset:
     # Of the jobs that start together, one prepares the data and the others find it done.
     with cache.workspace() as workspace:
         if name == "mnist":
-            return _cached_copy(name, _RAW_MNIST, workspace, size)
+            return _downloaded_mnist(size)
         builder = _builder(name, root)
         _check_before_download(name, builder, size)
         is_stock_set = type(builder).__module__.startswith("tensorflow_datasets.")
         if not is_stock_set:
-            return _cached_copy(name, name, workspace, size)
+            return _cached_copy(name, workspace, size)
         if not _has_tensorflow():
             raise missing_extra(f"Preparing {name}", "tensorflow")
         _prepare(name, builder)
@@ -111,22 +83,38 @@ def _existing(name: str, root: Path) -> Any:
             raise UserError(f"{root} holds {builder.name}, not {name}.")
         return builder
 
-    tfds_names = [_RAW_MNIST, name] if name == "mnist" else [name]
-    for tfds_name in tfds_names:
-        with _silent_attempt():
-            return tfds.core.read_only_builder.builder_from_files(tfds_name, data_dir=root)
+    with _silent_attempt():
+        return read_only_builder.builder_from_files(name, data_dir=root)
     return None
 
 
-def _cached_copy(name: str, tfds_name: str, workspace: Path, size: Size | None) -> Dataset:
+def _downloaded_mnist(size: Size | None) -> Dataset:
+    """Stands in for TFDS's builder of MNIST, which needs TensorFlow."""
+    entry = cache.path("data", mnist.HASHES)
+    data = dataset.read_cached(entry)
+    if data is None:
+        data = dataset.from_arrays("mnist", dict(zip(mnist.NAMES, mnist.download(), strict=True)))
+        dataset.write_cached(entry, data)
+    if size is None:
+        return data
+
+    def resized(split: Split) -> Split:
+        memory.require(3 * len(split.images) * math.prod(size), "mnist", _ADVICE_ON_MEMORY)
+        images = [dataset.resized(image, size) for image in split.images]
+        return Split(np.array(images), split.labels)
+
+    return data._replace(train=resized(data.train), test=resized(data.test))
+
+
+def _cached_copy(name: str, workspace: Path, size: Size | None) -> Dataset:
     """Reads the copy in our cache. One that is absent or damaged is prepared anew."""
 
     def prepare_and_read() -> Dataset:
-        builder = _builder(tfds_name, workspace / "tfds", file_format="parquet")
+        builder = _builder(name, workspace / "tfds", file_format="parquet")
         _prepare(name, builder)
         return _read(name, builder, size)
 
-    set_name = tfds_name.split("/")[0].split(":")[0]  # Of NAME/CONFIG:VERSION.
+    set_name = name.split("/")[0].split(":")[0]  # Of NAME/CONFIG:VERSION.
     copy = workspace / "tfds" / set_name
     if copy.exists():
         with contextlib.suppress(UserError):
@@ -158,7 +146,7 @@ def _check_before_download(name: str, builder: Any, size: Size | None) -> None:
 
 
 def _prepare(name: str, builder: Any) -> None:
-    adapter = tfds.core.file_adapters.ParquetFileAdapter
+    adapter = file_adapters.ParquetFileAdapter
     write_examples = adapter.write_examples
 
     # Given an iterator and not a list, TFDS 4.9.10 leaves most examples out of a Parquet file.
@@ -168,8 +156,6 @@ def _prepare(name: str, builder: Any) -> None:
     try:
         with mock.patch.object(adapter, "write_examples", write_all_examples):
             builder.download_and_prepare()
-    except UserError:
-        raise
     except Exception as error:
         raise UserError(f"TFDS could not prepare {name}: {_first_line(error)}") from error
 
@@ -206,7 +192,7 @@ def _read(name: str, builder: Any, size: Size | None) -> Dataset:
     for split in _splits(name, builder):
         images, labels = _decode(name, builder, split, size)
         if is_original_mnist:
-            images, labels = _in_original_order(builder, split, images, labels)
+            images, labels = _in_original_order(split, images, labels)
         if arrays and labels.max() < 0:  # Some test splits keep their labels secret.
             continue
         arrays[f"{name} {split} {image_key}"] = images
@@ -260,7 +246,7 @@ def _decode(
             images.append(dataset.resized(image, size) if size else image)
             labels.append(example[label_key])
             if len(images) == 1:
-                memory.require(3 * count * images[0].nbytes, name, "Pass a smaller --image_size.")
+                memory.require(3 * count * images[0].nbytes, name, _ADVICE_ON_MEMORY)
             elif images[-1].shape != images[0].shape:
                 raise UserError(f"The images of {name} differ in size; pass --image_size.")
         if len(images) != count:
@@ -310,14 +296,11 @@ def _read_checked(file: IO[bytes], size: int) -> bytes:
 
 
 def _in_original_order(
-    builder: Any, split: str, images: np.ndarray, labels: np.ndarray
+    split: str, images: np.ndarray, labels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Undoes TFDS's shuffle of MNIST, which sorts by a hash of each example's index."""
-    order = np.arange(len(labels))
-    if not builder.info.disable_shuffling:
-        hasher = tfds.core.hashing.Hasher(salt=split)
-        original_indices = sorted(range(len(labels)), key=hasher.hash_key)
-        order = np.argsort(original_indices)
+    original_indices = sorted(range(len(labels)), key=hashing.Hasher(salt=split).hash_key)
+    order = np.argsort(original_indices)
     return images[order].reshape(images.shape[:3]), labels[order]
 
 

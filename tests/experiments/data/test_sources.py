@@ -1,5 +1,6 @@
 import gzip
 import struct
+import sys
 import zipfile
 
 import numpy as np
@@ -215,7 +216,13 @@ class TinyBlobs(tfds.core.GeneratorBasedBuilder):
             yield i, {"picture": x, "kind": int(y)}
 
 
-def test_any_tfds_image_set(tmp_path, own_cache):
+def test_any_tfds_image_set_without_array_record(tmp_path, own_cache, monkeypatch):
+    for module in ("array_record", "array_record.python"):
+        monkeypatch.setitem(sys.modules, module, None)
+    assert dataset.fingerprint(sources.load("tiny_blobs", str(tmp_path))) == EXPECTED
+    # A damaged copy in our cache is prepared anew.
+    for path in [*own_cache.glob("*.zip"), *own_cache.rglob("*train.parquet*")]:
+        path.write_bytes(path.read_bytes()[:100])
     assert dataset.fingerprint(sources.load("tiny_blobs", str(tmp_path))) == EXPECTED
 
 
