@@ -22,6 +22,7 @@ from admm.common import meshes, paths
 from admm.common.paths import Named, Tree
 from admm.distillation.targets import for_each_shape
 from admm.graph import roles
+from admm.interop.torch import modules
 
 _MAY_BE_A_MASK, _IS_A_MASK = 1e8, 1e30
 _GAP = 1e4  # A mask is at least so many times as large as the usual values beside it.
@@ -220,6 +221,7 @@ class Student:
                 grad=gradient,
                 value_fn=lambda w: loss_at(w).value,
             )
+            updates = modules.hold_buffers(updates, weights)
             weights = masked(optax.apply_updates(weights, updates))
             return (weights, state), BatchLoss(value, invalid_targets)
 

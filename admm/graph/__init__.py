@@ -7,4 +7,5 @@ channels   numbers the channels on those dimensions, and finds the entries of ea
 
 `removable` tells which channels can go whole, and `affine` what follows a layer's result. The other
 files hold what those steps compute with: axes, labels, symbolic sizes, views and moves.
+`exporting` has what the writers of ONNX and C share.
 """

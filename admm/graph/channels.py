@@ -221,7 +221,7 @@ class LabelGraph:
         edges = scipy.sparse.coo_array((np.ones(ends.shape[1], bool), ends), (self.count,) * 2)
         total, channel_of = scipy.sparse.csgraph.connected_components(edges, directed=False)
         assert channel_of[FIXED] == FIXED
-        channel_of = np.append(channel_of, FIXED)  # For _UNLABELLED, which indexes the last.
+        channel_of = np.append(channel_of.astype(int), FIXED)  # _UNLABELLED indexes the last.
         return Ties(
             reading=reading,
             dimensions=self.dimensions,

@@ -119,8 +119,9 @@ def any_width(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _abstract(leaf: Any) -> Any:
     # An array's explicit sharding is part of its type, and the model may rely on it.
-    known = isinstance(leaf, jax.Array | jax.ShapeDtypeStruct)
-    return leaf if known else jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+    if isinstance(leaf, jax.Array | jax.ShapeDtypeStruct):
+        return leaf
+    return jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype))
 
 
 def _value_like(program: Program, atom: Any) -> int:

@@ -23,7 +23,7 @@ from admm.graph.flatten import flatten, forget_shardings
 from admm.graph.layers import Layers
 from admm.pretrained.pieces import Pieces, Runner
 
-_ONE_IN = 5  # Of the examples is held out.
+_ONE_IN = 5  # One example in so many is held out.
 _MOST_SHAPES = 5
 
 _Measurement = dict[str, np.ndarray]

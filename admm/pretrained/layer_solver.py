@@ -1,7 +1,8 @@
 """ADMM for one layer, onto any set that has a projection.
 
 The layer's damped error is (W − W*)ᵀ A (W − W*) plus a constant, where A = H + damping · diag H,
-and W* are the best weights with no limit. That is quadratic, so the W-step is a linear solve:
+and W* are the target weights, or `aim`: the best with no limit. That is quadratic, so the W-step
+is a linear solve:
 
   W-step   W = W* + ρ (A + ρI)⁻¹ (Z − U − W*)
   Z-step   Z = project(W + U)

@@ -34,10 +34,10 @@ from admm.graph.axes import Shape
 
 product = functools.partial(jnp.matmul, precision="highest")
 
-DAMPING = 0.1  # The first that is tried.
-
 _Rung = TypeVar("_Rung")
 _Result = TypeVar("_Result")
+
+DAMPING = 0.1  # The first that is tried.
 _OVERFITTING = 2  # The error on held-out rows, over that on fitted rows.
 _NOISE = 1.04  # In the error of a few held-out rows.
 

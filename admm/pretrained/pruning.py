@@ -106,7 +106,6 @@ def prune_with(
     report: Reporter | None = print_report,
     weighted: bool = True,
     held_out: Iterable[Any] | None = None,
-    done: Mapping[str, Any] | None = None,
     memo: Memo | None = None,
 ) -> Tree:
     """As `prune_pretrained`, with any method, and with some ways to save time.
@@ -121,8 +120,6 @@ def prune_with(
         that has one reader.
       held_out: batches that only measure the error. Without them, a fifth of `batches` does, and
         each layer is then solved once more, on all rows.
-      done: by path, the leaves whose single weights an earlier call has pruned. `params` are still
-        the dense ones.
       memo: a dict, at first empty, in which a budget of whole channels keeps what it measures of
         the dense model, as NumPy arrays by name. A call with the same `apply`, `params` and
         `batches`, and a budget of another size, reads it and skips that work.
@@ -162,7 +159,6 @@ def prune_with(
             changed |= _prune_weights(
                 narrow,
                 weight_quotas,
-                done or {},
                 solver=solver,
                 dense_targets=dense_targets,
                 weighted=weighted,
@@ -224,7 +220,6 @@ def _equal_shares(shared: Quota) -> list[Quota]:
 def _prune_weights(
     calibration: Calibration,
     quotas: list[Quota],
-    done: Mapping[str, Any],
     *,
     solver: SparseSolver,
     dense_targets: bool,
@@ -233,25 +228,23 @@ def _prune_weights(
     use_all_rows: bool,
     report: Reporter | None,
 ) -> Named:
-    """Returns the leaves that have changed. Those that are `done` come from an earlier call."""
-    to_do = {quota.layer: quota for quota in quotas if quota.layer.path not in done}
-    uses = tasks.find_uses(calibration, to_do)
+    """Returns the leaves that have changed."""
+    quota_of = {quota.layer: quota for quota in quotas}
+    uses = tasks.find_uses(calibration, quota_of)
     if weighted:
-        measured = sensitivity.measure(calibration, {layer.path for layer in to_do})
+        measured = sensitivity.measure(calibration, {layer.path for layer in quota_of})
         all_tasks = tasks.weighted(calibration, uses, measured)
     else:
         all_tasks = tasks.unweighted(calibration, uses)
 
     walk = Walk(calibration, dense_targets)
-    for path, leaf in done.items():
-        walk.writable(path)[...] = leaf
-    finished = len(quotas) - len(to_do)
+    finished = 0
     unseen_inputs = {}
     for task in all_tasks:
         problem = without_removed_channels(walk.pose(task))
         shapes = [layer.shape(calibration.leaves) for layer in task.layers]
         outputs = outputs_of_each(problem, shapes)
-        task_quotas = [to_do[layer] for layer in task.layers]
+        task_quotas = [quota_of[layer] for layer in task.layers]
         solve = solver_for(problem, task_quotas, shapes, solver, dense_targets)
         solution, errors = solve_damped(problem, solve, outputs, damping, use_all_rows)
         solved = as_layers(np.asarray(solution.weights), shapes)
