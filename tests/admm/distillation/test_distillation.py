@@ -66,6 +66,7 @@ def test_outputs_of_any_size_in_a_pytree_all_count(scale):
     np.testing.assert_allclose(found["b"], dense["b"], atol=0.01 * scale)
 
 
+@pytest.mark.slow
 def test_a_shrunk_transformer_learns_from_mappings_of_several_lengths():
     apply, params = transformer("grouped", depth=1)
     fresh, lines = tokens(100, seed=99), []
@@ -83,6 +84,7 @@ def test_a_shrunk_transformer_learns_from_mappings_of_several_lengths():
     np.testing.assert_array_equal(found["words"], params["words"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NETWORKS)
 def test_other_frameworks_keep_their_tree(name):
     apply, params, x = NETWORKS[name]()
@@ -186,6 +188,7 @@ def test_the_teacher_sees_each_batch_of_a_list_once_and_may_reuse_its_buffer():
     np.testing.assert_allclose(found["w"], DENSE["w"], atol=0.1)
 
 
+@pytest.mark.slow
 def test_with_prune_as_its_optimizer_it_is_the_papers_method_without_labels():
     dense, fresh = draw(5, a=(6, 24), b=(24, 3)), rows(500, 6, 99)
 

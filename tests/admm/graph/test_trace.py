@@ -13,6 +13,7 @@ import admm
 from admm.common import paths
 from admm.graph.flatten import flatten
 from tests.frameworks import KEY, NETWORKS, of_linen, randomized
+from tests.marks import slow_but
 
 
 def sizes(layers):
@@ -25,7 +26,7 @@ def roles(layers):
     return {path.removeprefix("params/"): leaf.role for path, leaf in layers.reading.leaves.items()}
 
 
-@pytest.mark.parametrize("name", NETWORKS)
+@pytest.mark.parametrize("name", slow_but(["linen", "haiku"], NETWORKS))
 def test_every_framework_gives_the_same_layers(name):
     apply, params, x = NETWORKS[name]()
     layers = admm.trace(apply, params, x)
@@ -75,7 +76,9 @@ LINEAR = {
 
 
 @pytest.mark.filterwarnings("ignore:The channels of")
-@pytest.mark.parametrize("name", LINEAR)
+@pytest.mark.parametrize(
+    "name", slow_but(["transposed", "vmap", "heads in", "cond", "convolution"], LINEAR)
+)
 def test_structure_follows_the_true_axes(rng, name):
     shape, apply = LINEAR[name]
     w, x = rng.normal(size=shape).astype("f"), np.eye(8, dtype="f")
@@ -241,6 +244,7 @@ def test_mistakes_are_errors():
         ("up/kernel", (3, 3, 8, 8), True),
     ],
 )
+@pytest.mark.slow
 def test_a_doubtful_guess_points_to_trace(recwarn, path, shape, doubtful):
     admm.project({path: np.ones(shape, "f")}, 0.5)
     assert not recwarn

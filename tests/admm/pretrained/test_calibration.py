@@ -43,6 +43,7 @@ def test_padding_that_the_model_masks_does_not_count(rng):
     np.testing.assert_allclose(found[1], found[0], rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["stacked", "separate", "concatenated"])
 def test_experts_see_only_their_own_tokens_wherever_the_gate_is(rng, form):
     """Each expert's tokens fill a subspace, in which half of the weights can do all the work."""
@@ -64,6 +65,7 @@ def test_experts_see_only_their_own_tokens_wherever_the_gate_is(rng, form):
     assert error(apply, sparse, params, *inputs) < 0.01
 
 
+@pytest.mark.slow
 def test_a_layer_that_no_gradient_reaches_is_said_and_still_solved(rng):
     x, w = correlated(rng, 99, 8), rng.normal(size=(8, 4)).astype("f")
     with pytest.warns(UserWarning, match="No gradient reaches"):
@@ -76,6 +78,7 @@ def test_a_layer_that_no_gradient_reaches_is_said_and_still_solved(rng):
     np.testing.assert_allclose(prune(looping, w, [x]), sparse, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batches", [1, 2, 8])
 def test_with_few_examples_the_error_is_true_and_no_worse_than_magnitudes(rng, batches):
     x, params = (
@@ -93,6 +96,7 @@ def test_with_few_examples_the_error_is_true_and_no_worse_than_magnitudes(rng, b
     assert true < 1.02 * error(apply, admm.project(params, 0.5), params, x[40:])
 
 
+@pytest.mark.slow
 def test_whole_images_are_held_out(rng):
     """An image's patches are all but equal, so any of them would betray the others."""
     images = rng.normal(size=(208, 64, 1, 1)) + rng.normal(0, 0.01, (208, 64, 6, 6))
@@ -113,6 +117,7 @@ def test_inputs_that_were_never_seen_are_said_and_enough_data_is_silent(rng):
         prune(lambda w, x: x @ w["fc"], w, [x * (np.arange(8) > 1)])
 
 
+@pytest.mark.slow
 def test_a_table_that_is_also_the_head_is_solved_for_both_uses(rng):
     table, ids = correlated(rng, 64, 16) / 4, np.arange(640) % 64
     squeeze = np.float32(rng.normal(size=(16, 2)) @ rng.normal(size=(2, 16)) / 20)
@@ -143,7 +148,17 @@ def refilled(batches, convert):
         yield tuple(map(convert, buffers))
 
 
-@pytest.mark.parametrize("form", ["refilled", "jax", "torch", "lists", "keywords", "encoding"])
+@pytest.mark.parametrize(
+    "form",
+    [
+        "refilled",
+        "jax",
+        pytest.param("torch", marks=pytest.mark.slow),
+        "lists",
+        "keywords",
+        "encoding",
+    ],
+)
 def test_batches_as_loaders_give_them(two_inputs, form):
     apply, w, batches = two_inputs
     given = {
@@ -164,6 +179,7 @@ def test_one_mapping_or_list_may_be_the_only_argument(two_inputs):
     assert_trees_close(prune(lambda w, batch: apply(w, *batch), w, [[x, y]]), expected)
 
 
+@pytest.mark.slow
 def test_labels_text_and_many_lengths_get_a_message(two_inputs):
     apply, w, [(x, y), *_] = two_inputs
     for batch in ((x, y, np.arange(10)), [x, y, np.arange(10)], {"x": x, "y": y, "label": x}):

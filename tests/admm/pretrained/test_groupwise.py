@@ -16,6 +16,7 @@ from experiments.models.resnet import ResNet20
 from tests.admm.budgets.test_channels import Wired
 from tests.admm.budgets.test_structured import macs
 from tests.frameworks import of_linen
+from tests.marks import slow_but
 from tests.transformers_in_jax import tokens, transformer
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are too few examples")
@@ -63,7 +64,7 @@ def least_error(regressions, gone):
     return total
 
 
-@pytest.mark.parametrize("count", [7, 60])
+@pytest.mark.parametrize("count", slow_but([7], [7, 60]))
 def test_each_cost_is_the_rise_in_the_error_of_least_squares(count):
     channels = np.arange(count)
     layers = [
@@ -130,6 +131,7 @@ def test_structured_takes_from_the_branch_that_the_outputs_hardly_feel():
     assert [sparse[name].any(0).sum() for name in "ac"] == [14, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["fused", "grouped", "scanned"])
 def test_transformers_meet_the_budget_and_beat_magnitude(form):
     apply, params = transformer(form)
@@ -156,6 +158,7 @@ def test_heads_channels_and_single_weights_together():
     np.testing.assert_equal(params, before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wiring", ["resnet", "depthwise", "grouped", "concatenated"])
 def test_convolutions_meet_the_budget_and_beat_magnitude(wiring):
     images = np.random.default_rng(0).normal(size=(240, 8, 8, 3)).astype("f")
@@ -200,6 +203,7 @@ def test_outputs_and_excluded_readers_lose_their_channels_as_in_project():
     np.testing.assert_array_equal(sparse["b"], params["b"])
 
 
+@pytest.mark.slow
 def test_a_model_that_pruning_leaves_with_nan_is_refused():
     params, x = draw(5, a=(4, 8), b=(8, 3)), rows(100, 4)
 
@@ -230,6 +234,7 @@ def test_the_costs_of_a_damped_layer_hold_in_float32():
         assert costs[:removed].sum() == pytest.approx(rise, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_memo_gives_the_same_weights_without_measuring_again(monkeypatch, tmp_path):
     def apply(p, x):
         x = x + jax.nn.relu(x @ p["a"]) @ p["b"]

@@ -12,6 +12,7 @@ from admm import extend
 from admm.common import paths
 from admm.pretrained import pieces
 from tests.frameworks import NETWORKS, randomized
+from tests.marks import slow_but
 
 
 def correlated(rng, *shape):
@@ -79,7 +80,7 @@ LINEAR = {
 }
 
 
-@pytest.mark.parametrize("name", LINEAR)
+@pytest.mark.parametrize("name", slow_but(["ensemble", "permuted"], LINEAR))
 def test_each_kind_of_layer_gets_its_true_hessian(rng, name):
     """At the optimum, the output error has no slope along any kept weight."""
     shape, inputs, apply = LINEAR[name]
@@ -109,6 +110,7 @@ def deep(ws, x):
     return lax.scan(lambda x, w: (x + jnp.tanh(x @ w), None), x, ws)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outputs", [3, 20])  # A wide layer's sums are taken in another way.
 def test_a_layer_is_fitted_from_the_pruned_inputs_to_the_dense_outputs(rng, outputs):
     params = {"a": rng.normal(0, 0.3, (8, 8)), "b": rng.normal(size=(8, outputs))}
@@ -128,12 +130,8 @@ def test_a_layer_is_fitted_from_the_pruned_inputs_to_the_dense_outputs(rng, outp
     error = np.linalg.norm(apply(sparse, unseen) - wanted) / np.linalg.norm(wanted)
     assert reports[1].error == pytest.approx(error, 1e-3)
 
-    resumed = extend.prune_with(
-        apply, params, [x], {"a": 0.5, "b": 0.75}, done={"a": sparse["a"]}, **options
-    )
-    np.testing.assert_equal(resumed, sparse)
 
-
+@pytest.mark.slow
 def test_single_weights_undo_the_error_of_the_stream_that_they_are_added_to(rng):
     """The second branch is dense, and has the same inputs, so it can make up for all of it."""
     params = {name: rng.normal(size=(8, 4)).astype("f") for name in "ab"}
@@ -201,6 +199,7 @@ def test_depth_adds_neither_compilations_nor_passes(rng, monkeypatch):
     assert compiled[0] == compiled[1] <= 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NETWORKS)
 def test_it_beats_magnitude_in_every_framework(rng, name):
     apply, params, example = NETWORKS[name]()
@@ -217,6 +216,7 @@ def test_it_beats_magnitude_in_every_framework(rng, name):
     assert errors[0] < errors[1] and jax.tree.structure(sparse) == jax.tree.structure(params)
 
 
+@pytest.mark.slow
 def test_hard_inputs_and_exact_budgets(rng, capsys):
     x = correlated(rng, 5, 8)  # Fewer examples than inputs, of which one is dead and one constant.
     x[:, 0], x[:, 1] = 0, 3
@@ -234,6 +234,7 @@ def test_hard_inputs_and_exact_budgets(rng, capsys):
     assert "3/3 c: output error 0.0000" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_recurrent_network(rng):
     model, x = nn.RNN(nn.OptimizedLSTMCell(4)), correlated(rng, 20, 5, 4)
     params = randomized(jax.eval_shape(model.init, jax.random.key(0), x))

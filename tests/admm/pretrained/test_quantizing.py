@@ -35,6 +35,7 @@ def test_admm_beats_gptq_which_beats_rounding_and_all_keep_zeros(rng):
     assert errors[0] < 0.95 * errors[1] and errors[1] < 0.95 * errors[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["permuted", "grouped"])
 def test_the_reported_error_is_that_of_rounded_weights_and_inputs_on_unseen_rows(rng, name):
     shape, inputs, apply = LINEAR[name]
@@ -144,6 +145,7 @@ def assert_on_grid(quantized):
         np.testing.assert_array_equal(stored, layer.weights().astype(stored.dtype))
 
 
+@pytest.mark.slow
 def test_a_shrunk_module_of_pytorch_goes_back_with_its_weights_on_the_grid(rng):
     torch = pytest.importorskip("torch")
     torch.manual_seed(0)
@@ -168,6 +170,7 @@ def scanned(p, ids):
     return x @ table.T
 
 
+@pytest.mark.slow
 def test_a_scanned_stack_and_a_tied_table_in_bfloat16(rng, tmp_path):
     shapes = {"table": (50, 8), "stack": (2, 8, 8)}
     params = {name: jnp.bfloat16(rng.normal(0, 0.4, shape)) for name, shape in shapes.items()}
@@ -194,6 +197,7 @@ def two_paths(p, x):
     return x[:, :64] @ p["spiky"] + x[:, 64:] @ p["plain"]
 
 
+@pytest.mark.slow
 def test_outliers_stay_in_floats_where_that_pays_and_a_file_keeps_them(rng, tmp_path):
     shapes = {"spiky": (64, 8), "plain": (64, 8), "unused": (8, 8)}
     params = {name: rng.normal(size=shape).astype("f") for name, shape in shapes.items()}
@@ -214,6 +218,7 @@ def test_outliers_stay_in_floats_where_that_pays_and_a_file_keeps_them(rng, tmp_
     np.testing.assert_equal(admm.load(tmp_path / "net.npz"), quantized)
 
 
+@pytest.mark.slow
 def test_a_range_from_few_rows_gets_a_margin():
     scales = []
     for count in (9, 900):

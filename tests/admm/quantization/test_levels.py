@@ -8,6 +8,7 @@ import pytest
 import admm
 from admm.quantization import levels
 from tests.admm.test_wrapper_in_use import START, loss, train
+from tests.marks import slow_but
 
 
 @pytest.mark.parametrize("bits", [2, 4, 8])
@@ -20,7 +21,7 @@ def test_the_projection_takes_the_nearest_level(rng, bits):
     assert levels.find_step(np.asarray(nearest)) == step and levels.find_step(w) is None
 
 
-@pytest.mark.parametrize("bits", [2, 4])
+@pytest.mark.parametrize("bits", slow_but([4], [2, 4]))
 def test_quantizing_keeps_the_zeros_and_beats_rounding(bits):
     (sparse, _), _ = train(admm.prune(optax.adam(1e-2), 80, total_steps=1000), 1000)
     (quantized, _), _ = train(admm.quantize(optax.adamw(1e-2), bits, 600), 600, sparse)

@@ -17,6 +17,7 @@ from tests.admm.budgets.test_channels import Wired
 from tests.admm.budgets.test_structured import macs
 from tests.admm.deploy.test_export import RandomLinen, random_equinox, thinned
 from tests.frameworks import IMAGES, NETWORKS, of_linen
+from tests.marks import slow_but
 from tests.transformers_in_jax import FORMS, HIDDEN, LONGEST, tokens, transformer
 
 
@@ -53,7 +54,7 @@ def shrunk(apply, sparse, *inputs):
     return small_apply, small, tables[0]
 
 
-@pytest.mark.parametrize("name", NETWORKS)
+@pytest.mark.parametrize("name", slow_but(["nnx"], NETWORKS))
 def test_every_framework(name):
     apply, params, x = NETWORKS[name]()
     sparse = admm.project(params, admm.Structured(0.4, 2), admm.trace(apply, params, x))
@@ -62,7 +63,7 @@ def test_every_framework(name):
     assert_close(small_apply(small, x[:2]), apply(sparse, x[:2]))
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 5, 7])
+@pytest.mark.parametrize("seed", slow_but([5], [0, 1, 2, 3, 5, 7]))
 def test_random_architectures_with_empty_rows_and_columns(seed):
     """With these seeds, some of the empty rows and columns are in channels that can go."""
     rng, rank = np.random.default_rng(seed), 1 + seed % 2
@@ -75,7 +76,9 @@ def test_random_architectures_with_empty_rows_and_columns(seed):
     assert size(small) < size(sparse)
 
 
-@pytest.mark.parametrize("wiring", ["residual", "depthwise", "grouped", "concatenated", "gated"])
+@pytest.mark.parametrize(
+    "wiring", slow_but(["grouped"], ["residual", "depthwise", "grouped", "concatenated", "gated"])
+)
 def test_convolutions(wiring):
     apply, params, x = of_linen(Wired(wiring), IMAGES)
     sparse = admm.project(params, admm.Structured(0.55, 1), admm.trace(apply, params, x))
@@ -83,7 +86,7 @@ def test_convolutions(wiring):
     assert macs(small_apply, small, x) <= 0.55 * macs(apply, params, x)
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", slow_but(["joined_batch"], FORMS))
 def test_attention_at_other_sizes_and_under_transformations(form):
     apply, params = transformer(form)
     keep = {"*/out": admm.Heads(2), "*/up": admm.Channels(0.25)}
@@ -185,6 +188,7 @@ def test_derivatives_of_ones_own_are_kept():
     assert shrunk(apply, params, x)[1]["params"]["layers_0"]["bias"].shape == (4,)
 
 
+@pytest.mark.slow
 def test_it_holds_no_dense_weights_and_refuses_them():
     apply, params = transformer("separate")
     sparse = admm.project(params, admm.Structured(0.5), admm.trace(apply, params, *tokens()))
@@ -214,6 +218,7 @@ def test_another_path_through_the_model_is_refused():
         small_apply(small, np.ones((3, 4), "f"))
 
 
+@pytest.mark.slow
 def test_another_process_runs_it_without_the_models_code(tmp_path):
     apply, params = transformer("joined_batch", depth=1)
     sparse = admm.project(params, admm.Structured(0.5), admm.trace(apply, params, *tokens()))
