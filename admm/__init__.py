@@ -17,8 +17,7 @@ from admm.projection import masks, project
 from admm.quantization.grids import Int
 from admm.quantization.levels import quantize
 from admm.quantization.quantized import Quantized
-from admm.reports.status import Status, status
-from admm.reports.summary import Summary, summary
+from admm.reports import Status, Summary, status, summary
 from admm.state import tree_map_params
 from admm.storage import load, save
 from admm.structure.equalization import equalize

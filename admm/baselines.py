@@ -19,9 +19,9 @@ import numpy as np
 import optax
 
 from admm import projection, schedule
-from admm.budgets import patterns
+from admm.budgets import naming
 from admm.budgets.kinds import NM, Keep, Onto, has_sets, is_shared
-from admm.budgets.patterns import Patterns
+from admm.budgets.naming import Patterns
 from admm.budgets.plan import Plan, Quota, resolve
 from admm.budgets.support import stacked_counts
 from admm.common.in_place import when
@@ -189,7 +189,7 @@ def _cutting(
     score: Score | None,
 ) -> optax.GradientTransformationExtraArgs:
     """Returns the wrapper that makes these cuts. Its state is that of `prune`, with no dual."""
-    exclude = patterns.as_tuple(exclude)
+    exclude = naming.as_tuple(exclude)
     # A wrapper can change the weights only through an update, so no cut comes before the first.
     cut_steps = np.array([max(start_step + cut.step, 1) for cut in cuts])
     # As a cubic cut does, a scheduled one goes ahead to the budget of the next cut's moment.

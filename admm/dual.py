@@ -10,7 +10,7 @@ from jax import Array
 
 from admm import projection
 from admm.budgets.kinds import Keep
-from admm.budgets.patterns import Patterns, PerLayer, per_leaf
+from admm.budgets.naming import Patterns, PerLayer, per_leaf
 from admm.budgets.plan import Plan, resolve
 from admm.common import tensors
 from admm.common.paths import Named, Tree

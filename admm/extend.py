@@ -6,7 +6,7 @@ between releases. docs/architecture.md shows how to add a solver with them.
 
 from admm.baselines import Cut, cubic_cuts, geometric_cuts, loosen
 from admm.budgets.kinds import Keep, is_shared
-from admm.budgets.patterns import excluded
+from admm.budgets.naming import excluded
 from admm.budgets.plan import Plan, Quota, resolve
 from admm.budgets.top_k import top_k, top_k_along
 from admm.common.files import ARCHIVE_ERRORS, atomic_write, read_array
@@ -43,7 +43,7 @@ from admm.quantization.grids import (
 from admm.quantization.grids import project as project_onto_grid
 from admm.quantization.grids import weights_of as weights_on_grid
 from admm.quantization.levels import rounded
-from admm.reports.summary import Row
+from admm.reports import Row
 from admm.schedule import Steps, final_keep, is_scheduled, keep_at, steer_rho, steered_leaves
 from admm.structure.shrinking import kept_if_nonzero, narrowed
 from admm.transitions import RHO, RHO_FINAL, Method

@@ -21,9 +21,9 @@ import optax
 from jax import Array
 
 from admm import masking, penalty, projection, schedule
-from admm.budgets import patterns
+from admm.budgets import naming
 from admm.budgets.kinds import Keep, has_sets
-from admm.budgets.patterns import Patterns, PerLayer
+from admm.budgets.naming import Patterns, PerLayer
 from admm.budgets.plan import Plan
 from admm.common import paths, tensors
 from admm.common.in_place import when
@@ -134,7 +134,7 @@ def prune(
         iterations=iterations,
         start_step=start_step,
     )
-    exclude = patterns.as_tuple(exclude)
+    exclude = naming.as_tuple(exclude)
     method = Method(keep, steps, layers, exclude, score, rho, rho_final, epsilon, total_steps)
     pruner = Pruner(
         plan=method.plan,

@@ -13,6 +13,7 @@ from admm.common import paths, tensors
 from admm.common.paths import Named, Tree
 from admm.dual import Dual
 from admm.interop.optax import watches_a_plateau, without_stored_value
+from admm.interop.torch.modules import hold_buffers
 
 
 def proximal_penalty(dual: Dual) -> optax.GradientTransformation:
@@ -83,6 +84,7 @@ def w_step(
         updates = objective.gradients(updates, params)
         extra_args = _with_penalty(extra_args, objective, params, state)
         updates, state = inner.update(updates, state, params, **extra_args)
+        updates = hold_buffers(updates, params)
         updates, _ = masking.hold_zeros(masks).update(updates, optax.EmptyState(), params)
         if "value_fn" in extra_args:
             # The value that a line search stores includes a penalty, which the user's loss lacks.

@@ -16,7 +16,7 @@ from jax import Array
 
 from admm.budgets.groups import Layer
 from admm.budgets.kinds import Blocks, Keep, Onto, is_shared
-from admm.budgets.patterns import Patterns
+from admm.budgets.naming import Patterns
 from admm.budgets.plan import Plan, resolve
 from admm.budgets.support import support
 from admm.common import paths, tensors

@@ -21,7 +21,7 @@ from jax import Array
 
 from admm import projection
 from admm.budgets.kinds import Keep
-from admm.budgets.patterns import PerLayer
+from admm.budgets.naming import PerLayer
 from admm.budgets.plan import Plan, resolve
 from admm.budgets.support import counts_of, stacked_counts
 from admm.common.paths import Named, Tree

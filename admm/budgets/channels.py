@@ -1,10 +1,13 @@
-"""Turns each layer's budget of channels into budgets for the channels that layers share.
+"""Turns each layer's budget of channels or heads into pools, which layers may share.
 
 Say that `a` has 4 outputs, which are added to the first 4 of `b`'s 8. Then there are two pools of
 4 channels: those that both write, and those of `b` alone. If `a` keeps 2 and `b` keeps 5, the first
 pool keeps 2 and the second 3. Channels compete only within their pool.
 
 The parts of an even split are different pools too, so that each keeps the same share.
+
+An attention layer is a pool, with heads for channels. Under grouped queries, one channel is a key
+head with all of its query heads. Budgets count query heads.
 """
 
 import warnings
@@ -14,12 +17,14 @@ from typing import NamedTuple
 import numpy as np
 
 from admm.budgets.groups import Layer
-from admm.budgets.pools import Pool
+from admm.budgets.kinds import Heads, count_of, is_whole_number
+from admm.budgets.pools import Pool, what_holds
 from admm.common import paths
 from admm.graph import roles
 from admm.graph.channels import group_by_places
 from admm.graph.dimensions import OUTPUT
 from admm.graph.layers import Layers
+from admm.graph.removable import Removable
 
 
 class _Group(NamedTuple):
@@ -29,7 +34,9 @@ class _Group(NamedTuple):
     writers: dict[str, int]  # The layers that write each, with the number of outputs that do.
 
 
-def pool(layers: Layers, counts: Mapping[Layer, int], excluded: Collection[str]) -> list[Pool]:
+def pools_of_channels(
+    layers: Layers, counts: Mapping[Layer, int], excluded: Collection[str]
+) -> list[Pool]:
     """Pools the channels of the layers in `counts`, which says how many each keeps."""
     _refuse_normalised(layers, counts)
     written = {layer.name: _written(layers, layer) for layer in counts}
@@ -156,3 +163,95 @@ def _warn(
                 "weights stay, though some of its channels will no longer be read.",
                 stacklevel=2,
             )
+
+
+def attending(layers: Layers, removable: Removable, candidates: list[Layer]) -> list[str]:
+    """Returns the names of the matrices that belong to attention, so that "*" can be the key."""
+    names = [layer.name for layer in candidates if len(_heads_of(layers, removable, layer))]
+    if names:
+        return names
+    held = what_holds(removable, [layers.traced_path(layer.path) for layer in candidates])
+    raise ValueError(
+        f"No head can be removed from {paths.listed([layer.name for layer in candidates])}. Heads "
+        "needs a matrix of an attention layer with several heads, none of whose leaves is "
+        f"excluded.{held}"
+    )
+
+
+def count_heads(layers: Layers, removable: Removable, layer: Layer) -> tuple[int, int]:
+    """Returns a layer's query heads, and how many of them go together."""
+    sizes = removable.heads[_heads_of(layers, removable, layer)]
+    return int(sizes.sum()), int(sizes.max())
+
+
+def heads_kept(budget: Heads, total: int, step: int, layer: Layer) -> int:
+    """Counts the query heads to keep. A fraction is rounded to whole groups; a count is not."""
+    wanted = count_of(budget.keep, total, layer.name, "heads")
+    if not is_whole_number(budget.keep) and budget.keep:
+        return max(round(budget.keep * total / step), 1) * step
+    if wanted % step or not wanted:
+        cause = ", because they share their keys" if step > 1 else ""
+        raise ValueError(
+            f"The {total} heads of {paths.layer_of(layer.name)} go in groups of {step}{cause}, so "
+            f"it cannot keep {wanted}. The lowest budget is Heads({step})."
+        )
+    return wanted
+
+
+def pools_of_heads(layers: Layers, removable: Removable, counts: Mapping[Layer, int]) -> list[Pool]:
+    """Makes one pool for each attention layer, however many of its matrices `counts` names."""
+    pools: dict[tuple[int, ...], Pool] = {}
+    named_by: dict[tuple[int, ...], Layer] = {}
+    for layer, query_heads in counts.items():
+        channels = tuple(_heads_of(layers, removable, layer).tolist())
+        _, heads_per_channel = count_heads(layers, removable, layer)
+        wanted = Pool(channels, query_heads // heads_per_channel)
+        first = named_by.setdefault(channels, layer)
+        if pools.setdefault(channels, wanted) != wanted:
+            raise ValueError(
+                f"{paths.layer_of(first.name)} and {paths.layer_of(layer.name)} have the same "
+                "heads, so they cannot keep different numbers of them."
+            )
+    if sum(map(len, pools)) > len(set().union(*pools)):
+        raise ValueError(
+            "Some of these matrices hold the heads of several attention layers. Give Heads the "
+            "key of a matrix that belongs to just one."
+        )
+    return list(pools.values())
+
+
+def warn_of_uneven_heads(layers: Layers, counts: Mapping[Layer, int]) -> None:
+    """Warns of the budgets of channels that would take single columns out of heads."""
+    names = []
+    for layer, kept_outputs in counts.items():
+        assert layer.axes
+        if kept_outputs < layer.axes.size("output") and _writes_heads(layers, layer):
+            names.append(layer.name)
+    if names:
+        warnings.warn(
+            f"Channels leaves the heads of {paths.listed(names)} with unequal sizes, which cannot "
+            "be made smaller or faster. Use admm.Heads or admm.Structured for attention.",
+            stacklevel=2,
+        )
+
+
+def _writes_heads(layers: Layers, layer: Layer) -> bool:
+    path, removable = layers.traced_path(layer.path), layers.removable
+    by_axis = _channels_by_axis(layers, removable, layer)
+    output_axes = layers.reading.leaves[path].axes_with("output")
+    return any(removable.heads[by_axis[axis]].any() for axis in output_axes)
+
+
+def _heads_of(layers: Layers, removable: Removable, layer: Layer) -> np.ndarray:
+    """Returns the channels of a layer that are heads."""
+    by_axis = _channels_by_axis(layers, removable, layer)
+    channels = np.unique(np.concatenate([np.zeros(0, int), *by_axis]))
+    return channels[removable.heads[channels] > 0]
+
+
+def _channels_by_axis(layers: Layers, removable: Removable, layer: Layer) -> list[np.ndarray]:
+    path = layers.traced_path(layer.path)
+    if path not in layers.reading.leaves:
+        return []
+    slices = removable.slices(path)
+    return slices[layer.slice % len(slices)]

@@ -12,7 +12,7 @@ Each division is a reshape. For a kernel of 8 inputs and 6 outputs:
 import math
 from typing import Any, NamedTuple
 
-from admm.budgets import guessing
+from admm.budgets import naming
 from admm.budgets.kinds import NM, Blocks, Budget, Channels, count_of, is_whole_number, needs_axes
 from admm.common import paths
 from admm.common.paths import Named
@@ -61,7 +61,7 @@ def divide(layer: Layer, shape: Shape, budget: Budget) -> tuple[Grouping, int]:
     if len(shape) < 2:
         raise ValueError(f"{budget} needs two axes, but {layer.name} has shape {shape}.")
     if not layer.axes:
-        shape = guessing.kernel_shape(layer.name, shape)
+        shape = naming.kernel_shape(layer.name, shape)
     if isinstance(budget, NM):
         return _runs(layer, shape, budget, axis=-2)
     if isinstance(budget, Channels):

@@ -4,34 +4,24 @@
 quota that both share. A plan needs only shapes, so it is made anew wherever it is used.
 """
 
+import functools
 import math
-from collections.abc import Mapping
+import warnings
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from jax import Array
 
-from admm.budgets import (
-    channels,
-    families,
-    groups,
-    guessing,
-    heads,
-    kinds,
-    patterns,
-    pools,
-    refusals,
-    structured,
-)
-from admm.budgets.families import Sharing
+from admm.budgets import channels, groups, kinds, mac_limits, naming, pools
 from admm.budgets.groups import Grouping, Layer
 from admm.budgets.kinds import NM, Budget, Channels, Heads, Keep, MACs, Onto, Shared, Structured
-from admm.budgets.model import Model
-from admm.budgets.patterns import Patterns, PerLayer
-from admm.budgets.pools import Pool, Pools
+from admm.budgets.naming import Patterns, PerLayer
+from admm.budgets.pools import Pool, Pools, Sharing
 from admm.common import paths
 from admm.common.paths import Named, Tree
 from admm.graph import roles
-from admm.graph.layers import Layers
+from admm.graph.layers import Layers, slice_names
+from admm.graph.removable import Removable, find_removable
 from admm.interop import flax
 
 
@@ -89,7 +79,98 @@ class Plan(NamedTuple):
 
     def per_leaf(self, name: str, setting: PerLayer) -> Named:
         """Gives each leaf its value of a setting such as ρ. Companions need no pattern."""
-        return patterns.per_leaf(name, setting, self.leaves, optional=self.companions)
+        return naming.per_leaf(name, setting, self.leaves, optional=self.companions)
+
+
+class _Model:
+    """A tree of weights, with its trace if there is one.
+
+    Attributes:
+      leaves: by path.
+      trace: what the user gave as `layers=`.
+      traced: what the trace says of each leaf. It is empty without one.
+      layers: every leaf by name, with stacks taken apart.
+      matrices: the names that a pattern can match.
+      excluded: the names that `exclude` matches.
+      needs_axes: whether every pruned layer must have traced axes, whatever its budget.
+    """
+
+    def __init__(
+        self, params: Tree, trace: Layers | None, exclude: Patterns, needs_axes: bool
+    ) -> None:
+        self.leaves = paths.named(params)
+        self.trace = trace
+        self.traced = trace.of(self.leaves) if trace else {}
+        self.layers: dict[str, Layer] = {}
+        for path in self.leaves:
+            axes = self.traced[path].axes if path in self.traced else None
+            names = slice_names(path, axes)
+            for number, name in enumerate(names):
+                self.layers[name] = Layer(name, path, axes if len(names) > 1 else None, number)
+        prunable = set(matrix_paths(self.leaves, trace))
+        self.matrices = [name for name, layer in self.layers.items() if layer.path in prunable]
+        self.excluded = naming.excluded(exclude, list(self.layers), self.matrices)
+        self.needs_axes = needs_axes
+
+    @functools.cached_property
+    def excluded_leaves(self) -> frozenset[str]:
+        """The paths of the leaves of which every layer is excluded."""
+        allowed = {layer.path for name, layer in self.layers.items() if name not in self.excluded}
+        return frozenset(self.leaves) - allowed
+
+    @functools.cached_property
+    def removable(self) -> Removable:
+        """The channels and heads that can go whole, and touch no excluded layer."""
+        assert self.trace
+        if not self.excluded:
+            return self.trace.removable
+        excluded = [layer for name, layer in self.layers.items() if name in self.excluded]
+        slices = [(self.trace.traced_path(layer.path), layer.slice) for layer in excluded]
+        return find_removable(self.trace.reading, self.trace.dimensions, slices)
+
+    @property
+    def unread(self) -> list[str]:
+        """The paths of the leaves that may be matrices, but whose use the trace cannot read."""
+        found = []
+        for path, leaf in self.traced.items():
+            if leaf.role == "unread" and len(leaf.shape) > 1:
+                found.append(path)
+        return found
+
+    def trace_for(self, budget: Heads | MACs | Structured) -> Layers:
+        """Returns the trace, without which this budget is refused."""
+        if not self.trace:
+            name = "A budget in MACs" if isinstance(budget, MACs) else type(budget).__name__
+            raise ValueError(f"{name} needs layers=admm.trace(apply, params, example).")
+        return self.trace
+
+    def candidates(self, budget: Budget | Shared) -> list[str]:
+        """Returns the names that a pattern can match for this budget.
+
+        If the budget needs axes, they include the unread leaves. It then refuses those by name,
+        and does not pass them over in silence.
+        """
+        if self.needs_axes or kinds.needs_axes(budget):
+            return self.matrices + self.unread
+        return self.matrices
+
+    def layer(self, name: str, budget: Budget | Shared) -> Layer:
+        """Returns the layer, with its axes if they are needed and there is a trace."""
+        layer = self.layers[name]
+        axis_is_given = isinstance(budget, NM) and budget.axis is not None
+        if axis_is_given and layer.axes:
+            raise ValueError(f"{layer.path} is a stack with known axes; leave out `axis`.")
+        needed = self.needs_axes or (kinds.needs_axes(budget) and not axis_is_given)
+        if needed and layer.path in self.traced:
+            return layer._replace(axes=self.traced[layer.path].required_axes(name))
+        return layer
+
+
+def matrix_paths(leaves: Named, layers: Layers | None) -> list[str]:
+    """Returns the paths of the weight matrices and kernels: the leaves that are prunable."""
+    if layers:
+        return [path for path, leaf in layers.of(leaves).items() if leaf.role == "matrix"]
+    return [path for path, leaf in leaves.items() if naming.is_matrix(path, leaf)]
 
 
 def resolve(
@@ -103,7 +184,7 @@ def resolve(
 
     With `needs_axes`, every pruned layer gets its traced axes, or is refused for lack of them.
     """
-    model = Model(params, layers, exclude, needs_axes)
+    model = _Model(params, layers, exclude, needs_axes)
     if isinstance(keep, Structured):
         return _structured_plan(model, keep)
     sets: dict[Layer, Onto] = {}
@@ -113,7 +194,7 @@ def resolve(
         quotas, sets = _layer_budgets(model, keep)
     if layers:
         found = _pools(model, layers, quotas)
-        refusals.warn_of_normalised(_normalised_layers(layers, quotas))
+        _warn_of_normalised(_normalised_layers(layers, quotas))
     else:
         found = Pools()
         _warn_of_guesses(model, keep, quotas)
@@ -142,7 +223,7 @@ def _normalised_layers(layers: Layers, quotas: list[Quota]) -> list[str]:
     return names
 
 
-def _warn_of_guesses(model: Model, keep: Keep, quotas: list[Quota]) -> None:
+def _warn_of_guesses(model: _Model, keep: Keep, quotas: list[Quota]) -> None:
     keys = set(map(str, kinds.by_pattern(keep)))
     guessed = []  # A layer that the user named by its full path is no guess.
     for quota in quotas:
@@ -150,39 +231,41 @@ def _warn_of_guesses(model: Model, keep: Keep, quotas: list[Quota]) -> None:
             name = grouping.layer.name
             if keys.isdisjoint((name, name.removeprefix(flax.PARAMS))):
                 guessed.append(name)
-    guessing.warn_of_unknown_names(guessed)
+    naming.warn_of_unknown_names(guessed)
     if not kinds.is_shared(keep):
-        guessing.warn_of_doubts({quota.layer.name: quota.budget for quota in quotas}, model.leaves)
+        naming.warn_of_doubts({quota.layer.name: quota.budget for quota in quotas}, model.leaves)
 
 
-def _structured_plan(model: Model, budget: Structured) -> Plan:
+def _structured_plan(model: _Model, budget: Structured) -> Plan:
     layers = model.trace_for(budget)
     if not kinds.is_whole_number(budget.multiple_of) or budget.multiple_of < 1:
         raise ValueError(
             f"multiple_of must be a positive whole number, not {budget.multiple_of!r}."
         )
     uncounted = [path for path in model.unread if model.traced[path].uncounted]
-    refusals.warn_of_uncounted([path for path in uncounted if path not in model.excluded], "MACs")
+    _warn_of_uncounted([path for path in uncounted if path not in model.excluded], "MACs")
 
     # The MACs of one weight of each layer, by its path in the trace.
     costs = {}
     for path, leaf in model.traced.items():
         if leaf.uses:
             costs[layers.traced_path(path)] = math.ceil(leaf.uses)
-    placed = families.find_pools(model.removable, costs)
+    placed = pools.find_pools(model.removable, costs)
     shrinking = {place.path for pool in placed for place in pool.places}
     shrinking_costs = {path: cost for path, cost in costs.items() if path in shrinking}
-    sharing = families.find_sharing(model.removable, placed, shrinking_costs, budget.multiple_of)
+    sharing = pools.find_sharing(model.removable, placed, shrinking_costs, budget.multiple_of)
     whole_pools = [Pool(pool.channels, kept=len(pool.channels)) for pool in placed]
     found = pools.collect(layers, {model.removable.ties: whole_pools}, model.traced, excluded=())
 
     quota = _structured_quota(model, budget, shrinking, found)
-    structured.check_reachable(sharing, quota.fixed, quota.kept, quota.total, model.removable)
+    mac_limits.check_reachable(sharing, quota.fixed, quota.kept, quota.total, model.removable)
     leaves = {path: leaf for path, leaf in model.leaves.items() if path in found.members}
     return Plan(leaves, [quota], found, sharing, model.excluded_leaves)
 
 
-def _structured_quota(model: Model, budget: Structured, shrinking: set[str], found: Pools) -> Quota:
+def _structured_quota(
+    model: _Model, budget: Structured, shrinking: set[str], found: Pools
+) -> Quota:
     """Counts the MACs of all layers. `shrinking` has the traced paths of those that can shrink."""
     layers = model.trace_for(budget)
     groupings, costs = [], []
@@ -205,7 +288,7 @@ def _structured_quota(model: Model, budget: Structured, shrinking: set[str], fou
     return quota._replace(kept=kinds.count_of(budget.keep, quota.total, "the model", "MACs"))
 
 
-def _pools(model: Model, layers: Layers, quotas: list[Quota]) -> Pools:
+def _pools(model: _Model, layers: Layers, quotas: list[Quota]) -> Pools:
     """Pools the channels and the heads that have budgets of their own."""
     channel_counts, head_counts = {}, {}
     for quota in quotas:
@@ -215,14 +298,18 @@ def _pools(model: Model, layers: Layers, quotas: list[Quota]) -> Pools:
             head_counts[quota.layer] = quota.kept
     pools_by_ties = {}
     if channel_counts:
-        pools_by_ties[layers.ties] = channels.pool(layers, channel_counts, model.excluded_leaves)
-        heads.warn_of_channels(layers, channel_counts)
+        pools_by_ties[layers.ties] = channels.pools_of_channels(
+            layers, channel_counts, model.excluded_leaves
+        )
+        channels.warn_of_uneven_heads(layers, channel_counts)
     if head_counts:
-        pools_by_ties[model.removable.ties] = heads.pool(layers, model.removable, head_counts)
+        pools_by_ties[model.removable.ties] = channels.pools_of_heads(
+            layers, model.removable, head_counts
+        )
     return pools.collect(layers, pools_by_ties, model.traced, model.excluded_leaves)
 
 
-def _shared_quota(model: Model, keep: Shared) -> Quota:
+def _shared_quota(model: _Model, keep: Shared) -> Quota:
     names = [name for name in model.candidates(keep) if name not in model.excluded]
     layers = [model.layer(name, keep) for name in names]
     if not layers:
@@ -238,19 +325,19 @@ def _shared_quota(model: Model, keep: Shared) -> Quota:
     kept = kinds.count_of(amount, quota.total, "all prunable leaves", things)
     if kept < quota.total:
         unread = [path for path in model.unread if path not in model.excluded]
-        refusals.warn_of_uncounted(unread, things)
+        _warn_of_uncounted(unread, things)
     return quota._replace(kept=kept)
 
 
-def _layer_budgets(model: Model, keep: Keep) -> tuple[list[Quota], dict[Layer, Onto]]:
+def _layer_budgets(model: _Model, keep: Keep) -> tuple[list[Quota], dict[Layer, Onto]]:
     """Returns a quota or a set for each layer that a pattern matches, in the order of the tree."""
     found: dict[str, Quota | Onto] = {}
     first_pattern: dict[str, str] = {}
     for pattern, budget in kinds.by_pattern(keep).items():
-        names = patterns.select(str(pattern), model.layers, model.candidates(budget))
+        names = naming.select(str(pattern), model.layers, model.candidates(budget))
         if isinstance(budget, Heads):
             candidates = [model.layers[name] for name in names]
-            names = heads.attending(model.trace_for(budget), model.removable, candidates)
+            names = channels.attending(model.trace_for(budget), model.removable, candidates)
         for name in names:
             if name in model.excluded:
                 continue
@@ -278,7 +365,7 @@ def _agree(first: Quota | Onto, second: Quota | Onto) -> bool:
     return first == second
 
 
-def _layer_quota(model: Model, layer: Layer, budget: Budget) -> Quota | Onto:
+def _layer_quota(model: _Model, layer: Layer, budget: Budget) -> Quota | Onto:
     if isinstance(budget, MACs | Structured):
         raise ValueError(f"{budget} is shared by all layers; give it alone, not for a pattern.")
     if not paths.is_floating(model.leaves[layer.path]):
@@ -288,9 +375,31 @@ def _layer_quota(model: Model, layer: Layer, budget: Budget) -> Quota | Onto:
             raise ValueError("Onto is for training, as with admm.prune, and for admm.project.")
         return budget
     if isinstance(budget, Heads):
-        count, step = heads.count(model.trace_for(budget), model.removable, layer)
-        kept = heads.kept(budget, count, step, layer)
+        count, step = channels.count_heads(model.trace_for(budget), model.removable, layer)
+        kept = channels.heads_kept(budget, count, step, layer)
         return Quota((Grouping(layer, (count,)),), kept, budget, whole_channels=True, step=step)
     grouping, kept = groups.divide(layer, layer.shape(model.leaves), budget)
     whole_channels = layer.path in model.traced and isinstance(budget, Channels)
     return Quota((grouping,), kept, budget, whole_channels)
+
+
+def _warn_of_normalised(names: Collection[str]) -> None:
+    if names:
+        warnings.warn(
+            f"The model divides {paths.listed(names)} by the norms of its rows, so a row that "
+            "loses all of its weights gives NaN. Check the pruned model's outputs, or use "
+            "`exclude`, NM or Structured.",
+            stacklevel=2,
+        )
+
+
+def _warn_of_uncounted(names: Collection[str], things: str) -> None:
+    """Warns that a budget in these `things` is not true of the whole model."""
+    if names:
+        warnings.warn(
+            f"The budget does not count the {things} of {paths.listed(names)}, because the trace "
+            "cannot read how the model uses them. They stay dense, so the whole model keeps more "
+            "than the budget says. Printing admm.trace(...) shows why, and `exclude` ends this "
+            "warning.",
+            stacklevel=2,
+        )

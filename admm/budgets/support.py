@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admm.budgets import knapsack, structured, top_k
+from admm.budgets import mac_limits, top_k
 from admm.budgets import pools as pooling
-from admm.budgets.families import Sharing
 from admm.budgets.groups import Grouping, Layer
 from admm.budgets.plan import Plan
+from admm.budgets.pools import Sharing
 from admm.common import meshes
 from admm.common.paths import Named
 from admm.graph.axes import Shape
@@ -50,7 +50,7 @@ def counts_of(plan: Plan) -> Any:
     if plan.counts is not None:
         return plan.counts
     if plan.weighs_costs or plan.sharing:
-        return knapsack.as_digits(plan.quotas[0].kept - plan.quotas[0].fixed)
+        return mac_limits.as_digits(plan.quotas[0].kept - plan.quotas[0].fixed)
     kept = [quota.kept for quota in plan.quotas if not quota.whole_channels]
     return np.array([*kept, *plan.pools.kept], int)
 
@@ -78,7 +78,7 @@ def _select(static: _Static, leaves: Named, counts: Array, members: Named) -> Na
     if static.costs:
         [groupings] = static.rivals
         weights = [grouping.layer.weights(leaves) for grouping in groupings]
-        layer_counts = knapsack.affordable(weights, static.costs, counts)
+        layer_counts = mac_limits.affordable(weights, static.costs, counts)
         return _best_groups([[grouping] for grouping in groupings], leaves, layer_counts)
     if not static.pool_sizes:
         return _best_groups(static.rivals, leaves, counts)
@@ -92,7 +92,7 @@ def _best_channels(static: _Static, leaves: Named, counts: Array, members: Named
     """Ranks each channel by the squared norm of all that would go with it."""
     scores = pooling.squared_norms(static.pool_sizes, static.member_shapes, members, leaves)
     if static.sharing:
-        counts = structured.share_out(static.sharing, scores, counts)
+        counts = mac_limits.share_out(static.sharing, scores, counts)
     by_name = {str(number): pool for number, pool in enumerate(scores)}
     best = top_k.top_k(by_name, [[name] for name in by_name], counts)
     alive = jnp.concatenate([best[name] for name in by_name])

@@ -37,5 +37,7 @@ def _as_array(leaf: Any) -> Any:
     if not is_tensor(leaf):
         return leaf
     if leaf.is_meta:
-        return jax.ShapeDtypeStruct(tuple(leaf.shape), dtype_of(leaf))
+        return jax.ShapeDtypeStruct(
+            tuple(leaf.shape), jax.dtypes.canonicalize_dtype(dtype_of(leaf))
+        )
     return to_numpy(leaf)

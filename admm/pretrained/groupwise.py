@@ -23,7 +23,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from admm.budgets import knapsack, structured
+from admm.budgets import mac_limits
 from admm.budgets import pools as pooling
 from admm.budgets.groups import Layer
 from admm.budgets.plan import Plan
@@ -98,7 +98,7 @@ def prune_channels(
     elif plan.sharing:
         # Unweighted errors of different layers cannot be compared, so the pools of one reader all
         # keep the same share. The others, which hurt many layers at once, shrink only after them.
-        kept = _share_out(plan, structured.even_scores(plan.sharing, chosen_at_refit))
+        kept = _share_out(plan, mac_limits.even_scores(plan.sharing, chosen_at_refit))
     else:
         kept = list(plan.pools.kept)
     excess = np.subtract(plan.pools.sizes, kept)  # The count that each pool loses.
@@ -382,8 +382,8 @@ def _share_out(plan: Plan, costs: dict[int, np.ndarray]) -> list[int]:
     largest = max(pool_costs.max() for pool_costs in costs.values()) or 1
     scores = [jnp.asarray(costs[pool] / largest, "float32") for pool in sorted(costs)]
     [quota] = plan.quotas
-    limit = knapsack.as_digits(quota.kept - quota.fixed)  # It may not fit in 32 bits.
-    return structured.share_out(plan.sharing, scores, limit).tolist()
+    limit = mac_limits.as_digits(quota.kept - quota.fixed)  # It may not fit in 32 bits.
+    return mac_limits.share_out(plan.sharing, scores, limit).tolist()
 
 
 def _weighted_errors(

@@ -14,7 +14,7 @@ from jax import Array
 from admm.budgets import kinds
 from admm.budgets.groups import Layer
 from admm.budgets.kinds import NM, Keep, MACs
-from admm.budgets.patterns import Patterns
+from admm.budgets.naming import Patterns
 from admm.budgets.plan import Quota, resolve
 from admm.common import meshes, paths, tensors
 from admm.common.paths import Named, Tree

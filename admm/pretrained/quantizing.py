@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admm.budgets import patterns
+from admm.budgets import naming
 from admm.budgets.groups import Layer
-from admm.budgets.patterns import Patterns
+from admm.budgets.naming import Patterns
 from admm.common import meshes, paths, tensors
 from admm.common.paths import Tree
 from admm.graph.axes import Axes
@@ -168,11 +168,11 @@ def choose_grids(
         elif leaf.role == "unread" and len(leaf.shape) > 1:
             unread.append(path)
     names = [*layers, *tables, *unread]
-    excluded = patterns.excluded(exclude, [*names, *reading.leaves], names)
+    excluded = naming.excluded(exclude, [*names, *reading.leaves], names)
 
     chosen: dict[str, Grid] = {}
     for pattern, grid in by_pattern.items():
-        for name in patterns.select(pattern, names, names):
+        for name in naming.select(pattern, names, names):
             if name in excluded:
                 continue
             is_named_in_full = name.endswith(pattern)

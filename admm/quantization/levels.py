@@ -16,7 +16,7 @@ import optax
 from jax import Array
 
 from admm import masking, penalty
-from admm.budgets.patterns import Patterns, per_leaf
+from admm.budgets.naming import Patterns, per_leaf
 from admm.budgets.plan import resolve
 from admm.budgets.top_k import top_k
 from admm.common import paths, tensors

@@ -5,10 +5,10 @@ import optax
 import pytest
 
 import admm
-from admm.budgets import knapsack
+from admm import extend
+from admm.budgets import mac_limits
 from admm.common import paths
 from admm.jobs.settings import read_keep
-from experiments.flags import budgets
 
 MODEL = nn.Sequential(
     [
@@ -53,13 +53,13 @@ def test_weights_are_taken_by_square_over_cost(limit, ties):
 def test_large_sums_are_exact(rng, limit):
     prices = [2**30 + 1, 50_000_017, 1]
     layers = [rng.normal(0, price**0.5, 100).astype(np.float32) for price in prices]
-    counts = knapsack.affordable(layers, prices, knapsack.as_digits(limit))
+    counts = mac_limits.affordable(layers, prices, mac_limits.as_digits(limit))
     assert counts.tolist() == by_sorting(layers, prices, limit).reshape(3, -1).sum(1).tolist()
 
 
 def test_the_limit_holds_to_the_last_operation():
     layers, prices = [np.full(5, 1e9, np.float32), np.ones(9, np.float32)], [2**32 + 1, 1]
-    assert knapsack.affordable(layers, prices, knapsack.as_digits(5 * 2**32 + 12)).tolist() == [
+    assert mac_limits.affordable(layers, prices, mac_limits.as_digits(5 * 2**32 + 12)).tolist() == [
         5,
         7,
     ]
@@ -89,10 +89,11 @@ def test_excluded_layers_stay_dense_and_are_not_counted():
 
 
 def test_the_flag_and_its_looser_forms():
-    keep, scope = read_keep("macs:500"), budgets.Scope(LAYERS)
+    keep = read_keep("macs:500")
+    plan = extend.resolve(PARAMS, keep, LAYERS)
     assert (keep, read_keep("macs:5%")) == (admm.MACs(500), admm.MACs(0.05))
     for factor, expected in ((2, 1000), (9, TOTAL)):
-        looser = budgets.loosen(keep, PARAMS, scope, lambda _, kept, f=factor: f * kept)
+        looser = extend.loosen(keep, plan, lambda _, kept, f=factor: f * kept)
         assert looser == admm.MACs(expected)
 
 

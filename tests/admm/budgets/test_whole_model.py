@@ -9,7 +9,7 @@ import pytest
 
 import admm
 from admm import extend
-from admm.budgets import knapsack, structured
+from admm.budgets import mac_limits
 
 X = np.random.default_rng(0).normal(size=(3, 8)).astype("f")
 
@@ -179,5 +179,5 @@ def test_a_layer_of_billions_of_weights_is_counted_exactly(spare_macs, expected)
     params = {name: jax.ShapeDtypeStruct(shape, "f") for name, shape in shapes.items()}
     layers = admm.trace(lambda p, x: x @ p["a"] @ p["b"], params, X)
     sharing = extend.resolve(params, admm.Structured(0.5, 1024), layers).sharing
-    limit = knapsack.as_digits(11_264 * 256_008 + spare_macs)
-    assert structured.share_out(sharing, [jnp.ones(12_288)], limit).tolist() == [expected]
+    limit = mac_limits.as_digits(11_264 * 256_008 + spare_macs)
+    assert mac_limits.share_out(sharing, [jnp.ones(12_288)], limit).tolist() == [expected]

@@ -1,24 +1,91 @@
-"""Shares out a budget in MACs among families of whole channels and heads.
+"""Shares out a budget in MACs, among single weights or among whole channels and heads.
 
-Each pool is sorted by score and cut into runs of `multiple_of` channels. All runs are then taken in
-order of score per MAC, until the next does not fit. A family's pools take their runs together.
+Both are knapsack problems, solved greedily: items are taken in order of score per MAC until the
+next does not fit.
 
-A layer's cost is its inputs times its outputs, and both may shrink. So the order uses what a
-channel costs in the dense model, and whether a choice fits is counted exactly.
+`affordable` takes single weights in order of w² / cost. Nothing is sorted. Bisection finds the
+lowest threshold on |w| / √cost that fits.
+
+`share_out` sorts each pool by score and cuts it into runs of `multiple_of` channels. A family's
+pools take their runs together. A layer's cost is its inputs times its outputs, and both may shrink.
+So the order uses what a channel costs in the dense model, and whether a choice fits is counted
+exactly.
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from admm.budgets import knapsack, refusals
-from admm.budgets.families import Sharing
+from admm.budgets.pools import Sharing, what_holds
 from admm.common import paths
 from admm.graph.removable import Removable
+
+_WRAP = 2**32
+
+
+def as_digits(total: int) -> np.ndarray:
+    """Splits a number of any size into two 32-bit digits, so that it can be traced."""
+    return np.array(divmod(total, _WRAP), np.uint32)
+
+
+def affordable(layers: Sequence[Array], costs: Sequence[int], limit: Array) -> Array:
+    """Counts the weights that each layer keeps within `limit`, which comes from `as_digits`.
+
+    The first weight that does not fit ends the list. Among equals the earlier layer wins.
+    """
+
+    def reaching(threshold: Array) -> Array:
+        """Counts each layer's weights whose worth has at least this bit pattern."""
+        counts = []
+        for w, cost in zip(layers, costs, strict=True):
+            worth = abs(w.astype("float32")) / np.float32(np.sqrt(cost))
+            # The bit patterns of magnitudes are in their order, with NaN last.
+            counts.append(jnp.sum(lax.bitcast_convert_type(worth, "uint32") >= threshold))
+        return jnp.stack(counts)
+
+    # The worth of the first weight that does not fit. All above it stay, and some that equal it.
+    threshold = largest(lambda threshold: ~fits(reaching(threshold), costs, limit))
+    above = reaching(threshold + 1)
+    tied = reaching(threshold) - above
+    tied_earlier = jnp.cumsum(tied) - tied
+
+    def with_ties(number: Array) -> Array:
+        """Counts each layer's weights if the first `number` of the tied ones stay."""
+        return above + jnp.clip(number.astype(tied.dtype) - tied_earlier, 0, tied)
+
+    return with_ties(largest(lambda number: fits(with_ties(number), costs, limit)))
+
+
+def fits(
+    counts: Array, costs: Sequence[int], limit: Array, rough_counts: Array | None = None
+) -> Array:
+    """Tells whether Σ counts × costs ≤ limit, though both may pass 2³².
+
+    Floats give the rough size of the excess. Where that is small, it is also the excess modulo 2³²,
+    which wrapping integers give exactly. If the counts themselves have wrapped, `rough_counts` has
+    them as floats.
+    """
+    if rough_counts is None:
+        rough_counts = counts
+    high, low = limit
+    rough = jnp.sum(rough_counts * np.array(costs, np.float32)) - (high * np.float32(_WRAP) + low)
+    wrapped_costs = np.array([cost % _WRAP for cost in costs], np.uint32)
+    exact = jnp.sum(counts.astype("uint32") * wrapped_costs, dtype="uint32") - low
+    return jnp.where(abs(rough) < _WRAP / 4, exact.astype("int32") <= 0, rough < 0)
+
+
+def largest(holds: Callable[[Array], Array]) -> Array:
+    """Returns the largest number below 2³¹ up to which `holds` is true, or 0."""
+
+    def next_bit(found: Array, bit: Array) -> tuple[Array, None]:  # From the highest bit down.
+        return jnp.where(holds(found | bit), found | bit, found), None
+
+    bits = jnp.asarray(2 ** np.arange(31, dtype=np.uint32)[::-1])
+    return lax.scan(next_bit, jnp.uint32(0), bits)[0]
 
 
 def check_reachable(
@@ -30,7 +97,7 @@ def check_reachable(
     if steps and kept >= lowest:
         return
     layer_paths = [path for path, leaf in removable.ties.reading.leaves.items() if leaf.uses]
-    held = refusals.what_holds(removable, layer_paths)
+    held = what_holds(removable, layer_paths)
     stacks = [path for path in layer_paths if len(removable.slices(path)) > 1]
     if stacks:
         held += f"\n- the stacked layers of {paths.listed(stacks)} keep the width of their widest"
@@ -64,7 +131,7 @@ def even_scores(sharing: Sharing, pools: Collection[int]) -> dict[int, np.ndarra
 def share_out(sharing: Sharing, scores: Sequence[Array], limit: Any) -> Array:
     """Counts the channels that each pool keeps within `limit` MACs.
 
-    MACs can pass what JAX's 32-bit integers hold, so `limit` is a pair from `knapsack.as_digits`.
+    MACs can pass what JAX's 32-bit integers hold, so `limit` is a pair from `as_digits`.
 
     A pool with the scores [9, 1, 5, 3, 7] and a step of 2 has the runs (9, 7), (5, 3) and (1). The
     first always stays. At 10 MACs a channel, the other two are worth 0.4 and 0.1.
@@ -91,17 +158,17 @@ def share_out(sharing: Sharing, scores: Sequence[Array], limit: Any) -> Array:
         taken = jnp.where(rank < runs.astype("int32"), np.array(run_lengths, "int32"), 0)
         return first_runs.at[np.array(run_families, "int32")].add(taken)
 
-    def fits(runs: Array) -> Array:
+    def runs_fit(runs: Array) -> Array:
         kept = counts(runs)
         if largest_layer < 2**31:
-            return knapsack.fits(jnp.array(sharing.weights(list(kept))), sharing.costs, limit)
+            return fits(jnp.array(sharing.weights(list(kept))), sharing.costs, limit)
         # Even one layer's weights are too many, so they are counted both modulo 2³² and roughly.
         wrapped = jnp.array(sharing.weights(list(kept.astype("uint32")), one=jnp.uint32(1)))
         rough = jnp.array(sharing.weights(list(kept), one=jnp.float32(1)))
-        return knapsack.fits(wrapped, sharing.costs, limit, rough)
+        return fits(wrapped, sharing.costs, limit, rough)
 
     family_of_pool = np.zeros(len(scores), int)
     for number, family in enumerate(sharing.families):
         family_of_pool[list(family.pools)] = number
-    most_runs = knapsack.largest(fits)  # By bisection.
+    most_runs = largest(runs_fit)  # By bisection.
     return counts(most_runs)[family_of_pool]

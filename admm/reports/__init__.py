@@ -1,1 +1,0 @@
-"""What a user reads: the table of weights, and the progress of a run."""
