@@ -21,6 +21,7 @@ from tests.helpers import ROOT
 # These pages need a model, a file or a process of their own, so other tests run them.
 TESTED_ELSEWHERE = {"llama.md", "models.md", "nnx.md"}
 SLOW_PAGES = {
+    "architecture.md",
     "deployment.md",
     "distillation.md",
     "hub.md",
@@ -29,7 +30,16 @@ SLOW_PAGES = {
     "quantization.md",
     "shrinking.md",
 }
-SLOW_NAMES = {"from_torch", "to_torch"}
+SLOW_NAMES = {
+    "distill",
+    "from_torch",
+    "prune_pretrained",
+    "quantize",
+    "quantize_pretrained",
+    "Quantized",
+    "Report",
+    "to_torch",
+}
 
 
 def examples(page):
@@ -119,7 +129,7 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", [*PAGES, ROOT / "docs/results/README.md"], ids=lambda p: p.stem)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "docs/results/README.md"], ids=lambda p: p.name)
 def test_links_and_their_anchors_resolve(page):
     broken = []
     for link in re.findall(r"\]\((?!http)([^) ]+)\)", prose(page)):

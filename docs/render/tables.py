@@ -252,7 +252,7 @@ def language() -> Rows:
 
 def headlines() -> Rows:
     """Sets one figure of each main claim beside its strongest rival's."""
-    lines = []
+    lines: list[tuple[str, object, str]] = []  # The task, our figure and the rival's.
     for title, command in {
         "LeNet-5, the paper's 40×": "lenet5",
         "LeNet-5, 500×": "lenet5 --preset=record",

@@ -51,6 +51,7 @@ def test_the_importance_matrix_has_seen_our_very_tokens(model, tmp_path, rng):
     np.testing.assert_allclose(found["blk.0.attn_q.weight.in_sum2"].ravel(), (x**2).sum(0), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_run_is_scored_beside_llama_cpps_files(model, tmp_path, rng, monkeypatch):
     write_run(tmp_path / "ours", model, rng.integers(256, size=(4, 64)))
     (tmp_path / "text").write_text(tiny.TEXT, "utf-8")
