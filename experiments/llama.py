@@ -20,7 +20,9 @@ from experiments.flags import parsing
 from experiments.host import process
 from experiments.reporting import log
 
-_ADVICE = {extend.CalibrationWarning: "An example is a window: raise --calibration_tokens."}
+_ADVICE: dict[type[Warning], str] = {
+    extend.CalibrationWarning: "An example is a window: raise --calibration_tokens."
+}
 
 
 def main(arguments: list[str]) -> dict[str, Any]:

@@ -116,7 +116,8 @@ def _solve_block(
 ) -> tuple[Named, dict[str, Note]]:
     """Returns the data of the block's matrices and the notes on them, both by leaf."""
     to_solve = [path for path in extend.named(params) if f"{block}/{path}" in compression.leaves]
-    data, notes = {}, {}
+    data: Named = {}
+    notes: dict[str, Note] = {}
     for layers in stack.walk(params, to_solve):
         leaves = [f"{block}/{path}" for path in layers.names]
         solved, note = compression.solve(layers, leaves)

@@ -293,7 +293,7 @@ def _add_special_tokens(
         special.special_token_ids["bos"] = start[0]
 
     # A chat model may list several tokens at which it stops, and GGUF has three keys for them.
-    ends = [special.special_token_ids.get("eos"), special.special_token_ids.get("eot")]
+    ends: list[Any] = [special.special_token_ids.get("eos"), special.special_token_ids.get("eot")]
     for read in (gguf.Metadata.load_hf_parameters, gguf.Metadata.load_generation_config):
         listed = read(folder).get("eos_token_id")
         ends += listed if isinstance(listed, list) else [listed]

@@ -20,7 +20,7 @@ from admm.recipes import run, scoring, sources, storage
 from admm.recipes.llama import blocks, checkpoint, gguf_file, hub_folder, pruning, quantizing, text
 from admm.recipes.llama.checkpoint import Checkpoint
 from admm.recipes.llama.settings import MODEL, LlamaRequest
-from admm.recipes.run import Batches, Product, Results
+from admm.recipes.run import Batches, Results, StageResult
 
 _CALIBRATION_FILE = "calibration.npy"  # The tokens that a run which quantizes has calibrated on.
 _TOKENS = "calibration"  # Their name among the arrays of the quantization.
@@ -115,13 +115,13 @@ def _calibrate(job: LlamaJob) -> Batches:
     return [(batch,) for batch in blocks.in_batches(job.tokens.calibration())]
 
 
-def _prune(job: LlamaJob, batches: Batches) -> Product:
+def _prune(job: LlamaJob, batches: Batches) -> StageResult:
     tokens = [batch for [batch] in batches]
     held_out = job.tokens.held_out
     return pruning.prune(job.request, job.model, job.budget, tokens, held_out, job.folder)
 
 
-def _quantize(job: LlamaJob, batches: Batches, pruned: Product) -> Product:
+def _quantize(job: LlamaJob, batches: Batches, pruned: StageResult) -> StageResult:
     """After pruning, the layers are fitted to the pruned model's outputs.
 
     The product holds the calibration's tokens, and the leaves that only pruning has changed.
@@ -135,10 +135,10 @@ def _quantize(job: LlamaJob, batches: Batches, pruned: Product) -> Product:
     quantizer = quantizing.Quantizer(solver, chosen, budget.sparse, request.damping)
     notes = quantizing.quantize(source, quantizer, tokens, job.tokens.held_out, folder)
     arrays = {leaf: source.read(leaf) for leaf in pruned.arrays if leaf not in chosen}
-    return Product(arrays | {_TOKENS: windows}, {"layers": notes})
+    return StageResult(arrays | {_TOKENS: windows}, {"layers": notes})
 
 
-def _export(job: LlamaJob, product: Product, distilled: Product | None) -> dict[str, Any]:
+def _export(job: LlamaJob, product: StageResult, distilled: StageResult | None) -> dict[str, Any]:
     """Writes the new model, and counts its weights as they are stored there."""
     request, model, budget, folder = job.request, job.model, job.budget, job.folder
     outputs = [job.output]

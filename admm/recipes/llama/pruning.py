@@ -25,7 +25,7 @@ from admm.recipes.llama import blocks, checkpoint, gguf_output, hub_folder, netw
 from admm.recipes.llama.blocks import Note
 from admm.recipes.llama.checkpoint import FLOATS, Checkpoint
 from admm.recipes.llama.settings import LlamaRequest
-from admm.recipes.run import Product
+from admm.recipes.run import StageResult
 
 _MLP = ("gate", "up", "down")  # Its layers.
 
@@ -135,7 +135,7 @@ def prune(
     batches: list[np.ndarray],
     held_out: np.ndarray,
     folder: Path,
-) -> Product:
+) -> StageResult:
     """Gives the leaves that changed, at their full size, and notes each sparse layer's error.
 
     Args:
@@ -147,7 +147,7 @@ def prune(
       folder: the workdir.
     """
     if budget.hidden:
-        return Product(_prune_whole_model(request, source, budget, batches), {"errors": {}})
+        return StageResult(_prune_whole_model(request, source, budget, batches), {"errors": {}})
 
     options = baselines.METHODS[request.pruning_method]
     solver = options.get("solver", extend.solve)
@@ -172,7 +172,7 @@ def prune(
         )
     saved = blocks.saved_data(folder, compression.prefix)
     errors = {extend.layer_of(leaf): note["error"] for leaf, note in notes.items()}
-    return Product({leaf: saved(leaf) for leaf in notes}, {"errors": errors})
+    return StageResult({leaf: saved(leaf) for leaf in notes}, {"errors": errors})
 
 
 def _began_without_dense_targets(folder: Path) -> bool:
@@ -236,7 +236,7 @@ def write(source: Checkpoint, budget: BlockBudget, changed: Named, target: Path)
     gguf_output.write(gguf_output.layout(source, budget.hidden), target, kinds, leaves.get)
 
 
-def notes_on_layers(source: Checkpoint, pruned: Product) -> dict[str, Note]:
+def notes_on_layers(source: Checkpoint, pruned: StageResult) -> dict[str, Note]:
     """Returns, for each pruned matrix, its size in the source and its error."""
     errors = pruned.notes.get("errors", {})
     notes = {}

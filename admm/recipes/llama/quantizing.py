@@ -33,7 +33,7 @@ from admm.recipes.llama.checkpoint import Checkpoint
 from admm.recipes.llama.network import TABLE, Architecture
 from admm.recipes.llama.pruning import BlockBudget
 from admm.recipes.llama.settings import LlamaRequest
-from admm.recipes.run import Product
+from admm.recipes.run import StageResult
 
 Types = dict[str, types.Type]  # By leaf.
 Solver = Callable[..., OnGrid]  # As `extend.solve_on_grid`.
@@ -189,7 +189,7 @@ def choose_types(
     if selection.types:
         return selection.types
 
-    def choose() -> Product:
+    def choose() -> StageResult:
         chosen = sizes.choose(
             source,
             gguf_output.layout(source, budget.hidden),
@@ -199,7 +199,7 @@ def choose_types(
             keep_zeros=budget.sparse,
             scratch=folder / storage.CHECKPOINTS,
         )
-        return Product({}, {"types": {leaf: found.name for leaf, found in chosen.items()}})
+        return StageResult({}, {"types": {leaf: found.name for leaf, found in chosen.items()}})
 
     choice, _ = run.stage(folder, "choice of types", choose)
     memory.release()
@@ -275,7 +275,7 @@ def _solve_layers(
         is_sparse = leaf in quantizer.sparse
         zeros[leaf] = source.read(leaf).T == 0 if is_sparse else np.zeros(aim.shape, bool)
 
-    data = {}
+    data: Named = {}
     for grid, aim_by_leaf in aims_by_type.items():
         aim = jnp.concatenate(list(aim_by_leaf.values()), axis=1)
         is_zero = np.concatenate([zeros[leaf] for leaf in aim_by_leaf], axis=1)
@@ -332,7 +332,7 @@ def write(
     request: LlamaRequest,
     source: Checkpoint,
     budget: BlockBudget,
-    quantized: Product,
+    quantized: StageResult,
     folder: Path,
     target: Path,
 ) -> None:
@@ -358,7 +358,7 @@ def write(
     gguf_output.write(layout, target, kinds, data)
 
 
-def notes_on_layers(written: Checkpoint, quantized: Product) -> dict[str, Note]:
+def notes_on_layers(written: Checkpoint, quantized: StageResult) -> dict[str, Note]:
     """Adds to the notes of `quantize` what each matrix takes in the written file."""
     contents = written.as_gguf()
     notes = {}

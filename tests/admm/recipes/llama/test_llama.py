@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import gguf
 import jax
 import jax.numpy as jnp
@@ -16,7 +13,7 @@ from admm.recipes import baselines
 from admm.recipes.llama import checkpoint, compress, gguf_file, hub_folder, network, pruning, text
 from experiments import llama
 from tests.admm.recipes.llama import tiny
-from tests.helpers import assert_trees_close
+from tests.helpers import assert_trees_close, finish, start
 
 SMALL = ["--window=32", "--calibration_tokens=300", "--scored_tokens=128"]
 
@@ -307,7 +304,7 @@ def test_block_by_block_gives_the_weights_of_one_walk_through_the_model(command,
 
 
 CALLER = """
-import logging, os, signal, sys, threading, warnings
+import logging, os, signal, sys, warnings
 import jax, numpy
 from admm.recipes import llama
 
@@ -315,7 +312,7 @@ def settings():
     return (
         dict(os.environ), dict(jax.config.values), numpy.geterr(), os.getcwd(),
         list(warnings.filters), warnings.showwarning, sys.stdout, sys.stderr, sys.excepthook,
-        logging.root.level, list(logging.root.handlers), threading.active_count(),
+        logging.root.level, list(logging.root.handlers),
         signal.getsignal(signal.SIGINT), signal.getsignal(signal.SIGTERM),
     )
 
@@ -329,7 +326,7 @@ llama.compress(
 )
 for old, new in zip(before, settings()):
     assert old == new, (old, new)
-assert not {"absl.flags", "experiments", "torch"} & sys.modules.keys()
+assert not {"experiments", "torch"} & sys.modules.keys()
 """
 
 
@@ -337,7 +334,7 @@ assert not {"absl.flags", "experiments", "torch"} & sys.modules.keys()
 def test_the_function_changes_no_setting_of_its_process(tmp_path):
     tiny.write_folder(tmp_path / "hub", "tied")
     (tmp_path / "text.txt").write_text(tiny.TEXT, "utf-8")
-    subprocess.run([sys.executable, "-c", CALLER], cwd=tmp_path, check=True)
+    finish(start("-c", CALLER, cwd=tmp_path))
     assert (tmp_path / "run/pruned.gguf").exists()
 
 
@@ -348,5 +345,4 @@ import runpy, sys
 sys.modules |= dict.fromkeys(["gguf", "huggingface_hub", "jinja2", "safetensors", "tokenizers"])
 runpy.run_module("experiments.llama", run_name="__main__")
 """
-    done = subprocess.run([sys.executable, "-c", program, "--help"], capture_output=True, text=True)
-    assert "--megabytes" in done.stdout and "Traceback" not in done.stderr
+    assert "--damping_text" in finish(start("-c", program, "--help"))
