@@ -73,6 +73,35 @@ def test_onnx_keeps_its_names_and_a_packed_file_loads(command, tmp_path):
     np.testing.assert_equal(admm.load(tmp_path / "net.packed", like=weights), weights)
 
 
+OWN_TASK = """
+import flax.linen as nn
+import numpy as np
+
+from experiments.config import BaseConfig, Experiment
+from experiments.task import Task
+
+
+def task(config, job):
+    examples = np.ones((8, 5), "f"), np.ones((8, 2), "f")
+    return Task(nn.Dense(2), lambda y, t: ((y - t) ** 2).sum(1), examples, examples, examples)
+
+
+EXPERIMENT = Experiment("own", task=task, presets={"default": BaseConfig()})
+"""
+
+
+def test_the_model_of_any_task_has_the_librarys_names(tmp_path, rng):
+    (tmp_path / "own.py").write_text(OWN_TASK)
+    kernel, x = rng.normal(size=(5, 2)).astype("f"), rng.normal(size=(3, 5)).astype("f")
+    admm.save(tmp_path / "w.npz", {"kernel": kernel, "bias": np.ones(2, "f")})
+    flags = [f"--model={tmp_path / 'own.py'}", f"--weights={tmp_path / 'w.npz'}"]
+    export.main([*flags, "--format=onnx", f"--output={tmp_path / 'net.onnx'}"])
+    [found] = onnxruntime.InferenceSession(tmp_path / "net.onnx").run(["outputs"], {"inputs": x})
+    np.testing.assert_allclose(found, x @ kernel + 1, atol=1e-5)
+    export.main([*flags, "--format=c", f"--output={tmp_path / 'net.c'}"])
+    assert "NET_INPUTS 5" in (tmp_path / "net.h").read_text()
+
+
 def test_any_file_name_gives_a_usable_header(command, tmp_path, capsys):
     source = tmp_path / '5 "é".v2.c'
     command(f"--output={source}")

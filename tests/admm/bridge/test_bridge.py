@@ -223,7 +223,7 @@ def test_buffers_do_not_learn_or_decay_also_after_shrinking(way):
     sparse = admm.project(params, admm.Structured(0.5), admm.trace(apply, params, X[0]))
     apply, before = admm.shrink(apply, sparse, X[0], report=None)
     if way == "distill":
-        options = {"optimizer": DECAYING, "loss": lambda y, _: y.sum(), "report": None}
+        options = {"optimizer": DECAYING, "report": None}
         after = admm.distill(apply, before, list(X), lambda x: x[:, :2], 40, **options)
     elif way == "prune":
         after = trained(admm.prune(DECAYING, 0.5, total_steps=40), apply, before)
