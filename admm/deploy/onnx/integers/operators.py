@@ -82,7 +82,8 @@ def _add(operator: str, *operands: Any, domain: str = "", **attributes: Any) -> 
 
 def _add_like(node: Node, *operands: Any) -> Value:
     """As `_add`, with the operator and the attributes of an old node."""
-    return _add(node.op_type, *operands, **node.attributes)
+    attributes: dict[str, Any] = dict(node.attributes)
+    return _add(node.op_type, *operands, **attributes)
 
 
 def _as_tensor(operand: Any) -> Any:
