@@ -88,9 +88,10 @@ def _add_like(node: Node, *operands: Any) -> Value:
 
 def _as_tensor(operand: Any) -> Any:
     """Makes a constant of an array. Any other operand is a tensor already, or None if left out."""
-    return (
-        Value(const_value=onnx_ir.tensor(operand)) if isinstance(operand, np.ndarray) else operand
-    )
+    if not isinstance(operand, np.ndarray):
+        return operand
+    contiguous = np.asarray(operand, order="C")  # Older releases of onnx_ir can hash no other.
+    return Value(const_value=onnx_ir.tensor(contiguous))
 
 
 def _insert(tensor: Value | None, before: Node) -> None:
