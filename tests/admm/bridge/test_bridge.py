@@ -184,6 +184,7 @@ class WithBuffers(nn.Sequential):
         super().__init__(nn.Linear(8, 16), nn.BatchNorm1d(16), nn.ReLU(), nn.Linear(16, 2))
         self.register_buffer("offset", torch.randn(8))
         self[1].running_mean.normal_()
+        self[1].bias.data.normal_()  # `distill` keeps zeros at zero.
 
     def forward(self, x):
         return super().forward(x + self.offset)
@@ -217,7 +218,7 @@ def trained(tx, apply, params):
     return params
 
 
-@pytest.mark.parametrize("way", ["prune", "quantize", "distill"])
+@pytest.mark.parametrize("way", ["prune", "gradual", "quantize", "distill"])
 def test_buffers_do_not_learn_or_decay_also_after_shrinking(way):
     apply, params = admm.from_torch(WithBuffers(), check=False)
     sparse = admm.project(params, admm.Structured(0.5), admm.trace(apply, params, X[0]))
@@ -225,10 +226,10 @@ def test_buffers_do_not_learn_or_decay_also_after_shrinking(way):
     if way == "distill":
         options = {"optimizer": DECAYING, "report": None}
         after = admm.distill(apply, before, list(X), lambda x: x[:, :2], 40, **options)
-    elif way == "prune":
-        after = trained(admm.prune(DECAYING, 0.5, total_steps=40), apply, before)
-    else:
+    elif way == "quantize":
         after = trained(admm.quantize(DECAYING, 4, 40), apply, before)
+    else:
+        after = trained(getattr(admm, way)(DECAYING, 0.5, total_steps=40), apply, before)
     assert {name for name in before if np.array_equal(before[name], after[name])} == BUFFERS
 
 
