@@ -1,7 +1,6 @@
 """What all commands share: one-line errors and exit codes."""
 
 import atexit
-import functools
 import gc
 import logging
 import os
@@ -16,7 +15,7 @@ os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 # ruff: noqa: E402
 from admm.jobs.errors import Interrupted, UserError
-from experiments.config import Experiment, find_experiment
+from experiments.config import Experiment
 from experiments.flags.parsing import read_settings
 
 
@@ -46,16 +45,11 @@ def run(command: Callable[[list[str]], object]) -> NoReturn:
 
 def run_experiment(experiment: Experiment) -> NoReturn:
     """The whole of an experiment's entry point."""
-    run(functools.partial(_train, experiment))
 
+    def command(arguments: list[str]) -> None:
+        config, job = read_settings(experiment, arguments)
+        from experiments.training import pipeline  # Only now, so that a bad flag fails fast.
 
-def run_named(name: str) -> NoReturn:
-    """Runs the experiment that `find_experiment` knows by this name, as a sweep's workers do."""
-    run(lambda arguments: _train(find_experiment(name), arguments))
+        pipeline.run(experiment, config, job)
 
-
-def _train(experiment: Experiment, arguments: list[str]) -> None:
-    config, job = read_settings(experiment, arguments)
-    from experiments.training import pipeline  # Only now, so that a bad flag fails fast.
-
-    pipeline.run(experiment, config, job)
+    run(command)

@@ -33,7 +33,7 @@ MOST_ITERATIONS = 100_000
 # Finds a budget of whole channels, heads or blocks in --keep, alone or after a pattern.
 _WHOLE_GROUPS = re.compile(r"(^|:)\s*(channels|heads|structured\d*|blocks\d+x\d+)\s*:")
 
-_for_pruning = functools.partial(setting, pruning=True)
+_pruning = functools.partial(setting, pruning=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,76 +46,74 @@ class BaseConfig(Settings):
     init_from: str = setting(
         "", "A dense.npz to start from, in place of dense training.", file=True
     )
-    continue_from: str = _for_pruning(
+    continue_from: str = _pruning(
         "",
         "A pruned.npz to prune further. --init_from stays the reference and the teacher.",
         file=True,
     )
 
-    method: str = _for_pruning(
+    method: str = _pruning(
         "admm",
         "How to prune. All methods get the same steps; dense takes them without pruning.",
         choices=METHODS,
     )
-    keep: str = _for_pruning(
+    keep: str = _pruning(
         "",
         "Budgets as PATTERN:BUDGET,... A budget is a count (100), a share (9% or 0.02), N:M (2:4), "
         "channels:BUDGET, heads:BUDGET or blocks4x4:BUDGET. A count, a share, macs:BUDGET or "
         "structured:BUDGET alone is shared by all layers.",
     )
-    exclude: str = _for_pruning("", "Layers that stay dense, as PATTERN,...")
-    compression: float = _for_pruning(
+    exclude: str = _pruning("", "Layers that stay dense, as PATTERN,...")
+    compression: float = _pruning(
         0.0, "One budget for all layers: their weights divided by this, rounded down.", least=0
     )
-    rho: str = _for_pruning(
+    rho: str = _pruning(
         "",
         f"Penalty in the first iteration: a number, or PATTERN:NUMBER,... If unset, {extend.RHO}.",
     )
-    rho_final: str = _for_pruning(
+    rho_final: str = _pruning(
         "",
         "Penalty in the last iteration, written as --rho is. At or below --rho, rho is fixed. "
         f"Without it, rho rises to {extend.RHO_FINAL}, or is steered as with --steer_rho.",
     )
-    steer_rho: bool = _for_pruning(
+    steer_rho: bool = _pruning(
         False,
         "In layers that lose whole channels, heads or blocks, let the residuals steer the penalty "
         "in place of --rho_final. A --keep of that kind turns it on, unless --rho_final is given.",
     )
-    epsilon: str = _for_pruning(
+    epsilon: str = _pruning(
         "",
         "If given, ADMM stops when both squared residuals are at most this times the squared norm "
         "of the weights, in every layer. Written as --rho is.",
     )
-    rounds: int = _for_pruning(
+    rounds: int = _pruning(
         1,
         "Rounds of pruning, toward tighter budgets. Each trains only the units that the last left.",
         least=1,
         most=30,
     )
-    round_factor: float = _for_pruning(
-        2.0, "Each round divides the budget by this.", least=1, most=1e6
-    )
-    first_round_iterations: int = _for_pruning(
+    round_factor: float = _pruning(2.0, "Each round divides the budget by this.", least=1, most=1e6)
+    first_round_iterations: int = _pruning(
         0, "Length of the first of several rounds, if not --admm_iterations.", least=0
     )
-    narrow_steps: int = _for_pruning(
+    narrow_steps: int = _pruning(
         0, "Also look for dead units this often within a round. 0: only after it.", least=0
     )
-    iterative_rounds: int = _for_pruning(
+    iterative_rounds: int = _pruning(
         5, "Cuts in a round of --method=iterative.", least=1, most=1000
     )
 
     dense_steps: int = setting(4000, "Steps of dense training.", least=0)
-    admm_iterations: int = _for_pruning(30, "Most ADMM iterations in a round.", least=0)
-    steps_per_iteration: int = _for_pruning(250, "Gradient steps in an ADMM iteration.", least=1)
-    retrain_steps: int = _for_pruning(2000, "Steps of masked retraining after the cut.", least=0)
+    admm_iterations: int = _pruning(30, "Most ADMM iterations in a round.", least=0)
+    steps_per_iteration: int = _pruning(250, "Gradient steps in an ADMM iteration.", least=1)
+    retrain_steps: int = _pruning(2000, "Steps of masked retraining after the cut.", least=0)
 
-    bits: int = _for_pruning(
+    bits: int = _pruning(
         0, "After retraining, put the kept weights on 2^bits levels: 2 to 8.", least=0, most=8
     )
-    quantize_steps: int = _for_pruning(1500, "Steps of that phase.", least=100)
-    quantize_learning_rate: float = _for_pruning(1e-3, "Peak of its cosine.", above=0)
-    half_biases: bool = _for_pruning(False, "With --bits, end by rounding biases to bfloat16.")
+    quantize_steps: int = _pruning(1500, "Steps of that phase.", least=100)
+    quantize_learning_rate: float = _pruning(1e-3, "Peak of its cosine.", above=0)
+    half_biases: bool = _pruning(False, "With --bits, end by rounding biases to bfloat16.")
 
     batch_size: int = setting(128, "Examples in a step, over all devices.", least=1)
     optimizer: str = setting(
@@ -124,13 +122,11 @@ class BaseConfig(Settings):
         choices=("adam", "sgd"),
     )
     learning_rate: float = setting(2e-3, "Peak of the cosine in dense training.", above=0)
-    prune_learning_rate: float = _for_pruning(
-        2e-3, "Rate at the start of a pruning round.", above=0
-    )
-    prune_rate_decay: float = _for_pruning(
+    prune_learning_rate: float = _pruning(2e-3, "Rate at the start of a pruning round.", above=0)
+    prune_rate_decay: float = _pruning(
         1.0, "Factor by which that rate falls, geometrically, over a round.", above=0, most=1
     )
-    retrain_learning_rate: float = _for_pruning(1e-3, "Peak of the cosine in retraining.", above=0)
+    retrain_learning_rate: float = _pruning(1e-3, "Peak of the cosine in retraining.", above=0)
     l2: float = setting(5e-5, "L2 penalty on the prunable weights.", least=0)
     weight_noise: float = setting(
         0.0, "Standard deviation of a random factor on each weight in each step.", least=0, most=0.5
@@ -213,10 +209,10 @@ class Config(BaseConfig):
         1.0, "Share of the images that are shifted, rotated and zoomed.", above=0, most=1
     )
     flip: bool = setting(False, "Augmentation: random left-right flips.")
-    distill: float = _for_pruning(
+    distill: float = _pruning(
         0.0, "While pruning, the share of the loss that imitates the dense model.", least=0, most=1
     )
-    temperature: float = _for_pruning(2.0, "Softens both models' outputs for --distill.", above=0)
+    temperature: float = _pruning(2.0, "Softens both models' outputs for --distill.", above=0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -327,10 +323,10 @@ def _import_file(path: Path) -> Any:
     """Imports a file which, like a script, may import the modules beside it."""
     if not path.is_file():
         raise UserError(f"There is no file {path}.")
-    # A namespace package follows sys.path, so a folder experiments/ beside the file would come
-    # before ours from now on. A plain list stays as it is.
-    folders = [*experiments.__path__, str(path.parent / "experiments")]
-    experiments.__path__ = list(dict.fromkeys(folders))
+    # A project's own experiments/, around the file or beside it, stays importable, but after ours.
+    # The path becomes a plain list, since that of a namespace package would follow sys.path.
+    theirs = path.parent if path.parent.name == "experiments" else path.with_name("experiments")
+    experiments.__path__ = list(dict.fromkeys([*experiments.__path__, str(theirs)]))
     sys.path.insert(0, str(path.parent))
     # Under its own name, a file such as tokenize.py would replace a module that is in use.
     spec = importlib.util.spec_from_file_location(f"_experiment_{path.stem}", path)

@@ -42,15 +42,15 @@ def main(arguments: list[str]) -> None:
 
     experiment = find_experiment(values.model)
     weights = Path(values.weights).expanduser()
-    own = parsing.experiment_flags(experiment, passed_on)
-    if own["preset"].present:
+    run_flags = parsing.experiment_flags(experiment, passed_on)
+    if run_flags["preset"].present:
         config, _ = parsing.read_settings(experiment, passed_on)
     else:
-        changes = parsing.given(own, experiment.presets[own.preset])
+        changes = parsing.given(run_flags, experiment.presets[run_flags.preset])
         config = saved.config_beside(experiment, weights, changes)
     from experiments.classification import task_of  # Only now, so that a bad flag fails fast.
 
-    task = task_of(experiment, config, Job(**parsing.given(own, Job())))
+    task = task_of(experiment, config, Job(**parsing.given(run_flags, Job())))
     table, scores = evaluate(task, weights)
     metric = experiment.goal
     print(f"{table}\n\nTest {metric.label} on {task.name}: {metric.format(scores[metric.name])}.")

@@ -31,16 +31,7 @@ from experiments.host import devices, process
 from experiments.reporting import log
 
 _MOST_POINTS = 10_000
-# What a worker runs, under `python -P`. The working directory joins the path last and late, so that
-# a project's own experiments/ in it cannot hide ours. Two arguments come before the run's flags.
-_WORKER = """
-import os, sys
-sys.path.insert(0, sys.argv.pop(1))
-from experiments import cli
-sys.path.append(os.getcwd())
-cli.run_named(sys.argv.pop(1))
-"""
-_PACKAGE_PARENT = str(Path(__file__).resolve().parents[1])
+_ROOT = Path(__file__).resolve().parents[1]  # It holds both packages.
 
 
 class Point(NamedTuple):
@@ -90,7 +81,7 @@ def main(arguments: list[str]) -> None:
     workers = min(values.workers, len(chosen))
     if together and workers > 1:
         raise UserError("Tasks that run each point together need --workers=1; or give --index.")
-    command = [sys.executable, "-P", "-c", _WORKER, _PACKAGE_PARENT, values.experiment, *passed_on]
+    command = [*_worker_command(values.experiment), *passed_on]
     if not together and (workers > 1 or devices.slurm_tasks(os.environ) > 1):
         command.append("--num_processes=1")  # Or else the runs would look for each other.
 
@@ -185,6 +176,15 @@ def _folder_name(values: dict[str, str]) -> str:
     return f"{safe}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
 
 
+def _worker_command(experiment: str) -> list[str]:
+    """Returns `admm NAME` or `admm FILE.py`, which no project's own experiments/ can mislead."""
+    if not experiment.endswith(".py"):
+        file = Path(sys.modules[f"experiments.{experiment}"].__file__ or "").resolve()
+        if file.parent != _ROOT / "experiments":  # The name was found in such a folder.
+            experiment = str(file)
+    return [sys.executable, "-P", str(_ROOT / "admm/__main__.py"), experiment]
+
+
 def _tasks_run_together(folder: Path, index: int | None) -> bool:
     """The tasks of one srun share each run only if all of them were given the same points."""
     if devices.slurm_tasks(os.environ) == 1:
@@ -277,8 +277,11 @@ def _run_all(command: list[str], points: list[Point], shares: list[devices.Share
 def _start(command: list[str], share: devices.Share, log_file: Path) -> subprocess.Popen[bytes]:
     if share.cores and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, share.cores)  # Binds this thread alone, and the child inherits it.
+    env = os.environ | share.env
+    if Path.cwd() == _ROOT:  # A checkout need not be installed.
+        env["PYTHONPATH"] = os.pathsep.join(filter(None, [str(_ROOT), env.get("PYTHONPATH")]))
     with log_file.open("ab") as output:
-        return subprocess.Popen(command, env=os.environ | share.env, stdout=output, stderr=output)
+        return subprocess.Popen(command, env=env, stdout=output, stderr=output)
 
 
 if __name__ == "__main__":

@@ -58,8 +58,10 @@ def draw_search(
     plot.axhline(metric.scale * dense, color="black", linestyle="--", linewidth=1, label="dense")
     plot.axhline(worst_allowed, color="gray", linestyle=":", label="worst allowed")
     plot.set(xlabel="Compression", ylabel=axis_label("validation", metric))
-    plot.set(title="Trials, in order")
-    compression_axis(plot)
+    plot.set(title="Trials, in order", xscale="log")
+    plot.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    plot.xaxis.set_major_formatter("{x:,g}×")
+    plot.xaxis.set_minor_locator(NullLocator())
     plot.grid(alpha=0.3)
     plot.legend()
     save(figure, path)
@@ -74,13 +76,6 @@ def axis_label(split: str, metric: Metric) -> str:
 def save(figure: Figure, path: Path) -> None:
     with extend.atomic_write(path) as file:
         figure.savefig(file, format="png", dpi=110, pil_kwargs={"compress_level": 3})
-
-
-def compression_axis(axes: Any) -> None:
-    axes.set(xscale="log")
-    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes.xaxis.set_major_formatter("{x:,g}×")
-    axes.xaxis.set_minor_locator(NullLocator())
 
 
 def _figure(width: float, height: float) -> Figure:

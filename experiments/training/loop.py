@@ -41,7 +41,7 @@ class RunArrays(NamedTuple):
 
 
 @dataclasses.dataclass
-class Progress:
+class RunProgress:
     """The rest of a run's state, all of it JSON."""
 
     stage: int = 0  # An index into the stages.
@@ -77,7 +77,7 @@ def fresh(
 
 def advance(
     run: RunArrays,
-    progress: Progress,
+    progress: RunProgress,
     stages: list[Stage],
     setup: Setup,
     job: Job,
@@ -229,7 +229,7 @@ def _begin_quantizing(state: TrainState, setup: Setup, layers: admm.Layers) -> T
 
 def _end_stage(
     run: RunArrays,
-    progress: Progress,
+    progress: RunProgress,
     stages: list[Stage],
     setup: Setup,
     validate: Callable[[Variables], float],
@@ -309,7 +309,7 @@ def _with_snapshots(run: RunArrays, stage: Stage, setup: Setup) -> RunArrays:
     return run
 
 
-def _check_finite(state: TrainState, stage: Stage, progress: Progress) -> None:
+def _check_finite(state: TrainState, stage: Stage, progress: RunProgress) -> None:
     # The loss lags the weights by a step, so look at both.
     if not _all_finite((state.loss_sum, state.variables)):
         raise UserError(

@@ -23,7 +23,7 @@ from experiments.host import cluster, process
 from experiments.reporting import log, plots
 from experiments.task import Examples, Task, Variables, count, load_variables, save_variables
 from experiments.training import checkpoint, loop, stages, steps
-from experiments.training.loop import Progress, RunArrays
+from experiments.training.loop import RunArrays, RunProgress
 from experiments.training.stages import Setup, Stage
 
 _WEIGHT_FILES = ("init_from", "continue_from")  # The other input files are data.
@@ -64,7 +64,7 @@ def run(experiment: Experiment, config: BaseConfig, job: Job) -> dict[str, Any]:
             log.say(f"{experiment.name} on {task.name}, method {config.method}, in {folder}")
             stack.enter_context(cache.compiled_programs(experiment.name, task.example))
             fresh = loop.fresh(setup, all_stages, dense or task.initialize(config.seed), sparse)
-            _train_and_score(experiment.name, setup, all_stages, fresh, job, folder, started)
+            _train_and_score(setup, all_stages, fresh, job, folder, started)
         record = cluster.on_leader(lambda: workdir.read(results_file))
     log.say(log.describe(record, setup.metric, _convolutions(task)))
     return record
@@ -82,13 +82,7 @@ def _settings(name: str, config: BaseConfig, task: Task) -> dict[str, Any]:
 
 
 def _train_and_score(
-    name: str,
-    setup: Setup,
-    all_stages: list[Stage],
-    fresh: RunArrays,
-    job: Job,
-    folder: Path,
-    started: float,
+    setup: Setup, all_stages: list[Stage], fresh: RunArrays, job: Job, folder: Path, started: float
 ) -> None:
     """Goes on from the newest checkpoint to the end, and writes the outputs."""
     task, metric = setup.task, setup.metric
@@ -112,7 +106,7 @@ def _train_and_score(
     def write_outputs() -> None:
         _save_weights_and_plots(folder, jax.device_get(models), setup, progress)
         progress.seconds["total"] = time.perf_counter() - started
-        record = _results(name, setup, progress, models["pruned"], scores)
+        record = _results(setup, progress, models["pruned"], scores)
         if setup.config.bits:
             record["packed_bytes"] = (folder / "pruned.packed").stat().st_size
         workdir.write(folder / "results.json", record)  # Last: it marks the run finished.
@@ -120,7 +114,7 @@ def _train_and_score(
     cluster.on_leader(write_outputs)
 
 
-def _resume(folder: Path, fresh: RunArrays) -> tuple[RunArrays, Progress]:
+def _resume(folder: Path, fresh: RunArrays) -> tuple[RunArrays, RunProgress]:
     """Returns the run of the newest checkpoint in `folder`, or else `fresh`, on the devices."""
     run = fresh
 
@@ -130,7 +124,7 @@ def _resume(folder: Path, fresh: RunArrays) -> tuple[RunArrays, Progress]:
         run, record = checkpoint.restore(folder, fresh) or (fresh, {})
         return record
 
-    progress = Progress(**cluster.on_leader(restore))
+    progress = RunProgress(**cluster.on_leader(restore))
     if progress.step:
         log.say(f"Resuming from step {progress.step}.")
     return cluster.place(cluster.from_leader(run)), progress
@@ -138,7 +132,7 @@ def _resume(folder: Path, fresh: RunArrays) -> tuple[RunArrays, Progress]:
 
 def _follow(
     advancing: Iterator[RunArrays],
-    progress: Progress,
+    progress: RunProgress,
     all_stages: list[Stage],
     setup: Setup,
     job: Job,
@@ -216,7 +210,7 @@ def _scores(
 
 
 def _save_weights_and_plots(
-    folder: Path, models: dict[str, Variables], setup: Setup, progress: Progress
+    folder: Path, models: dict[str, Variables], setup: Setup, progress: RunProgress
 ) -> None:
     save_variables(folder / "pruned.npz", models["pruned"])
     if setup.config.bits:
@@ -227,11 +221,7 @@ def _save_weights_and_plots(
 
 
 def _results(
-    name: str,
-    setup: Setup,
-    progress: Progress,
-    pruned: Variables,
-    scores: dict[str, dict[str, float]],
+    setup: Setup, progress: RunProgress, pruned: Variables, scores: dict[str, dict[str, float]]
 ) -> dict[str, Any]:
     """Returns the content of results.json."""
     task, config = setup.task, setup.config
@@ -241,7 +231,7 @@ def _results(
     iterations = sum("iteration" in line for line in progress.history)
     convergence = {"iterations": iterations, "converged": progress.converged}
     return {
-        "model": name,
+        "model": setup.name,
         "dataset": task.name,
         **task.facts,
         "method": config.method,

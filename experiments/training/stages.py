@@ -26,7 +26,7 @@ from experiments.config import BaseConfig, Experiment
 from experiments.task import Metric, Task
 
 _OPTIMIZERS = {"adam": optax.adam, "sgd": functools.partial(optax.sgd, momentum=0.9)}
-_OWN_PARTS = ("keep", "rho", "score")
+_PARTS = ("keep", "rho", "score")
 # Training phases are logged in ten parts, unless the parts would be shorter than this.
 _SHORTEST_PART = 200
 # The most ADMM iterations after which the model is evaluated.
@@ -47,6 +47,7 @@ class Scope(NamedTuple):
 class Setup(NamedTuple):
     """What stays the same throughout a run."""
 
+    name: str  # Of the experiment.
     task: Task
     config: BaseConfig
     metric: Metric
@@ -54,11 +55,11 @@ class Setup(NamedTuple):
     scope: Scope
     keep: Keep  # The budget of the last cut.
     plan: extend.Plan  # That budget as counts, with the shapes of its leaves.
-    own: Mapping[str, Any]  # What the experiment's `pruning` gives.
+    parts: Mapping[str, Any]  # What the experiment's `pruning` gives.
 
     @property
     def score(self) -> extend.Score | None:
-        return self.own.get("score")
+        return self.parts.get("score")
 
     @property
     def sets(self) -> Named:
@@ -110,9 +111,9 @@ def make_setup(
     The first release guessed budgets from names, and its checkpoints fit no others. Its runs are
     not `traced`, and so are never narrowed.
     """
-    own = {name: part for name, part in experiment.pruning(config).items() if part is not None}
-    if unknown := own.keys() - set(_OWN_PARTS):
-        raise UserError(f"`pruning` may give {', '.join(_OWN_PARTS)}, but not {min(unknown)}.")
+    parts = {name: part for name, part in experiment.pruning(config).items() if part is not None}
+    if unknown := parts.keys() - set(_PARTS):
+        raise UserError(f"`pruning` may give {', '.join(_PARTS)}, but not {min(unknown)}.")
     if experiment.optimizer:
         optimizer: Any = functools.partial(experiment.optimizer, config)
     else:
@@ -121,17 +122,19 @@ def make_setup(
     params = task.shapes["params"]
     with blame_user():
         scope = Scope(task.layers if traced else None, read_patterns(config.exclude))
-        keep = _final_keep(config, own, params, scope)
+        keep = _final_keep(config, parts, params, scope)
         plan = extend.resolve(params, keep, *scope)
-        setup = Setup(task, config, experiment.goal, optimizer, scope, keep, plan, own)
+        setup = Setup(
+            experiment.name, task, config, experiment.goal, optimizer, scope, keep, plan, parts
+        )
         _check(setup)
     return setup
 
 
-def _final_keep(config: BaseConfig, own: Mapping[str, Any], params: Any, scope: Scope) -> Keep:
-    if "keep" in own:
+def _final_keep(config: BaseConfig, parts: Mapping[str, Any], params: Any, scope: Scope) -> Keep:
+    if "keep" in parts:
         cut_step = config.dense_steps + config.prune_steps
-        return extend.final_keep(own["keep"], cut_step, cut_step + config.retrain_steps)
+        return extend.final_keep(parts["keep"], cut_step, cut_step + config.retrain_steps)
     if config.keep:
         return read_keep(config.keep)
     if config.compression:
@@ -160,7 +163,7 @@ def _check(setup: Setup) -> None:
         raise UserError("The budget keeps no weight at all.")
     if setup.sets and setup.config.bits:
         raise UserError("--bits would move the weights out of the set of an admm.Onto.")
-    if extend.is_scheduled(setup.own.get("keep")) and setup.config.rounds > 1:
+    if extend.is_scheduled(setup.parts.get("keep")) and setup.config.rounds > 1:
         raise UserError("A schedule for keep takes the place of rounds, so give --rounds=1.")
     _penalty(setup, setup.plan)
 
@@ -178,7 +181,7 @@ def for_run(setup: Setup) -> list[Stage]:
     """Lists the stages."""
     config = setup.config
     dense_steps = 0 if config.init_from else config.dense_steps
-    stages = _parts("dense", _cosine(config.learning_rate, dense_steps))
+    stages = _phase("dense", _cosine(config.learning_rate, dense_steps))
     if setup.score and config.method != "dense":
         # After --init_from the optimizer is fresh. Every run restarts it here, so that all agree.
         stages.append(Stage("score", np.zeros(_GATHERING_STEPS), restart=True, evaluate=False))
@@ -186,7 +189,7 @@ def for_run(setup: Setup) -> list[Stage]:
         pruning, last_cut = _pruning(setup)
     stages += pruning + _retraining(setup, last_cut)
     if config.bits:
-        stages += _parts("quantize", _cosine(config.quantize_learning_rate, config.quantize_steps))
+        stages += _phase("quantize", _cosine(config.quantize_learning_rate, config.quantize_steps))
     return stages
 
 
@@ -199,7 +202,7 @@ def _pruning(setup: Setup) -> tuple[list[Stage], Keep | extend.Method]:
     rounds = list(_rounds(config))
     all_rates = np.concatenate([each.rates for each in rounds])
     if config.method == "dense":
-        return _parts("retrain", all_rates.ravel()), cut
+        return _phase("retrain", all_rates.ravel()), cut
     if config.method != "admm" and not setup.scope.layers:
         # In the first release, a baseline took all rounds as a single long one.
         rounds = [rounds[0]._replace(rates=all_rates, span=lambda total, kept: (total, kept))]
@@ -228,12 +231,12 @@ def _retraining(setup: Setup, cut: Keep | extend.Method) -> list[Stage]:
     else:
         rates = _cosine(config.retrain_learning_rate, config.retrain_steps)
     if config.method == "dense":
-        return _parts("retrain", rates)
+        return _phase("retrain", rates)
 
     prunes_whole_channels = bool(setup.plan.pools.sizes)
     narrows_anyway = config.rounds > 1 or config.narrow_steps > 0
     worthwhile = prunes_whole_channels or narrows_anyway or len(rates) >= _WORTH_NARROWING
-    first, *rest = _parts("retrain", rates)
+    first, *rest = _phase("retrain", rates)
     stages = [first._replace(cut=cut, narrow=worthwhile and setup.may_narrow), *rest]
     # For one-shot pruning, this is the only round.
     return _with_shedding(stages, setup) if config.method == "oneshot" else stages
@@ -271,8 +274,8 @@ def _method(setup: Setup, this_round: _Round) -> extend.Method:
     params = setup.task.shapes["params"]
     keep = _budget_within(setup, this_round, lambda at_start, at_end: at_end)
     plan = extend.resolve(params, keep, *setup.scope)
-    if extend.is_scheduled(setup.own.get("keep")):
-        keep = setup.own["keep"]
+    if extend.is_scheduled(setup.parts.get("keep")):
+        keep = setup.parts["keep"]
     iterations, steps_per_iteration = this_round.rates.shape
     steps = extend.Steps(steps_per_iteration, iterations, this_round.start_step)
     method = extend.Method(
@@ -296,9 +299,9 @@ def _penalty(setup: Setup, plan: extend.Plan) -> dict[str, Any]:
         return plan.per_leaf(f"--{flag}", read_per_layer(flag, text, float)) if text else None
 
     epsilon = read("epsilon")
-    if extend.is_scheduled(setup.own.get("rho")):
-        return {"rho": setup.own["rho"], "epsilon": epsilon}
-    first = plan.per_leaf("rho", setup.own.get("rho", read("rho") or extend.RHO))
+    if extend.is_scheduled(setup.parts.get("rho")):
+        return {"rho": setup.parts["rho"], "epsilon": epsilon}
+    first = plan.per_leaf("rho", setup.parts.get("rho", read("rho") or extend.RHO))
     last = read("rho_final")
     if last:
         last = {path: max(first[path], last[path]) for path in first}  # ρ never falls.
@@ -328,8 +331,8 @@ def _baseline(setup: Setup, this_round: _Round) -> Iterator[Stage]:
     evaluate_every = max(len(cuts) // 10, 1)
 
     for number, (cut, end) in enumerate(zip(cuts, ends, strict=True), 1):
-        if extend.is_scheduled(setup.own.get("keep")):
-            keep = extend.keep_at(setup.own["keep"], this_round.start_step + end)
+        if extend.is_scheduled(setup.parts.get("keep")):
+            keep = extend.keep_at(setup.parts["keep"], this_round.start_step + end)
         else:
             keep = _budget_within(setup, this_round, cut.count)
         if is_gradual:
@@ -370,7 +373,7 @@ def _pieces(stage: Stage, longest: int) -> list[Stage]:
     ]
 
 
-def _parts(phase: str, rates: np.ndarray) -> list[Stage]:
+def _phase(phase: str, rates: np.ndarray) -> list[Stage]:
     """Splits a phase into up to ten stages for the log. The first restarts the optimizer."""
     count = np.clip(len(rates) // _SHORTEST_PART, 1, 10)
     first, *rest = np.array_split(rates, count)

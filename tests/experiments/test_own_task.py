@@ -22,7 +22,7 @@ from experiments.models import saved
 from experiments.task import Metric, PureModel, Task
 from experiments.training import pipeline
 from tests.experiments.tasks import REGRESSION, SHORT, regression, run
-from tests.helpers import ROOT, assert_trees_close, metrics
+from tests.helpers import ROOT, assert_trees_close, finish, metrics, start
 
 FEW_STEPS = "--dense_steps=20 --admm_iterations=2 --steps_per_iteration=5 --retrain_steps=5".split()
 
@@ -89,6 +89,14 @@ def test_a_sweep_over_a_score_and_a_set_beside_a_projects_own_experiments(projec
     assert np.linalg.matrix_rank(kernel, tol=1e-5) == 1 and kernel.all()
 
 
+@pytest.mark.slow
+def test_an_experiment_in_a_projects_own_experiments_is_swept_by_name(project):
+    (project / "code").rename(project / "experiments")
+    own = "--experiment=sine --grid=width=4 --workdir=runs".split()
+    finish(start("-m", "experiments.sweep", *own, "--", *FEW_STEPS, "--method=oneshot"))
+    assert admm.load("runs/width=4/pruned.npz")["layers_0"]["kernel"].shape == (2, 4)
+
+
 def test_a_search_goes_by_a_metric_that_should_be_low(project, capsys):
     own = ["--experiment=code/sine.py", "--workdir=search", "--trials=1"]
     recipe = ["--", *FEW_STEPS, "--method=oneshot", "--width=8", "--compression=30"]
@@ -106,10 +114,10 @@ def test_a_search_goes_by_a_metric_that_should_be_low(project, capsys):
 def test_own_weights_functions_metric_and_optimizer(tmp_path):
     """One step of plain SGD on a linear model, whose inputs are a dict."""
     rng = np.random.default_rng(0)
-    start = rng.normal(size=(6, 4)).astype(np.float32)
+    initial = rng.normal(size=(6, 4)).astype(np.float32)
     x, y = rng.normal(size=(16, 6)), rng.normal(size=(16, 4))
     model = PureModel(
-        init=lambda key, inputs: {"params": {"w": jnp.asarray(start)}},
+        init=lambda key, inputs: {"params": {"w": jnp.asarray(initial)}},
         apply=lambda variables, inputs: inputs["x"] @ variables["params"]["w"],
     )
     task = Task(
@@ -126,7 +134,7 @@ def test_own_weights_functions_metric_and_optimizer(tmp_path):
         optimizer=lambda config, rate: optax.sgd(2 * rate),
     )
     results = run(tmp_path, experiment, dense_steps=1, method="oneshot")
-    expected = start - 2 * 0.03 * (2 * x.T @ (x @ start - y) / y.size)
+    expected = initial - 2 * 0.03 * (2 * x.T @ (x @ initial - y) / y.size)
     assert_trees_close(admm.load(tmp_path / "dense.npz"), {"w": expected}, 1e-6)
     assert metrics(tmp_path)[0]["validation_signs"] == np.mean(x @ expected * y > 0)
     assert set(results["pruned"]) == {

@@ -148,13 +148,16 @@ def test_a_narrowed_run_resumes_exactly(tiny_data, tmp_path, monkeypatch, method
 
 
 @pytest.mark.slow
-def test_two_hosts_stop_together_and_resume_on_eight_devices(launch, reference, tmp_path):
+def test_two_hosts_stop_together_and_resume_on_eight_devices(
+    launch, reference, tmp_path, monkeypatch
+):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"--coordinator_address=127.0.0.1:{probe.getsockname()[1]}"
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    monkeypatch.setenv("JAX_COORDINATOR_BIND_ADDRESS", address)  # Or JAX listens on all.
 
     def two_hosts(folder, code, **options):
-        flags = address, "--num_processes=2"
+        flags = f"--coordinator_address={address}", "--num_processes=2"
         hosts = [launch(folder, *flags, f"--process_id={i}", **options) for i in range(2)]
         try:
             return [finish(host, code) for host in hosts]
