@@ -7,7 +7,7 @@ import pytest
 
 import admm
 from admm import deploy
-from admm.deploy.c.network import Conv
+from admm.deploy.c.network import ConvNode
 from admm.jobs import workdir
 from admm.jobs.settings import defaults_of
 from experiments import classification, evaluate
@@ -86,7 +86,7 @@ def test_the_four_bit_models_pack_within_their_limits(real_mnist, tmp_path, name
 def test_resnet_exports_at_half_of_its_width(rng, tmp_path):
     model = saved.load(*released("resnet20-channels"))
     network, _ = deploy.as_network(*model)
-    assert [node.shape[0] for node in network.nodes if isinstance(node, Conv)] == [8] * 7 + [
+    assert [node.shape[0] for node in network.nodes if isinstance(node, ConvNode)] == [8] * 7 + [
         16
     ] * 6 + [32] * 6 + [10]
     x, predict = (
