@@ -29,6 +29,7 @@ from experiments.config import EXPERIMENT_HELP, BaseConfig, Experiment, find_exp
 from experiments.flags import parsing
 from experiments.host import devices, process
 from experiments.reporting import log
+from experiments.task import Metric
 
 _MOST_POINTS = 10_000
 _ROOT = Path(__file__).resolve().parents[1]  # It holds both packages.
@@ -42,7 +43,8 @@ class Point(NamedTuple):
     arguments: list[str]  # The run's whole command line.
     config: BaseConfig | None  # None if the values are invalid: that point alone will fail.
     borrows_dense: bool  # It starts from another point's dense model, and must wait for it.
-    score_test: bool = True
+    score_test: bool
+    metric: Metric
 
 
 def _flags() -> flags.FlagValues:
@@ -135,7 +137,11 @@ def grid_points(
         arguments.append(f"--workdir={place}")
 
         config = _config(experiment, arguments)
-        found.append(Point(values, place, arguments, config, borrows_dense, known.score_test))
+        found.append(
+            Point(
+                values, place, arguments, config, borrows_dense, known.score_test, experiment.goal
+            )
+        )
     return found
 
 
@@ -217,7 +223,7 @@ def _finished(point: Point) -> dict[str, Any] | None:
         return None  # Running the point reports the damage.
     stored = defaults_of(point.config) | results["config"]
     is_same = not workdir.differences(stored, dataclasses.asdict(point.config))
-    return results if is_same and log.is_final(results, point.score_test) else None
+    return results if is_same and log.is_final(results, point.metric, point.score_test) else None
 
 
 def _run_all(command: list[str], points: list[Point], shares: list[devices.Share]) -> list[Point]:

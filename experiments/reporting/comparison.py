@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from admm import extend
-from experiments.reporting import log, plots
+from experiments.reporting import plots
 from experiments.reporting.log import Results
 from experiments.task import Metric
 
@@ -91,7 +91,7 @@ def draw(plot: Axes, axes: list[str], groups: Groups, metric: Metric) -> None:
       metric: what the y axis shows.
     """
     all_runs = list(itertools.chain.from_iterable(groups.values()))
-    has_test = all(map(log.has_test_scores, all_runs))
+    has_test = all(f"test_{metric.name}" in run["pruned"] for run in all_runs)
     split = "test" if has_test else "validation"
     key = f"{split}_{metric.name}"
     x_flag = "compression" if "compression" in axes else next(iter(axes), "")

@@ -122,13 +122,10 @@ def _add_scalars(board: Any, line: Line) -> None:
             board.add_scalar(name, value, line["step"])
 
 
-def has_test_scores(results: Results) -> bool:
-    return any(key.startswith("test_") for key in results["pruned"])
-
-
-def is_final(results: Results, score_test: bool) -> bool:
-    """A run that left out the test set can still score it, from its last checkpoint."""
-    return has_test_scores(results) or not score_test
+def is_final(results: Results, metric: Metric, score_test: bool) -> bool:
+    """A run can still score the test set, or a metric that is new, from its last checkpoint."""
+    split = "test" if score_test else "validation"
+    return f"{split}_{metric.name}" in results["pruned"]
 
 
 def describe(results: Results, metric: Metric, convolutions: Collection[str] = ()) -> str:
@@ -151,7 +148,7 @@ def describe(results: Results, metric: Metric, convolutions: Collection[str] = (
 
 
 def _scores(results: Results, metric: Metric) -> str:
-    split = "test" if has_test_scores(results) else "validation"
+    split = "test" if f"test_{metric.name}" in results["pruned"] else "validation"
     parts = []
     for model, label in _MODEL_LABELS.items():
         value = results.get(model, {}).get(f"{split}_{metric.name}")

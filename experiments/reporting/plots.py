@@ -145,7 +145,8 @@ def _curves(
     for axes in figure.axes:
         axes.set(ylabel=axis_label("validation", metric))
         axes.grid(alpha=0.3)
-        axes.legend()
+        if axes.lines:  # The log may be older than the metric.
+            axes.legend()
     return figure
 
 

@@ -48,7 +48,9 @@ def run(experiment: Experiment, config: BaseConfig, job: Job) -> dict[str, Any]:
     results_file = folder / "results.json"
 
     def has_finished() -> bool:
-        return results_file.exists() and log.is_final(workdir.read(results_file), job.score_test)
+        if not results_file.exists():
+            return False
+        return log.is_final(workdir.read(results_file), experiment.goal, job.score_test)
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(log.plain_warnings())

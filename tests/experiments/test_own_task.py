@@ -141,6 +141,13 @@ def test_own_weights_functions_metric_and_optimizer(tmp_path):
         f"{split}_{name}" for split in ("validation", "test") for name in ("loss", "signs")
     }
 
+    # A finished run is scored by a new metric, and not trained again.
+    task = dataclasses.replace(task, metrics=lambda outputs, targets: {"bias": outputs - targets})
+    rescored = dataclasses.replace(experiment, metric=Metric("bias"))
+    again = run(tmp_path, rescored, dense_steps=1, method="oneshot")
+    assert again["dense"]["test_bias"] == pytest.approx(np.mean(x @ expected - y), abs=1e-6)
+    assert again["steps"] == results["steps"]
+
     task = dataclasses.replace(task, test=({"x": x}, -y))
     with pytest.raises(UserError, match="holds another run: its data was"):
         run(tmp_path, experiment, dense_steps=1, method="oneshot")

@@ -60,6 +60,8 @@ def test_a_run_that_did_not_converge_gets_advice_that_suits_its_rho(run, steered
 def test_a_sweep_counts_the_steps_of_a_borrowed_dense_model(run, tmp_path):
     run["config"] |= {"init_from": "", "dense_steps": 20}
     run["steps"] = {"dense": 20, "admm": 10, "retrain": 5}
+    for model in ("dense", "pruned"):
+        run[model] = {"validation_loss": 0.5, "test_loss": 0.25}
     borrower = copy.deepcopy(run)
     borrower["config"]["init_from"] = "dense.npz"
     borrower["steps"] = {"dense": 0, "admm": 0, "retrain": 15}
@@ -67,5 +69,5 @@ def test_a_sweep_counts_the_steps_of_a_borrowed_dense_model(run, tmp_path):
     table = comparison.report(tmp_path, points, [run, borrower], LOSS)
     rows = list(csv.DictReader((tmp_path / "sweep.csv").read_text().splitlines()))
     assert [row["steps"] for row in rows] == ["35", "35"]
-    assert float(rows[0]["pruned_test_loss"]) == run["pruned"]["test_loss"]
+    assert float(rows[0]["pruned_test_loss"]) == 0.25
     assert "validation loss" in table
