@@ -97,9 +97,3 @@ def _converted(name: str, value: Any, kind: type) -> Any:
 def require_extra(what: str, extra: str, modules: Iterable[str]) -> None:
     if not all(map(importlib.util.find_spec, modules)):
         raise missing_extra(what, extra)
-
-
-def __getattr__(name: str) -> Any:  # Only until the int8 benchmark has followed.
-    if name != "HubRequest":
-        raise AttributeError(name)
-    return importlib.import_module("admm.recipes.hub.settings").HubRequest

@@ -39,7 +39,9 @@ def compress(model: str | os.PathLike[str] | None = None, **settings: Any) -> di
     require_extra("A model from the hub", "hub", _NEEDED)
     from admm.recipes.run import finished_results
 
-    if is_stored and (results := finished_results(request)):
+    # A model that is named must be checked against the workdir, even if it is the default one.
+    results = finished_results(request) if is_stored and model is None else None
+    if results:
         return results
     with _restoring_the_process():
         from admm.recipes.hub import run

@@ -124,14 +124,14 @@ def read(request: HubRequest) -> HubJob:
             "Choose a --workdir outside of it."
         )
     parts = {corpus.name: task.split(model, corpus) for corpus in corpora}
+    of_first = parts[corpora[0].name]
     scored = {name: splits[request.split] for name, splits in parts.items()}
-    validation = parts[corpora[0].name]["validation"]
-    spare = parts[corpora[0].name].get("spare", [])
+    validation = of_first["validation"]
+    spare = of_first.get("spare", [])
     if request.min_agreement:
         groups = len(set(examples.group_numbers(validation + spare)))
         search_rules.check_enough_examples(groups, read_limit(request.min_agreement))
-    to_learn = parts[corpora[0].name]["rest"]
-    batches = examples.learning_batches(to_learn, task.batch_tokens, request.seed)
+    batches = examples.learning_batches(of_first["rest"], task.batch_tokens, request.seed)
     budget = _read_budget(request, keep, task, model, task.encode(model, batches[0]))
     return HubJob(
         request, settings, folder, task, model, batches, scored, validation, budget, spare
