@@ -61,9 +61,6 @@ class StageResult(NamedTuple):
     notes: dict[str, Any]
 
 
-Product = StageResult
-
-
 class Stages(NamedTuple):
     """What a recipe does in each stage. Every function takes the recipe's job first.
 
