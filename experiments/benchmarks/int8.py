@@ -150,7 +150,8 @@ def _openvino_predictor(path: Path, threads: int = 0) -> Predictor:
 
 def _quantize_with_nncf(source: Path, batches: Sequence[Batch], path: Path) -> None:
     """Quantizes an ONNX file with NNCF's preset for transformers. `path` ends in .xml."""
-    openvino, nncf = import_without_telemetry("openvino"), import_without_telemetry("nncf")
+    openvino = import_without_telemetry("openvino")
+    nncf = import_without_telemetry("nncf")
     nncf.set_log_level(logging.ERROR)
     model = openvino.Core().read_model(source)
     quantized = nncf.quantize(
