@@ -76,7 +76,6 @@ class InputNode(NamedTuple):
 
 
 Node = ConvNode | PoolNode | MapNode | TakeNode | InputNode
-Conv = ConvNode
 
 
 class CNetwork(NamedTuple):

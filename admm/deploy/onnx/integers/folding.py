@@ -21,7 +21,7 @@ from admm.deploy.onnx.integers.matching import Match, constant_of, reader_count,
 from admm.deploy.onnx.values import without_leading_ones
 
 
-class _Scaling(NamedTuple):
+class _Fold(NamedTuple):
     """A constant operand of a node is to be multiplied."""
 
     node: Node
@@ -51,7 +51,7 @@ def fold_smoothing(matches: dict[Node, Match]) -> dict[Node, Match]:
     return matches
 
 
-def _apply(matches: dict[Node, Match], change: _Scaling) -> None:
+def _apply(matches: dict[Node, Match], change: _Fold) -> None:
     """A quantized layer takes the multiplier into its scales, and keeps its codes."""
     node, operand, multiplier = change
     match = matches.get(node)
@@ -67,7 +67,7 @@ def _apply(matches: dict[Node, Match], change: _Scaling) -> None:
 
 def _changes(
     matches: dict[Node, Match], tensor: Value | None, multiplier: np.ndarray, readers: int = 1
-) -> list[_Scaling] | None:
+) -> list[_Fold] | None:
     """Returns the changes that multiply a tensor, or None if it cannot be folded exactly.
 
     Args:
@@ -90,14 +90,14 @@ def _changes(
 
 def _of_operand(
     matches: dict[Node, Match], node: Node, operand: int, multiplier: np.ndarray
-) -> list[_Scaling] | None:
+) -> list[_Fold] | None:
     constant = constant_of(node.inputs[operand])
     if constant is None:
         return _changes(matches, node.inputs[operand], multiplier)
     # A constant keeps its shape, since runtimes recognize patterns such as GELU by their scalars.
     if np.broadcast_shapes(constant.shape, multiplier.shape) != constant.shape:
         return None
-    return [_Scaling(node, operand, multiplier)]
+    return [_Fold(node, operand, multiplier)]
 
 
 def _ways(node: Node, multiplier: np.ndarray) -> list[dict[int, np.ndarray]]:
