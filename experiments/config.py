@@ -276,7 +276,7 @@ class Experiment:
             raise UserError(f"The experiment {self.name} needs either a model or a task.")
         base = BaseConfig if self.task else Config
         kinds = {type(preset) for preset in self.presets.values()}
-        if len(kinds) != 1 or not issubclass(*kinds, base):
+        if len(kinds) != 1 or not issubclass(kinds.pop(), base):
             raise UserError(
                 f"The experiment {self.name} needs presets, all of one class: {base.__name__} or a "
                 "subclass."

@@ -178,7 +178,7 @@ class Task:
         digest = hashlib.sha256()
         for array in jax.tree.leaves((self.train, self.validation, self.test)):
             digest.update(f"{array.dtype}{array.shape}".encode())
-            digest.update(np.ascontiguousarray(array).view(np.uint8))
+            digest.update(np.ascontiguousarray(array).view(np.uint8).data)
         return digest.hexdigest()[:16]
 
 

@@ -98,6 +98,7 @@ def test_the_statistics_of_a_norm_without_a_scale_are_narrowed_too():
     assert units["unused"][0].all()  # Training may have a use for it.
 
 
+@pytest.mark.slow
 def test_a_model_with_a_fixed_width_is_narrowed_too():
     class Fixed(nn.Module):
         @nn.compact

@@ -89,6 +89,7 @@ def test_baselines_share_the_dense_model_and_the_budget(run, first, tmp_path, me
     assert (tmp_path / "dense.npz").read_bytes() == (first / "dense.npz").read_bytes()
 
 
+@pytest.mark.slow
 def test_bits_add_a_phase_that_keeps_the_zeros(run, first, tmp_path):
     results = run(tmp_path, "--bits=3", "--quantize_steps=100", "--half_biases")
     before, after = admm.load(first / "pruned.npz"), admm.load(tmp_path / "pruned.npz")
