@@ -32,7 +32,12 @@ def check(ours, reference, *arguments):
 
 @pytest.mark.parametrize(
     ("image", "kernel"),
-    [((28, 28, 1), (5, 5)), ((12, 12, 20), (5, 5)), ((9, 12, 3), (3, 2)), ((11, 8, 9), (3, 4))],
+    [
+        ((9, 12, 3), (3, 2)),
+        ((11, 8, 9), (3, 4)),
+        pytest.param((28, 28, 1), (5, 5), marks=pytest.mark.slow),
+        pytest.param((12, 12, 20), (5, 5), marks=pytest.mark.slow),
+    ],
 )
 def test_block_values_and_gradients(rng, image, kernel):
     shapes = (3, *image), (*kernel, image[2], 4), (4,)
@@ -41,6 +46,7 @@ def test_block_values_and_gradients(rng, image, kernel):
     )
 
 
+@pytest.mark.slow
 def test_a_tied_pool_window_passes_its_gradient_once():
     check(
         convolution.conv_relu_pool,
@@ -60,6 +66,7 @@ def test_conv_values_and_gradients(rng, stride, padding):
     )
 
 
+@pytest.mark.slow
 def test_lenet5_is_the_network_of_the_paper(rng):
     from experiments.benchmarks.step import StockLeNet5
 
