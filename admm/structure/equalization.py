@@ -30,7 +30,7 @@ _HOMOGENEOUS = frozenset(
 )
 
 
-class _Scaling(NamedTuple):
+class _LeafScaling(NamedTuple):
     """Each entry of a leaf is multiplied by its channel's factor, to this power."""
 
     path: str  # As it was traced.
@@ -88,7 +88,7 @@ def equalize(params: Tree, layers: Layers) -> Tree:
     return paths.map_at([given_path[path] for path in arrays], scaled, params)
 
 
-def _scalings(ties: Ties, given: set[str]) -> tuple[list[_Scaling], np.ndarray]:
+def _scalings(ties: Ties, given: set[str]) -> tuple[list[_LeafScaling], np.ndarray]:
     """Lists how the leaves with the `given` paths scale, and marks the channels that must not."""
     scalings = []
     fixed = _unscalable(ties)
@@ -96,7 +96,7 @@ def _scalings(ties: Ties, given: set[str]) -> tuple[list[_Scaling], np.ndarray]:
         for channels in members:
             is_read = path in ties.outputs and channels is not ties.outputs[path]
             if path in given:
-                scalings.append(_Scaling(path, channels, _READS if is_read else _WRITES))
+                scalings.append(_LeafScaling(path, channels, _READS if is_read else _WRITES))
             else:
                 fixed[channels] = True
     return scalings, fixed

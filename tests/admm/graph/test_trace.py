@@ -198,7 +198,8 @@ def test_an_unread_leaf_is_listed_stays_dense_and_refuses_structure(use, operati
     params = randomized({"odd": np.ones((4, 4), "f"), "plain": np.ones((4, 4), "f")})
     layers = admm.trace(lambda p, x: use(p["odd"], x) @ p["plain"], params, np.ones((2, 4), "f"))
     assert "unread (" in str(layers).splitlines()[1]
-    assert list(admm.masks(params, 0.5, layers)) == ["plain"]
+    with pytest.warns(UserWarning, match="does not count the weights of odd"):
+        assert list(admm.masks(params, 0.5, layers)) == ["plain"]
     for keep in (admm.NM(2, 4), {"odd": admm.Channels(2)}):
         with pytest.raises(ValueError, match=f"axes of odd.*({operation}|reduce_sum|div)"):
             admm.masks(params, keep, layers)

@@ -146,6 +146,7 @@ def test_transformers_meet_the_budget_and_beat_magnitude(form):
     assert all(0 < report.error < 1 for report in reports)
 
 
+@pytest.mark.slow
 def test_heads_channels_and_single_weights_together():
     apply, params = transformer("separate", depth=1)
     keep = {"*/q": admm.Heads(3), "*/up": admm.Channels(8), "*/down": 100}

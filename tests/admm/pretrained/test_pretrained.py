@@ -80,7 +80,7 @@ LINEAR = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(["ensemble", "permuted"], LINEAR))
+@pytest.mark.parametrize("name", slow_but(["ensemble"], LINEAR))
 def test_each_kind_of_layer_gets_its_true_hessian(rng, name):
     """At the optimum, the output error has no slope along any kept weight."""
     shape, inputs, apply = LINEAR[name]
@@ -147,6 +147,7 @@ def test_single_weights_undo_the_error_of_the_stream_that_they_are_added_to(rng)
     assert np.linalg.norm(apply(sparse, x) - wanted) < 0.01 * np.linalg.norm(wanted)
 
 
+@pytest.mark.slow
 def test_without_dense_targets_each_layer_is_solved_alone_on_the_pruned_inputs(rng):
     ws, x = rng.normal(0, 0.3, (3, 8, 8)).astype("f"), correlated(rng, 30, 8)
     options = {"exclude": "[1]", "report": None, "weighted": False, "dense_targets": False}
@@ -227,7 +228,8 @@ def test_hard_inputs_and_exact_budgets(rng, capsys):
         return x.astype(jnp.bfloat16) @ p["a"] @ p["b"] + (0 * y) @ p["c"] @ p["d"]
 
     keep = {"a": 56, "b": admm.Blocks((2, 4), 3), "c": 7}
-    sparse = admm.prune_pretrained(apply, params, [(x[:3], x[:3]), (x[3:], x[3:])], keep)
+    with pytest.warns(extend.CalibrationWarning, match="Some inputs of c, a were zero"):
+        sparse = admm.prune_pretrained(apply, params, [(x[:3], x[:3]), (x[3:], x[3:])], keep)
     assert [np.count_nonzero(sparse[name]) for name in "abc"] == [56, 24, 7]
     assert not sparse["a"][0].any() and sparse["a"].dtype == jnp.bfloat16
     assert sparse["d"] is params["d"] and sparse["count"] is params["count"]
@@ -266,6 +268,7 @@ ONES = np.ones((4, 4), "f")
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The model divides")  # It comes before one of the refusals.
 def test_mistakes_are_named(apply, w, batches, keep, message):
     with pytest.raises(ValueError, match=message):
         admm.prune_pretrained(apply, w, batches, keep)

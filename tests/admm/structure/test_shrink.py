@@ -54,7 +54,8 @@ def shrunk(apply, sparse, *inputs):
     return small_apply, small, tables[0]
 
 
-@pytest.mark.parametrize("name", slow_but(["nnx"], NETWORKS))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NETWORKS)
 def test_every_framework(name):
     apply, params, x = NETWORKS[name]()
     sparse = admm.project(params, admm.Structured(0.4, 2), admm.trace(apply, params, x))
