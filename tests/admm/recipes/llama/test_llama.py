@@ -54,7 +54,6 @@ def test_both_formats_give_the_logits_of_numpy(tmp_path, variant):
         )
 
 
-@pytest.mark.slow
 def test_a_quantised_gguf_comes_back_with_exact_zeros(command, tmp_path):
     source = tiny.write_gguf(tmp_path / "model.gguf", "llama3", "Q4_1", splitter="llama-bpe")
     results = command(source, "--keep=2:4")
@@ -119,6 +118,7 @@ def test_another_text_is_scored_as_it_would_be_on_its_own(command, tmp_path):
     assert figures(results, "other.txt") == figures(alone, "other.txt") != figures(results)
 
 
+@pytest.mark.slow
 def test_a_killed_run_goes_on_from_its_last_block(command, tmp_path, monkeypatch, capsys):
     source = tiny.write_folder(tmp_path / "hub", "qwen2", shards=2, dtype=jnp.bfloat16)
     whole = command(source, workdir="whole")
@@ -188,7 +188,7 @@ def test_bad_inputs_are_refused_before_any_work(command, tmp_path, monkeypatch):
         "--calibration_tokens=9999": "Give more text",
         "--window=999": "longer than the model's 256",
         "--keep=2:5": "does not divide",
-        "--keep=embed/embedding:9": "not a matrix of a block",
+        "--keep=embed/embedding:9%": "not a matrix of a block",
     }.items():
         with pytest.raises(UserError, match=message):
             command(source, flag)

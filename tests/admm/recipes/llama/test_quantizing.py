@@ -232,6 +232,7 @@ def test_bad_flags_are_refused_before_any_work(files, tmp_path, flags, message):
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.filterwarnings("default:The model is quantized")
 def test_a_quantized_source_gets_a_warning(files, monkeypatch, tmp_path, capsys):
     tiny.write_gguf(files / "small.gguf", "tied", "Q4_1")
     monkeypatch.setattr(memory, "available", lambda: 100_000)  # This ends the run early.

@@ -58,6 +58,7 @@ def size_of(layout, chosen):
     return gguf_output.size(layout, {leaf: type.kind for leaf, type in chosen.items()})
 
 
+@pytest.mark.slow
 def test_the_estimates_are_near_the_divergences_of_rounded_matrices(source, monkeypatch):
     monkeypatch.setattr(sizes, "uncorrected_share", lambda hessian: 1)  # Nothing is made up for.
     type = types.named("Q8_0")
