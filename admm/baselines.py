@@ -220,7 +220,10 @@ def _cutting(
             phase = jnp.where(made == len(cuts), RETRAIN, CUTTING).astype(state.phase.dtype)
             return state.with_masks(masks)._replace(phase=phase, iteration=made)
 
-        return when(made > state.iteration, cut, state, params, updates, scored)
+        # A state that was restored under another schedule may be ahead of this one.
+        is_due = (made > 0) & (made != state.iteration)
+        is_due |= (made == len(cuts)) & (state.phase != RETRAIN)
+        return when(is_due, cut, state, params, updates, scored)
 
     pruner = Pruner(
         plan=plan,
@@ -228,6 +231,7 @@ def _cutting(
         idle_dual=lambda plan: Dual({}, {}, {}),
         before_step=lambda state, params, scored: state,
         after_step=after_step,
+        total_steps=total_steps,
         layers=layers,
         has_score=score is not None,
         has_sets=has_sets(last_keep),

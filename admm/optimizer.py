@@ -25,6 +25,7 @@ from admm.budgets import naming
 from admm.budgets.kinds import Keep, has_sets
 from admm.budgets.naming import Patterns, PerLayer
 from admm.budgets.plan import Plan
+from admm.budgets.support import is_within
 from admm.common import paths, tensors
 from admm.common.in_place import when
 from admm.common.paths import Named, Tree
@@ -38,6 +39,7 @@ from admm.state import (
     ADMM,
     DENSE,
     RETRAIN,
+    UNKNOWN,
     PruneState,
     notes_of,
     notes_on,
@@ -47,6 +49,7 @@ from admm.state import (
 from admm.transitions import RHO, Method
 
 _LARGE_LEAF = 1 << 18  # Larger leaves are updated one by one, to save memory.
+_CHECK_INTERVAL = 16  # Steps between two counts of the masks, in retraining.
 
 
 class Pruner(NamedTuple):
@@ -60,6 +63,7 @@ class Pruner(NamedTuple):
         if a score reads it, and otherwise None.
       after_step: so does `(adaptive, state, params, updates, scored)`. The user has yet to apply
         `updates`, so W is `params + updates`. `adaptive` comes from `schedule.adaptive_leaves`.
+      total_steps: the length of the run, if it is known.
       layers: the model's trace.
       has_score: whether there is a score.
       has_sets: whether the budget holds an `Onto`.
@@ -70,6 +74,7 @@ class Pruner(NamedTuple):
     idle_dual: Callable[[Plan], Dual]
     before_step: Callable[..., PruneState]
     after_step: Callable[..., PruneState]
+    total_steps: int | None
     layers: Layers | None
     has_score: bool
     has_sets: bool
@@ -142,6 +147,7 @@ def prune(
         idle_dual=idle_dual,
         before_step=functools.partial(_before_step, method),
         after_step=functools.partial(_after_step, method),
+        total_steps=total_steps,
         layers=layers,
         has_score=score is not None,
         has_sets=has_sets(schedule.keep_at(keep, steps.cut_step)),
@@ -154,6 +160,7 @@ def wrap(
 ) -> optax.GradientTransformationExtraArgs:
     """Returns the transformation that takes a W-step between the pruner's two functions."""
     # These are jitted so that a loop without `jit` does not compile them at every step.
+    reopen = jax.jit(functools.partial(_reopen, pruner))
     before_step = jax.jit(pruner.before_step)
     after_step = jax.jit(pruner.after_step, static_argnums=0)
     along_sets = jax.jit(functools.partial(_once_cut, pruner, masking.feasible_gradients))
@@ -178,8 +185,11 @@ def wrap(
         # given. So the notes are taken off, and the optimizer's state goes beside it.
         notes = notes_of(state)
         inner_state = state.inner_state
-        state = with_notes(state._replace(inner_state=()), Notes())
+        # optax's `sam` blends two states by arithmetic, which turns Booleans into integers.
+        masks = {path: mask.astype(bool) for path, mask in state.masks.items()}
+        state = with_notes(state._replace(masks=masks, inner_state=()), Notes())
 
+        state = reopen(state, params)
         state = before_step(state, params, scored(inner_state))
         if pruner.has_sets:
             updates = along_sets(state.phase, updates, params)
@@ -207,7 +217,7 @@ def _initial_state(pruner: Pruner, params: Tree, inner_state: optax.OptState) ->
     dual = pruner.idle_dual(plan)
 
     def unknown_residuals() -> Named:
-        return {path: jnp.full((), jnp.inf, z.dtype) for path, z in dual.z.items()}
+        return {path: jnp.full((), UNKNOWN, z.dtype) for path, z in dual.z.items()}
 
     state = PruneState(
         step=jnp.int32(0),
@@ -220,6 +230,24 @@ def _initial_state(pruner: Pruner, params: Tree, inner_state: optax.OptState) ->
         inner_state=inner_state,
     )
     return with_notes(state, notes_on(params, plan.leaves, pruner.layers))
+
+
+def _reopen(pruner: Pruner, state: PruneState, params: Tree) -> PruneState:
+    """Starts pruning anew if the masks exceed the budget: the state was cut under a looser one."""
+
+    def count(_: Array, masks: Named) -> Array:
+        return ~is_within(masks, pruner.plan(params))
+
+    def start_anew(state: PruneState) -> PruneState:
+        return state._replace(phase=jnp.int32(DENSE), iteration=jnp.int32(0), masks=_full(state))
+
+    is_due = (state.step % _CHECK_INTERVAL == 0) | (state.step + 1 == (pruner.total_steps or 0))
+    exceeds = when(is_due & (state.phase == RETRAIN), count, jnp.bool_(False), state.masks)
+    return when(exceeds, start_anew, state)
+
+
+def _full(state: PruneState) -> Named:
+    return {path: mask | True for path, mask in state.masks.items()}
 
 
 def _held(updates: Tree, params: Tree, masks: Named) -> Tree:
@@ -244,7 +272,7 @@ def _before_step(method: Method, state: PruneState, params: Tree, scored: Tree) 
     def begin(state: PruneState, params: Tree, scored: Tree) -> PruneState:
         return state._replace(phase=jnp.int32(ADMM), dual=method.begin(params, scored))
 
-    due = (state.phase == DENSE) & (state.step == method.steps.start_step)
+    due = (state.phase == DENSE) & (state.step >= method.steps.start_step)
     return when(due, begin, state, params, scored)
 
 
@@ -258,7 +286,13 @@ def _after_step(
 ) -> PruneState:
     """Ends an iteration when it is due, and makes the cut after the last one."""
     steps_per_iteration, iterations, start_step = method.steps
-    due = (state.phase == ADMM) & ((state.step - start_step) % steps_per_iteration == 0)
+    # The step alone says which iteration ends, so a state that was restored under another schedule
+    # falls in with this one.
+    finished, steps_into_next = jnp.divmod(state.step - start_step, steps_per_iteration)
+    at_end = (finished > 0) & (steps_into_next == 0)
+    due = (state.phase == ADMM) & (at_end | (finished >= iterations))
+    ending = jnp.minimum(finished, iterations) - 1
+    state = state._replace(iteration=jnp.where(due, ending, state.iteration))
 
     def end_iteration(state: PruneState) -> PruneState:
         return _end_iteration(method, adaptive, state, params, updates, due)
@@ -315,7 +349,7 @@ def _end_iteration(
         iteration=state.iteration + 1,
         dual=method.steered(dual, residuals, plan, adaptive, state.iteration),
         residuals=residuals,
-        masks={path: mask | True for path, mask in state.masks.items()},  # Full again.
+        masks=_full(state),
     )
 
 

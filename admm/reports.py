@@ -20,7 +20,7 @@ from admm.common.tables import format_table
 from admm.graph.axes import Axes
 from admm.graph.layers import Layers, slice_names
 from admm.graph.roles import Leaf
-from admm.state import PHASES, PruneState, notes_of
+from admm.state import PHASES, UNKNOWN, PruneState, notes_of
 
 _FAR_FROM_CONVERGED = 1e-2  # The cut then moves a layer by a tenth of its norm.
 _DENSE = 0.9999  # Dense weights have a few zeros by chance.
@@ -80,10 +80,15 @@ def status(opt_state: Tree) -> Status:
         phase=phase,
         step=int(_largest(state.step)),
         iteration=int(_largest(state.iteration)),
-        primal_residual=float(_largest(state.residuals.primal)),
-        change_residual=float(_largest(state.residuals.change)),
+        primal_residual=_worst(state.residuals.primal),
+        change_residual=_worst(state.residuals.change),
         emptied=projection.warn_if_emptied(_masks_by_layer(state)),
     )
+
+
+def _worst(residuals: Named) -> float:
+    residual = float(_largest(residuals))
+    return math.inf if residual == UNKNOWN else residual
 
 
 def _largest(tree: Tree) -> Array:  # Also looks through the boxes of NNX.

@@ -17,6 +17,8 @@ from admm.interop.optax import UseAdmmTreeMapParams
 
 PHASES = ("dense", "admm", "retrain", "cutting")  # A baseline is "cutting" until its last cut.
 DENSE, ADMM, RETRAIN, CUTTING = range(4)
+# The residuals until the first iteration ends. optax's `sam` would turn infinity into NaN.
+UNKNOWN = 2.0**127
 
 
 class PruneState(NamedTuple):
@@ -24,7 +26,7 @@ class PruneState(NamedTuple):
     phase: Array  # An index into PHASES.
     iteration: Array  # Finished ADMM iterations, or a baseline's cuts.
     dual: Dual  # After the cut, ρ is 0, and U is 0 in the layers that the optimizer did not move.
-    residuals: Residuals  # Infinite until the first iteration ends.
+    residuals: Residuals
     masks: Named  # Boolean arrays alone. That of a leaf in a set stays full.
     inner_state: optax.OptState
 

@@ -151,24 +151,25 @@ def share_out(sharing: Sharing, scores: Sequence[Array], limit: Any) -> Array:
         run_families += [number] * (len(lengths) - 1)
     rank = jnp.argsort(jnp.argsort(-jnp.concatenate(worths), stable=True))
     first_runs = jnp.array([family.step for family in sharing.families], "int32")
-    largest_layer = max(sharing.weights([family.size for family in sharing.families]))
 
     def counts(runs: Array) -> Array:
         """Returns each family's channels if the best `runs` runs are taken."""
         taken = jnp.where(rank < runs.astype("int32"), np.array(run_lengths, "int32"), 0)
         return first_runs.at[np.array(run_families, "int32")].add(taken)
 
-    def runs_fit(runs: Array) -> Array:
-        kept = counts(runs)
-        if largest_layer < 2**31:
-            return fits(jnp.array(sharing.weights(list(kept))), sharing.costs, limit)
-        # Even one layer's weights are too many, so they are counted both modulo 2³² and roughly.
-        wrapped = jnp.array(sharing.weights(list(kept.astype("uint32")), one=jnp.uint32(1)))
-        rough = jnp.array(sharing.weights(list(kept), one=jnp.float32(1)))
-        return fits(wrapped, sharing.costs, limit, rough)
-
     family_of_pool = np.zeros(len(scores), int)
     for number, family in enumerate(sharing.families):
         family_of_pool[list(family.pools)] = number
-    most_runs = largest(runs_fit)  # By bisection.
+    most_runs = largest(lambda runs: channels_fit(sharing, counts(runs), limit))
     return counts(most_runs)[family_of_pool]
+
+
+def channels_fit(sharing: Sharing, kept: Array, limit: Any) -> Array:
+    """Tells whether the model is within `limit` if a pool of each family keeps `kept` channels."""
+    largest_layer = max(sharing.weights([family.size for family in sharing.families]))
+    if largest_layer < 2**31:
+        return fits(jnp.array(sharing.weights(list(kept))), sharing.costs, limit)
+    # Even one layer's weights are too many, so they are counted both modulo 2³² and roughly.
+    wrapped = jnp.array(sharing.weights(list(kept.astype("uint32")), one=jnp.uint32(1)))
+    rough = jnp.array(sharing.weights(list(kept), one=jnp.float32(1)))
+    return fits(wrapped, sharing.costs, limit, rough)

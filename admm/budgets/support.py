@@ -62,6 +62,30 @@ def stacked_counts(plans: Sequence[Plan]) -> Array:
     return jnp.asarray(np.stack([counts_of(plan) for plan in plans]))
 
 
+def is_within(masks: Named, plan: Plan) -> Array:
+    """Tells whether `masks` keep no more than `plan` allows, by counting alone."""
+    return meshes.sharded_like(True, functools.partial(_is_within, plan), masks)
+
+
+def _is_within(plan: Plan, masks: Named) -> Array:
+    def groups_kept(grouping: Grouping) -> Array:
+        groups = grouping.layer.weights(masks).reshape(grouping.shape)
+        return groups.any(grouping.group_axes).sum(grouping.rival_axis).max()
+
+    static, allowed = _static(plan), counts_of(plan)
+    by_quota = [jnp.array([groups_kept(each) for each in rivals]) for rivals in static.rivals]
+    if static.costs:
+        return mac_limits.fits(by_quota[0], static.costs, allowed)
+    norms = pooling.squared_norms(
+        static.pool_sizes, static.member_shapes, plan.pools.members, masks
+    )
+    by_pool = [jnp.count_nonzero(pool) for pool in norms]
+    if static.sharing:
+        by_family = [by_pool[family.pools[0]] for family in static.sharing.families]
+        return mac_limits.channels_fit(static.sharing, jnp.array(by_family), allowed)
+    return jnp.all(jnp.array([kept.sum() for kept in by_quota] + by_pool) <= allowed)
+
+
 def _static(plan: Plan) -> _Static:
     quotas = [quota for quota in plan.quotas if not quota.whole_channels]
     costs = quotas[0].costs if quotas else ()

@@ -7,7 +7,9 @@ import optax
 import pytest
 
 import admm
-from admm import schedule
+from admm import extend, schedule
+from admm.budgets.support import is_within
+from admm.state import RETRAIN
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(64, 8)).astype("f")
@@ -20,14 +22,14 @@ def loss(p):
     ).mean()
 
 
-def train(tx, steps, params=START, extras=lambda *_: {}, live=lambda p: p):
+def train(tx, steps, params=START, extras=lambda *_: {}, live=lambda p: p, state=None):
     def step(carry, _):
         params, state = carry
         value, grads = jax.value_and_grad(loss)(live(params))
         updates, state = tx.update(grads, state, params, **extras(value, grads))
         return (optax.apply_updates(params, updates), state), value
 
-    return jax.lax.scan(step, (params, tx.init(params)), length=steps)
+    return jax.lax.scan(step, (params, state or tx.init(params)), length=steps)
 
 
 def count(params):
@@ -130,3 +132,48 @@ def test_loaded_zeros_are_kept_in_fine_tuning_and_further_pruning():
         assert count(params) == expected and not any(
             params[i][loaded[i] == 0].any() for i in params
         )
+
+
+@pytest.mark.parametrize("wrapper", [admm.prune, admm.gradual])
+@pytest.mark.parametrize(
+    ("keep", "total_steps", "stopped_at"),
+    [(8, 400, 70), (8, 400, 170), (8, 30, 20), (40, 100, 100), (40, 199, 199)],
+    ids=["shorter", "past the cut", "longer", "tighter", "tighter, one step left"],
+)
+def test_a_restored_state_ends_within_the_new_budget(wrapper, keep, total_steps, stopped_at):
+    (params, state), _ = train(wrapper(optax.adam(1e-2), keep, total_steps=total_steps), stopped_at)
+    tx = wrapper(optax.adam(1e-2), 8, total_steps=200)
+    (params, state), _ = train(tx, 200 - stopped_at, params, state=state)
+    assert count(params) == 8 and state.phase == RETRAIN
+
+
+@pytest.mark.parametrize(
+    ("looser", "keep"),
+    [
+        (41, 40),
+        (0.5, admm.NM(2, 4)),
+        (admm.Blocks((2, 2), 0.6), admm.Blocks((2, 2), 0.5)),
+        (admm.MACs(41), admm.MACs(40)),
+        ({"a": admm.Channels(5)}, {"a": admm.Channels(4)}),
+        (admm.Structured(0.5, 1), admm.Structured(0.49, 1)),
+    ],
+)
+def test_counting_tells_masks_within_a_budget_from_those_beyond_it(looser, keep):
+    layers = admm.trace(lambda p, x: jnp.tanh(x @ p["a"]) @ p["b"], START, X[:1])
+    plan = extend.resolve(START, keep, layers)
+    assert is_within(admm.masks(START, keep, layers), plan)
+    assert not is_within(admm.masks(START, looser, layers), plan)
+
+
+def test_sam_around_the_wrapper_converges_and_meets_the_budget():
+    target = jnp.arange(16.0).reshape(4, 4)
+    ascent = optax.chain(optax.contrib.normalize(), optax.sgd(0.01))
+    tx = optax.contrib.sam(admm.prune(optax.sgd(0.1), 4, 3.0, total_steps=150), ascent)
+    params = {"kernel": target + 1}
+    state, update = tx.init(params), jax.jit(tx.update)
+    assert admm.status(state).primal_residual == np.inf
+    for _ in range(300):
+        updates, state = update({"kernel": params["kernel"] - target}, state, params)
+        params = optax.apply_updates(params, updates)
+    np.testing.assert_allclose(params["kernel"], jnp.where(target > 11, target, 0), atol=0.05)
+    assert count(params) == 4 and admm.status(state).primal_residual < 1e-2
