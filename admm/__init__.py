@@ -2,12 +2,12 @@
 
 from admm.baselines import gradual, iterative
 from admm.bridge import from_torch, to_torch
-from admm.budgets.kinds import NM, Blocks, Channels, Heads, MACs, Onto, Structured
+from admm.budgets.kinds import NM, Blocks, Channels, Heads, MACs, Structured
 from admm.deploy import export
 from admm.distillation import distill
 from admm.dual import Dual, Residuals, converged, init_dual, rho_at, set_rho, update_dual
 from admm.graph.layers import Layers, trace
-from admm.masking import apply_masks, hold_zeros
+from admm.masking import Onto, apply_masks, hold_zeros
 from admm.optimizer import prune
 from admm.penalty import proximal_penalty, w_step
 from admm.pretrained.pruning import prune_pretrained

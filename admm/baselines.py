@@ -20,7 +20,7 @@ import optax
 
 from admm import projection, schedule
 from admm.budgets import naming
-from admm.budgets.kinds import NM, Keep, Onto, has_sets, is_shared
+from admm.budgets.kinds import NM, Keep, has_sets, is_shared
 from admm.budgets.naming import Patterns
 from admm.budgets.plan import Plan, Quota, resolve
 from admm.budgets.support import stacked_counts
@@ -28,6 +28,7 @@ from admm.common.in_place import when
 from admm.common.paths import Tree
 from admm.dual import Dual
 from admm.graph.layers import Layers
+from admm.masking import Onto
 from admm.optimizer import Pruner, wrap
 from admm.projection import Score
 from admm.schedule import Scheduled

@@ -1,11 +1,11 @@
 """The parts that a training loop or a layer solver of your own is built from.
 
 As with `jax.extend`, these names are closer to the internals than `admm.__all__`, and may change
-between releases. docs/architecture.md shows how to add a solver with them.
+between releases. docs/extending.md shows how to add a solver with them.
 """
 
-from admm.baselines import Cut, cubic_cuts, geometric_cuts, loosen
-from admm.budgets.kinds import Keep, is_shared
+from admm.baselines import cubic_cuts, geometric_cuts, loosen
+from admm.budgets.kinds import Keep
 from admm.budgets.naming import excluded
 from admm.budgets.plan import Plan, Quota, resolve
 from admm.budgets.top_k import top_k, top_k_along
@@ -44,7 +44,7 @@ from admm.quantization.grids import project as project_onto_grid
 from admm.quantization.grids import weights_of as weights_on_grid
 from admm.quantization.levels import rounded
 from admm.reports import Row
-from admm.schedule import Steps, final_keep, is_scheduled, keep_at, steer_rho, steered_leaves
+from admm.schedule import Steps, final_keep, is_scheduled, keep_at
 from admm.structure.shrinking import kept_if_nonzero, narrowed
 from admm.transitions import RHO, RHO_FINAL, Method
 
@@ -61,15 +61,11 @@ __all__ = [
     "Plan",
     "Quota",
     "idle_dual",
-    "is_shared",
     "resolve",
     "rounded",
-    "steer_rho",
-    "steered_leaves",
     # The transitions of ADMM, and the cuts of the baselines.
     "RHO",
     "RHO_FINAL",
-    "Cut",
     "Method",
     "Score",
     "Steps",

@@ -4,6 +4,8 @@ A mask marks the entries that are kept. For a layer whose budget is an `Onto`, t
 stands in the place of the mask.
 """
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,13 +14,30 @@ import numpy as np
 import optax
 from jax import Array
 
-from admm.budgets.kinds import Onto
 from admm.common import paths, tensors
 from admm.common.paths import Named, Tree
 
 # The length of the step that probes a set, over the norm of the weights. A much shorter one would
 # drown in the rounding of the projection.
 _PROBE = 1e-2
+
+
+@jax.tree_util.register_static  # It stands among masks, and passes through `jit` with them.
+@dataclasses.dataclass(frozen=True)
+class Onto:
+    """Keeps a layer in any set, such as the matrices of rank 8, given by its projection.
+
+    Args:
+      project: from an array to the nearest one in the set, traceable by JAX. It gets the leaf as it
+        is, in float32 or wider. Of a traced stack, it gets each layer as (inputs, outputs).
+
+    Example:
+      >>> non_negative = admm.Onto(lambda w: jnp.maximum(w, 0))
+      >>> admm.project({"kernel": jnp.array([[-1.0, 2.0]])}, non_negative)["kernel"].tolist()
+      [[0.0, 2.0]]
+    """
+
+    project: Callable[[Array], Array]
 
 
 def apply_masks(params: Tree, masks: Tree) -> Tree:

@@ -13,7 +13,7 @@ from admm.common import paths, tensors
 from admm.common.paths import Named, Tree
 from admm.dual import Dual
 from admm.interop.optax import watches_a_plateau, without_stored_value
-from admm.interop.torch.modules import hold_buffers
+from admm.interop.pytorch import hold_buffers
 
 
 def proximal_penalty(dual: Dual) -> optax.GradientTransformation:

@@ -15,7 +15,7 @@ import optax
 from jax import Array
 
 from admm.budgets.groups import Layer
-from admm.budgets.kinds import Blocks, Keep, Onto, is_shared
+from admm.budgets.kinds import Blocks, Keep, is_shared
 from admm.budgets.naming import Patterns
 from admm.budgets.plan import Plan, resolve
 from admm.budgets.support import support
@@ -24,7 +24,7 @@ from admm.common.paths import Named, Tree
 from admm.graph import affine
 from admm.graph.axes import SUMMED, Axes, axes_of_kind
 from admm.graph.layers import Layers
-from admm.masking import apply_masks
+from admm.masking import Onto, apply_masks
 
 # From {path: W + U} and the optimizer's state, to {path: scores}.
 Score = Callable[[Named, optax.OptState], Named]

@@ -20,9 +20,9 @@ from admm.bridge.resizing import ConfigurationWarning
 from admm.common import paths, tensors
 from admm.common.paths import Named
 from admm.graph.layers import trace
-from admm.interop.torch import first_inputs, modules
-from admm.interop.torch.first_inputs import Arguments
-from admm.interop.torch.modules import dtype_of, to_numpy
+from admm.interop import first_inputs, pytorch
+from admm.interop.first_inputs import Arguments
+from admm.interop.pytorch import dtype_of, to_numpy
 from admm.structure import padding
 
 __all__ = ["ConfigurationWarning", "from_torch", "to_torch"]
@@ -61,10 +61,10 @@ def from_torch(
       >>> sorted(params), apply(params, jnp.ones((5, 3))).shape
       (['bias', 'weight'], (5, 2))
     """
-    if not modules.is_module(module):
+    if not pytorch.is_module(module):
         raise ValueError(f"from_torch needs a torch.nn.Module, not {type(module).__name__}.")
     function = ModuleFunction(module)
-    weights = {name: tensor.detach() for name, tensor in modules.weights(module).items()}
+    weights = {name: tensor.detach() for name, tensor in pytorch.weights(module).items()}
     comparison = functools.partial(compare, function, weights)
     pending = first_inputs.Comparison(comparison if check else None)
     module_reference = weakref.ref(module)
@@ -138,7 +138,7 @@ def to_torch(
 
 def _types_of_weights(module: Any) -> Named:
     types = {}
-    for name, tensor in modules.weights(module).items():
+    for name, tensor in pytorch.weights(module).items():
         dtype = jax.dtypes.canonicalize_dtype(dtype_of(tensor))
         types[name] = jax.ShapeDtypeStruct(tuple(tensor.shape), dtype)
     return types
@@ -208,7 +208,7 @@ def _gaps_that_must_be_filled(
 
     def outputs_with(params: Named, in_float64: bool = False) -> Any:
         copy = resizing.with_weights(module, params)
-        return modules.call_for_check(copy.double() if in_float64 else copy, example)
+        return pytorch.call_for_check(copy.double() if in_float64 else copy, example)
 
     try:
         expected = outputs_with(padder.padded(all_gaps))
@@ -227,11 +227,11 @@ def _gaps_that_must_be_filled(
 
     def change_with(params: Named) -> float:
         """Other shapes are summed in another order, and some models magnify that rounding."""
-        change = modules.difference(outputs_with(params), expected)
+        change = pytorch.difference(outputs_with(params), expected)
         if tolerance < change < _LARGEST_ROUNDING:
             with contextlib.suppress(RuntimeError, TypeError):  # Not all code runs in float64.
                 precise = outputs_with(padder.padded(all_gaps), in_float64=True)
-                change = modules.difference(outputs_with(params, in_float64=True), precise)
+                change = pytorch.difference(outputs_with(params, in_float64=True), precise)
         return change
 
     if not places_are_known:

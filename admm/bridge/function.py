@@ -16,9 +16,9 @@ import numpy as np
 
 from admm.bridge import workarounds
 from admm.common import tensors
-from admm.interop.torch import modules
-from admm.interop.torch.first_inputs import Arguments, ConversionError
-from admm.interop.torch.modules import from_numpy, to_numpy
+from admm.interop import pytorch
+from admm.interop.first_inputs import Arguments, ConversionError
+from admm.interop.pytorch import from_numpy, to_numpy
 
 # How far the two sides may be apart, as a share of the largest output.
 _TOLERANCE = 1e-3
@@ -35,20 +35,20 @@ class ModuleFunction:
 
     def __init__(self, module: Any) -> None:
         self._environment = workarounds.environment()
-        weight_names = {id(tensor): name for name, tensor in modules.weights(module).items()}
+        weight_names = {id(tensor): name for name, tensor in pytorch.weights(module).items()}
         # Both are keyed by the `id` of a placeholder.
         self._weight_names: dict[int, str] = {}
         self._constants: dict[int, np.ndarray] = {}
 
         placeholders = {}
-        for tensor in modules.held_tensors(module):
-            placeholder = modules.same_kind(tensor, tensor.detach().to("meta"))
+        for tensor in pytorch.held_tensors(module):
+            placeholder = pytorch.same_kind(tensor, tensor.detach().to("meta"))
             placeholders[id(tensor)] = placeholder
             if id(tensor) in weight_names:
                 self._weight_names[id(placeholder)] = weight_names[id(tensor)]
             else:
                 self._constants[id(placeholder)] = np.array(to_numpy(tensor))
-        self._template = modules.copy_with(module, placeholders).eval()
+        self._template = pytorch.copy_with(module, placeholders).eval()
         # An `id` is only unique while its object lives, also if the template has let go of it.
         self._placeholders = list(placeholders.values())
         self._shared = _configurations_and_tokenizers(self._template)
@@ -74,14 +74,14 @@ class ModuleFunction:
 
         weights = dict(params)
         for name in self._weight_names.values():
-            if isinstance(name, modules.BufferName):
+            if isinstance(name, pytorch.BufferName):
                 weights[name] = jax.lax.stop_gradient(tensors.as_arrays(params[name]))
         module = self.filled(weights, environment.wrap)
         if watch:
             watch(module, environment.unwrap)
         inputs, keywords = jax.tree.map(as_input, arguments)
         with environment.running():
-            return modules.as_tree(module(*inputs, **keywords), environment.unwrap)
+            return pytorch.as_tree(module(*inputs, **keywords), environment.unwrap)
 
     def filled(self, params: Mapping[str, Any], as_tensor: Callable[[Any], Any]) -> Any:
         """Returns a copy of the module that holds `as_tensor(array)` for each of its arrays."""
@@ -90,7 +90,7 @@ class ModuleFunction:
             replacements[placeholder_id] = as_tensor(params[name])
         for placeholder_id, constant in self._constants.items():
             replacements[placeholder_id] = as_tensor(constant)
-        return modules.copy_with(self._template, replacements)
+        return pytorch.copy_with(self._template, replacements)
 
 
 def _configurations_and_tokenizers(module: Any) -> dict[int, Any]:
@@ -98,7 +98,7 @@ def _configurations_and_tokenizers(module: Any) -> dict[int, Any]:
     found = {}
     for part in module.modules():
         for value in vars(part).values():
-            if hasattr(type(value), "save_pretrained") and not modules.is_module(value):
+            if hasattr(type(value), "save_pretrained") and not pytorch.is_module(value):
                 found[id(value)] = value
     return found
 
@@ -139,7 +139,7 @@ def compare(
             _warn_of_no_comparison(f"on these inputs, it raises {errors[-1]!r:.300}")
         return
 
-    difference = modules.difference(found, expected)
+    difference = pytorch.difference(found, expected)
     if difference <= attempt.tolerance:
         return
     if _is_random(function, attempt, expected):
@@ -203,7 +203,7 @@ def _torch_module(function: ModuleFunction, attempt: _Attempt) -> Any:
 
 
 def _in_torch(function: ModuleFunction, attempt: _Attempt) -> Any:
-    return modules.call_for_check(_torch_module(function, attempt), attempt.arguments)
+    return pytorch.call_for_check(_torch_module(function, attempt), attempt.arguments)
 
 
 def _evaluate(run: Callable[[Any, Arguments], Any], attempt: _Attempt) -> Any:
@@ -229,7 +229,7 @@ def _is_random(function: ModuleFunction, attempt: _Attempt, expected: Any) -> bo
 
     with torch.random.fork_rng(devices=[]):
         torch.rand(1)  # The first run left the generator as it was, so move it on.
-        return modules.difference(_in_torch(function, attempt), expected) > attempt.tolerance
+        return pytorch.difference(_in_torch(function, attempt), expected) > attempt.tolerance
 
 
 class _Event(NamedTuple):
@@ -249,7 +249,7 @@ def _first_to_differ(function: ModuleFunction, attempt: _Attempt) -> str:
     module = _torch_module(function, attempt)
     expected: dict[_Event, Any] = {}
     _record(expected, module, lambda tensor: to_numpy(tensor).copy())
-    modules.call_for_check(module, attempt.arguments)
+    pytorch.call_for_check(module, attempt.arguments)
 
     def recorded_in_jax(params: Any, arguments: Arguments) -> dict[_Event, Any]:
         events: dict[_Event, Any] = {}
@@ -260,7 +260,7 @@ def _first_to_differ(function: ModuleFunction, attempt: _Attempt) -> str:
     running = [""]  # The names of the submodules that have been entered and not yet left.
     for event, value in expected.items():
         is_on_both_sides = value is not None and found.get(event) is not None
-        if is_on_both_sides and modules.difference(found[event], value) > attempt.tolerance:
+        if is_on_both_sides and pytorch.difference(found[event], value) > attempt.tolerance:
             break
         if event.is_exit:
             running.pop()
@@ -276,7 +276,7 @@ def _record(events: dict[_Event, Any], module: Any, convert: Callable[[Any], Any
     repeats: collections.Counter[tuple[str, bool]] = collections.Counter()
 
     def store(name: str, is_exit: bool, _part: Any, *inputs_and_output: Any) -> None:
-        arrays = jax.tree.leaves(modules.as_tree(inputs_and_output[-1], convert))
+        arrays = jax.tree.leaves(pytorch.as_tree(inputs_and_output[-1], convert))
         events[_Event(name, is_exit, repeats[name, is_exit])] = arrays[0] if arrays else None
         repeats[name, is_exit] += 1
 

@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from admm.interop.torch import modules
-from admm.interop.torch.first_inputs import Arguments
-from admm.interop.torch.modules import from_numpy, is_tensor
+from admm.interop import pytorch
+from admm.interop.first_inputs import Arguments
+from admm.interop.pytorch import from_numpy, is_tensor
 
 # What attention layers call their heads, or the channels of all their heads.
 _HEAD_COUNTS = (
@@ -47,10 +47,10 @@ def with_weights(module: Any, params: Mapping[str, np.ndarray]) -> Any:
     """Returns a copy of `module`, in evaluation mode, that has these weights."""
     params = _without_zero_directions(module, params)
     replacements = {}
-    for name, old in modules.weights(module).items():
+    for name, old in pytorch.weights(module).items():
         new = from_numpy(params[name]).to(old.device, old.dtype)
-        replacements[id(old)] = modules.same_kind(old, new)
-    resized = modules.copy_with(module, replacements).eval()
+        replacements[id(old)] = pytorch.same_kind(old, new)
+    resized = pytorch.copy_with(module, replacements).eval()
     for old_part, new_part in zip(module.modules(), resized.modules(), strict=True):
         _recompute_weights(new_part)
         _update_sizes(new_part)
@@ -191,7 +191,7 @@ def refit_training_heads(
             _fitting_hook(functools.partial(new_widths.__setitem__, name))
         )
     try:
-        modules.call_for_check(trial, example)
+        pytorch.call_for_check(trial, example)
     except Exception as error:  # Whatever the module raises.
         listed = ", ".join(name or "the module's own weights" for name in layer_names)
         if _runs(_copy_in_training_mode(dense), example):
@@ -216,7 +216,7 @@ def refit_training_heads(
 
 def _copy_in_training_mode(module: Any) -> Any:
     """BatchNorm stays in evaluation mode, since in training it would refuse a single example."""
-    trial = modules.copy_with(module, {}).train()
+    trial = pytorch.copy_with(module, {}).train()
     for part in trial.modules():
         if hasattr(part, "track_running_stats"):
             part.eval()
@@ -225,7 +225,7 @@ def _copy_in_training_mode(module: Any) -> Any:
 
 def _runs(module: Any, example: Arguments) -> bool:
     try:
-        modules.call_for_check(module, example)
+        pytorch.call_for_check(module, example)
     except Exception:  # Whatever the module raises.
         return False
     return True
@@ -268,10 +268,10 @@ def _initialise_with_width(layer: Any, width: int) -> None:
 
     is_batch_norm = hasattr(layer, "running_mean")
     input_axis = 0 if is_batch_norm else 1
-    for name, tensor in modules.weights(layer).items():
+    for name, tensor in pytorch.weights(layer).items():
         if tensor.ndim > input_axis:
             narrow = tensor.detach().narrow(input_axis, 0, width).contiguous().clone()
-            setattr(layer, name, modules.same_kind(tensor, narrow))
+            setattr(layer, name, pytorch.same_kind(tensor, narrow))
     _update_sizes(layer)
     with torch.random.fork_rng(devices=[]):
         layer.reset_parameters()

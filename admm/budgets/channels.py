@@ -18,7 +18,7 @@ import numpy as np
 
 from admm.budgets.groups import Layer
 from admm.budgets.kinds import Heads, count_of, is_whole_number
-from admm.budgets.pools import Pool, what_holds
+from admm.budgets.pools import ChannelPool, what_holds
 from admm.common import paths
 from admm.graph import roles
 from admm.graph.channels import group_by_places
@@ -36,7 +36,7 @@ class _Group(NamedTuple):
 
 def pools_of_channels(
     layers: Layers, counts: Mapping[Layer, int], excluded: Collection[str]
-) -> list[Pool]:
+) -> list[ChannelPool]:
     """Pools the channels of the layers in `counts`, which says how many each keeps."""
     _refuse_normalised(layers, counts)
     written = {layer.name: _written(layers, layer) for layer in counts}
@@ -50,7 +50,7 @@ def pools_of_channels(
     pools = []
     for group, count in zip(groups, kept, strict=True):
         at_risk[group.channels] = count < len(group.channels)
-        pools.append(Pool(group.channels, count, exact=not is_mixed[group.channels].any()))
+        pools.append(ChannelPool(group.channels, count, exact=not is_mixed[group.channels].any()))
     _warn(layers, written, at_risk, excluded)
     return pools
 
@@ -198,14 +198,16 @@ def heads_kept(budget: Heads, total: int, step: int, layer: Layer) -> int:
     return wanted
 
 
-def pools_of_heads(layers: Layers, removable: Removable, counts: Mapping[Layer, int]) -> list[Pool]:
+def pools_of_heads(
+    layers: Layers, removable: Removable, counts: Mapping[Layer, int]
+) -> list[ChannelPool]:
     """Makes one pool for each attention layer, however many of its matrices `counts` names."""
-    pools: dict[tuple[int, ...], Pool] = {}
+    pools: dict[tuple[int, ...], ChannelPool] = {}
     named_by: dict[tuple[int, ...], Layer] = {}
     for layer, query_heads in counts.items():
         channels = tuple(_heads_of(layers, removable, layer).tolist())
         _, heads_per_channel = count_heads(layers, removable, layer)
-        wanted = Pool(channels, query_heads // heads_per_channel)
+        wanted = ChannelPool(channels, query_heads // heads_per_channel)
         first = named_by.setdefault(channels, layer)
         if pools.setdefault(channels, wanted) != wanted:
             raise ValueError(

@@ -2,11 +2,12 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, TypeGuard
 
 import jax
-from jax import Array
+
+from admm.masking import Onto
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,24 +128,6 @@ class Structured:
 
     keep: int | float
     multiple_of: int = 8
-
-
-@jax.tree_util.register_static  # It stands among masks, and passes through `jit` with them.
-@dataclasses.dataclass(frozen=True)
-class Onto:
-    """Keeps a layer in any set, such as the matrices of rank 8, given by its projection.
-
-    Args:
-      project: from an array to the nearest one in the set, traceable by JAX. It gets the leaf as it
-        is, in float32 or wider. Of a traced stack, it gets each layer as (inputs, outputs).
-
-    Example:
-      >>> non_negative = admm.Onto(lambda w: jnp.maximum(w, 0))
-      >>> admm.project({"kernel": jnp.array([[-1.0, 2.0]])}, non_negative)["kernel"].tolist()
-      [[0.0, 2.0]]
-    """
-
-    project: Callable[[Array], Array]
 
 
 Budget = int | float | NM | Blocks | Channels | Heads | Onto  # What a single layer can be given.

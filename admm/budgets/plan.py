@@ -14,15 +14,16 @@ from jax import Array
 
 from admm.budgets import channels, groups, kinds, mac_limits, naming, pools
 from admm.budgets.groups import Grouping, Layer
-from admm.budgets.kinds import NM, Budget, Channels, Heads, Keep, MACs, Onto, Shared, Structured
+from admm.budgets.kinds import NM, Budget, Channels, Heads, Keep, MACs, Shared, Structured
 from admm.budgets.naming import Patterns, PerLayer
-from admm.budgets.pools import Pool, Pools, Sharing
+from admm.budgets.pools import ChannelPool, Pools, Sharing
 from admm.common import paths
 from admm.common.paths import Named, Tree
 from admm.graph import roles
 from admm.graph.layers import Layers, slice_names
 from admm.graph.removable import Removable, find_removable
 from admm.interop import flax
+from admm.masking import Onto
 
 
 class Quota(NamedTuple):
@@ -254,7 +255,7 @@ def _structured_plan(model: _Model, budget: Structured) -> Plan:
     shrinking = {place.path for pool in placed for place in pool.places}
     shrinking_costs = {path: cost for path, cost in costs.items() if path in shrinking}
     sharing = pools.find_sharing(model.removable, placed, shrinking_costs, budget.multiple_of)
-    whole_pools = [Pool(pool.channels, kept=len(pool.channels)) for pool in placed]
+    whole_pools = [ChannelPool(pool.channels, kept=len(pool.channels)) for pool in placed]
     found = pools.collect(layers, {model.removable.ties: whole_pools}, model.traced, excluded=())
 
     quota = _structured_quota(model, budget, shrinking, found)

@@ -39,7 +39,7 @@ _EXPLAINED = {
 }
 
 
-class Pool(NamedTuple):
+class ChannelPool(NamedTuple):
     channels: Sequence[int]  # By their numbers in some `Ties`.
     kept: int
     exact: bool = True  # As in `Pools`.
@@ -65,7 +65,7 @@ class Pools(NamedTuple):
 
 def collect(
     layers: Layers,
-    pools_by_ties: Mapping[Ties, Sequence[Pool]],
+    pools_by_ties: Mapping[Ties, Sequence[ChannelPool]],
     leaves: Collection[str],
     excluded: Collection[str],
 ) -> Pools:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from admm.common.paths import Tree
-from admm.interop.torch.modules import dtype_of, is_tensor, to_numpy
+from admm.interop.pytorch import dtype_of, is_tensor, to_numpy
 
 
 def as_arrays(tree: Tree) -> Tree:

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from admm.calibration import batches
 from admm.common import paths, tensors
 from admm.common.paths import Tree
+from admm.graph import batches
 from admm.graph.flatten import flatten
 from admm.graph.program import Op, Program
-from admm.interop.torch.first_inputs import ConversionError, types_of
+from admm.interop.first_inputs import ConversionError, types_of
 
 NAMES = ("inputs", "outputs")
 

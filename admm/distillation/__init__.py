@@ -18,11 +18,11 @@ import numpy as np
 import optax
 
 from admm.budgets.kinds import is_whole_number
-from admm.calibration import batches as loading
 from admm.common import paths, tensors
 from admm.common.paths import Tree
 from admm.distillation.student import Student, check_targets, target_scales, trainable_paths
 from admm.distillation.targets import from_teacher, paired, split_batches
+from admm.graph import batches as loading
 from admm.graph import roles
 from admm.graph.axes import Axes
 from admm.quantization.levels import QuantizeState

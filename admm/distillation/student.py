@@ -17,12 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from admm.calibration import batches as loading
 from admm.common import meshes, paths
 from admm.common.paths import Named, Tree
 from admm.distillation.targets import for_each_shape
+from admm.graph import batches as loading
 from admm.graph import roles
-from admm.interop.torch import modules
+from admm.interop import pytorch
 
 _MAY_BE_A_MASK, _IS_A_MASK = 1e8, 1e30
 _GAP = 1e4  # A mask is at least so many times as large as the usual values beside it.
@@ -221,7 +221,7 @@ class Student:
                 grad=gradient,
                 value_fn=lambda w: loss_at(w).value,
             )
-            updates = modules.hold_buffers(updates, weights)
+            updates = pytorch.hold_buffers(updates, weights)
             weights = masked(optax.apply_updates(weights, updates))
             return (weights, state), BatchLoss(value, invalid_targets)
 

@@ -13,11 +13,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from admm.calibration import batches as loading
 from admm.common import paths, tensors
 from admm.common.paths import Named, Tree, is_array
-from admm.interop.torch import first_inputs, modules
-from admm.interop.torch.modules import from_numpy
+from admm.graph import batches as loading
+from admm.interop import first_inputs, pytorch
+from admm.interop.pytorch import from_numpy
 
 _HELD_OUT_NUMBERS = range(0, 20, 5)
 
@@ -122,7 +122,7 @@ def from_teacher(
       convention: how a batch becomes the arguments of the student, and so of the teacher.
       student_outputs: what the student returns for some batch. Only its structure counts.
     """
-    run = functools.partial(_call_module, teacher) if modules.is_module(teacher) else teacher
+    run = functools.partial(_call_module, teacher) if pytorch.is_module(teacher) else teacher
 
     def with_unused_params(_: None, *inputs: Any, **keywords: Any) -> Any:
         return run(*inputs, **keywords)
@@ -133,7 +133,7 @@ def from_teacher(
         copied = jax.tree.map(_copy_if_mutable, loading.as_arrays(tensors.as_arrays(outputs)))
         return _in_order_of(student_outputs, copied)
 
-    if modules.is_module(teacher):
+    if pytorch.is_module(teacher):
         return targets_of
     return for_each_shape(functools.partial(_compiled, targets_of))
 
@@ -161,7 +161,7 @@ def _copy_if_mutable(leaf: Any) -> Any:
 
 
 def _call_module(module: Any, /, *inputs: Any, **keywords: Any) -> Any:
-    return modules.call_in_evaluation_mode(module, (inputs, keywords))
+    return pytorch.call_in_evaluation_mode(module, (inputs, keywords))
 
 
 def _compiled(targets_of: Callable[[Tree], list[Any]], batch: Tree) -> Callable[..., list[Any]]:

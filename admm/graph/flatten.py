@@ -17,7 +17,7 @@ from admm.common.paths import Tree, is_array
 from admm.graph import symbols
 from admm.graph.axes import Shape
 from admm.graph.program import Call, Op, Program
-from admm.interop.torch import first_inputs
+from admm.interop import first_inputs
 
 _CALLS = (
     "jit pjit closed_call core_call remat remat2 checkpoint custom_jvp_call custom_vjp_call "

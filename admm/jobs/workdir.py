@@ -1,4 +1,4 @@
-"""A workdir belongs to one set of settings, and to one live process."""
+"""A workdir belongs to one set of settings, and to one live process. Its records are JSON."""
 
 import contextlib
 import hashlib
@@ -15,6 +15,7 @@ import jax
 from admm import extend
 from admm.jobs.errors import UserError
 
+FORMAT_VERSION = 1
 _OUTPUTS = (
     "results.json dense.npz pruned.npz metrics.jsonl checkpoints pruned.gguf pruned.onnx "
     "pruned trials"
@@ -25,14 +26,6 @@ def default(settings: dict[str, Any]) -> Path:
     """Gives the same command the same folder, and any other command another."""
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:8]
     return Path("runs", f"{settings['model']}-{settings['method']}-seed{settings['seed']}-{digest}")
-
-
-def awaits(folder: Path, settings: dict[str, Any], named: bool) -> bool:
-    """Tells whether `folder` holds this run. Unless the user `named` it, it must be unfinished."""
-    record = folder / "settings.json"
-    if not named and (folder / "results.json").exists():
-        return False
-    return record.is_file() and not differences(read(record), settings)
 
 
 @contextlib.contextmanager
@@ -92,9 +85,6 @@ def check_unused(folder: Path) -> None:
         raise UserError(f"{folder} already holds {found[0]}; choose another --workdir.")
 
 
-FORMAT_VERSION = 1
-
-
 def write(path: Path, content: dict[str, Any]) -> None:
     with extend.atomic_write(path) as file:
         text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2)
@@ -110,11 +100,6 @@ def read(path: Path) -> dict[str, Any]:
     if version > FORMAT_VERSION:
         raise UserError(f"{path} has format version {version}, which needs a newer release.")
     return content
-
-
-def is_final(results: dict[str, Any], score_test: bool) -> bool:
-    """A run that left out the test set can still score it, from its last checkpoint."""
-    return "test_accuracy" in results["pruned"] or not score_test
 
 
 def environment() -> dict[str, Any]:

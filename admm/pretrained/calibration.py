@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from admm.calibration import batches as loading
 from admm.common import meshes, paths
 from admm.common.paths import Named, Tree
 from admm.graph import affine, roles
+from admm.graph import batches as loading
 from admm.graph.flatten import flatten, forget_shardings
 from admm.graph.layers import Layers
 from admm.pretrained.pieces import Pieces, Runner

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from admm.budgets.groups import Layer
-from admm.calibration import batches
 from admm.common import meshes, paths
 from admm.common.paths import Tree
-from admm.graph import roles
+from admm.graph import batches, roles
 from admm.graph.axes import Shape
 from admm.graph.flatten import flatten, forget_shardings
 from admm.graph.program import Program

@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array
 
 from admm.budgets.groups import Layer
-from admm.calibration.batches import check_finite
 from admm.common import paths
 from admm.common.paths import Named
+from admm.graph.batches import check_finite
 from admm.pretrained import rows
 from admm.pretrained.calibration import Calibration, held_out_rows
 from admm.pretrained.pieces import Rounding, Runner, rounded

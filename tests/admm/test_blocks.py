@@ -111,12 +111,12 @@ def test_only_blocks_under_an_adaptive_optimizer_pass_the_usual_limit_and_only_l
     blocks = admm.Blocks((2, 2), 1)
     keep = {"adam": blocks, "sgd": blocks, "channels": admm.Channels(1)}
     adaptive = schedule.adaptive_leaves(optimizer.init(params))
-    steered = extend.steered_leaves(extend.resolve(params, keep), adaptive)
+    steered = schedule.steered_leaves(extend.resolve(params, keep), adaptive)
 
     dual, rhos = admm.init_dual(params, keep, rho=1.0), []
     far = admm.Residuals(dict.fromkeys(steered, 10.0), {})
     for finished in range(1, 30):
-        dual = extend.steer_rho(dual, far, steered, finished, iterations=30)
+        dual = schedule.steer_rho(dual, far, steered, finished, iterations=30)
         rhos.append([dual.rho[f"{name}/kernel"] for name in params])
     adam, sgd, channels = np.transpose(rhos)
     np.testing.assert_allclose(adam, [3] * 19 + list(np.geomspace(3, 1000, 10)), rtol=1e-5)

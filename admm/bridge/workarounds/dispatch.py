@@ -24,8 +24,8 @@ from torchax.ops.ops_registry import Operator
 from torchax.tensor import Tensor
 
 from admm.bridge.workarounds import operations
-from admm.interop.torch import modules
-from admm.interop.torch.modules import is_tensor, to_numpy
+from admm.interop import pytorch
+from admm.interop.pytorch import is_tensor, to_numpy
 
 aten = torch.ops.aten
 
@@ -77,7 +77,7 @@ class Environment(torchax.tensor.Environment):
         with self._lock, contextlib.ExitStack() as stack:
             stack.enter_context(warnings.catch_warnings())
             warnings.filterwarnings("ignore", "Explicitly requested dtype.*int64")
-            stack.enter_context(modules.without_fused_attention())
+            stack.enter_context(pytorch.without_fused_attention())
             stack.enter_context(_with_a_device())
             for name, method in operations.METHODS.items():
                 stack.enter_context(patch.object(Tensor, name, method))

@@ -13,7 +13,7 @@ from torch import nn
 
 import admm
 from admm.common.tensors import as_arrays
-from admm.interop.torch.modules import from_numpy
+from admm.interop.pytorch import from_numpy
 
 pytestmark = pytest.mark.slow
 

@@ -19,11 +19,11 @@ import onnx_ir
 import onnxruntime
 from onnx_ir.passes import common as passes
 
-from admm.calibration import batches
 from admm.common import paths
 from admm.common.paths import Tree
 from admm.deploy.onnx.integers import folding, matching, operators
 from admm.deploy.onnx.integers.operators import PREFIX
+from admm.graph import batches
 from admm.pretrained.rounded_model import runner_for
 from admm.quantization.quantized import Quantized
 

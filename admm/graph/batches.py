@@ -13,7 +13,7 @@ from admm.common import paths, tensors
 from admm.common.paths import Tree, is_array
 from admm.graph.flatten import flatten
 from admm.graph.program import Program
-from admm.interop.torch.first_inputs import ConversionError
+from admm.interop.first_inputs import ConversionError
 
 Convention = Callable[..., Any]  # As `convention(apply, params, batch)`.
 _LABEL_KEYS = ("label", "labels", "target", "targets", "y")

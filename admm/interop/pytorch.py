@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from admm.interop.torch.first_inputs import Arguments
+from admm.interop.first_inputs import Arguments
 
 
 def is_tensor(value: Any) -> bool:

@@ -1,1 +1,0 @@
-"""PyTorch's tensors and modules, without importing PyTorch. `admm.bridge` builds on these."""
