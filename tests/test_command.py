@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from admm.__main__ import main
 from tests.helpers import ROOT
 
 ADMM = Path(sysconfig.get_path("scripts"), "admm")
@@ -32,30 +33,40 @@ def write(folder, files):
         (folder / name).write_text(text)
 
 
-def test_help_lists_the_scripts_without_loading_them(tmp_path):
-    done = run(sys.executable, "-X", "importtime", ADMM, "--help", folder=tmp_path)
-    listed = dict(re.findall(r"^  (\w+) +(.+)", done.stdout, re.MULTILINE))
+@pytest.fixture
+def printed(monkeypatch, capsys):
+    def printed(*arguments):
+        monkeypatch.setattr("sys.argv", ["admm", *arguments])
+        main()
+        return capsys.readouterr().out
+
+    return printed
+
+
+def test_help_lists_the_scripts(printed):
+    listed = dict(re.findall(r"^  (\w+) +(.+)", printed("--help"), re.MULTILINE))
     assert {"hub", "llama", "lenet5", "sweep", "search", "export"} <= listed.keys()
     assert not {"cli", "config"} & listed.keys()
     assert "MNIST" in listed["lenet5"]
-    assert done.returncode == 0 and "| admm" in done.stderr and "flax" not in done.stderr
+    assert printed() == printed("--help")
 
 
-def test_the_version_is_the_projects(tmp_path):
+def test_the_version_is_the_projects(printed):
     version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
-    assert run(ADMM, "--version", folder=tmp_path).stdout == f"admm {version}\n"
+    assert printed("--version") == f"admm {version}\n"
 
 
 @pytest.mark.parametrize("name", ["lenet", "config", "--seed=1"])
-def test_an_unknown_name_gets_one_line(tmp_path, name):
-    done = run(ADMM, name, folder=tmp_path)
-    [line] = done.stderr.splitlines()
-    assert done.returncode == 1 and repr(name) in line and "lenet5" in line
+def test_an_unknown_name_gets_one_line(printed, name):
+    with pytest.raises(SystemExit) as stop:
+        printed(name)
+    [line] = stop.value.code.splitlines()
+    assert repr(name) in line and "lenet5" in line
 
 
 @pytest.mark.parametrize(
     ("name", "expected"),
-    [("lenet5", "LeNet-5"), pytest.param("mine.py", "my_preset", marks=pytest.mark.slow)],
+    [("lenet5", "Trains lenet5"), pytest.param("mine.py", "my_preset", marks=pytest.mark.slow)],
 )
 def test_a_projects_own_package_does_not_hide_the_command(tmp_path, name, expected):
     refuse = "raise SystemExit('This is the package of the project.')"

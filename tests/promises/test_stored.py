@@ -197,14 +197,14 @@ def assert_same_gguf(folder, name, stored=()):
         assert divergence <= 1.5 * scores["models"]["pruned"]["KL"]
 
 
-def assert_same_scores(folder, name, model):
+def assert_same_scores(folder, name, model, now_named=None):
     new = results(folder)["scores"]
     for text, old in results(finished(name))["scores"].items():
         assert new[text]["examples"] == old["examples"]
         # An embedder's "neighbours" was a second name of its "agreement".
         for measure in old["models"][model].keys() - {"ms", "neighbours"}:
             expected = pytest.approx(old["models"][model][measure], rel=1e-4, abs=1e-4)
-            assert new[text]["models"][model][measure] == expected, measure
+            assert new[text]["models"][now_named or model][measure] == expected, measure
 
 
 @slow
@@ -252,8 +252,10 @@ def finish_hub(name):
 def test_a_classifier_stopped_after_pruning_is_distilled_and_quantized(inputs):
     folder = finish_hub("classifier")
     assert_same_scores(folder, "classifier", "dense")
-    assert_same_scores(folder, "classifier", "undistilled")  # Distillation is free to improve.
     new, old = results(folder), results(finished("classifier"))
+    # Distillation is free to improve, so the model before it is compared.
+    before = "undistilled" if new["distilled"] else "pruned"
+    assert_same_scores(folder, "classifier", "undistilled", now_named=before)
     assert new["models"]["pruned"]["parameters"] == old["models"]["pruned"]["parameters"]
     for file in ("pruned.onnx", "pruned.int8.onnx"):
         assert run_onnx(folder / file, *TOKENS.values()).shape == (2, 2)
