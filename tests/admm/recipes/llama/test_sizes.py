@@ -113,6 +113,7 @@ def test_the_choice_is_the_best_of_all_files_that_fit(layout, rng):
         assert sizes.best_within(layout, limit, options, losses) == files[best]
 
 
+@pytest.mark.slow
 def test_the_written_file_fits_and_pruned_matrices_keep_their_zeros(source, layout, tmp_path):
     leaves = matrices(layout)
     sparse = [leaf for leaf in leaves if "block0" in leaf]
