@@ -63,7 +63,9 @@ def test_a_quantised_gguf_comes_back_with_exact_zeros(command, tmp_path):
     assert after.fields["general.file_type"].contents() == gguf.LlamaFileType.MOSTLY_F16
     for old, new in zip(before.tensors, after.tensors, strict=True):
         if old.name.startswith("blk") and len(old.shape) == 2:
-            assert (np.count_nonzero(new.data.reshape(-1, 4), 1) == 2).all()
+            # Wanda refits nothing, so it cannot keep two weights where the source has fewer.
+            had = np.count_nonzero(gguf.dequantize(old.data, old.tensor_type).reshape(-1, 4), 1)
+            assert (np.count_nonzero(new.data.reshape(-1, 4), 1) == np.minimum(had, 2)).all()
         else:
             assert old.data.tobytes() == new.data.tobytes()
     model = gguf_file.open_model(tmp_path / "run/pruned.gguf")
