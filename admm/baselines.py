@@ -193,7 +193,7 @@ def _cutting(
     exclude = naming.as_tuple(exclude)
     # A wrapper can change the weights only through an update, so no cut comes before the first.
     cut_steps = np.array([max(start_step + cut.step, 1) for cut in cuts])
-    # As a cubic cut does, a scheduled one goes ahead to the budget of the next cut's moment.
+    # Each cut takes a schedule's value at the next cut, so that the last has the final budget.
     end_step = schedule.lay_out(total_steps, start_step=start_step).cut_step
     aims = [*cut_steps[1:].tolist(), end_step]
     last_keep = schedule.final_keep(keep, end_step, total_steps)
@@ -210,27 +210,29 @@ def _cutting(
         return stacked_counts([resolve(params, each, layers, exclude) for each in keeps])
 
     def after_step(
-        adaptive: frozenset[str], state: PruneState, params: Tree, updates: Tree, scored: Tree
+        adaptive: frozenset[str], state: PruneState, params: Tree, updates: Tree, for_score: Tree
     ) -> PruneState:
-        made = jnp.searchsorted(cut_steps, state.step, side="right").astype(state.iteration.dtype)
+        cuts_due = jnp.searchsorted(cut_steps, state.step, side="right").astype(
+            state.iteration.dtype
+        )
 
-        def cut(state: PruneState, params: Tree, updates: Tree, scored: Tree) -> PruneState:
+        def cut(state: PruneState, params: Tree, updates: Tree, for_score: Tree) -> PruneState:
             now = plan(optax.apply_updates(params, updates))
-            now = now._replace(counts=counts_by_cut(params)[made - 1])
-            masks = projection.masks_of(now.leaves, now, score, scored)
-            phase = jnp.where(made == len(cuts), RETRAIN, CUTTING).astype(state.phase.dtype)
-            return state.with_masks(masks)._replace(phase=phase, iteration=made)
+            now = now._replace(counts=counts_by_cut(params)[cuts_due - 1])
+            masks = projection.masks_of(now.leaves, now, score, for_score)
+            phase = jnp.where(cuts_due == len(cuts), RETRAIN, CUTTING).astype(state.phase.dtype)
+            return state.with_masks(masks)._replace(phase=phase, iteration=cuts_due)
 
-        # A state that was restored under another schedule may be ahead of this one.
-        is_due = (made > 0) & (made != state.iteration)
-        is_due |= (made == len(cuts)) & (state.phase != RETRAIN)
-        return when(is_due, cut, state, params, updates, scored)
+        # `iteration` counts the cuts made. A restored state may have made more than are due.
+        is_due = (cuts_due > 0) & (cuts_due != state.iteration)
+        is_due |= (cuts_due == len(cuts)) & (state.phase != RETRAIN)
+        return when(is_due, cut, state, params, updates, for_score)
 
     pruner = Pruner(
         plan=plan,
-        check=counts_by_cut,
+        check=counts_by_cut,  # Building the table checks every budget.
         idle_dual=lambda plan: Dual({}, {}, {}),
-        before_step=lambda state, params, scored: state,
+        before_step=lambda state, params, for_score: state,
         after_step=after_step,
         total_steps=total_steps,
         layers=layers,

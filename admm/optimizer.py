@@ -37,6 +37,7 @@ from admm.projection import Score
 from admm.schedule import Scheduled
 from admm.state import (
     ADMM,
+    CUTTING,
     DENSE,
     RETRAIN,
     UNKNOWN,
@@ -59,9 +60,9 @@ class Pruner(NamedTuple):
       plan: from the parameters to the final budget.
       check: refuses bad settings, given the parameters.
       idle_dual: from that plan to the first dual.
-      before_step: `(state, params, scored)` gives the new state. `scored` is the optimizer's state
-        if a score reads it, and otherwise None.
-      after_step: so does `(adaptive, state, params, updates, scored)`. The user has yet to apply
+      before_step: `(state, params, for_score)` gives the new state. `for_score` is the
+        optimizer's state if a score reads it, and otherwise None.
+      after_step: so does `(adaptive, state, params, updates, for_score)`. The user has yet to apply
         `updates`, so W is `params + updates`. `adaptive` comes from `schedule.adaptive_leaves`.
       total_steps: the length of the run, if it is known.
       layers: the model's trace.
@@ -103,8 +104,8 @@ def prune(
     Args:
       optimizer: an optax transformation. Extra arguments of `update` reach it, and those that
         describe the objective, such as `value_fn`, get the penalty.
-      keep: the budget, as in `project`. Any count or fraction in it may be an optax schedule, which
-        gets the count of updates at each Z-step, and must have ended by the cut.
+      keep: the budget, as in `project`. It, a pattern's budget or the `keep` of one may be an optax
+        schedule, which gets the count of updates at each Z-step, and must have ended by the cut.
       rho: the penalty in the first iteration, as one number or one for each pattern of layers.
         An optax schedule sets it at the start of each iteration, in place of `rho_final`.
       steps_per_iteration: updates in each W-step. By default 100.
@@ -163,8 +164,8 @@ def wrap(
     reopen = jax.jit(functools.partial(_reopen, pruner))
     before_step = jax.jit(pruner.before_step)
     after_step = jax.jit(pruner.after_step, static_argnums=0)
-    along_sets = jax.jit(functools.partial(_once_cut, pruner, masking.feasible_gradients))
-    into_sets = jax.jit(functools.partial(_once_cut, pruner, _held))
+    along_sets = jax.jit(functools.partial(_only_after_cut, pruner, masking.feasible_gradients))
+    into_sets = jax.jit(functools.partial(_only_after_cut, pruner, _within_budget))
 
     def init(params: Tree) -> Any:
         params = tensors.as_arrays(params)
@@ -173,7 +174,7 @@ def wrap(
             return UseAdmmTreeMapParams(inner_state)
         return _initial_state(pruner, params, inner_state)
 
-    def scored(inner_state: optax.OptState) -> optax.OptState:
+    def for_score(inner_state: optax.OptState) -> optax.OptState:
         return inner_state if pruner.has_score else None
 
     def update(
@@ -190,16 +191,16 @@ def wrap(
         state = with_notes(state._replace(masks=masks, inner_state=()), Notes())
 
         state = reopen(state, params)
-        state = before_step(state, params, scored(inner_state))
+        state = before_step(state, params, for_score(inner_state))
         if pruner.has_sets:
             updates = along_sets(state.phase, updates, params)
         w_step = penalty.w_step(optimizer, state.dual, state.masks)
         updates, inner_state = w_step.update(updates, inner_state, params, **extra_args)
         state = state._replace(step=optax.safe_increment(state.step))
         adaptive = schedule.adaptive_leaves(inner_state)
-        state = after_step(adaptive, state, params, updates, scored(inner_state))
+        state = after_step(adaptive, state, params, updates, for_score(inner_state))
         # This update may have made a cut, so the masks may be new.
-        updates = _held(updates, params, state.masks)
+        updates = _within_budget(updates, params, state.masks)
         if pruner.has_sets:
             updates = into_sets(state.phase, updates, params)
 
@@ -247,14 +248,15 @@ def _reopen(pruner: Pruner, state: PruneState, params: Tree) -> PruneState:
 
 
 def _full(state: PruneState) -> Named:
+    """Returns masks that are all true, and have the sharding of the old ones."""
     return {path: mask | True for path, mask in state.masks.items()}
 
 
-def _held(updates: Tree, params: Tree, masks: Named) -> Tree:
+def _within_budget(updates: Tree, params: Tree, masks: Named) -> Tree:
     return masking.hold_zeros(masks).update(updates, optax.EmptyState(), params)[0]
 
 
-def _once_cut(
+def _only_after_cut(
     pruner: Pruner, constrain: Callable[..., Tree], phase: Array, updates: Tree, params: Tree
 ) -> Tree:
     """Returns `constrain(updates, params, sets)` after a cut, and `updates` before it.
@@ -262,18 +264,18 @@ def _once_cut(
     A mask can be full until the cut, but a set has no such form.
     """
     sets = projection.sets_of(pruner.plan(params))
-    is_cut = (phase != DENSE) & (phase != ADMM)
+    is_cut = (phase == RETRAIN) | (phase == CUTTING)
     return when(is_cut, functools.partial(constrain, masks=sets), updates, params)
 
 
-def _before_step(method: Method, state: PruneState, params: Tree, scored: Tree) -> PruneState:
+def _before_step(method: Method, state: PruneState, params: Tree, for_score: Tree) -> PruneState:
     """Begins ADMM when it is due."""
 
-    def begin(state: PruneState, params: Tree, scored: Tree) -> PruneState:
-        return state._replace(phase=jnp.int32(ADMM), dual=method.begin(params, scored))
+    def begin(state: PruneState, params: Tree, for_score: Tree) -> PruneState:
+        return state._replace(phase=jnp.int32(ADMM), dual=method.begin(params, for_score))
 
     due = (state.phase == DENSE) & (state.step >= method.steps.start_step)
-    return when(due, begin, state, params, scored)
+    return when(due, begin, state, params, for_score)
 
 
 def _after_step(
@@ -282,7 +284,7 @@ def _after_step(
     state: PruneState,
     params: Tree,
     updates: Tree,
-    scored: Tree,
+    for_score: Tree,
 ) -> PruneState:
     """Ends an iteration when it is due, and makes the cut after the last one."""
     steps_per_iteration, iterations, start_step = method.steps
@@ -297,20 +299,20 @@ def _after_step(
     def end_iteration(state: PruneState) -> PruneState:
         return _end_iteration(method, adaptive, state, params, updates, due)
 
-    state = when(due, functools.partial(_find_support, method), state, params, updates, scored)
+    state = when(due, functools.partial(_find_support, method), state, params, updates, for_score)
     state = when(due, end_iteration, state)
 
     was_last = state.iteration == iterations
-    was_last |= method.has_converged(state.residuals, params, state.iteration - 1)
-    return when(due & was_last, functools.partial(_cut, method), state, params, updates, scored)
+    was_last |= method.has_converged(state.residuals, params, ending)
+    return when(due & was_last, functools.partial(_cut, method), state, params, updates, for_score)
 
 
 def _find_support(
-    method: Method, state: PruneState, params: Tree, updates: Tree, scored: Tree
+    method: Method, state: PruneState, params: Tree, updates: Tree, for_score: Tree
 ) -> PruneState:
     """Finds the support of Z. The masks, which ADMM has no other use for, hold it for a moment."""
     w = optax.apply_updates(params, updates)
-    return state.with_masks(method.z_masks(state.dual, w, scored, state.iteration))
+    return state.with_masks(method.z_masks(state.dual, w, for_score, state.iteration))
 
 
 def _end_iteration(
@@ -347,7 +349,7 @@ def _end_iteration(
     residuals = relative(norms, plan.leaves)
     return state._replace(
         iteration=state.iteration + 1,
-        dual=method.steered(dual, residuals, plan, adaptive, state.iteration),
+        dual=method.raise_steered_rho(dual, residuals, plan, adaptive, state.iteration),
         residuals=residuals,
         masks=_full(state),
     )
@@ -383,10 +385,10 @@ def _update_leaves(
 
 
 def _cut(
-    method: Method, state: PruneState, params: Tree, updates: Tree, scored: Tree
+    method: Method, state: PruneState, params: Tree, updates: Tree, for_score: Tree
 ) -> PruneState:
     """Ends ADMM: sets the masks for good, and ρ to 0."""
-    masks = method.cut(state.dual, optax.apply_updates(params, updates), scored)
+    masks = method.cut(state.dual, optax.apply_updates(params, updates), for_score)
     z, u, rho = state.dual
     dual = Dual(z, _cleared_where_frozen(u, updates), jax.tree.map(jnp.zeros_like, rho))
     return state.with_masks(masks)._replace(phase=jnp.int32(RETRAIN), dual=dual)
@@ -400,7 +402,7 @@ def _cleared_where_frozen(u: Named, updates: Tree) -> Named:
     """
     moves = {}
     for path, update in paths.named(updates).items():
-        if path in u or update.size <= _LARGE_LEAF:
+        if path in u or update.size <= _LARGE_LEAF:  # Holding on to a large one costs memory.
             moves[path] = update.any()
     anything_moves = jnp.array(list(moves.values())).any()
     return {path: jnp.where(moves[path] | ~anything_moves, u[path], 0) for path in u}

@@ -105,8 +105,10 @@ def masks_of(
     v: Named, plan: Plan, score: Score | None = None, optimizer_state: optax.OptState = None
 ) -> Named:
     """Returns the masks that project `v`, which has the shapes of the plan's leaves."""
-    ranked = _as_magnitudes(score(v, optimizer_state), v) if score and plan.quotas else v
-    return support(ranked, plan) | sets_of(plan)
+    if score is None:
+        return support(v, plan) | sets_of(plan)
+    scores = _checked(score(v, optimizer_state), v)
+    return support(scores, plan, are_scores=True) | sets_of(plan)
 
 
 def sets_of(plan: Plan) -> dict[str, Onto]:
@@ -130,21 +132,15 @@ def _project_layers(sets: Mapping[Layer, Onto], leaf: Array) -> Array:
     return first.axes.as_leaf(jnp.stack(stack), leaf.shape)
 
 
-def _as_magnitudes(scores: Named, v: Named) -> Named:
-    """Returns arrays whose squares are the scores, so that every budget can rank them as weights.
-
-    If some scores are negative, all count from the lowest.
-    """
+def _checked(scores: Named, v: Named) -> Named:
+    """Returns the scores of `v` as floats, or its squares if all scores are 0."""
     for path, x in v.items():
         if not isinstance(scores, Mapping) or path not in scores:
             raise ValueError(f"`score` must return a dict with the keys of v, such as {path!r}.")
         if jnp.shape(scores[path]) != x.shape:
             raise ValueError(f"The scores of {path} must have its shape, {x.shape}.")
-    wide = {path: jnp.asarray(scores[path]).astype(float) for path in v}
-    lowest = jnp.array([x.min(where=jnp.isfinite(x), initial=0) for x in wide.values()]).min()
-    says_nothing = ~jnp.array([x.any() for x in wide.values()]).any()
-    roots = {path: jnp.sqrt(jnp.maximum(x - lowest, 0)) for path, x in wide.items()}
-    return {path: jnp.where(says_nothing, v[path], roots[path]) for path in v}
+    says_nothing = ~jnp.array([jnp.any(scores[path]) for path in v]).any()
+    return {path: jnp.where(says_nothing, v[path].astype(float) ** 2, scores[path]) for path in v}
 
 
 def z_masks(

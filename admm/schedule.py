@@ -83,28 +83,37 @@ def is_scheduled(setting: Any) -> bool:
     return callable(setting) or callable(getattr(setting, "keep", None))
 
 
-def value_at(setting: Any, step: int | Array, read: Callable[[Any], Any] = lambda x: x) -> Any:
-    """Replaces each schedule in a setting by what `read` makes of its value at `step`."""
+def _value(schedule: Callable[[Any], Any], step: int | Array) -> Any:
+    with jax.ensure_compile_time_eval():  # At a known step, the value is known under `jit` too.
+        value = schedule(step)
+    if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
+        # By way of its digits, float32's 0.05 becomes 0.05 and not 0.05000000075.
+        digits = str(np.asarray(value)[()])
+        return float(digits) if paths.is_floating(value) else int(digits)
+    return value
+
+
+def value_at(setting: Any, step: int | Array, read: Callable[..., Any] = _value) -> Any:
+    """Replaces each schedule in a setting by `read(schedule, step)`."""
     if not is_scheduled(setting):
         return setting
     if isinstance(setting, Mapping):
         return {pattern: value_at(each, step, read) for pattern, each in setting.items()}
-    if not callable(setting):
-        return dataclasses.replace(setting, keep=value_at(setting.keep, step, read))
-    with jax.ensure_compile_time_eval():  # At a known step, the value is known under `jit` too.
-        value = setting(step)
-    if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
-        # By way of its digits, float32's 0.05 becomes 0.05 and not 0.05000000075.
-        digits = str(np.asarray(value)[()])
-        value = float(digits) if paths.is_floating(value) else int(digits)
-    return read(value)
+    if callable(setting):
+        return read(setting, step)
+    return dataclasses.replace(setting, keep=read(setting.keep, step))
 
 
 def keep_at(keep: Scheduled[Keep], step: int) -> Keep:
-    """Returns the budget at a step. optax's schedules give floats, so one above 1 is a count."""
+    """Returns the budget at a step.
 
-    def count_or_fraction(amount: Any) -> Any:
-        return round(amount) if isinstance(amount, numbers.Real) and amount > 1 else amount
+    optax's schedules give floats. One that starts above 1 is read as counts, down to its last 1.0.
+    """
+
+    def count_or_fraction(schedule: Callable[[Any], Any], step: int) -> Any:
+        first, amount = _value(schedule, 0), _value(schedule, step)
+        are_numbers = isinstance(first, int | float) and isinstance(amount, int | float)
+        return round(amount) if are_numbers and max(first, amount) > 1 else amount
 
     return value_at(keep, step, count_or_fraction)
 

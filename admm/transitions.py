@@ -50,9 +50,9 @@ class Method:
 
     Attributes:
       steps: where the iterations lie.
-      total_steps: the length of the run, if it is known.
-      steer: whether the residuals steer ρ where whole groups go. By default they do, unless
-        `rho_final` or a schedule says how ρ rises.
+      total_steps: the length of the run, if it is known. `keep` must not change after the cut.
+      steer: whether the residuals steer ρ where whole groups go. By default they do unless
+        `rho_final` is given. They never steer a schedule.
     """
 
     keep: Scheduled[Keep]
@@ -103,7 +103,7 @@ class Method:
         masks = self.z_masks(dual, params, optimizer_state, iteration)
         dual, residuals = next_dual(dual, plan.leaves, masks)
         adaptive = adaptive_leaves(optimizer_state)
-        return self.steered(dual, residuals, plan, adaptive, iteration), residuals
+        return self.raise_steered_rho(dual, residuals, plan, adaptive, iteration), residuals
 
     def has_converged(self, residuals: Residuals, params: Tree, iteration: int | Array) -> Array:
         """The stopping rule. It waits until a schedule has brought `keep` to its last value."""
@@ -126,7 +126,7 @@ class Method:
         return self._plan_at(params, self.steps.cut_step)
 
     def z_plan(self, params: Tree, iteration: int | Array) -> Plan:
-        """Resolves the budget of the Z-step that ends an iteration."""
+        """Resolves the budget at the step where an iteration ends, and the next one starts."""
         if isinstance(iteration, int):
             return self._plan_at(params, self.steps.start_of(iteration + 1))
         if not is_scheduled(self.keep):
@@ -159,7 +159,7 @@ class Method:
         steered = {path: dual.rho[path] for path in self._steered_leaves(plan)}
         return self.rho_in(plan, iteration) | steered
 
-    def steered(
+    def raise_steered_rho(
         self,
         dual: Dual,
         residuals: Residuals,
@@ -172,9 +172,8 @@ class Method:
         return steer_rho(dual, residuals, limits, iteration + 1, self.steps.iterations)
 
     def _steered_leaves(self, plan: Plan, adaptive: Collection[str] = ()) -> dict[str, float]:
-        rise_is_open = self.rho_final is None and not is_scheduled(self.rho)
-        steers = rise_is_open if self.steer is None else self.steer
-        return steered_leaves(plan, adaptive) if steers else {}
+        wanted = self.rho_final is None if self.steer is None else self.steer
+        return steered_leaves(plan, adaptive) if wanted and not is_scheduled(self.rho) else {}
 
     def _plan_at(self, params: Tree, step: int) -> Plan:
         return resolve(params, keep_at(self.keep, step), self.layers, self.exclude)

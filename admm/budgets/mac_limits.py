@@ -32,20 +32,18 @@ def as_digits(total: int) -> np.ndarray:
     return np.array(divmod(total, _WRAP), np.uint32)
 
 
-def affordable(layers: Sequence[Array], costs: Sequence[int], limit: Array) -> Array:
+def affordable(worths: Sequence[Array], costs: Sequence[int], limit: Array) -> Array:
     """Counts the weights that each layer keeps within `limit`, which comes from `as_digits`.
 
+    `worths` has |w| / √cost for each layer, or other floats in the order of score per MAC.
     The first weight that does not fit ends the list. Among equals the earlier layer wins.
     """
 
     def reaching(threshold: Array) -> Array:
         """Counts each layer's weights whose worth has at least this bit pattern."""
-        counts = []
-        for w, cost in zip(layers, costs, strict=True):
-            worth = abs(w.astype("float32")) / np.float32(np.sqrt(cost))
-            # The bit patterns of magnitudes are in their order, with NaN last.
-            counts.append(jnp.sum(lax.bitcast_convert_type(worth, "uint32") >= threshold))
-        return jnp.stack(counts)
+        # The bit patterns of magnitudes are in their order, with NaN last.
+        keys = [lax.bitcast_convert_type(worth, "uint32") for worth in worths]
+        return jnp.stack([jnp.sum(key >= threshold) for key in keys])
 
     # The worth of the first weight that does not fit. All above it stay, and some that equal it.
     threshold = largest(lambda threshold: ~fits(reaching(threshold), costs, limit))

@@ -97,16 +97,16 @@ def collect(
     )
 
 
-def squared_norms(
-    sizes: Sequence[int], shapes: Shapes, members: Members, leaves: Named
+def channel_sums(
+    sizes: Sequence[int], shapes: Shapes, members: Members, leaves: Named, power: int = 1
 ) -> list[Array]:
-    """Returns, for each pool, the squared norm of all that would go with each of its channels."""
+    """Returns, for each pool, Σ entry^power over all that would go with each of its channels."""
     scores = jnp.zeros(sum(sizes) + 1)  # The last is for entries of no pool.
     for path, shape in shapes:
-        squares = leaves[path].reshape(shape).astype(scores.dtype) ** 2
+        terms = leaves[path].reshape(shape).astype(scores.dtype) ** power
         for channels in members[path]:
             within_channel = tuple(axis for axis, size in enumerate(channels.shape) if size == 1)
-            scores = scores.at[channels].add(squares.sum(within_channel, keepdims=True))
+            scores = scores.at[channels].add(terms.sum(within_channel, keepdims=True))
     return jnp.split(scores, np.cumsum(sizes))[:-1]
 
 

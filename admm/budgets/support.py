@@ -1,4 +1,4 @@
-"""The support of a projection: masks of the groups with the largest norms that a plan allows."""
+"""The masks of a projection: the groups with the largest norms, or scores, within a plan."""
 
 import collections
 import functools
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from admm.budgets import mac_limits, top_k
 from admm.budgets import pools as pooling
@@ -30,10 +30,15 @@ class _Static(NamedTuple):
     member_shapes: tuple[tuple[str, Shape], ...]
     costs: tuple[int, ...]  # Of a weight of each layer, if single weights share a budget in MACs.
     sharing: Sharing | None
+    are_scores: bool = False
 
 
-def support(leaves: Named, plan: Plan) -> Named:
-    """Returns a mask for each leaf of `plan` that has no set. `leaves` may be any such arrays."""
+def support(leaves: Named, plan: Plan, are_scores: bool = False) -> Named:
+    """Returns a mask for each leaf of `plan` that has no set.
+
+    `leaves` may be any arrays of those shapes. Groups rank by the sum of their squares or, if they
+    `are_scores`, by their plain sum.
+    """
     if not plan.quotas:
         return {}
     in_sets = {layer.path for layer in plan.sets}
@@ -42,7 +47,8 @@ def support(leaves: Named, plan: Plan) -> Named:
     all_numpy = all(isinstance(leaf, np.ndarray) for leaf in leaves.values())
     wide = all_numpy and any(leaf.dtype == np.float64 for leaf in leaves.values())
     with jax.enable_x64(wide or jax.config.jax_enable_x64):  # type: ignore[attr-defined]
-        return _on_any_mesh(leaves, _static(plan), counts_of(plan), dict(plan.pools.members))
+        static = _static(plan)._replace(are_scores=are_scores)
+        return _on_any_mesh(leaves, static, counts_of(plan), dict(plan.pools.members))
 
 
 def counts_of(plan: Plan) -> Any:
@@ -76,10 +82,10 @@ def _is_within(plan: Plan, masks: Named) -> Array:
     by_quota = [jnp.array([groups_kept(each) for each in rivals]) for rivals in static.rivals]
     if static.costs:
         return mac_limits.fits(by_quota[0], static.costs, allowed)
-    norms = pooling.squared_norms(
+    entries = pooling.channel_sums(
         static.pool_sizes, static.member_shapes, plan.pools.members, masks
     )
-    by_pool = [jnp.count_nonzero(pool) for pool in norms]
+    by_pool = [jnp.count_nonzero(pool) for pool in entries]
     if static.sharing:
         by_family = [by_pool[family.pools[0]] for family in static.sharing.families]
         return mac_limits.channels_fit(static.sharing, jnp.array(by_family), allowed)
@@ -99,36 +105,54 @@ def _on_any_mesh(leaves: Named, static: _Static, counts: Array, members: Named) 
 
 
 def _select(static: _Static, leaves: Named, counts: Array, members: Named) -> Named:
+    best_groups = functools.partial(_best_groups, are_scores=static.are_scores)
     if static.costs:
         [groupings] = static.rivals
-        weights = [grouping.layer.weights(leaves) for grouping in groupings]
-        layer_counts = mac_limits.affordable(weights, static.costs, counts)
-        return _best_groups([[grouping] for grouping in groupings], leaves, layer_counts)
+        worths = []
+        for grouping, cost in zip(groupings, static.costs, strict=True):
+            x = grouping.layer.weights(leaves).astype("float32")
+            root_cost = np.float32(np.sqrt(cost))
+            worths.append(_as_magnitudes(x / cost) if static.are_scores else abs(x) / root_cost)
+        layer_counts = mac_limits.affordable(worths, static.costs, counts)
+        return best_groups([[grouping] for grouping in groupings], leaves, layer_counts)
     if not static.pool_sizes:
-        return _best_groups(static.rivals, leaves, counts)
+        return best_groups(static.rivals, leaves, counts)
     # Whole channels go first, so that no other budget is spent on them.
     alive = _best_channels(static, leaves, counts[len(static.rivals) :], members)
-    kept = _best_groups(static.rivals, apply_masks(leaves, alive), counts)
+    if static.are_scores:
+        left = leaves | {path: jnp.where(alive[path], leaves[path], -jnp.inf) for path in alive}
+    else:
+        left = apply_masks(leaves, alive)
+    kept = best_groups(static.rivals, left, counts)
     return alive | {path: mask & alive.get(path, True) for path, mask in kept.items()}
 
 
 def _best_channels(static: _Static, leaves: Named, counts: Array, members: Named) -> Named:
-    """Ranks each channel by the squared norm of all that would go with it."""
-    scores = pooling.squared_norms(static.pool_sizes, static.member_shapes, members, leaves)
+    """Ranks each channel by the squared norm, or the scores, of all that would go with it."""
+    power = 1 if static.are_scores else 2
+    scores = pooling.channel_sums(static.pool_sizes, static.member_shapes, members, leaves, power)
     if static.sharing:
         counts = mac_limits.share_out(static.sharing, scores, counts)
+    if static.are_scores:
+        scores = [_as_magnitudes(pool) for pool in scores]
     by_name = {str(number): pool for number, pool in enumerate(scores)}
     best = top_k.top_k(by_name, [[name] for name in by_name], counts)
     alive = jnp.concatenate([best[name] for name in by_name])
     return pooling.masks(static.member_shapes, members, alive, leaves)
 
 
-def _best_groups(rivals: Sequence[Sequence[Grouping]], leaves: Named, counts: Array) -> Named:
+def _best_groups(
+    rivals: Sequence[Sequence[Grouping]], leaves: Named, counts: Array, are_scores: bool
+) -> Named:
     """Keeps, for each quota, `counts[quota]` groups among the layers `rivals[quota]`."""
     groupings = {grouping.layer.name: grouping for grouping in itertools.chain(*rivals)}
     scores = {}
     for name, grouping in groupings.items():
-        scores[name] = _scores(grouping.layer.weights(leaves), grouping)
+        x = grouping.layer.weights(leaves).reshape(grouping.shape)
+        if are_scores:
+            scores[name] = _as_magnitudes(x.sum(grouping.group_axes, keepdims=True))
+        else:
+            scores[name] = _norms(x, grouping)
 
     kept: Named = {}
     contests = {}  # The layers' names of each quota in which all groups compete.
@@ -148,15 +172,25 @@ def _best_groups(rivals: Sequence[Sequence[Grouping]], leaves: Named, counts: Ar
     return {path: _leaf_mask(masks, leaves[path].shape) for path, masks in by_leaf.items()}
 
 
-def _scores(weights: Array, grouping: Grouping) -> Array:
+def _norms(x: Array, grouping: Grouping) -> Array:
     """Returns values whose magnitudes rank the groups by their Euclidean norms."""
-    x = weights.reshape(grouping.shape)
     if not grouping.group_axes:
         return x
     x = x.astype(jnp.promote_types(x.dtype, jnp.float32))
     # A power of two scales exactly, and keeps the squares from overflowing or vanishing.
     _, exponent = jnp.frexp(jnp.max(jnp.abs(x), where=jnp.isfinite(x), initial=0))
     return jnp.sum(jnp.ldexp(x, -exponent) ** 2, grouping.group_axes, keepdims=True)
+
+
+def _as_magnitudes(scores: Array) -> Array:
+    """Returns floats whose magnitudes, which `top_k` ranks, are in the order of signed `scores`.
+
+    Flipping all bits of a negative float, and the sign of any other, puts the bit patterns in
+    order. A shift then clears the sign again, at the cost of the last bit.
+    """
+    bits = lax.bitcast_convert_type(scores.astype("float32"), "uint32")
+    ordered = jnp.where(jnp.signbit(scores), ~bits, bits | np.uint32(1 << 31))
+    return lax.bitcast_convert_type(ordered >> 1, "float32")
 
 
 def _leaf_mask(masks: dict[Layer, Array], shape: Shape) -> Array:

@@ -34,7 +34,7 @@ class Settings:
             if isinstance(value, float) and not math.isfinite(value):
                 problem = "finite"
             elif value not in rules.get("choices", [value]):
-                problem = f"one of {', '.join(rules['choices'])}"
+                problem = f"one of {', '.join(map(str, rules['choices']))}"
             elif "above" in rules and value <= rules["above"]:
                 problem = f"greater than {rules['above']}"
             elif "least" in rules and value < rules["least"]:

@@ -42,7 +42,7 @@ def claim(folder: Path, settings: dict[str, Any], defaults: dict[str, Any]) -> I
         elif changed := differences(defaults | stored, settings):
             raise UserError(
                 f"{folder} holds another run: {'; '.join(changed)}. Choose another --workdir. To "
-                "finish that run, give only its --workdir and its input files."
+                "finish that run, give only its --workdir, and the very files that it began with."
             )
         yield
 

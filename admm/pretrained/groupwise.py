@@ -368,8 +368,8 @@ def _curves_of_dense_model(
     unread = wanted - set(curves)
     if unread:
         all_pools = plan.pools
-        norms = pooling.squared_norms(
-            all_pools.sizes, all_pools.shapes, all_pools.members, plan.leaves
+        norms = pooling.channel_sums(
+            all_pools.sizes, all_pools.shapes, all_pools.members, plan.leaves, power=2
         )
         for pool in unread:
             curves[pool] = _Curve(channels[pool][np.argsort(norms[pool])], np.sort(norms[pool]))

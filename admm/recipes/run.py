@@ -32,8 +32,8 @@ from admm.recipes.settings import INPUTS, PATHS
 Results = dict[str, Any]
 Batches = list[tuple[np.ndarray, ...]]  # Each batch holds the model's inputs, in their order.
 
-# Raise this whenever the same file comes to give other texts or labels. Runs that do not store
-# it have reading 1.
+# The version of the readers of text. Raise it whenever the same file comes to give other texts or
+# labels. Runs that do not store it have version 1, which guessed at formats and labels.
 _READING = 2
 # No stage up to the pruning depends on these.
 _LATER_SETTINGS: tuple[str, ...] = ("distill_steps", "distill_rate", "int8", "eval_text", "split")
@@ -136,7 +136,7 @@ def perform(run: Run, job: Any, stages: Stages, is_stored: bool = False) -> Resu
             print(f"Going on with the settings in {folder}.", flush=True)
             settings = settings | _digests_of_an_earlier_reading(run)
     reused = _pruning_to_reuse(run) if run.request.reuse else None
-    # The reading is only recorded. Where it has not changed the digests, it does not matter.
+    # Only a new folder records it, so that `claim` compares the digests and never the version.
     reading = {} if workdir.stored_settings(folder) else {"reading": _READING}
     with workdir.claim(folder, settings | reading, defaults_of(run.request)):
         if (folder / "results.json").exists():
@@ -202,24 +202,26 @@ def _all_stages(run: Run, job: Any, stages: Stages) -> Results:
         stages.check(job)
         return StageResult({}, {})
 
-    def export() -> dict[str, Any]:
+    def stages_up_to_export() -> dict[str, Any]:
         """The weights live only in here, so their memory is free for the scoring."""
         calibration = do("calibration", lambda: _packed(stages.calibrate(job)))
         batches = _unpacked(calibration)
         prune, quantize, distill = stages.prune, stages.quantize, stages.distill
-        pruned = StageResult({}, {})
+        compressed = StageResult({}, {})
         if prune:
-            pruned = do(run.long_stage, lambda: prune(job, batches))
+            compressed = do(run.long_stage, lambda: prune(job, batches))
         if quantize:
-            pruned = do("quantization", lambda: quantize(job, batches, pruned))
+            compressed = do("quantization", lambda: quantize(job, batches, compressed))
         distilled = None
         if distill:
-            distilled = do("distillation", lambda: StageResult(distill(job, pruned.arrays), {}))
+            distilled = do("distillation", lambda: StageResult(distill(job, compressed.arrays), {}))
         _forget_export_if_a_file_is_gone(run.folder)
-        return do("export", lambda: StageResult({}, stages.export(job, pruned, distilled))).notes
+        return do(
+            "export", lambda: StageResult({}, stages.export(job, compressed, distilled))
+        ).notes
 
     do("check", check)
-    exported = export()
+    exported = stages_up_to_export()
     scored = do("scoring", lambda: StageResult({}, {"scores": stages.score(job, exported)}))
     results = {
         "method": run.request.method,

@@ -55,6 +55,7 @@ def truncated(w, rank):
 @pytest.mark.parametrize("offset", [0, -5], ids=["positive", "negative"])
 def test_every_pattern_keeps_the_largest_sums_of_scores(offset):
     scores = CURVATURE + offset
+    scores[0, 0], scores[5, 5] = -1e10, -np.inf  # These must not blur the order of the others.
 
     def kept(keep):
         found = admm.masks({"kernel": TARGET}, keep, score=lambda v, s: s, optimizer_state=state)
@@ -72,13 +73,13 @@ def test_every_pattern_keeps_the_largest_sums_of_scores(offset):
 def test_whole_channels_and_macs_obey_the_score():
     params = {"a": jnp.asarray(TARGET), "b": jnp.asarray(TARGET.T[:, :3])}
     layers = admm.trace(lambda p, x: jnp.tanh(x @ p["a"]) @ p["b"], params, jnp.ones((1, 12)))
-    scores = {"a": CURVATURE, "b": CURVATURE.T[:, :3]}
+    scores = {"a": CURVATURE - 2, "b": CURVATURE.T[:, :3] - 2}
     masks = functools.partial(admm.masks, params, layers=layers, score=lambda v, _: scores)
     best = largest(scores["a"].sum(0) + scores["b"].sum(1), 4)
     for keep in ({"a": admm.Channels(4)}, admm.Structured(0.5, multiple_of=1)):
         assert (masks(keep)["a"][0] == best).all()
     everything = np.concatenate([scores["a"].ravel(), scores["b"].ravel()])
-    assert (masks(admm.MACs(31))["a"] == (CURVATURE >= np.sort(everything)[-31])).all()
+    assert (masks(admm.MACs(31))["a"] == (scores["a"] >= np.sort(everything)[-31])).all()
 
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)
@@ -178,6 +179,7 @@ def test_sets_stand_beside_counts_and_reach_each_layer_of_a_stack():
         (optax.linear_schedule(1.0, 0.25, 8, transition_begin=2), [96, 78, 60, 42, 24]),
         ({"kernel": optax.linear_schedule(60, 10, 10)}, [50, 40, 30, 20, 10]),
         (admm.Channels(optax.linear_schedule(7, 2, 10)), [72, 60, 48, 36, 24]),
+        (optax.linear_schedule(11, 1, 10), [9, 7, 5, 3, 1]),
         (lambda step: admm.NM(3 if step < 6 else 1, 4), [72, 72, 24, 24, 24]),
     ],
 )

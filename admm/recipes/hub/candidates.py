@@ -8,7 +8,6 @@ sparse one gives, and its ONNX files the same again.
 """
 
 import collections
-import dataclasses
 import functools
 import itertools
 import math
@@ -33,16 +32,16 @@ from admm.recipes.hub.models.network import HubNetwork
 from admm.recipes.hub.settings import read_limit
 from admm.recipes.run import Batches, StageResult
 
-# The names of two candidates: the dense model, which keeps 100%, and the pruned one as it is.
+# The file names of two candidates: the dense model, which keeps 100%, and the pruned one as it is.
 DENSE, UNDISTILLED = "100", "undistilled"
 DENSE_FILE = f"{storage.CHECKPOINTS}/dense.onnx"
 _DYNAMIC_FILE = f"{storage.CHECKPOINTS}/dense.int8.onnx"
 _TOLERANCE = 1e-3  # Between two forms of a model, as a share of the largest output.
 
 # These choose among the steps of distillation. With fewer examples, a lucky step would win.
-_GUARD_BATCHES = 4
-_GUARD_EXAMPLES = 40
-_STEPS_FOR_A_GUARD, _MOST_GUARDS = 12, 24  # A long run can afford more of those batches.
+_HELD_OUT_BATCHES = 4
+_HELD_OUT_EXAMPLES = 40
+_STEPS_PER_HELD_OUT, _MOST_HELD_OUT = 12, 24  # A long run can afford more of those batches.
 # A short distillation has little to win back from a model that agrees this often. The second
 # share is for the lower end of the interval, so that a few lucky examples are not enough.
 _CLOSE_AGREEMENT, _LEAST_CLOSE_AGREEMENT = 0.95, 0.90
@@ -92,10 +91,13 @@ def check(job: HubJob) -> None:
 
 def calibrate(job: HubJob) -> Batches:
     """Takes the first batches, until they hold enough tokens or pictures."""
-    request = job.request
-    missing = request.calibration_images if request.images else request.calibration_tokens
+    return _first_batches(job, job.batches, job.request.calibration_tokens)
+
+
+def _first_batches(job: HubJob, batches: list[Rows], tokens: int) -> Batches:
+    missing = job.request.calibration_images if job.request.images else tokens
     chosen = []
-    for rows in job.batches:
+    for rows in batches:
         chosen.append(rows)
         missing -= _tokens_in(rows)
         if missing <= 0:
@@ -120,7 +122,7 @@ def prune(job: HubJob, batches: Batches, memo: dict[str, Any] | None = None) -> 
         # A model that reads only its first token gives its last layers one row for each example.
         # No useful amount of text changes that, and their damping is chosen to suit it. So too few
         # rows are worth a warning only if the other layers lack them too.
-        tokens = sum(map(_tokens_in, job.batches[: len(batches)]))
+        tokens = sum(map(_tokens_in, job.batches[: len(batches)]))  # As `calibrate` took them.
         if not job.request.images and tokens >= 2 * network.most_inputs(module):
             warnings.simplefilter("ignore", extend.FewRowsWarning)
         sparse = methods.prune(
@@ -166,8 +168,8 @@ def distill(job: HubJob, pruned: Named) -> Named:
     del student
 
     batch_size = float(np.mean([len(rows.examples) for rows in job.batches]))
-    held_out_count = max(_GUARD_BATCHES, math.ceil(_GUARD_EXAMPLES / batch_size))
-    affordable = min(job.request.distill_steps // _STEPS_FOR_A_GUARD, _MOST_GUARDS)
+    held_out_count = max(_HELD_OUT_BATCHES, math.ceil(_HELD_OUT_EXAMPLES / batch_size))
+    affordable = min(job.request.distill_steps // _STEPS_PER_HELD_OUT, _MOST_HELD_OUT)
     held_out_count = max(held_out_count, affordable)
     held_out_count = min(held_out_count, max(len(job.batches) // 5, 1))
     held_out = job.batches[-held_out_count:]
@@ -185,7 +187,7 @@ def distill(job: HubJob, pruned: Named) -> Named:
             patience=_PATIENCE if is_short else None,  # Much of a long run's gain comes at its end.
             held_out=list(job.arguments(held_out)),
         )
-    return {} if distilled is params else distilled
+    return {} if distilled is params else distilled  # It returns its input if no step helped.
 
 
 def _loss(job: HubJob, mean_batch_size: float) -> Callable[[Array, Array], Array] | None:
@@ -304,8 +306,7 @@ def calibrate_int8(job: HubJob) -> tuple[Batches, Batches]:
         if rows.length in lengths and rows is not first_of_length[rows.length]:
             others.append(rows)
     tokens = math.ceil(_SHARE_OF_TOKENS * job.request.calibration_tokens)
-    request = dataclasses.replace(job.request, calibration_tokens=tokens)
-    fitted = calibrate(job._replace(batches=firsts + others[:-1], request=request))
+    fitted = _first_batches(job, firsts + others[:-1], tokens)
     return fitted, list(job.arguments(others[-1:]))
 
 
@@ -325,10 +326,10 @@ def _resized(job: HubJob, params: Named) -> HubNetwork:
 
 
 def _probe(job: HubJob) -> Rows:
-    """Chooses a few examples to compare forms on: the longest and the shortest of each role.
+    """Chooses a few examples to compare forms on: a long, a median and a short one of each role.
 
-    They are cut where the library cuts, they need padding, and their batch has another shape than
-    the one that was exported.
+    A role is a query's or a passage's. They are cut where the library cuts, they need padding, and
+    their batch has another shape than the one that was exported.
     """
     by_role: dict[str, list[Example]] = {}
     for rows in job.batches:

@@ -56,6 +56,8 @@ def read(path: Path, text_column: str, notes: list[str]) -> list[Record]:
       text_column: As the flag gives it. A table's header is the line that has these names.
       notes: Receives what the user should know about how the file was read.
     """
+    if not path.exists() or path.is_dir():
+        raise UserError(f"There is no file {path}.")
     suffix = path.suffix.lower()
     if suffix == ".parquet":
         return _read_parquet(path)
@@ -73,13 +75,14 @@ def read(path: Path, text_column: str, notes: list[str]) -> list[Record]:
 
 
 def _starts_like_records(content: str) -> bool:
-    """Whether the text opens with a JSON object, or with a row of cells. It only earns a note."""
+    """Whether the text opens with JSON, a row of cells, or tags. It only earns a note."""
     start = content[:1000].lstrip()
     first_line = start.partition("\n")[0].strip()
     names = re.split(f"[{_SEPARATORS}]", first_line)
     is_header = len(names) > 1 and find_key(names, "text", "label") is not None
     is_json = re.match(r'\[?\s*\{\s*"', start) is not None
-    return is_json or is_header or "\t" in first_line
+    has_tags = re.search(r"^(__label__|-DOCSTART-)|\s[BI]-[A-Z]+$", start, re.MULTILINE) is not None
+    return is_json or is_header or has_tags or "\t" in first_line
 
 
 # Names of columns.
@@ -126,6 +129,8 @@ def _decode(path: Path, notes: list[str]) -> str:
         path, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
     )
     match = min(matches, key=lambda match: _ENCODINGS.index(match.encoding), default=None)
+    if match is None or match.encoding == "cp1252":
+        _refuse_damaged_utf_8(path)
     if match is None or (match.encoding == "cp1252" and match.chaos > _MOST_CHAOS):
         raise UserError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252. {_HOW_TO_SAVE}")
     text = str(match)
@@ -137,6 +142,16 @@ def _decode(path: Path, notes: list[str]) -> str:
             f"{path} is read as Windows-1252, as in {example!r}. If that is wrong, use UTF-8."
         )
     return normalize(text)
+
+
+def _refuse_damaged_utf_8(path: Path) -> None:
+    """A file that is UTF-8 but for a few bytes would pass as Windows-1252, and be garbled."""
+    text = path.read_text("utf-8", errors="replace")
+    damaged = text.count("\ufffd")
+    whole = len(re.findall(r"[^\x00-\x7f\ufffd]", text))
+    if whole > damaged:
+        line = text.count("\n", 0, text.find("\ufffd")) + 1
+        raise UserError(f"{path} is UTF-8, but line {line} has a byte that is not. Remove it.")
 
 
 def normalize(text: str) -> str:
@@ -183,6 +198,7 @@ def _find_header(path: Path, lines: list[str], text_column: str) -> _Header:
         default_separator = "\t" if path.suffix.lower() == ".tsv" else ","
 
     for lines_above, line in enumerate(lines):
+        # The sort is stable, so the default wins a tie.
         commonest_first = sorted(default_separator + _SEPARATORS, key=line.count, reverse=True)
         for separator in commonest_first:
             if find_columns(_split_line(line, separator), text_column):
@@ -227,6 +243,7 @@ def _rows_by_best_quoting(
     width = len(rows[0].cells)
     joined_rows = [row for row in rows if _hides_separators(row, width)]
     swallowing_rows = [row for row in joined_rows if _has_whole_rows(row, lines, header, width)]
+    # One real quoted cell among the joined rows shows that the file does use quoting.
     if is_tsv and width > 1 and swallowing_rows and swallowing_rows == joined_rows:
         notes.append(
             f"the quote in {path}, line {swallowing_rows[0].first_line}, does not close in its "
@@ -247,7 +264,6 @@ def _rows_by_best_quoting(
 
 def _rows(path: Path, lines: list[str], header: _Header, has_quoting: bool) -> list[_Row]:
     """Parses the header and all lines below it."""
-    csv.field_size_limit(2**31 - 1)  # By default, a cell of over 128 KB is an error.
     reader = csv.reader(
         (line + "\n" for line in lines[header.lines_above :]),
         delimiter=header.separator,
@@ -257,6 +273,7 @@ def _rows(path: Path, lines: list[str], header: _Header, has_quoting: bool) -> l
     )
     rows = []
     first_line = header.lines_above + 1
+    callers_limit = csv.field_size_limit(2**31 - 1)  # By default, a cell may have only 128 KB.
     try:
         for cells in reader:
             last_line = header.lines_above + reader.line_num
@@ -266,6 +283,8 @@ def _rows(path: Path, lines: list[str], header: _Header, has_quoting: bool) -> l
         raise UserError(
             f"{path} is not whole CSV: {error}. Look for a lone quote in line {first_line}."
         ) from None
+    finally:
+        csv.field_size_limit(callers_limit)
     return rows
 
 
@@ -277,7 +296,7 @@ def _hides_separators(row: _Row, width: int) -> bool:
 
 
 def _has_whole_rows(row: _Row, lines: list[str], header: _Header, width: int) -> bool:
-    """Whether nearly each of the row's lines has as many cells as the header."""
+    """Whether four in five of the row's lines have as many cells as the header."""
     filled_lines = [line for line in lines[row.first_line - 1 : row.last_line] if line]
     whole_rows = sum(line.count(header.separator) == width - 1 for line in filled_lines)
     return whole_rows >= 0.8 * len(filled_lines)
@@ -407,7 +426,7 @@ def _squad_questions(article: Record) -> list[Record]:
 
 
 def _read_parquet(path: Path) -> list[Record]:
-    import pyarrow.parquet  # tensorflow-datasets brings it.
+    import pyarrow.parquet
 
     try:
         file = pyarrow.parquet.ParquetFile(path)

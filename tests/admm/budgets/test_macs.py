@@ -49,20 +49,22 @@ def test_weights_are_taken_by_square_over_cost(limit, ties):
     assert limit - 36 < spent <= limit
 
 
+def affordable(layers, prices, limit):
+    worths = [abs(w) / np.float32(price**0.5) for w, price in zip(layers, prices, strict=True)]
+    return mac_limits.affordable(worths, prices, mac_limits.as_digits(limit))
+
+
 @pytest.mark.parametrize("limit", [2**31 - 1, 2**32, 3 * 2**32 + 12_345, 10**11])
 def test_large_sums_are_exact(rng, limit):
     prices = [2**30 + 1, 50_000_017, 1]
     layers = [rng.normal(0, price**0.5, 100).astype(np.float32) for price in prices]
-    counts = mac_limits.affordable(layers, prices, mac_limits.as_digits(limit))
+    counts = affordable(layers, prices, limit)
     assert counts.tolist() == by_sorting(layers, prices, limit).reshape(3, -1).sum(1).tolist()
 
 
 def test_the_limit_holds_to_the_last_operation():
     layers, prices = [np.full(5, 1e9, np.float32), np.ones(9, np.float32)], [2**32 + 1, 1]
-    assert mac_limits.affordable(layers, prices, mac_limits.as_digits(5 * 2**32 + 12)).tolist() == [
-        5,
-        7,
-    ]
+    assert affordable(layers, prices, 5 * 2**32 + 12).tolist() == [5, 7]
 
 
 def test_the_wrapper_ends_within_the_budget():

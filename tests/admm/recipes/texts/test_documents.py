@@ -177,7 +177,14 @@ def test_a_csv_keeps_its_quoting_but_tells_of_swallowed_rows(tmp_path, capsys):
 
 @pytest.mark.parametrize(
     "content",
-    [json_lines(*RECORDS), json.dumps(RECORDS, indent=2), table(";"), rows("{}\t{}")],
+    [
+        json_lines(*RECORDS),
+        json.dumps(RECORDS, indent=2),
+        table(";"),
+        rows("{}\t{}"),
+        "EU B-ORG\nsays O",
+        "__label__pos Fine.",
+    ],
 )
 def test_records_under_another_suffix_are_prose_and_a_note_says_so(tmp_path, capsys, content):
     path = saved(tmp_path, "a.txt", content)
@@ -259,3 +266,21 @@ def test_files_of_one_name_get_titles_without_their_paths(tmp_path):
     paths = saved(tmp_path, "a.txt", "One."), saved(tmp_path / "other", "a.txt", "Two.")
     found = documents.read_others(",".join(map(str, paths)), "", contextlib.ExitStack())
     assert list(found) == ["a.txt", "a.txt (2)"]
+
+
+def test_utf_8_that_was_cut_within_a_character_is_not_taken_for_windows_1252(tmp_path):
+    (tmp_path / "a.txt").write_bytes("The café’s open.\nIt’".encode()[:-1])
+    with pytest.raises(UserError, match="is UTF-8, but line 2"):
+        documents.read(tmp_path / "a.txt")
+
+
+def test_a_missing_file_or_a_folder_is_the_users_error(tmp_path):
+    for path in (tmp_path / "none.csv", tmp_path):
+        with pytest.raises(UserError, match="There is no file"):
+            documents.read(path)
+
+
+def test_a_long_cell_leaves_the_callers_limit_on_cells_alone(tmp_path):
+    limit = csv.field_size_limit()
+    assert documents.read(saved(tmp_path, "a.csv", "text\n" + "a" * 200_000)) == ["a" * 200_000]
+    assert csv.field_size_limit() == limit == 131_072
