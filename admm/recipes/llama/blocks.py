@@ -1,4 +1,7 @@
-"""Taking batches of tokens through a checkpoint, with one block in memory at a time.
+"""Taking batches of tokens through a model, with one block in memory at a time.
+
+A "stream" is the residual stream of one batch: the activations [window, place, width] that one
+block hands to the next. `Streams` holds those of all batches, in the dense model and the new one.
 
 `solve` gives the blocks new weights on the way, for pruning and for quantizing alike. It saves each
 finished block in the workdir, and a stopped run replays those. `predictor` only computes logits.
@@ -35,7 +38,7 @@ class Compression(NamedTuple):
 
     Attributes:
       title: Begins the lines of progress.
-      prefix: Begins the names of its checkpoints, as in "quantized.block3".
+      prefix: Begins the names of its saved files, as in "quantized.block3".
       leaves: The matrices that get new weights.
       solve: From the problem of some layers that read the same inputs, and their leaves in the
         same order, to the data of each leaf, and a note that they share.
@@ -87,7 +90,7 @@ def solve(
     stack = extend.Blockwise(apply, checkpoint.block_params(source, 0), streams)
     del streams  # They would otherwise stay in memory through all blocks.
 
-    names = [checkpoint_of(compression.prefix, f"block{number}") for number in range(blocks)]
+    names = [f"{compression.prefix}block{number}" for number in range(blocks)]
     finished = sum((folder / storage.CHECKPOINTS / name).exists() for name in names)
     if finished:
         print(f"Resuming after {finished} of {blocks} blocks.", flush=True)
@@ -102,6 +105,8 @@ def solve(
             stack.replay(params, weights)
         else:
             data, block_notes = _solve_block(stack, params, f"block{number}", compression)
+            # The number gives even a block without matrices a note, which a saved file needs. It
+            # also tells pruning that no earlier release wrote the file.
             storage.write_checkpoint(folder, name, data, {"block": number} | block_notes)
             memory.release()
         for leaf in data:
@@ -145,8 +150,8 @@ def role_of(leaf: str) -> str:
     return leaf.split("/")[-2]
 
 
-def checkpoint_of(prefix: str, leaf: str) -> str:
-    """Names the checkpoint with a leaf's data: "quantized.block3" for "block3/up/weight"."""
+def saved_name(prefix: str, leaf: str) -> str:
+    """Names the file with a leaf's data: "quantized.block3" for "block3/up/weight"."""
     return prefix + leaf.partition("/")[0]
 
 
@@ -162,7 +167,7 @@ def saved_data(folder: Path, prefix: str) -> Callable[[str], np.ndarray]:
         arrays, _ = saved
         return arrays
 
-    return lambda leaf: arrays_of(checkpoint_of(prefix, leaf))[leaf]
+    return lambda leaf: arrays_of(saved_name(prefix, leaf))[leaf]
 
 
 def predictor(source: Checkpoint, batches: list[np.ndarray]) -> Predictor:

@@ -2,6 +2,8 @@
 
 A tensor is a leaf of `Llama` in a file, where it has the format's own name: "block0/up/weight" is
 "blk.0.ffn_up.weight" in a GGUF. Opening a file checks it, and its tensors are then read one by one.
+
+A `Checkpoint` is such a model. The files from which a stopped run resumes are `storage`'s.
 """
 
 from collections.abc import Callable, Collection, Mapping

@@ -77,7 +77,7 @@ def layout(model: Checkpoint, hidden: int | None = None) -> Layout:
 
 
 def without_description(layout: Layout) -> Layout:
-    """Leaves out the model's name, licence and the like, which saves a few bytes."""
+    """Leaves out the model's name, sampling settings and the like, which saves a few bytes."""
     metadata = {}
     for key, field in layout.contents.metadata.items():
         group, _, name = key.partition(".")

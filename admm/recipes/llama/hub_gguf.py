@@ -9,6 +9,8 @@ import dataclasses
 import functools
 import math
 import re
+import shutil
+import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -28,7 +30,7 @@ from admm.recipes.llama.tokenizer import SPACE
 
 # What transformers assumes for a model that states no context.
 _DEFAULT_CONTEXT = {"llama": 2048, "mistral": 131_072, "qwen2": 32_768, "qwen3": 32_768}
-# What `gguf.Metadata` guesses from the folder's name, which in the hub's cache is only a hash.
+# What `gguf.Metadata` guesses from the name of the folder that it is given.
 _GUESSES = ("basename", "finetune", "version", "size_label")
 _SAMPLE = (
     "It's 12345 o'clock, and THEY'LL say 3.14 (or so)...\n\n"
@@ -108,17 +110,16 @@ def _check_runs_in_llama_cpp(
 
 
 def _add_description(writer: gguf.GGUFWriter, folder: Path) -> None:
-    """Adds the model's name, the header of its model card, and its settings for generation."""
+    """Adds the model's name and its settings for generation."""
     # The hub's cache keeps a model in models--OWNER--NAME/snapshots/COMMIT.
     folder = folder.resolve()
     is_cached = folder.parent.name == "snapshots"
     name = folder.parent.parent.name.rpartition("--")[2] if is_cached else folder.name
-    try:
-        metadata = gguf.Metadata.load(model_path=folder, model_name=name)
-    except Exception as error:  # Those of YAML, or of any value that has the wrong type.
-        raise UserError(
-            f"The README.md or generation_config.json in {folder} is damaged: {error}"
-        ) from error
+    # It gets this one file alone, or else it would parse the model card too, and fail on many.
+    with tempfile.TemporaryDirectory() as alone:
+        if (folder / "generation_config.json").is_file():
+            shutil.copy(folder / "generation_config.json", alone)
+        metadata = gguf.Metadata.load(model_path=Path(alone), model_name=name)
     dataclasses.replace(metadata, **dict.fromkeys(_GUESSES)).set_gguf_meta_model(writer)
 
 

@@ -1,4 +1,4 @@
-"""--keep: a checkpoint's budget, the pruning that meets it, and the pruned copy of the source.
+"""--keep: a model's budget, the pruning that meets it, and the pruned copy of the source.
 
 Single weights are pruned block by block. Whole channels need the whole model, and are then cut out
 of each MLP, down to one width for all blocks.
@@ -38,7 +38,7 @@ class BlockBudget(NamedTuple):
 
 
 def read_budget(request: LlamaRequest, source: Checkpoint) -> BlockBudget:
-    """Reads --keep, and refuses a budget whose result the checkpoint's format cannot hold."""
+    """Reads --keep, and refuses a budget whose result the source's format cannot hold."""
     if not request.keep:
         return BlockBudget({}, [], {}, None)
     architecture = source.architecture

@@ -47,14 +47,14 @@ _FIRST_DAMPING = 0.3
 _STRONGER_DAMPINGS = (1.0, 3.0)
 _WEAKER_DAMPINGS = (0.1, 0.03)
 _BITS_THAT_NEED_NO_SOLVER = 8
-_PREFIX = "quantized."  # Of the checkpoints with the matrices' bytes.
+_PREFIX = "quantized."  # Of the saved files with the matrices' bytes.
 
 
 class Selection(NamedTuple):
     """What is known before the long work. All is empty for a run that only prunes."""
 
     matrices: list[str]  # The leaves that are quantized.
-    types: Types  # Empty under --megabytes, where the calibration's tokens decide them.
+    types: Types | None  # None under --megabytes, which leaves them to `choose_types`.
     fallbacks: list[str]  # Sentences on the matrices that do not get the type of --quantize.
 
 
@@ -68,12 +68,15 @@ class Quantizer(NamedTuple):
 
     @property
     def solver_damping(self) -> float:
-        """The damping with which the solver rounds an aim."""
+        """The damping with which the solver rounds an aim.
+
+        It is not the aim's own, which is chosen for each layer: the rounding hardly depends on it.
+        """
         return self.damping or extend.DAMPING
 
 
 class Aims(NamedTuple):
-    """Those of some layers that read the same inputs."""
+    """The target weights of layers that read the same inputs, and so share a Hessian."""
 
     damping: float
     hessian: Array
@@ -112,7 +115,7 @@ def select(request: LlamaRequest, source: Checkpoint, budget: BlockBudget) -> Se
     wanted = requested_type(request)
     if wanted is None:
         sizes.check(layout, _limit_in_bytes(request), leaves=matrices, keep_zeros=budget.sparse)
-        return Selection(matrices, {}, [])
+        return Selection(matrices, None, [])
     if budget.sparse and not wanted.keeps_zeros:
         suitable = [name for name in types.NAMES if types.named(name).keeps_zeros]
         raise UserError(
@@ -186,7 +189,7 @@ def choose_types(
     """Returns the type of each matrix. `source` has been pruned to the budget."""
     for sentence in selection.fallbacks:
         print(sentence, flush=True)
-    if selection.types:
+    if selection.types is not None:
         return selection.types
 
     def choose() -> StageResult:
@@ -213,7 +216,7 @@ def quantize(
     held_out: np.ndarray,
     folder: Path,
 ) -> dict[str, Note]:
-    """Saves the bytes of all matrices as checkpoints, since together they may not fit in memory.
+    """Saves the bytes of all matrices in `folder`, since together they may not fit in memory.
 
     Returns:
       For each matrix, its type. Those of the blocks also have their error and their damping.
@@ -231,6 +234,7 @@ def quantize(
         return types.decoded(chosen[leaf], data)
 
     def first_streams() -> Streams:
+        """Is a function so that no variable here keeps the table or the streams in memory."""
         if TABLE not in chosen or not is_only_rounded(TABLE):
             return blocks.first_streams(source, batches, held_out)
         table = rounded(TABLE)
@@ -252,8 +256,8 @@ def quantize(
 
 
 def _saved(folder: Path, leaf: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
-    """Returns the bytes of a leaf outside the blocks, from its checkpoint if it has one."""
-    name = blocks.checkpoint_of(_PREFIX, leaf)
+    """Returns the bytes of a leaf outside the blocks, which are computed only once."""
+    name = blocks.saved_name(_PREFIX, leaf)
     if not (folder / storage.CHECKPOINTS / name).exists():
         storage.write_checkpoint(folder, name, {leaf: compute()}, {"leaf": leaf})
     return blocks.saved_data(folder, _PREFIX)(leaf)
@@ -270,6 +274,7 @@ def _solve_layers(
     damping, hessian, aims = damped_aims(layers, quantizer.damping)
     aims_by_type: dict[types.Type, Named] = collections.defaultdict(dict)
     zeros = {}  # True where a pruned weight must stay zero, as [input, output].
+    # Each aim is [window, input, output], and the window of a dense layer is 1.
     for leaf, [aim] in zip(leaves, aims.values(), strict=True):
         aims_by_type[quantizer.types[leaf]][leaf] = aim
         is_sparse = leaf in quantizer.sparse
@@ -317,6 +322,7 @@ def solved_head(source: Checkpoint, quantizer: Quantizer, streams: Streams) -> n
     params = {"scale": scale, "weight": np.eye(architecture.width, dtype=np.float32)}
     stack = extend.Blockwise(functools.partial(network.apply_head, architecture), params, streams)
     layers = next(stack.walk(params, ["weight"]))
+    # Both arrays have a first axis of length 1, which only convolutions need.
     _, [hessian], aims = damped_aims(layers, quantizer.damping)
 
     leaf = architecture.head
@@ -336,7 +342,7 @@ def write(
     folder: Path,
     target: Path,
 ) -> None:
-    """Writes the GGUF from the checkpoints, and from the other leaves that pruning has changed."""
+    """Writes the GGUF from the saved bytes, and from the other leaves that pruning has changed."""
     notes = quantized.notes["layers"]
     kinds = {leaf: types.named(note["type"]).kind for leaf, note in notes.items()}
     layout = gguf_output.layout(source, budget.hidden)

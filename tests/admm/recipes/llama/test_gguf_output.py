@@ -167,7 +167,7 @@ def chat_model(folder):
     (folder / "additional_chat_templates").mkdir()
     for name in ("tools", "rag", "code"):
         (folder / f"additional_chat_templates/{name}.jinja").write_text(f"with {name}")
-    (folder / "README.md").write_text("---\nlicense: mit\n---\n")
+    (folder / "README.md").write_text("---\ntitle: a: b\n---\n")  # No valid YAML.
     return folder
 
 
@@ -184,8 +184,8 @@ def test_special_tokens_templates_and_generation_come_along(tmp_path):
     assert (
         model.chat == gguf_file.open_model(path).chat == ("plain", {"bos": "<s>", "eos": "<|end|>"})
     )
-    described = [found[f"general.{key}"] for key in ("name", "license", "sampling.temp")]
-    assert described == ["hub", "mit", 0.5]
+    described = [found[f"general.{key}"] for key in ("name", "sampling.temp")]
+    assert described == ["hub", 0.5]
 
 
 @pytest.mark.slow
@@ -196,14 +196,10 @@ def test_llama_cpp_begins_and_splits_a_chat_as_we_do(in_llama_cpp, tmp_path):
     assert in_llama_cpp(path, text)[0] == tokens and START + 2 in tokens
 
 
-@pytest.mark.parametrize(
-    ("name", "content"),
-    [("README.md", "---\nlicense: [\n---"), ("generation_config.json", '{"top_k": "many"}')],
-)
-def test_a_damaged_description_is_refused(tmp_path, name, content):
+def test_a_sampling_setting_of_the_wrong_type_is_refused(tmp_path):
     folder = tiny.write_folder(tmp_path / "hub", "tied")
-    (folder / name).write_text(content)
-    with pytest.raises(UserError, match="README.md .* is damaged|wrong type"):
+    (folder / "generation_config.json").write_text('{"top_k": "many"}')
+    with pytest.raises(UserError, match="wrong type"):
         gguf_output.layout(hub_folder.open_model(folder))
 
 

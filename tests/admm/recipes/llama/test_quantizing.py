@@ -141,6 +141,9 @@ def test_the_damping_is_that_whose_aim_does_best_on_held_out_rows(rng):
 
 def test_a_new_chat_template_makes_another_run(files, whole, tmp_path):
     moved = shutil.copytree(files / "tied", tmp_path / "moved")
+    (moved / "README.md").write_text(
+        "---\nlicense: mit\ntags: [a, 2024]\n---\n"
+    )  # It does not count.
     assert command(files, moved, files / "whole", "--quantize=IQ4_NL")["model"] == "tied"
     (moved / "tokenizer_config.json").write_text('{"chat_template": "{{ messages }}!"}')
     with pytest.raises(UserError, match="metadata was"):
@@ -252,3 +255,17 @@ def test_the_manuals_example_runs_with_all_defaults(files, tmp_path, monkeypatch
     [example] = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     exec(example, {})
     assert np.load("runs/small/calibration.npy").size == 40960
+
+
+@pytest.mark.slow
+def test_a_pruning_is_reused_for_quantizing(files, tmp_path, capsys):
+    sizes = {"window": 32, "calibration_tokens": 512, "scored_tokens": 128}
+    same = {"keep": "50%", "text": files / "text.txt", **sizes}
+    compress(files / "tied", workdir=tmp_path / "pruned", **same)
+    later = {"quantize": "Q8_0", "damping": 0.1, "eval_text": files / "other.txt"}
+    results = compress(
+        files / "tied", workdir=tmp_path / "small", reuse=tmp_path / "pruned", **same, **later
+    )
+    assert "Resuming after the pruning" in capsys.readouterr().out
+    layer = results["layers"]["block1/up"]
+    assert layer["type"] == "Q8_0" and 2 * layer["kept"] <= layer["weights"]
