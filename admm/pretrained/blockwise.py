@@ -82,6 +82,10 @@ class PosedLayers:
         problem = pruning.without_removed_channels(self._problem)
         solve = pruning.solver_for(problem, quotas, self._shapes, solver, dense_targets)
         weights = np.asarray(solve(problem.fit, Damping(damping)).weights)
+        unseen_inputs = {}
+        for name, outputs in zip(self.names, outputs_of_each(problem, self._shapes), strict=True):
+            unseen_inputs[name] = int(pruning.count_unseen_inputs(problem, outputs))
+        pruning.warn_of_unseen_inputs(unseen_inputs, self._walk.calibration.examples)
         return dict(zip(self.names, as_layers(weights, self._shapes), strict=True))
 
     def errors(self, weights: Named) -> dict[str, float]:

@@ -250,12 +250,12 @@ def _prune_weights(
         solved = as_layers(np.asarray(solution.weights), shapes)
         for layer, weights, error, mask in zip(task.layers, solved, errors, outputs, strict=True):
             stored = walk.store(layer, weights)
-            unseen_inputs[layer.name] = int(_count_unseen_inputs(problem, mask))
+            unseen_inputs[layer.name] = int(count_unseen_inputs(problem, mask))
             finished += 1
             if report:
                 name = paths.layer_of(layer.name)
                 report(Report(name, error, finished, len(quotas), stored))
-    _warn_of_unseen_inputs(unseen_inputs, calibration.examples)
+    warn_of_unseen_inputs(unseen_inputs, calibration.examples)
     return walk.changed_leaves()
 
 
@@ -305,14 +305,14 @@ def without_removed_channels(problem: Regression) -> Regression:
 
 
 @jax.jit
-def _count_unseen_inputs(problem: Regression, outputs: Array) -> Array:
+def count_unseen_inputs(problem: Regression, outputs: Array) -> Array:
     """Counts the inputs that these `outputs` had weights for, but that were zero in every row."""
     squares = jnp.diagonal(problem.everything.xx, axis1=1, axis2=2)
     has_weights = jnp.any((problem.dense != 0) & outputs[:, None], axis=2)
     return jnp.sum((squares == 0) & has_weights)
 
 
-def _warn_of_unseen_inputs(counts: Mapping[str, int], examples: int) -> None:
+def warn_of_unseen_inputs(counts: Mapping[str, int], examples: int) -> None:
     """`counts` gives each layer's inputs that had weights, but no value in any row."""
     names = [name for name, count in counts.items() if count]
     if not names:

@@ -348,3 +348,16 @@ sys.modules |= dict.fromkeys(["gguf", "huggingface_hub", "jinja2", "safetensors"
 runpy.run_module("experiments.llama", run_name="__main__")
 """
     assert "--damping_text" in finish(start("-c", program, "--help"))
+
+
+@pytest.mark.slow
+def test_inputs_that_are_always_zero_get_a_warning(tmp_path):
+    source = tiny.write_folder(tmp_path / "hub", "tied")
+    arrays = safetensors.numpy.load_file(source / "model.safetensors")
+    arrays["model.layers.0.input_layernorm.weight"][3] = 0
+    safetensors.numpy.save_file(arrays, source / "model.safetensors")
+    (tmp_path / "text.txt").write_text(tiny.TEXT, "utf-8")
+    sizes = {"window": 32, "calibration_tokens": 300, "scored_tokens": 128}
+    paths = {"text": tmp_path / "text.txt", "workdir": tmp_path / "run"}
+    with pytest.warns(extend.CalibrationWarning, match=r"every example \(1 of query\)"):
+        compress(source, keep="block0/query:50%", method="wanda", **sizes, **paths)
