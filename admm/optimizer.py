@@ -264,7 +264,7 @@ def _only_after_cut(
     A mask can be full until the cut, but a set has no such form.
     """
     sets = projection.sets_of(pruner.plan(params))
-    is_cut = (phase == RETRAIN) | (phase == CUTTING)
+    is_cut = (phase == RETRAIN) | (phase == CUTTING)  # Only a baseline is CUTTING: between cuts.
     return when(is_cut, functools.partial(constrain, masks=sets), updates, params)
 
 

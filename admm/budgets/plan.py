@@ -285,7 +285,15 @@ def _structured_quota(
         else:
             groupings.append(Grouping(layer, shape))
             costs.append(cost)
-    quota = Quota(tuple(groupings), 0, budget, True, tuple(costs), fixed, unzeroed=unzeroed)
+    quota = Quota(
+        tuple(groupings),
+        kept=0,  # It is set below, since it needs `quota.total`.
+        budget=budget,
+        whole_channels=True,
+        costs=tuple(costs),
+        fixed=fixed,
+        unzeroed=unzeroed,
+    )
     return quota._replace(kept=kinds.count_of(budget.keep, quota.total, "the model", "MACs"))
 
 

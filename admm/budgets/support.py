@@ -106,7 +106,7 @@ def _on_any_mesh(leaves: Named, static: _Static, counts: Array, members: Named) 
 
 def _select(static: _Static, leaves: Named, counts: Array, members: Named) -> Named:
     best_groups = functools.partial(_best_groups, are_scores=static.are_scores)
-    if static.costs:
+    if static.costs:  # Here `counts` is the one limit on MACs, as two digits.
         [groupings] = static.rivals
         worths = []
         for grouping, cost in zip(groupings, static.costs, strict=True):

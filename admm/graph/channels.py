@@ -131,7 +131,7 @@ class LabelGraph:
         self.closed = closed
         self.count = 1
         self.labelling: Labelling = {}
-        self.edges: list[np.ndarray] = []  # Each is [end, edge].
+        self.edges: list[np.ndarray] = []  # Each has the shape (2, n): n pairs of tied labels.
         self.to_spread: dict[Dims, None] = {}  # An ordered set.
 
     def new_labels(self, shape: Shape) -> np.ndarray:
@@ -185,6 +185,7 @@ class LabelGraph:
             for dim in key:
                 touching |= relations_of[dim]
             for relation in touching.values():
+                # Labels cross only where the related values have all of their dimensions.
                 if relation.around.issuperset(key):
                     for dims, carried in self._across(relation, key):
                         self.label(dims, carried)
@@ -195,6 +196,7 @@ class LabelGraph:
         if isinstance(relation, Reshape):
             for source, target in relation.both_ways():
                 beside = tuple(dim for dim in key if dim not in source)
+                # The reshape must touch these labels, and its source must repeat no dimension.
                 if beside != key and len(set(source)) == len(source):
                     before, after = beside + source, beside + target
                     sources = [key.index(dim) if dim in key else None for dim in before]
@@ -295,6 +297,7 @@ def tie_outputs(reading: Reading, dimensions: Dimensions) -> Ties:
     _label_grouped_kernels(graph, reading)
 
     readers, adjusters = _met_by_channels(reading, dimensions, graph.labelling)
+    # A weight-normalised matrix gets no zeros, since a row of them would give 0 / 0.
     changing = (layers.keys() | adjusters) - roles.normalised(reading)
     return dataclasses.replace(graph.components(reading, changing, outputs), readers=readers)
 

@@ -123,7 +123,7 @@ def prune_channels(
         if report:
             name = paths.layer_of(reader.layer.name)
             report(Report(name, error, done, len(to_refit), weights))
-    _zero_dead_channels(walk, plan, alive)
+    _zero_dead_channels(walk, plan, alive)  # Again, for the channels that were chosen at a refit.
     return walk.changed_leaves()
 
 
@@ -293,13 +293,14 @@ def _bias(calibration: Calibration, uses: list[Use], plan: Plan) -> affine.Bias 
     """Finds the leaf that shifts a layer's outputs. Only a layer that is used once has one."""
     trace = calibration.traces[uses[0].trace]
     product = uses[0].product
-    is_used_once = len(uses) <= len(calibration.traces)
+    is_used_once = len(uses) <= len(calibration.traces)  # Each shape of batch has its own trace.
     if not is_used_once or not rows.is_whole_layer(trace.pieces.reading, product):
         return None
     with np.errstate(divide="ignore"):
         bias = trace.chains.bias(product)
     if not bias or bias.path in plan.excluded:
         return None
+    # Where a factor of 0 makes a gain infinite, that entry of the bias is left as it is.
     return bias._replace(gains=np.nan_to_num(bias.gains, posinf=0, neginf=0))
 
 
@@ -332,7 +333,8 @@ def _measure_curves(
         return arrays
 
     pools_read = [(reader.layer.name, reader.pools) for reader in readers]
-    question = (plan.pools.sizes, pools_read, sorted(wanted), weighted, damping)
+    excluded = sorted(plan.excluded)  # An excluded bias is not refitted, which changes the curves.
+    question = (plan.pools.sizes, pools_read, sorted(wanted), weighted, damping, excluded)
     arrays = recall(memo, "curves", question, as_arrays)
     return {pool: _Curve(arrays[f"order/{pool}"], arrays[f"costs/{pool}"]) for pool in wanted}
 

@@ -27,7 +27,7 @@ from admm.pretrained.tasks import LayerTask, Use
 
 BatchesByTrace = list[list[list[Any]]]  # For each trace and each of its batches, the input arrays.
 
-_FEWEST_ROWS = 64
+_FEWEST_ROWS = 64  # The smallest step in which `_rows_that_count` rounds up a count of rows.
 _STRIP = 512  # Inputs. See `_upper_strips`.
 _WEAKEST_GAIN = 1e-3  # Relative to the layer's largest. A weaker output is left to its own errors.
 
@@ -36,7 +36,7 @@ class _Seen(NamedTuple):
     """What one model holds where a layer is used, in one batch."""
 
     input: Array
-    stream: Array | None
+    stream: Array | None  # The residual stream that the layer's result is added to, if any.
 
 
 class Walk:

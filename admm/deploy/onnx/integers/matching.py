@@ -49,7 +49,7 @@ class Match(NamedTuple):
     codes: np.ndarray  # [output, input]
     scales: np.ndarray  # [output, block]
     block_of_input: np.ndarray
-    inputs: InputGrid | None
+    inputs: InputGrid | None  # How the data is rounded. Its arrays are still in the layer's order.
     # What the data must be multiplied by before it is rounded. It broadcasts against the data.
     # It is None if the inputs are not rounded, and once it has been folded into earlier constants.
     multiplier: np.ndarray | None
@@ -220,7 +220,7 @@ def _input_orders(node: Node, weights: Weights, count: int) -> Iterator[np.ndarr
         channels_first = inputs.reshape(-1, weights.shape[1]).T
         yield channels_first.ravel()
         yield channels_first[:, ::-1].ravel()  # A transposed convolution may flip its window.
-    for pixels in range(1, max(count, 2)):
+    for pixels in range(1, max(count, 2)):  # A single pixel gives the layer's own order.
         if count % pixels == 0:
             yield inputs.reshape(pixels, -1).T.ravel()
 

@@ -96,7 +96,7 @@ def _as_tensor(operand: Any) -> Any:
 
 def _insert(tensor: Value | None, before: Node) -> None:
     """Puts a new tensor into the graph of the node `before`, after all that it is made from."""
-    if tensor is None or tensor.name:
+    if tensor is None or tensor.name:  # A tensor with a name is in the graph already.
         return
     graph = before.graph
     assert graph is not None
