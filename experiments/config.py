@@ -297,9 +297,8 @@ def override(preset: BaseConfig, changes: Mapping[str, Any]) -> BaseConfig:
     if uses_admm and keep != preset.keep and _WHOLE_GROUPS.search(keep):
         implied["steer_rho"] = "rho_final" not in changes
     if changes.get("steer_rho") is False and not preset.rho_final:
-        implied["rho_final"] = str(
-            extend.RHO_FINAL
-        )  # Without one, ρ would be steered all the same.
+        # Without one, ρ would be steered all the same.
+        implied["rho_final"] = str(extend.RHO_FINAL)
     return dataclasses.replace(preset, **implied | dict(changes))
 
 

@@ -222,8 +222,28 @@ def _finished(point: Point) -> dict[str, Any] | None:
     except UserError:
         return None  # Running the point reports the damage.
     stored = defaults_of(point.config) | results["config"]
+    if point.borrows_dense:  # It may have trained its own, which is the same.
+        stored["init_from"] = point.config.init_from
     is_same = not workdir.differences(stored, dataclasses.asdict(point.config))
     return results if is_same and log.is_final(results, point.metric, point.score_test) else None
+
+
+def _has_newer_inputs(point: Point) -> bool:
+    """Such a point is started again, and then compares the files' contents with its own."""
+    assert point.config
+    finished = (point.workdir / "results.json").stat().st_mtime
+    names = [getattr(point.config, flag) for flag in point.config.marked("file")]
+    files = [Path(name).expanduser() for name in names if name]
+    return any(file.exists() and file.stat().st_mtime > finished for file in files)
+
+
+def _arguments(point: Point) -> list[str]:
+    """A point trains its own dense model if the one that it would borrow was never written."""
+    if not (point.borrows_dense and point.config):
+        return point.arguments
+    stored = workdir.stored_settings(point.workdir)
+    borrows = stored["init_from"] if stored else Path(point.config.init_from).exists()
+    return point.arguments if borrows else [*point.arguments, "--init_from="]
 
 
 def _run_all(command: list[str], points: list[Point], shares: list[devices.Share]) -> list[Point]:
@@ -241,14 +261,14 @@ def _run_all(command: list[str], points: list[Point], shares: list[devices.Share
     def run(point: Point, received_signals: list[int]) -> None:
         if received_signals:
             return
-        if _finished(point):
+        if _finished(point) and not _has_newer_inputs(point):
             print(f"skipped  {point.workdir.name}", flush=True)
             return
         point.workdir.mkdir(parents=True, exist_ok=True)
         log_file = point.workdir / "log.txt"
         share = free_shares.get()
         try:
-            child = _start([*command, *point.arguments], share, log_file)
+            child = _start([*command, *_arguments(point)], share, log_file)
             children.add(child)
             child.wait()
         finally:

@@ -79,14 +79,16 @@ class PureModel(NamedTuple):
         """Wraps a Flax module. If it takes `train`, that is true in training."""
         if isinstance(model, PureModel):
             return model
-        options: dict[str, Any] = {"mutable": ["batch_stats"]}
-        if "train" in inspect.signature(model.__call__).parameters:
-            options["train"] = True
+        takes_train = "train" in inspect.signature(model.__call__).parameters
+        training: dict[str, Any] = {"train": True} if takes_train else {}
+        evaluating: dict[str, Any] = {"train": False} if takes_train else {}
 
         def train(variables: Variables, inputs: Tree, key: Array) -> Any:
-            return model.apply(variables, inputs, rngs={"dropout": key}, **options)
+            rngs = {"dropout": key}
+            return model.apply(variables, inputs, rngs=rngs, mutable=["batch_stats"], **training)
 
-        return cls(jax.jit(model.init), model.apply, train)
+        init = jax.jit(functools.partial(model.init, **evaluating))
+        return cls(init, functools.partial(model.apply, **evaluating), train)
 
     def in_training(self, variables: Variables, inputs: Tree, key: Array) -> tuple[Tree, Variables]:
         if self.train is None:

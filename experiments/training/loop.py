@@ -59,16 +59,16 @@ class RunProgress:
 
 
 def fresh(
-    setup: Setup, stages: list[Stage], dense: Variables, sparse: Variables | None
+    setup: Setup, stages: list[Stage], dense: Variables, continued: Variables | None
 ) -> RunArrays:
-    """Returns the run before its first step. `sparse` is the model of --continue_from."""
-    start = sparse or dense
+    """Returns the run before its first step. `continued` is the model of --continue_from."""
+    start = continued or dense
     state = steps.initial_state(setup, start)
-    will_narrow = sparse or any(stage.narrow or stage.shed for stage in stages)
+    will_narrow = continued or any(stage.narrow or stage.shed for stage in stages)
     if will_narrow and setup.may_narrow and narrowing.suits(state.opt_state, state.params):
         params = state.params
         units = narrowing.whole(start)
-        if sparse:
+        if continued:
             masks = {path: w != 0 for path, w in extend.named(params).items()}
             params, units = narrowing.narrowed(setup.task, start, masks, units, clear=True)
         state = state.with_params(params)._replace(units=units)
@@ -174,7 +174,7 @@ def _begin_stage(state: TrainState, stage: Stage, setup: Setup) -> TrainState:
     """Does what `stage` asks for before its first step."""
     if stage.cut is not None:
         state = _cut(state, stage, setup)
-    if stage.shed and state.units:
+    if stage.shed and state.units:  # A run that cannot narrow has no `units`.
         params, units = narrowing.shed(setup.task, state.variables, state.units)
         # What is left of U in a dead unit could win a place in Z.
         u = narrowing.cleared(state.dual.u, units)
@@ -205,7 +205,8 @@ def _cut(state: TrainState, stage: Stage, setup: Setup) -> TrainState:
 
     if stage.iteration:  # Another round of ADMM follows, in which live units may grow back.
         return state
-    return state._replace(masks=state.masks | extend.named(masks))  # The arrays, but no sets.
+    # `named` leaves out each `Onto`, which the steps get from `setup.sets`.
+    return state._replace(masks=state.masks | extend.named(masks))
 
 
 def _dual_for(iteration: Iteration | None, state: TrainState) -> admm.Dual:

@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -85,11 +86,12 @@ class Stage(NamedTuple):
 
     phase: str  # "dense", "score", "admm", "retrain" or "quantize". The baselines have no "admm".
     rates: np.ndarray  # The learning rate of each step.
-    cut: Keep | extend.Method | None = None  # Before the steps, prune to this, or end this round.
+    # Before the steps, prune to this budget. A `Method` is the round before, which makes its cut.
+    cut: Keep | extend.Method | None = None
     restart: bool = False  # Before the steps, but after any ranking, reset the optimizer.
     iteration: Iteration | None = None
     evaluate: bool = True
-    narrow: bool = False  # After the cut, give up the dead units for good.
+    narrow: bool = False  # After the cut, stop computing the units that it has left dead.
     clear: bool = False  # Also zero their weights, so that later cuts spend nothing on them.
     shed: bool = False  # Within a round: narrow and clear, if enough units have faded away.
 
@@ -99,7 +101,7 @@ class _Round(NamedTuple):
     start_step: int  # As schedules count: after --dense_steps, even with --init_from.
     rates: np.ndarray  # [iteration, step]
     # From all groups of a budget and those that it keeps in the end, to those that it keeps when
-    # the round starts and when it ends.
+    # the round starts and when it ends. In the second of three, span(1000, 100) is (400, 200).
     span: Callable[[int, int], tuple[int, int]]
 
 
@@ -111,11 +113,14 @@ def make_setup(
     The first release guessed budgets from names, and its checkpoints fit no others. Its runs are
     not `traced`, and so are never narrowed.
     """
-    parts = {name: part for name, part in experiment.pruning(config).items() if part is not None}
+    given = experiment.pruning(config)
+    if not isinstance(given, Mapping):
+        raise UserError(f"`pruning` must return a dict, not {given!r}.")
+    parts = {name: part for name, part in given.items() if part is not None}
     if unknown := parts.keys() - set(_PARTS):
         raise UserError(f"`pruning` may give {', '.join(_PARTS)}, but not {min(unknown)}.")
     if experiment.optimizer:
-        optimizer: Any = functools.partial(experiment.optimizer, config)
+        optimizer: Any = functools.partial(_with_plain_keys, experiment.optimizer, config)
     else:
         optimizer = _OPTIMIZERS[config.optimizer]
 
@@ -129,6 +134,29 @@ def make_setup(
         )
         _check(setup)
     return setup
+
+
+def _with_plain_keys(
+    make: Callable[..., optax.GradientTransformation], config: BaseConfig, rate: Any
+) -> optax.GradientTransformation:
+    """Returns `make(config, rate)`, whose state holds random keys as integers that NumPy takes."""
+    optimizer = make(config, rate)
+
+    def is_key(leaf: Any) -> bool:
+        return jax.dtypes.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
+
+    def plain(state: Any) -> Any:
+        return jax.tree.map(lambda x: jax.random.key_data(x) if is_key(x) else x, state)
+
+    def typed(x: Any, like: Any) -> Any:
+        return jax.random.wrap_key_data(x, impl=jax.random.key_impl(like)) if is_key(like) else x
+
+    def update(gradients: Any, state: Any, params: Any) -> Any:
+        state = jax.tree.map(typed, state, optimizer.init(params))
+        updates, state = optimizer.update(gradients, state, params)
+        return updates, plain(state)
+
+    return optax.GradientTransformation(lambda params: plain(optimizer.init(params)), update)
 
 
 def _final_keep(config: BaseConfig, parts: Mapping[str, Any], params: Any, scope: Scope) -> Keep:
@@ -165,7 +193,7 @@ def _check(setup: Setup) -> None:
         raise UserError("--bits would move the weights out of the set of an admm.Onto.")
     if extend.is_scheduled(setup.parts.get("keep")) and setup.config.rounds > 1:
         raise UserError("A schedule for keep takes the place of rounds, so give --rounds=1.")
-    _penalty(setup, setup.plan)
+    _penalty(setup, setup.plan)  # A baseline does not use these flags, but they must be valid.
 
     def project(params: Any) -> Any:
         state = setup.optimizer(0.0).init(params)
@@ -203,8 +231,9 @@ def _pruning(setup: Setup) -> tuple[list[Stage], Keep | extend.Method]:
     all_rates = np.concatenate([each.rates for each in rounds])
     if config.method == "dense":
         return _phase("retrain", all_rates.ravel()), cut
-    if config.method != "admm" and not setup.scope.layers:
-        # In the first release, a baseline took all rounds as a single long one.
+    is_of_first_release = not setup.scope.layers
+    if config.method != "admm" and is_of_first_release:
+        # Its baselines took all rounds as a single long one.
         rounds = [rounds[0]._replace(rates=all_rates, span=lambda total, kept: (total, kept))]
 
     stages = []
@@ -284,7 +313,7 @@ def _method(setup: Setup, this_round: _Round) -> extend.Method:
         *setup.scope,
         score=setup.score,
         total_steps=steps.cut_step + setup.config.retrain_steps,
-        steer=setup.config.steer_rho or None,
+        steer=setup.config.steer_rho or None,  # Without the flag, `admm.prune`'s rule decides.
         **_penalty(setup, plan),
     )
     method.check(params)

@@ -7,6 +7,7 @@ import re
 import sys
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -206,3 +207,23 @@ def test_what_is_no_experiment(project, name, message):
     (project / "empty.py").touch()
     with pytest.raises(UserError, match=message):
         find_experiment(name)
+
+
+def test_a_module_that_needs_train_and_an_optimizer_with_a_random_key(tmp_path):
+    class Normed(nn.Module):
+        @nn.compact
+        def __call__(self, x, train):
+            return nn.Dense(4)(nn.BatchNorm(use_running_average=not train)(x))
+
+    experiment = dataclasses.replace(
+        REGRESSION,
+        task=lambda config, job: dataclasses.replace(regression(), model=Normed()),
+        optimizer=lambda config, rate: optax.noisy_sgd(rate, key=jax.random.key(0)),
+    )
+    assert run(tmp_path, experiment, keep="6", method="oneshot")["compression"] == 4
+    assert admm.load(tmp_path / "pruned.npz")["batch_stats"]["BatchNorm_0"]["mean"].any()
+
+
+def test_pruning_must_return_its_parts(tmp_path):
+    with pytest.raises(UserError, match="must return a dict, not None"):
+        run(tmp_path, dataclasses.replace(REGRESSION, pruning=lambda config: None))

@@ -4,12 +4,13 @@ import os
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from admm.jobs.errors import UserError
 from experiments import lenet300, sweep
 from experiments.host import devices
-from tests.helpers import TINY
+from tests.helpers import TINY, keras_arrays
 
 
 def points(*axes, common=(), share_dense=False):
@@ -48,6 +49,20 @@ def test_a_sweep_survives_a_failure_and_skips_what_is_done(tiny_data, tmp_path, 
     with pytest.raises(UserError, match="1 of 1 points failed"):
         sweep.main([*own, "--index=1", *common, "--retrain_steps=1"])
     assert "retrain_steps was 20 and is now 1" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_points_outlive_their_lender_and_notice_new_data(tmp_path, capsys):
+    np.savez(tmp_path / "data.npz", **keras_arrays())
+    own = ["--experiment=lenet300", "--grid=keep=0,25%", "--share_dense", f"--workdir={tmp_path}"]
+    flags = [flag for flag in TINY if "compression" not in flag]
+    arguments = [*own, "--", *flags, "--method=oneshot", f"--dataset={tmp_path / 'data.npz'}"]
+    with pytest.raises(UserError, match="1 of 2 points failed: keep=0"):
+        sweep.main(arguments)
+    np.savez(tmp_path / "data.npz", **keras_arrays(classes=4))
+    with pytest.raises(UserError, match="1 of 1 points failed"):
+        sweep.main(["--index=1", *arguments])
+    assert "holds another run: dataset was" in capsys.readouterr().out
 
 
 def test_values_with_commas_and_slashes_get_folders_of_their_own():
