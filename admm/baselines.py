@@ -42,7 +42,7 @@ Interpolation = Callable[[int, int], float]
 
 class Cut(NamedTuple):
     step: int  # It comes after this many steps of pruning.
-    count: Interpolation
+    kept: Interpolation
 
 
 def gradual(
@@ -167,10 +167,11 @@ def loosen(keep: Keep, plan: Plan, count: Interpolation) -> Keep:
     def loosened(quota: Quota) -> Any:
         wanted = count(quota.total, quota.kept)
         kept = min(round(wanted / quota.step) * quota.step, quota.total)
-        if isinstance(quota.budget, NM):
-            return dataclasses.replace(quota.budget, n=kept)
-        if dataclasses.is_dataclass(quota.budget):
-            return dataclasses.replace(quota.budget, keep=kept)
+        budget: Any = quota.budget
+        if isinstance(budget, NM):
+            return dataclasses.replace(budget, n=kept)
+        if hasattr(budget, "keep"):
+            return dataclasses.replace(budget, keep=kept)
         return kept
 
     if is_shared(keep):
@@ -206,7 +207,7 @@ def _cutting(
             keeps = [schedule.keep_at(keep, step) for step in aims]
         else:
             last_plan = plan(params)
-            keeps = [loosen(last_keep, last_plan, cut.count) for cut in cuts]
+            keeps = [loosen(last_keep, last_plan, cut.kept) for cut in cuts]
         return stacked_counts([resolve(params, each, layers, exclude) for each in keeps])
 
     def after_step(

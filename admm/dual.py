@@ -84,7 +84,7 @@ def init_dual(
       >>> admm.init_dual({"w": jnp.array([[1.0, 2.0]])}, keep=1, rho=1e-3).z["w"].tolist()
       [[0.0, 2.0]]
     """
-    params, rho = tensors.as_arrays((params, rho))
+    params, rho = map(tensors.as_arrays, (params, rho))
     plan = resolve(params, keep, layers, exclude)
     w = at_least_float32(plan.leaves)
     z = apply_masks(w, projection.z_masks(w, plan, layers, score, optimizer_state))
@@ -128,7 +128,7 @@ def update_dual(
       >>> dual.z["w"].tolist(), dual.u["w"].tolist()
       ([[0.0, 3.0]], [[1.0, 0.0]])
     """
-    dual, params = tensors.as_arrays((dual, params))
+    dual, params = map(tensors.as_arrays, (dual, params))
     plan = resolve(params, keep, layers, exclude)
     v = {path: w + dual.u[path] for path, w in at_least_float32(plan.leaves).items()}
     return next_dual(dual, plan.leaves, projection.z_masks(v, plan, layers, score, optimizer_state))

@@ -43,6 +43,7 @@ from admm.quantization.grids import (
 from admm.quantization.grids import project as project_onto_grid
 from admm.quantization.grids import weights_of as weights_on_grid
 from admm.quantization.levels import rounded
+from admm.quantization.quantized import UnsuitableLayers
 from admm.reports import Row
 from admm.schedule import Steps, final_keep, is_scheduled, keep_at
 from admm.structure.shrinking import kept_if_nonzero, narrowed
@@ -97,6 +98,7 @@ __all__ = [
     "Grid",
     "Multiples",
     "OnGrid",
+    "UnsuitableLayers",
     "nearest_codes",
     "project_onto_grid",
     "quantize_onnx",

@@ -14,6 +14,7 @@ take them on the host, so that a run can be narrowed, evaluated and logged in be
 
 import dataclasses
 from collections.abc import Collection
+from typing import cast
 
 import jax.numpy as jnp
 import optax
@@ -146,7 +147,7 @@ class Method:
         """Returns each leaf's ρ in an iteration, as it is without steering."""
         if is_scheduled(self.rho):
             return plan.per_leaf("rho", value_at(self.rho, self.steps.start_of(iteration)))
-        first = plan.per_leaf("rho", self.rho)
+        first = plan.per_leaf("rho", cast(PerLayer, self.rho))
         if self.rho_final is None:
             last = {path: jnp.maximum(first[path], RHO_FINAL) for path in first}
         else:

@@ -12,6 +12,7 @@ from typing import NoReturn
 # After each call, the threads of NumPy's and SciPy's BLAS would spin for a while, on the cores that
 # XLA needs next. BLAS reads this when it loads, so each script imports this module first.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # ONNX Runtime too reads it when it loads.
 
 # ruff: noqa: E402
 from admm.jobs.errors import Interrupted, UserError

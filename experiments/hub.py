@@ -1,6 +1,6 @@
 """Makes a Hugging Face model smaller and faster, with no labels, and writes it as ONNX.
 
-python -m experiments.hub --model=ID|FOLDER --text=FILE --min_agreement=97% --workdir=DIR
+python -m experiments.hub --model=ID|FOLDER --text=FILE [--min_agreement=97%] --workdir=DIR
 python -m experiments.hub --model=ID|FOLDER --text=FILE --keep=structured:50% --int8 --workdir=DIR
 
 It takes classifiers, rerankers, embedders, models for entities and for answers, causal language

@@ -146,13 +146,14 @@ def _types_of_weights(module: Any) -> Named:
 
 def _checked_params(dense: Named, params: Mapping[str, Any]) -> Named:
     """Returns `params` as NumPy's arrays, if they can be the module's weights or narrower ones."""
+    params = tensors.as_arrays(params)
     if not isinstance(params, Mapping) or params.keys() != dense.keys():
         odd_names = sorted(dense.keys() ^ params.keys()) if isinstance(params, Mapping) else ["all"]
         raise ValueError(
             "`params` must have the names that from_torch gives, and differs in "
             f"{paths.listed(odd_names)}."
         )
-    small = {name: np.asarray(tensors.as_arrays(weight)) for name, weight in params.items()}
+    small = {name: np.asarray(weight) for name, weight in params.items()}
     for name, weight in small.items():
         dense_shape = dense[name].shape
         if weight.ndim != len(dense_shape) or np.greater(weight.shape, dense_shape).any():

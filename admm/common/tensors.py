@@ -1,4 +1,4 @@
-"""Lets a public function take PyTorch's tensors wherever it takes arrays."""
+"""Lets a public function take PyTorch's tensors wherever it takes arrays, and a `Quantized` too."""
 
 import sys
 from collections.abc import Mapping
@@ -15,8 +15,9 @@ def as_arrays(tree: Tree) -> Tree:
 
     A tree without tensors is returned as it is. A mapping of tensors that is no pytree, such as a
     tokenizer's result, becomes a dict. A tensor on the "meta" device has no values, and becomes a
-    `jax.ShapeDtypeStruct`. PyTorch is not imported.
+    `jax.ShapeDtypeStruct`. PyTorch is not imported. A `Quantized` stands for its floats.
     """
+    tree = getattr(tree, "admm_weights", tree)
     if "torch" not in sys.modules or not _holds_tensors(tree):
         return tree
     return jax.tree.map(_as_array, tree)

@@ -6,6 +6,7 @@ codes into the ONNX file.
 """
 
 import contextlib
+import os
 import pathlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -171,7 +172,7 @@ def as_onnx(
 
 
 def quantize_onnx(
-    content: bytes,
+    content: bytes | PathLike,
     apply: Callable[..., Any],
     quantized: Quantized,
     inputs: Sequence[Any],
@@ -181,7 +182,8 @@ def quantize_onnx(
     """Replaces the weights of an ONNX model by their codes, and rounds the inputs of its layers.
 
     Args:
-      content: an ONNX file in float32.
+      content: an ONNX file in float32, or its path. Only a path leads to weights that lie beside
+        the file, where PyTorch's exporter puts them.
       apply: the same model in JAX. `apply(params, *inputs)` returns the file's outputs in order.
       quantized: the result of `quantize_pretrained`.
       inputs: a few real examples, as one array for each of the file's inputs, in order. The new
@@ -210,6 +212,7 @@ def quantize_onnx(
 @contextlib.contextmanager
 def _needing_onnx() -> Iterator[None]:
     """Wraps an import of `onnx/`. That loads ONNX, which `import admm` must not."""
+    keep_onnx_runtime_quiet()
     try:
         yield
     except ModuleNotFoundError as error:
@@ -265,3 +268,8 @@ def _shrunk(
     )
     apply = shrinking.narrowed(model.apply, shrunk.kept) if shrunk.kept else model.apply
     return model._replace(apply=apply, params=shrunk.params), shrunk.table
+
+
+def keep_onnx_runtime_quiet() -> None:
+    """Turns off the telemetry of its official builds, unless the user has chosen. Call it first."""
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")

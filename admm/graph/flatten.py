@@ -46,7 +46,7 @@ def flatten(
       loops: whether a runnable program keeps a loop over time whole, even if it uses weights.
       calls: whether it keeps the calls that its derivatives need.
     """
-    params, inputs = tensors.as_arrays((params, tuple(inputs)))
+    params, inputs = map(tensors.as_arrays, (params, tuple(inputs)))
     program = Program(runnable, loops, {} if calls else None)
     # Only arrays are traced. Any other leaf, such as a flag, reaches `apply` as it is.
     with_arrays = paths.with_arrays((params, inputs))

@@ -3,6 +3,8 @@
 import contextlib
 import ctypes
 import gc
+import math
+import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,9 +16,15 @@ from admm.jobs.errors import UserError
 
 # The file that holds a cgroup's limit, by controller. Version 2 of cgroups names no controller.
 _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
+# What a job in JAX takes beside its arrays: the compiler, its programs, and malloc's spare pages.
+_FOR_JAX = 700_000_000
+# It also reserves addresses that it hardly uses, some for each thread. `ulimit -v` counts them.
+_RESERVED = 500_000_000 + 64_000_000 * (os.cpu_count() or 1)
 
 
-def require(size: float, what: str, advice: str = "", *, on_device: float = 0) -> None:
+def require(
+    size: float, what: str, advice: str = "", *, on_device: float = 0, mapped: int = 0
+) -> None:
     """Raises a `UserError` if a job does not fit.
 
     Args:
@@ -25,18 +33,24 @@ def require(size: float, what: str, advice: str = "", *, on_device: float = 0) -
       advice: a sentence that says what the user can do.
       on_device: the further bytes that it needs for JAX's arrays. They must fit on the accelerator
         if that reports its memory, and otherwise on the host, beside `size`.
+      mapped: the bytes of the files that such a job maps, which take addresses and no memory.
     """
     # A job without such arrays must not open the device: a cluster may not have been joined yet.
     device_room = available_on_device() if on_device else None
+    if on_device:
+        size += _FOR_JAX
     if device_room is None:
         size += on_device
     else:
         memory = f"memory on the {jax.local_devices()[0].device_kind}"
         _check_fit(on_device, device_room, memory, what, advice)
     _check_fit(size, available(), "memory", what, advice)
+    if on_device:
+        addresses = size + mapped + _RESERVED
+        _check_fit(addresses, _left_under("AS", "vms"), "addresses (ulimit -v)", what, advice)
 
 
-def _check_fit(size: float, room: int, memory: str, what: str, advice: str) -> None:
+def _check_fit(size: float, room: float, memory: str, what: str, advice: str) -> None:
     if size > room:
         raise UserError(
             f"{what} needs {size / 1e9:.1f} GB of {memory}, but {room / 1e9:.1f} GB is available. "
@@ -69,18 +83,24 @@ def available() -> int:
     """Returns the host's bytes that are left under the machine's, ulimit's and cgroups' limits."""
     room_by_limit = [psutil.virtual_memory().available]
     if sys.platform == "linux":
-        import resource
-
+        room_by_limit += [_left_under("AS", "vms"), _left_under("DATA", "data")]
         used = psutil.Process().memory_info()
-        for kind, taken in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data)):
-            limit, _ = resource.getrlimit(kind)
-            if limit != resource.RLIM_INFINITY:
-                room_by_limit.append(limit - taken)
         with contextlib.suppress(OSError):
             membership = Path("/proc/self/cgroup").read_text()
             for limit in cgroup_limits(membership, Path("/sys/fs/cgroup")):
                 room_by_limit.append(limit - used.rss)
-    return max(min(room_by_limit), 0)
+    return int(max(min(room_by_limit), 0))
+
+
+def _left_under(kind: str, usage: str) -> float:
+    """Returns what is left under the limit RLIMIT_`kind`, whose `usage` psutil has by this name."""
+    if sys.platform != "linux":
+        return math.inf
+    process = psutil.Process()
+    limit, _ = process.rlimit(getattr(psutil, f"RLIMIT_{kind}"))
+    if limit == psutil.RLIM_INFINITY:
+        return math.inf
+    return max(limit - getattr(process.memory_info(), usage), 0)
 
 
 def cgroup_limits(membership: str, root: Path) -> Iterator[int]:

@@ -40,7 +40,7 @@ class FewRowsWarning(CalibrationWarning):
 
 
 class ClippedInputsWarning(CalibrationWarning):
-    """A layer's held-out inputs fall outside the range that was calibrated for them."""
+    """Some examples are so much larger than the others that a layer's range leaves them out."""
 
 
 class Trace(NamedTuple):

@@ -15,13 +15,17 @@ with their weights, in a second and narrow product.
 
 Both remedies take time. So each layer has up to four options, with neither, one or both, and gets
 the one with the least sum of its error and a price for its time.
+
+A whole example can be far too large as well, as one in the wrong unit is. A range that covers it
+leaves all others only a few levels. So the range too is chosen by its error, in which each example
+counts relative to its own size. One that is left out of the range is "wild", and counts as lost.
 """
 
 import collections
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,11 +34,12 @@ from jax import Array
 
 from admm.budgets.groups import Layer
 from admm.common import paths
+from admm.graph import batches
 from admm.pretrained import rounded_model, rows, tasks
-from admm.pretrained.calibration import Calibration, ClippedInputsWarning, held_out_rows, warn
+from admm.pretrained.calibration import Calibration, ClippedInputsWarning, warn
 from admm.pretrained.problem import side_by_side
 from admm.pretrained.sensitivity import Sensitivity
-from admm.pretrained.tasks import LayerTask
+from admm.pretrained.tasks import LayerTask, Use
 from admm.pretrained.walk import Walk, weights_of
 from admm.quantization.grids import Grid, Int
 from admm.quantization.quantized import INPUT_CODES, InputGrid
@@ -56,22 +61,48 @@ _PRICE = 15
 # that no remedy would otherwise pay.
 _HIGHEST_PRICE = 0.25
 
-# Some held-out input is always a little beyond the largest fitted one. This much gets a warning.
-_FARTHEST_REACH = 1.5
+_MOST_WILD = 0.05  # Of the examples. Any more are a part of the data.
+
+_Example = tuple[int, int, int]  # The numbers of its trace, of its batch, and within that batch.
+
+
+class _Sizes(NamedTuple):
+    """The inputs of a layer in each example, over the rows that matter. Padding does not count.
+
+    Each row counts by its weight, as in the layer's problem. The first three arrays are [example,
+    feature group, input], and the others [example].
+    """
+
+    lowest: Any
+    highest: Any
+    squares: Any
+    weights: Any
+    rows: Any
+
+    def joined(self, other: "_Sizes") -> "_Sizes":
+        """Adds further rows of the same examples."""
+        return _Sizes(
+            np.minimum(self.lowest, other.lowest),
+            np.maximum(self.highest, other.highest),
+            self.squares + other.squares,
+            self.weights + other.weights,
+            self.rows + other.rows,
+        )
 
 
 class _Ranges(NamedTuple):
-    """How large each input of a layer gets, over the rows that matter. So padding does not count.
-
-    Each array is [feature group, input]. The ranges include zero.
-    """
+    """The same for some examples together, as [feature group, input]. The ranges include zero."""
 
     lowest: np.ndarray
     highest: np.ndarray
-    mean_squares: np.ndarray  # Each row counts by its weight, as in the layer's problem.
-    lowest_held_out: np.ndarray
-    highest_held_out: np.ndarray
-    row_count: int  # Of the fitted rows that matter.
+    mean_squares: np.ndarray
+    row_count: int
+
+    @classmethod
+    def of(cls, sizes: _Sizes, is_covered: np.ndarray) -> "_Ranges":
+        lowest, highest, squares, weights, rows = (array[is_covered] for array in sizes)
+        mean_squares = squares.sum(axis=0) / (weights.sum() or 1)
+        return cls(lowest.min(axis=0), highest.max(axis=0), mean_squares, int(rows.sum()))
 
     def only(self, is_counted: np.ndarray) -> "_Ranges":
         """Returns the ranges that there would be if all other inputs were zero."""
@@ -95,7 +126,7 @@ class _LayersSharingInputs(NamedTuple):
 class _Option(NamedTuple):
     inputs: InputGrid
     error: float  # Expected in the model's outputs: squared, and without the common factor 1/12.
-    reach: float  # How many times as wide its range would have to be for the held-out inputs.
+    input_noise: float  # The part of one row's error that is from rounding the inputs, likewise.
     product_time: int
     extra_time: int  # For the smoothing and the outliers.
 
@@ -105,8 +136,11 @@ def grids_of_inputs(
     all_tasks: list[LayerTask],
     layer_grids: Mapping[Layer, Grid],
     measured: Sensitivity,
-) -> dict[Layer, InputGrid]:
-    """Measures the inputs in the dense model, and gives a grid to each layer that rounds them."""
+) -> tuple[dict[Layer, InputGrid], list[LayerTask]]:
+    """Measures the inputs in the dense model, and gives a grid to each layer that rounds them.
+
+    Also returns the tasks without the wild examples, whose errors no weights could make up for.
+    """
     # Queries, keys and values get one grid, so that a runtime rounds their input only once.
     sharing = collections.defaultdict(list)
     for task in all_tasks:
@@ -117,23 +151,39 @@ def grids_of_inputs(
 
     walk = Walk(calibration, dense_targets=False)
     all_options = []
+    wild: set[_Example] = set()
+    clipping = []  # The names of the layers that have wild examples.
     for (grid, _), sharers in sharing.items():
-        all_options.append(_options_for(_described(walk, sharers, grid, measured)))
+        examples, sizes = _measure(walk, sharers)
+        layers = _described(calibration, sharers, sizes, grid, measured)
+        options, is_covered = _options_for_the_best_range(layers, sizes)
+        all_options.append(options)
+        if not is_covered.all():
+            wild.update(examples[index] for index in np.flatnonzero(~is_covered))
+            clipping.append(sharers[0].layers[0].name)
 
     inputs_of: dict[Layer, InputGrid] = {}
-    reaches = {}
     for sharers, option in zip(sharing.values(), _choose(all_options), strict=True):
         inputs_of |= {task.layers[0]: option.inputs for task in sharers}
-        reaches[sharers[0].layers[0].name] = option.reach
-    _warn_of_clipping(reaches)
-    return inputs_of
+    if not wild:
+        return inputs_of, all_tasks
+    warn(
+        f"The inputs of {paths.listed(clipping)} are far larger in {len(wild):,} of the examples "
+        "than in the others, and are clipped there. If such inputs are no mistake, give those "
+        "layers a grid without `inputs=True`.",
+        ClippedInputsWarning,
+    )
+    return inputs_of, [_without(calibration, task, wild) for task in all_tasks]
 
 
 def _described(
-    walk: Walk, sharers: list[LayerTask], grid: Int, measured: Sensitivity
+    calibration: Calibration,
+    sharers: list[LayerTask],
+    sizes: _Sizes,
+    grid: Int,
+    measured: Sensitivity,
 ) -> _LayersSharingInputs:
-    """Moves the walk on to some tasks that have the same inputs, and describes them."""
-    calibration = walk.calibration
+    """Describes some tasks that have the same inputs, with a range that covers all examples."""
     uses = sharers[0].uses
     inputs = uses[0].inputs
     layers = [weights_of(calibration.leaves, task.layers[0]) for task in sharers]
@@ -143,7 +193,7 @@ def _described(
         row_count += math.prod(use.row_shape) * len(calibration.traces[use.trace].batches)
     roots = [tasks.metric_roots(calibration, measured, task.uses, outputs=1) for task in sharers]
     return _LayersSharingInputs(
-        ranges=_measure_ranges(walk, sharers),
+        ranges=_Ranges.of(sizes, np.ones(len(sizes.rows), bool)),
         magnitudes=np.abs(weights),
         channels=rounded_model.channel_of_each_column(inputs, weights.shape[1]),
         is_convolution=bool(inputs.source.convolution),
@@ -153,59 +203,106 @@ def _described(
     )
 
 
-def _measure_ranges(walk: Walk, tasks: Sequence[LayerTask]) -> _Ranges:
+# The examples, and those that a range covers.
+
+
+def _measure(walk: Walk, tasks: Sequence[LayerTask]) -> tuple[list[_Example], _Sizes]:
     """Moves on to the first of some tasks that have the same inputs, and measures those.
 
-    A row counts if it matters to any of the tasks.
+    A row counts if it matters to any of the tasks. A layer may have several uses for one example.
     """
-    fitted: list[Array] = []
-    unseen: list[Array] = []
-    fitted_weights = []
+    by_batch: dict[tuple[int, int], _Sizes] = {}
     for number, (use, arrays) in enumerate(walk.inputs(tasks[0])):
-        is_held_out = walk.calibration.traces[use.trace].is_held_out
-        marked_rows = held_out_rows(use.row_shape)
         for batch, array in enumerate(arrays):
-            weights = np.zeros(len(marked_rows), np.float32)
+            weights = np.zeros(math.prod(use.row_shape), np.float32)
             for task in tasks:
                 of_task = task.row_weights[number][batch]
                 weights += 1 if of_task is None else of_task.mean(axis=0)
-            marked = marked_rows if is_held_out[batch] is None else np.bool_(is_held_out[batch])
-            for found, part in ((fitted, weights * ~marked), (unseen, weights * marked)):
-                if part.any():
-                    found.append(_of_rows(use.inputs.anonymous(), array, part))
-            fitted_weights.append(weights * ~marked)
+            owners, count = _owners(walk.calibration, use)
+            sizes = jax.device_get(_of_rows(use.inputs.anonymous(), count, array, weights, owners))
+            earlier = by_batch.get((use.trace, batch))
+            by_batch[use.trace, batch] = sizes.joined(earlier) if earlier else sizes
 
-    all_weights = np.concatenate(fitted_weights)
-    no_rows = np.zeros_like([*fitted, *unseen][0])
-    lowest, highest, squares = np.stack([no_rows, *fitted], axis=1)
-    lowest_held_out, highest_held_out, _ = np.stack([no_rows, *unseen], axis=1)
-    return _Ranges(
-        lowest.min(axis=0),
-        highest.max(axis=0),
-        squares.sum(axis=0) / (all_weights.sum() or 1),
-        lowest_held_out.min(axis=0),
-        highest_held_out.max(axis=0),
-        int(np.count_nonzero(all_weights)),
+    examples = []
+    for (trace, batch), sizes in by_batch.items():
+        examples += [(trace, batch, index) for index in range(len(sizes.rows))]
+    return examples, _Sizes(*map(np.concatenate, zip(*by_batch.values(), strict=True)))
+
+
+def _owners(calibration: Calibration, use: Use) -> tuple[np.ndarray, int]:
+    """Returns the example that each row of a use belongs to, and the examples in a batch.
+
+    They run along the first axis that has their number as its length. If there is none, the rows
+    are taken to be flattened in the order of the examples.
+    """
+    count = batches.examples(calibration.traces[use.trace].batches[0])
+    if count in use.row_shape:
+        return np.indices(use.row_shape)[use.row_shape.index(count)].ravel(), count
+    row_count = math.prod(use.row_shape)
+    return np.arange(row_count) * count // row_count, count
+
+
+@functools.partial(jax.jit, static_argnames=("inputs", "count"))
+def _of_rows(
+    inputs: rows.Inputs, count: int, array: Array, row_weights: Array, owners: Array
+) -> _Sizes:
+    """Measures a batch of `count` examples."""
+    matters = row_weights > 0
+    x = jnp.where(matters[:, None], rows.input_rows(inputs, array), 0).swapaxes(0, 1)
+    zeros = jnp.zeros((count, *x.shape[1:]), x.dtype)
+    return _Sizes(
+        lowest=zeros.at[owners].min(x),
+        highest=zeros.at[owners].max(x),
+        squares=zeros.at[owners].add(row_weights[:, None, None] * x**2),
+        weights=jnp.bincount(owners, row_weights, length=count),
+        rows=jnp.bincount(owners, matters.astype(int), length=count),
     )
 
 
-@functools.partial(jax.jit, static_argnames="inputs")
-def _of_rows(inputs: rows.Inputs, array: Array, row_weights: Array) -> Array:
-    """Stacks the minimum, the maximum and the weighted sum of squares, of the rows with weight."""
-    x = jnp.where(row_weights[:, None] > 0, rows.input_rows(inputs, array), 0)
-    squares = jnp.sum(row_weights[:, None] * x**2, axis=1)
-    return jnp.stack([x.min(axis=1, initial=0), x.max(axis=1, initial=0), squares])
+def _options_for_the_best_range(
+    layers: _LayersSharingInputs, sizes: _Sizes
+) -> tuple[list[_Option], np.ndarray]:
+    """Returns the options, and which examples they cover. It halves the range while that may pay.
+
+    An example's loss is the noise in its result over the energy of that result, and at most 1.
+    Take 1,024 examples, one of them 100 times too large. Covering it gives each of the others a
+    noise of 24%, for a loss of 1,023 × 0.24² = 59. Leaving it out costs only about 1.
+    """
+    weight_energy = np.sum(layers.magnitudes**2, axis=2)
+    energies = np.sum(sizes.squares * weight_energy, axis=(1, 2))
+    has_energy = energies > 0
+    # An input counts by its effect, so that its own unit does not matter.
+    peaks = np.max(np.maximum(-sizes.lowest, sizes.highest) * np.sqrt(weight_energy), axis=(1, 2))
+
+    def loss(options: list[_Option], is_covered: np.ndarray) -> float:
+        noises = sizes.weights * min(option.input_noise for option in options) / 12
+        counted = is_covered & has_energy
+        return np.minimum(noises[counted] / energies[counted], 1).sum() + np.sum(~is_covered)
+
+    best = _options_for(layers), np.ones(len(peaks), bool)
+    least_loss = loss(*best)
+    is_covered = peaks <= peaks.max() / 2
+    while 0 < np.sum(~is_covered) <= min(least_loss, _MOST_WILD * has_energy.sum()):
+        options = _options_for(layers._replace(ranges=_Ranges.of(sizes, is_covered)))
+        if loss(options, is_covered) < least_loss:
+            best = options, is_covered
+            least_loss = loss(*best)
+        is_covered = peaks <= peaks[is_covered].max() / 2
+    return best
 
 
-def _warn_of_clipping(reaches: dict[str, float]) -> None:
-    clipped = [name for name, reach in reaches.items() if reach > _FARTHEST_REACH]
-    if clipped:
-        warn(
-            f"Held-out inputs of {paths.listed(clipped)} fall outside their range and are clipped. "
-            f"They need one up to {max(reaches.values()):.1f} times as wide. Calibrate on more "
-            "varied examples, or give those layers a grid without `inputs=True`.",
-            ClippedInputsWarning,
-        )
+def _without(calibration: Calibration, task: LayerTask, wild: Collection[_Example]) -> LayerTask:
+    """Gives the rows of the `wild` examples no weight."""
+    row_weights = []
+    for use, by_batch in zip(task.uses, task.row_weights, strict=True):
+        owners, count = _owners(calibration, use)
+        all_ones = np.ones((len(use.inputs.matrices), len(owners)), np.float32)
+        of_use: list[np.ndarray | None] = []
+        for batch, weights in enumerate(by_batch):
+            is_tame = np.array([(use.trace, batch, index) not in wild for index in range(count)])
+            of_use.append((all_ones if weights is None else weights) * is_tame[owners])
+        row_weights.append(of_use)
+    return task._replace(row_weights=row_weights)
 
 
 # The options of a layer, and the choice among them.
@@ -291,7 +388,7 @@ def _best_of(
         input_energy = np.sum(ranges.mean_squares / smoothing**2, axis=1, keepdims=True)
         from_weights = np.sum(weight_steps**2 * input_energy)
         error = layers.effect * float(from_inputs + from_weights)
-        options.append(_Option(inputs, error, _reach(ranges, inputs), product_time, extra_time))
+        options.append(_Option(inputs, error, float(from_inputs), product_time, extra_time))
     return min(options, key=lambda option: option.error)
 
 
@@ -312,10 +409,3 @@ def _covering(ranges: _Ranges, smoothing: np.ndarray) -> InputGrid:
     highest = margin * float((ranges.highest / smoothing).max())
     scale = float(np.float32((highest - lowest) / INPUT_CODES[1])) or 1.0
     return InputGrid(smoothing, scale, round(-lowest / scale))
-
-
-def _reach(ranges: _Ranges, inputs: InputGrid) -> float:
-    extremes = np.array([ranges.lowest_held_out, ranges.highest_held_out])
-    codes = extremes / inputs.smoothing / inputs.scale + inputs.zero_point
-    lowest, highest = INPUT_CODES
-    return float((max(codes.max(), highest) - min(codes.min(), lowest)) / (highest - lowest))

@@ -34,7 +34,7 @@ from admm.pretrained.tasks import LayerTask, Report, Reporter, print_report
 from admm.pretrained.walk import Walk, weights_of
 from admm.quantization import grids
 from admm.quantization.grids import Grid, Int
-from admm.quantization.quantized import InputGrid, Quantized, QuantizedLayer
+from admm.quantization.quantized import InputGrid, Quantized, QuantizedLayer, UnsuitableLayers
 
 _TABLE_ROWS = 512  # That are rounded at once.
 _project = jax.jit(grids.project, static_argnums=0)
@@ -114,7 +114,9 @@ def quantize_with(
     with meshes.automatic_axes():
         measured = sensitivity.measure(calibration, {layer.path for layer in uses})
         all_tasks = tasks.weighted(calibration, uses, measured)
-        inputs_of = input_grids.grids_of_inputs(calibration, all_tasks, layer_grids, measured)
+        inputs_of, all_tasks = input_grids.grids_of_inputs(
+            calibration, all_tasks, layer_grids, measured
+        )
         walk = Walk(calibration, dense_targets)
         # The tables go first, so that the layers can make up for their errors.
         finished = {}
@@ -180,12 +182,13 @@ def choose_grids(
             if chosen.setdefault(name, found) != found:
                 raise ValueError(f"Two patterns give {paths.layer_of(name)} different grids.")
 
+    if unsuitable := [name for name in unread if name in chosen]:
+        raise UnsuitableLayers(
+            f"{paths.listed(unsuitable)} cannot be quantized: {unsuitable[0]} goes through "
+            f"{reading.leaves[unsuitable[0]].obstacle}. Leave that in floats with `exclude`.",
+            unsuitable,
+        )
     for name, grid in chosen.items():
-        if name in unread:
-            raise ValueError(
-                f"{name} cannot be quantized, since it goes through "
-                f"{reading.leaves[name].obstacle}. Leave it in floats with `exclude`."
-            )
         if name in tables and grid.inputs:
             raise ValueError(f"{name} is a table, which has no inputs to round.")
     if not chosen:

@@ -17,7 +17,7 @@ from admm.pretrained import rows
 from admm.pretrained.calibration import Calibration
 from admm.pretrained.pieces import Pieces, Rounding, Runner
 from admm.pretrained.tasks import Use
-from admm.quantization.quantized import INPUT_CODES, InputGrid, Quantized
+from admm.quantization.quantized import INPUT_CODES, InputGrid, Quantized, UnsuitableLayers
 
 
 def run_quantized(apply: Callable[..., Any], quantized: Quantized, *inputs: Tree) -> Any:
@@ -96,9 +96,10 @@ def check_inputs_can_be_rounded(calibration: Calibration, layer: Layer, uses: li
         reading = calibration.traces[use.trace].pieces.reading
         layers_in_product = list(rows.layers_in(reading, use.product))
         if len(layers_in_product) > 1 or use.product.view.corner or use.inputs.source.stack:
-            raise ValueError(
+            raise UnsuitableLayers(
                 f"The inputs of {paths.layer_of(layer.name)} cannot be rounded, since one product "
-                "serves several layers. Give it a grid without `inputs=True`."
+                "serves several layers. Give it a grid without `inputs=True`.",
+                [layer.path],
             )
 
 

@@ -18,6 +18,7 @@ from admm.graph.operands import Product
 from admm.pretrained import rows
 from admm.pretrained.calibration import Calibration, FewRowsWarning, warn
 from admm.pretrained.sensitivity import Sensitivity
+from admm.quantization.quantized import UnsuitableLayers
 
 # A row weighs at most this many times a typical one. A classifier's few doubtful examples would
 # otherwise be all that counts.
@@ -101,9 +102,10 @@ def find_uses(calibration: Calibration, layers: Collection[Layer]) -> dict[Layer
                 continue
             obstacle = rows.obstacle(reading, product)
             if obstacle:
-                raise ValueError(
+                raise UnsuitableLayers(
                     f"{path} cannot be solved for, since it goes through {obstacle}. "
-                    "Leave it dense with `exclude`."
+                    "Leave it dense with `exclude`.",
+                    [path],
                 )
             stream = trace.chains.skip(product) if rows.is_whole_layer(reading, product) else None
             for place, inputs, members in rows.layers_in(reading, product):
@@ -114,7 +116,8 @@ def find_uses(calibration: Calibration, layers: Collection[Layer]) -> dict[Layer
                     uses[by_place[path, place]].append(use)
     unused = [layer.name for layer in layers if layer not in uses]
     if unused:
-        raise ValueError(f"No input reaches {paths.listed(unused)}. Leave it dense with `exclude`.")
+        message = f"No input reaches {paths.listed(unused)}. Leave it dense with `exclude`."
+        raise UnsuitableLayers(message, unused)
     return dict(uses)
 
 

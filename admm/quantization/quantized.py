@@ -1,5 +1,6 @@
 """A quantized model as plain data."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,14 @@ from admm.quantization import grids
 from admm.quantization.grids import Grid, OnGrid
 
 INPUT_CODES = (0, 255)
+
+
+class UnsuitableLayers(ValueError):
+    """Some layers cannot be compressed. The same call may work with their `paths` in `exclude`."""
+
+    def __init__(self, message: str, paths: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.paths = list(paths)
 
 
 class InputGrid(NamedTuple):
@@ -64,3 +73,8 @@ class Quantized(NamedTuple):
 
     params: Tree
     layers: dict[str, QuantizedLayer]
+
+    @property
+    def admm_weights(self) -> Tree:
+        """By this name, every function that takes weights finds them in a `Quantized`."""
+        return self.params

@@ -1,6 +1,5 @@
 """--keep and --method: the checks of both flags, and the call that prunes by them."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -35,7 +34,7 @@ def tuned_damping(method: str) -> float:
 
 
 def check(method: str, keep: Keep, plan: extend.Plan) -> None:
-    """Refuses a budget that the method cannot meet, and warns of one that looks mistyped."""
+    """Refuses a budget that the method cannot meet, or that looks mistyped."""
     rules = _rules(keep)
     if any(isinstance(rule, admm.MACs) for rule in rules):
         raise UserError("--keep=macs:… needs training. Try structured:50%.")
@@ -49,10 +48,9 @@ def check(method: str, keep: Keep, plan: extend.Plan) -> None:
             raise UserError(f"--method={method} has no form for blocks or convolutions.")
     for rule in rules:
         if isinstance(rule, int) and 0 < rule <= 100:
-            warnings.warn(
-                f"In --keep, {rule} is a count: it keeps {rule} single weights. For a share, write "
-                f"{rule}%.",
-                stacklevel=1,
+            raise UserError(
+                f"In --keep, {rule} is a count: it would keep {rule} single weights. For a share, "
+                f"write {rule}%."
             )
 
 

@@ -4,6 +4,7 @@
 hold the examples out. `observe` and `figures` score a language model, for both recipes.
 """
 
+import collections
 import itertools
 import math
 import time
@@ -51,6 +52,7 @@ def compare(
     *,
     title: str,
     timed: bool,
+    classes: Callable[[list[Any], list[Any]], dict[str, list[int]]] | None = None,
 ) -> dict[str, Any]:
     """Runs all models on the batches, and returns one entry of "scores" in results.json.
 
@@ -64,6 +66,7 @@ def compare(
       title: begins the lines of progress.
       timed: whether to record "ms", the milliseconds for an example. The models take turns on
         each batch, so that a busy machine slows them alike.
+      classes: as `figures`, to the result of `answers_by_class`.
     """
     observed: dict[str, list[Any]] = {name: [] for name in predictors}
     seconds = dict.fromkeys(predictors, 0.0)
@@ -90,7 +93,29 @@ def compare(
         intervals[name] = {key: [figure.low, figure.high] for key, figure in found.items()}
         if timed:
             values[name]["ms"] = 1e3 * seconds[name] / count
-    return {"examples": count, "models": values, "intervals": intervals}
+    scores = {"examples": count, "models": values, "intervals": intervals}
+    if classes:
+        scores["classes"] = {name: classes(observed[name], observed["dense"]) for name in observed}
+    return scores
+
+
+def answers_by_class(
+    answers: Iterable[set[tuple[Any, ...]]], dense_answers: Iterable[set[tuple[Any, ...]]]
+) -> dict[str, list[int]]:
+    """Returns for each class the answers that both models give, and the more that either gives.
+
+    Their ratio is the lower of the class's recall and its precision. Each example has a set of
+    answers, and an answer begins with the name of its class.
+    """
+    given: collections.Counter[str] = collections.Counter()
+    given_by_dense = given.copy()
+    given_by_both = given.copy()
+    for found, dense in zip(answers, dense_answers, strict=True):
+        given.update(name for name, *_ in found)
+        given_by_dense.update(name for name, *_ in dense)
+        given_by_both.update(name for name, *_ in found & dense)
+    larger_counts = given | given_by_dense
+    return {name: [given_by_both[name], larger_counts[name]] for name in sorted(larger_counts)}
 
 
 def figure_of(scores: dict[str, Any], model: str, measure: str) -> Figure:

@@ -1,11 +1,13 @@
 """From a model's name to its files: a file or folder of the user's, or the Hugging Face hub."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 from admm.jobs.errors import UserError
 
 _HUB_ID = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")  # "gpt2", or "owner/name".
+_FIRST_FILES = ["config*.json", "modules.json", "additional_chat_templates/*.jinja"]
 # We download no pickles and no code. sentence-transformers keeps its modules in numbered folders,
 # such as 1_Pooling. Other folders, and Mistral's "consolidated" files, hold the weights again.
 _WANTED_FILES = [
@@ -20,14 +22,18 @@ _WANTED_FILES = [
 _UNWANTED_FILES = ["[!0-9]*/*", "consolidated*"]
 
 
-def locate(name: str) -> Path:
-    """Returns the file or folder of this name, or else downloads the model with this id."""
+def locate(name: str, check: Callable[[Path], object] = lambda folder: None) -> Path:
+    """Returns the file or folder of this name, or else downloads the model with this id.
+
+    `check(folder)` can refuse such a model from its config.json, before its weights are fetched.
+    """
     path = Path(name).expanduser()
     if path.exists():
         return path
     if not _HUB_ID.fullmatch(name) or name.endswith(".gguf"):
         raise UserError(f"{name} is neither a file or folder, nor an id on the Hugging Face hub.")
-    return _download(name)
+    check(_download(name, _FIRST_FILES, unwanted=[]))
+    return _download(name, _WANTED_FILES, _UNWANTED_FILES)
 
 
 def title(name: str, path: Path) -> str:
@@ -36,13 +42,13 @@ def title(name: str, path: Path) -> str:
     return path.resolve().name if is_local else name
 
 
-def _download(model_id: str) -> Path:
+def _download(model_id: str, wanted: list[str], unwanted: list[str]) -> Path:
     import huggingface_hub
     from huggingface_hub import errors
 
     try:
         folder = huggingface_hub.snapshot_download(
-            model_id, allow_patterns=_WANTED_FILES, ignore_patterns=_UNWANTED_FILES
+            model_id, allow_patterns=wanted, ignore_patterns=unwanted
         )
         return Path(folder)
     except Exception as error:  # The hub's own, or its HTTP client's.
@@ -54,7 +60,12 @@ def _download(model_id: str) -> Path:
         elif isinstance(cause, errors.HFValidationError) or status in (401, 403, 404):
             reason = "there is no such folder, and the hub has no such model for you. Check the id"
         elif isinstance(cause, OSError) and cause.errno and cause.filename:
-            raise  # The fault is on this machine, such as a full disk.
+            raise  # The fault is on this machine, such as a folder that cannot be written.
+        elif re.search("No space left|quota exceeded|File too large", str(cause)):
+            # The library's downloader in Rust gives only the system's words.
+            reason = (
+                f"{huggingface_hub.constants.HF_HUB_CACHE} is full. HF_HOME chooses another disk"
+            )
         else:
             reason = f"the hub cannot be reached ({type(cause or error).__name__}). Give a folder"
         raise UserError(f"Could not get {model_id}: {reason}.") from error

@@ -81,8 +81,11 @@ def write_output(folder: Path, name: str, write: Callable[[Path], object]) -> Pa
     remove(partial)
     try:
         write(partial)
-    except safetensors.SafetensorError as error:
-        raise UserError(f"Could not write {target}: {error}") from error
+    except (safetensors.SafetensorError, OSError) as error:
+        # NumPy, for one, says of a full disk only that fewer bytes were written.
+        free = f"Its disk has {shutil.disk_usage(folder).free / 1e6:,.0f} MB free."
+        remove(partial)
+        raise UserError(f"Could not write {target}: {error}. {free}") from error
     if target.parent == folder:
         check_free(folder, [name])  # The user may have put it there while the run went on.
         with (folder / _WRITTEN).open("a", encoding="utf-8") as written:

@@ -109,8 +109,6 @@ def load(path: PathLike, like: Tree = None) -> Tree:
       {'blocks': [array([1., 1.], dtype=float32)]}
     """
     like = tensors.as_arrays(like)
-    if isinstance(like, Quantized):
-        like = like.params
     if _is_packed(path):
         with open(path, "rb") as file:
             return jax.tree.map(_sharded_like, packing.unpack(file, like), like)

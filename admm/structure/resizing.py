@@ -71,7 +71,7 @@ class NarrowApply:
         return {path: index_of(masks) for path, masks in self._masks.items()}
 
     def __call__(self, params: Tree, *inputs: Tree, **keywords: Tree) -> Any:
-        params, arguments = tensors.as_arrays((params, (inputs, keywords)))
+        params, arguments = map(tensors.as_arrays, (params, (inputs, keywords)))
         resized = self._cached_trace(params, arguments)
         leaves = {path: leaf for path, leaf in paths.named(params).items() if is_array(leaf)}
         arrays = list(filter(is_array, jax.tree.leaves(arguments)))

@@ -102,7 +102,7 @@ def analyze(
       channel_multiple: if above 1, convolutions keep a multiple of this many channels, and whole
         feature groups, as a runtime's fast path needs.
     """
-    params, inputs = tensors.as_arrays((params, inputs))
+    params, inputs = map(tensors.as_arrays, (params, inputs))
     leaves = _on_host(params)
     for path, leaf in leaves.items():
         if paths.is_floating(leaf) and not np.isfinite(leaf).all():

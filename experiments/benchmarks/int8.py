@@ -27,9 +27,10 @@ from experiments.benchmarks.timing import Rows
 Batch = dict[str, np.ndarray]
 Predictor = Callable[[Batch], list[np.ndarray]]
 
+_SETTINGS: dict[str, Any] = {"keep": "100%", "max_tokens": 128}
 _MODELS = {
-    "MiniLM": HubRequest(model="sentence-transformers/all-MiniLM-L6-v2"),
-    "DistilBERT": HubRequest(),
+    "MiniLM": HubRequest(model="sentence-transformers/all-MiniLM-L6-v2", **_SETTINGS),
+    "DistilBERT": HubRequest(**_SETTINGS),
 }
 _FLOATS, _RIVAL = "floats", "quantize_dynamic"
 _TIMED_BATCHES = 4  # Of each text.
@@ -154,11 +155,14 @@ def _quantize_with_nncf(source: Path, batches: Sequence[Batch], path: Path) -> N
     nncf = import_without_telemetry("nncf")
     nncf.set_log_level(logging.ERROR)
     model = openvino.Core().read_model(source)
+    # As ONNX Runtime's quantizer does here, it gives up a bit where the CPU would saturate.
+    fix = nncf.OverflowFix.ENABLE if network.products_saturate() else nncf.OverflowFix.DISABLE
     quantized = nncf.quantize(
         model,
         nncf.Dataset(batches),
         model_type=nncf.ModelType.TRANSFORMER,
         subset_size=len(batches),
+        advanced_parameters=nncf.AdvancedQuantizationParameters(overflow_fix=fix),
     )
     openvino.save_model(quantized, path, compress_to_fp16=False)
 

@@ -363,7 +363,7 @@ def _baseline(setup: Setup, this_round: _Round) -> Iterator[Stage]:
         if extend.is_scheduled(setup.parts.get("keep")):
             keep = extend.keep_at(setup.parts["keep"], this_round.start_step + end)
         else:
-            keep = _budget_within(setup, this_round, cut.count)
+            keep = _budget_within(setup, this_round, cut.kept)
         if is_gradual:
             evaluate = (len(cuts) - number) % evaluate_every == 0
             part = rates[cut.step : end]

@@ -28,7 +28,7 @@ WEIGHTS = {
     "rest": [np.int8(5), (np.float64([0.1]),)],
 }
 GRIDS = {"first": admm.Int(8, inputs=True), "second": admm.Int(4, block=16)}
-INPUTS = np.sin(np.arange(128 * 32, dtype="f") ** 1.5).reshape(128, 32)
+INPUTS = np.random.default_rng(1).uniform(-1, 1, (128, 32)).astype("f")
 
 
 class Small(nn.Module):
@@ -74,6 +74,7 @@ _LLAMA = "llama --weights=llama/model --text=llama/text.txt"
 _LLAMA_WITH_OTHER_TEXT = f"{_LLAMA} --eval_text=llama/other.txt"
 _WINDOWS = "--window=32 --calibration_tokens=300 --scored_tokens=128"
 _CLASSIFIER = "hub --model=hub/classifier --text=hub/text.csv"
+_HALF = "--keep=structured:50% --max_tokens=128"
 RUNS = {
     "shared": StoredRun("stored", "small-admm-seed0-6d9113d0", "small", "--compression=4"),
     "channels": StoredRun("stored", "small-admm-seed0-2c9bf2a9", "small", "--keep=conv:channels:2"),
@@ -84,18 +85,21 @@ RUNS = {
         "small",
         "--keep=conv:channels:2 --rounds=2 --round_factor=1.5 --bits=4 --quantize_steps=100",
     ),
-    "llama": StoredRun("stored_f336371", "llama-admm-seed0-62ac3407", _LLAMA, _WINDOWS),
+    "llama": StoredRun(
+        "stored_f336371", "llama-admm-seed0-62ac3407", _LLAMA, f"{_WINDOWS} --keep=50%"
+    ),
     "classifier": StoredRun(
         "stored_a4fe244",
         "hub-admm-seed0-1bdefa25",
         f"{_CLASSIFIER} --eval_text=hub/other.txt",
-        "--calibration_tokens=600 --distill_steps=5 --int8",
+        f"{_HALF} --calibration_tokens=600 --distill_steps=5 --int8",
     ),
     "embedder": StoredRun(
         "stored_a4fe244",
         "hub-admm-seed0-1d23008a",
         "hub --model=hub/embedder --text=hub/text.csv",
-        "--calibration_tokens=600 --distill_steps=0 --keep=*.intermediate.dense:channels:8",
+        "--max_tokens=128 --calibration_tokens=600 --distill_steps=0 "
+        "--keep=*.intermediate.dense:channels:8",
     ),
     "narrow": StoredRun(
         "stored_a4fe244",
@@ -116,13 +120,16 @@ RUNS = {
         f"{_WINDOWS} --megabytes=0.028 --damping=0.3",
     ),
     "int8": StoredRun(
-        "stored_f2fb8b4", None, _CLASSIFIER, "--calibration_tokens=600 --distill_steps=0 --int8"
+        "stored_f2fb8b4",
+        None,
+        _CLASSIFIER,
+        f"{_HALF} --calibration_tokens=600 --distill_steps=0 --int8",
     ),
     "search": StoredRun(
         "stored_f2fb8b4",
         "search",
         _CLASSIFIER,
-        "--calibration_tokens=600 --min_agreement=60% --candidates=2",
+        "--max_tokens=128 --calibration_tokens=600 --min_agreement=60% --candidates=2",
     ),
 }
 

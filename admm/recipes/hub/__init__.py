@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+from admm.deploy import keep_onnx_runtime_quiet
 from admm.recipes.hub.settings import HubRequest
 from admm.recipes.settings import read_request, require_extra
 
@@ -65,6 +66,7 @@ def _restoring_the_process() -> Iterator[None]:
     variables = set(os.environ)
     handlers = list(logging.root.handlers)
     try:
+        keep_onnx_runtime_quiet()
         with warnings.catch_warnings():
             import torch
 

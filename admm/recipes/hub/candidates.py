@@ -12,24 +12,29 @@ import functools
 import itertools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 import admm
 from admm import extend
+from admm.common import paths
 from admm.extend import Named
 from admm.jobs.errors import UserError, blame_user
+from admm.jobs.settings import read_patterns
 from admm.recipes import methods, run, storage
 from admm.recipes.hub.job import HubJob, aiming_at
 from admm.recipes.hub.models import examples, network
 from admm.recipes.hub.models.examples import Example, Rows
-from admm.recipes.hub.models.network import HubNetwork
+from admm.recipes.hub.models.loading import HubModel
+from admm.recipes.hub.models.network import Batch, HubNetwork
 from admm.recipes.hub.settings import read_limit
+from admm.recipes.hub.tasks import task
 from admm.recipes.run import Batches, StageResult
 
 # The file names of two candidates: the dense model, which keeps 100%, and the pruned one as it is.
@@ -252,26 +257,40 @@ def int8_file(job: HubJob, candidate: Candidate, **options: Any) -> str:
     file = f"{storage.CHECKPOINTS}/{candidate.name}.int8.onnx"
     if (job.folder / file).exists():
         return file
-    quantized = _quantize(job, candidate.module, **options)
-    job.free_memory()
-    apply, params = network.in_jax(candidate.module)
-    [inputs] = job.arguments([_probe(job)])
-    in_floats = (job.folder / float_file(job, candidate)).read_bytes()
+    exclude = list(read_patterns(job.request.exclude))
+    content = None
     with blame_user():
-        content = extend.quantize_onnx(
-            in_floats, apply, quantized, inputs, exported=params, for_onnx_runtime=True
-        )
+        while content is None:
+            try:
+                content = _in_int8(job, candidate, exclude=exclude, **options)
+            except extend.UnsuitableLayers as error:
+                if set(error.paths) <= set(exclude):
+                    raise
+                print(f"These stay in floats: {paths.listed(error.paths)}.", flush=True)
+                exclude += error.paths
     storage.write_output(job.folder, file, lambda path: path.write_bytes(content))
     return file
 
 
+def _in_int8(job: HubJob, candidate: Candidate, **options: Any) -> bytes:
+    quantized = _quantize(job, candidate.module, **options)
+    job.free_memory()
+    apply, params = network.in_jax(candidate.module)
+    [inputs] = job.arguments([_probe(job)])
+    in_floats = job.folder / float_file(job, candidate)
+    return extend.quantize_onnx(
+        in_floats, apply, quantized, inputs, exported=params, for_onnx_runtime=True
+    )
+
+
 def _quantize(job: HubJob, module: HubNetwork, **options: Any) -> admm.Quantized:
     job.free_memory()
-    apply, params = aiming_at(job.task.pruned_for, job.model, module)
+    target = _pooled_and_states if module.head else job.task.pruned_for
+    apply, params = aiming_at(target, job.model, module, with_states=True)
     fitted, held_out = calibrate_int8(job)
     progress = run.Progress("Quantizing")
     # With its damping, a layer with few rows is merely rounded, which is good at 8 bits.
-    with blame_user(), warnings.catch_warnings(action="ignore", category=extend.FewRowsWarning):
+    with warnings.catch_warnings(action="ignore", category=extend.FewRowsWarning):
         return extend.quantize_with(
             apply,
             params,
@@ -283,6 +302,15 @@ def _quantize(job: HubJob, module: HubNetwork, **options: Any) -> admm.Quantized
             report=lambda layer: progress.reach(layer.done, layer.total),
             **options,
         )
+
+
+def _pooled_and_states(model: HubModel, outputs: Sequence[Array], inputs: Batch) -> Array:
+    """`model/` serves every token's state, though pooling may read only one. Both count alike."""
+    pooled, states = outputs
+    pooled = pooled.reshape(len(pooled), -1)
+    states = task.without_padding(states, inputs).reshape(len(pooled), -1)
+    ratio = jnp.linalg.norm(pooled) / jnp.linalg.norm(states)
+    return jnp.concatenate([pooled, jax.lax.stop_gradient(ratio) * states], axis=1)
 
 
 def calibrate_int8(job: HubJob) -> tuple[Batches, Batches]:

@@ -2,6 +2,7 @@
 
 import bisect
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -20,15 +21,16 @@ from admm.recipes import methods, run, scoring
 from admm.recipes.hub import search_rules, tasks
 from admm.recipes.hub.models import examples, loading, network
 from admm.recipes.hub.models.examples import Corpus, Example, Rows
-from admm.recipes.hub.models.loading import HubModel
+from admm.recipes.hub.models.loading import HubModel, Source
 from admm.recipes.hub.models.network import Batch, HubNetwork
-from admm.recipes.hub.settings import HubRequest, read_limit
+from admm.recipes.hub.settings import OF_THE_TASK, HubRequest, as_percent, read_limit
 from admm.recipes.hub.tasks import ranking
 from admm.recipes.hub.tasks.task import PAIRS, PICTURES, TEXTS, HubTask, Target
 from admm.recipes.texts import documents, downloads, pictures, prose
 
 _TEXT, _OTHER_TEXT = "rotten_tomatoes", "imdb"
 _COPIES_ON_HOST, _COPIES_IN_JAX = 5, 5  # Of the weights, at the peak of a run.
+_COPIES_OF_ATTENTION = 16  # For a backward pass, and for the three examples of a check.
 _FEW_WEIGHTS = 1_000_000
 _SAMPLE_TOKENS = 12_000
 _LAST_LAYERS = ("classifier", "lm_head", "score", "qa_outputs")
@@ -59,6 +61,8 @@ class HubJob(NamedTuple):
     validation: list[Example]  # Of the text that is learnt from.
     budget: HubBudget
     spare: list[Example] = []  # More of that text, which a search validates on in a close case.
+    other_validation: dict[str, list[Example]] = {}  # Of each --eval_text.
+    title: str = ""  # Of the text that is learnt from.
 
     def encode(self, rows: Rows) -> Batch:
         return self.task.encode(self.model, rows)
@@ -81,6 +85,14 @@ class HubJob(NamedTuple):
         for part in map(examples.longest_first, parts):
             ordered += part
             batches += examples.scoring_batches(part, self.task.batch_tokens)
+        answers = self.task.answers
+
+        def classes(observed: list[Any], dense_observed: list[Any]) -> dict[str, list[int]]:
+            assert answers
+            of_example = functools.partial(answers, self.model)
+            found = map(of_example, ordered, observed)
+            return scoring.answers_by_class(found, map(of_example, ordered, dense_observed))
+
         return scoring.compare(
             predictors,
             map(self.encode, batches),
@@ -89,6 +101,7 @@ class HubJob(NamedTuple):
             functools.partial(self.task.figures, self.model, ordered),
             title=title,
             timed=timed,
+            classes=classes if answers else None,
         )
 
     def validation_sample(self, tokens: int = _SAMPLE_TOKENS) -> list[Example]:
@@ -107,13 +120,22 @@ def read(request: HubRequest) -> HubJob:
     """Refuses bad input before anything is written."""
     keep = read_keep(request.keep)
     inputs = _read_inputs(request)
-    source = loading.open_source(request.model)
-    task = tasks.choose(source, _kind_of(inputs))
+    kind = _kind_of(inputs)
+
+    def check(source: Source) -> None:
+        tasks.choose(source, kind)
+        _check_size(source, loading.weight_count(source))
+
+    source = loading.open_source(request.model, check)
+    task = tasks.choose(source, kind)
+    if request.min_agreement == OF_THE_TASK:
+        request = dataclasses.replace(request, min_agreement=as_percent(task.min_agreement))
     if (request.query_prefix or request.passage_prefix) and not ranking.is_embedder(source):
         raise UserError(f"{request.model} is no embedder, so it takes no prefix. Leave that out.")
     prefixes = request.query_prefix, request.passage_prefix
     model = task.load(source, loading.TextSettings(request.max_tokens, *prefixes))
-    _check_size(model)
+    if kind != PICTURES and not request.max_tokens:
+        model = model._replace(long_tokens=examples.long_tokens(model, inputs.values()))
 
     corpora = _corpora(request, task, model, inputs)
     settings, folder = _identify(request, model, corpora)
@@ -124,25 +146,39 @@ def read(request: HubRequest) -> HubJob:
             "Choose a --workdir outside of it."
         )
     parts = {corpus.name: task.split(model, corpus) for corpus in corpora}
-    of_first = parts[corpora[0].name]
     scored = {name: splits[request.split] for name, splits in parts.items()}
+    title = corpora[0].name
+    of_first = parts.pop(title)
+    others = {name: splits["validation"] for name, splits in parts.items()}
     validation = of_first["validation"]
     spare = of_first.get("spare", [])
     if request.min_agreement:
         groups = len(set(examples.group_numbers(validation + spare)))
         search_rules.check_enough_examples(groups, read_limit(request.min_agreement))
     batches = examples.learning_batches(of_first["rest"], task.batch_tokens, request.seed)
+    _check_size(source, model.network.model.num_parameters(), _activations(request, model, batches))
     budget = _read_budget(request, keep, task, model, task.encode(model, batches[0]))
     return HubJob(
-        request, settings, folder, task, model, batches, scored, validation, budget, spare
+        request,
+        settings,
+        folder,
+        task,
+        model,
+        batches,
+        scored,
+        validation,
+        budget,
+        spare,
+        others,
+        title,
     )
 
 
 def aiming_at(
-    target: Target, model: HubModel, module: HubNetwork
+    target: Target, model: HubModel, module: HubNetwork, with_states: bool = False
 ) -> tuple[Callable[..., Any], Named]:
     """Returns `module` in JAX, as a function that gives the target, with its weights."""
-    apply, params = network.in_jax(module)
+    apply, params = network.in_jax(module, with_states)
 
     def apply_target(params: Named, *arrays: Any) -> Any:
         inputs = dict(zip(module.input_names, arrays, strict=True))
@@ -184,15 +220,29 @@ def _kind_of(inputs: Inputs) -> str:
     return first_kind
 
 
-def _check_size(model: HubModel) -> None:
-    name = model.source.name
-    size = 4 * sum(weight.numel() for weight in model.network.parameters())
+def _check_size(source: Source, weights: int, activations: int = 0) -> None:
+    """Both counts are of numbers in float32."""
+    size = 4 * weights
     if size > network.LARGEST_ONNX:
         raise UserError(
-            f"{name} is larger than the 2 GB that an ONNX file holds. `admm.from_torch` has no "
-            "such limit: see docs/pytorch.md."
+            f"{source.name} is larger than the 2 GB that an ONNX file holds. `admm.from_torch` has "
+            "no such limit: see docs/pytorch.md."
         )
-    memory.require(_COPIES_ON_HOST * size, f"Pruning {name}", on_device=_COPIES_IN_JAX * size)
+    advice = "A lower --max_tokens or --calibration_tokens needs less." if activations else ""
+    on_device = _COPIES_IN_JAX * size + 4 * activations
+    memory.require(_COPIES_ON_HOST * size, f"Pruning {source.name}", advice, on_device=on_device)
+
+
+def _activations(request: HubRequest, model: HubModel, batches: list[Rows]) -> int:
+    """Estimates how many numbers the calibration holds at its peak, beside the weights."""
+    widest = network.most_inputs(model.network)
+    longest = max(rows.length for rows in batches)
+    tokens = min(
+        request.calibration_tokens, sum(rows.length * len(rows.examples) for rows in batches)
+    )
+    heads = getattr(model.source.config, "num_attention_heads", 1)
+    # The dense model runs beside the pruned one. Attention's weights grow with the square.
+    return 4 * tokens * widest + _COPIES_OF_ATTENTION * heads * longest**2
 
 
 def _corpora(request: HubRequest, task: HubTask, model: HubModel, inputs: Inputs) -> list[Corpus]:

@@ -9,6 +9,7 @@ from typing import Any
 
 from admm.common import tables
 from admm.recipes import scoring
+from admm.recipes.hub import search_rules
 from admm.recipes.run import Results
 
 Search = dict[str, Any]
@@ -77,6 +78,8 @@ def _table(results: Results, first_rows: list[list[str]], models: list[str]) -> 
             if has_intervals:
                 intervals = [_interval(scores, model, measure) for model in models]
                 rows.append(["  95% interval", *intervals])
+            if measure == "agreement" and "classes" in scores:
+                rows.append(["  Worst class", *(_worst_class(scores, model) for model in models)])
     lines = tables.format_table(rows, right=range(1, len(models) + 1))
     if not has_intervals:
         return lines
@@ -86,6 +89,11 @@ def _table(results: Results, first_rows: list[list[str]], models: list[str]) -> 
 def _value(scores: dict[str, Any], model: str, measure: str) -> str:
     value = scores["models"][model][measure]
     return "unknown" if value is None else format(value, _FORMATS.get(measure, ".3f"))
+
+
+def _worst_class(scores: dict[str, Any], model: str) -> str:
+    by_class = scores["classes"][model]
+    return search_rules.worst_class(by_class).figure if by_class and model != "dense" else ""
 
 
 def _interval(scores: dict[str, Any], model: str, measure: str) -> str:
@@ -163,7 +171,7 @@ def _first_text(results: Results) -> Results:
 
 
 def against_limit(results: Results) -> list[str]:
-    """Says for each text whether the choice of a search still meets its limit there."""
+    """Says how the choice of a search did on each text. Only an earlier release's falls short."""
     choice = _served(results)
     if choice == "dense":
         return []
@@ -174,10 +182,7 @@ def against_limit(results: Results) -> list[str]:
         if agreement is None:
             continue
         verdict = "meets" if agreement >= results["search"]["limit"] else "FALLS SHORT of"
-        if scores is _first_text(results):
-            place = f"the {results['config']['split']} split of {text}"
-        else:
-            place = f"{text}, which the search did not look at"
+        place = f"the {results['config']['split']} split of {text}"
         lines.append(f"On {place}, the choice {verdict} {limit}, with {agreement:.2%}.")
     return lines
 
@@ -193,16 +198,28 @@ def describe_search(search: Search) -> str:
                 "Examples": candidate["examples"],
                 "Agreement": f"{candidate['agreement']:.2%}",
                 "At least": "" if name == DENSE else f"{candidate['bound']:.2%}",
+                "Weakest": candidate.get("weakest", ""),
                 "Speed-up": f"{_speed_up(search, name):.2f}×",
                 "MB": f"{candidate['bytes'] / 1e6:.1f}",
                 "Verdict": _verdict(search, name),
             }
         )
     key = (
-        'These are validation examples. "At least" decides. It has 95% confidence for one look at '
-        "one candidate, so go by the test split for the choice."
+        'These are validation examples. "At least" has 95% confidence for one look at one '
+        'candidate. It and "Weakest", of all texts and classes, must meet the limit. A class may '
+        f"disagree {search_rules.CLASS_FACTOR} times as often."
     )
-    return f"{tables.table(rows)}\n\n{key}\n{_outcome(search)}"
+    return "\n".join([tables.table(rows), "", key, *_steps_back(search), _outcome(search)])
+
+
+def _steps_back(search: Search) -> list[str]:
+    lines = []
+    for name, candidate in search["candidates"].items():
+        if "fell_short" in candidate:
+            lines.append(f"On the test split, {name} had only {candidate['fell_short']}.")
+    if lines:
+        lines.append("So the test split has chosen, and may flatter the choice a little.")
+    return lines
 
 
 def _speed_up(search: Search, name: str) -> float:
@@ -215,7 +232,9 @@ def _limit_of(search: Search) -> str:
 
 
 def _meets_limit(search: Search, name: str) -> bool:
-    return search["candidates"][name]["bound"] >= search["limit"]
+    candidate = search["candidates"][name]
+    level = min(candidate["bound"], candidate.get("level", 1))
+    return level >= search["limit"] and "fell_short" not in candidate
 
 
 def _verdict(search: Search, name: str) -> str:
@@ -225,7 +244,10 @@ def _verdict(search: Search, name: str) -> str:
         return "for comparison"
     if _meets_limit(search, name):
         return "meets the limit"
-    if search["candidates"][name]["agreement"] >= search["limit"]:
+    candidate = search["candidates"][name]
+    if "fell_short" in candidate:
+        return "fails the test"
+    if min(candidate["agreement"], candidate.get("level", 1)) >= search["limit"]:
         return "too close to tell"
     return "misses the limit"
 
@@ -236,10 +258,9 @@ def _outcome(search: Search) -> str:
     if choice == DENSE and _meets_limit(search, UNPRUNED):
         return f"None of ours that agrees on {limit} is faster, so the result is the dense model."
     if choice == DENSE:
-        bound = search["candidates"][UNPRUNED]["bound"]
         return (
-            f"None of ours meets the limit of {limit}, so the result is the dense model. Our int8 "
-            f"alone proves only {bound:.2%}; --keep=100% --int8 writes it."
+            f"None of ours meets the limit of {limit}, so the result is the dense model. "
+            "--keep=100% --int8 writes our int8 all the same."
         )
     what = "our int8 alone, with no pruning" if choice == UNPRUNED else choice
     return (

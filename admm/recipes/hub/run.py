@@ -48,6 +48,7 @@ class Choice(NamedTuple):
 def compress_and_score(request: HubRequest, is_stored: bool) -> Results:
     """Does whichever stages the workdir lacks. `is_stored` is as in `run.perform`."""
     job = read(request)
+    request = job.request  # It now has the task's limit.
     title = sources.title(request.model, job.model.source.folder)
     outputs = _output_names(job.model)
     about = run.Run(request, job.settings, job.folder, title, job.task.name, outputs)
@@ -80,8 +81,7 @@ def export(job: HubJob, pruned: StageResult, distilled: StageResult | None) -> d
     files, models = {}, {}
     for name, (candidate, file) in _models_to_score(job, choice).items():
         files[name] = file
-        size = (job.folder / file).stat().st_size
-        models[name] = network.counts(candidate.module) | {"bytes": size}
+        models[name] = network.counts(candidate.module, job.folder / file)
     notes |= {"files": files, "models": models, "distilled": choice.is_distilled, "int8": "admm"}
     return notes | {"outputs": _write_outputs(job, choice)}
 

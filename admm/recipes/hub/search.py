@@ -3,16 +3,17 @@
 The search takes the place of the stage `prune`. It makes candidates as a plain run does, and judges
 each on validation examples:
 
-    dense → ONNX Runtime's int8 → our int8 → pruned, in int8 → pruned again … → timing → choice
+    dense → ONNX Runtime's int8 → our int8 → pruned, in int8 → pruned again … → timing → test
 
 Each step is a stored stage of its own, so a killed search goes on at the step that it was in.
-`search_rules` has the decisions. The test split is left to the stage `score`, after the choice.
+`search_rules` has the decisions. The test split is read last, and can only reject: the choice is
+the fastest candidate that holds there too, on every text, or else the dense model.
 """
 
 import functools
 import hashlib
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,7 @@ from admm.recipes.scoring import Figure
 
 _MEMO = "memo"  # The checkpoint with what pruning has measured of the dense model.
 _MOST_REMEMBERED_BYTES = 200_000_000  # A language model's outputs would take gigabytes.
+_FEW_ANSWERS = 100  # A class with fewer is judged on the spare examples too.
 
 
 class Searching(NamedTuple):
@@ -51,6 +53,7 @@ class Judgement(NamedTuple):
     file: str
     examples: int
     agreement: Figure
+    scores: dict[str, Any]  # As `HubJob.compare` gives them, with the file as "candidate".
 
 
 class Verdict(NamedTuple):
@@ -63,6 +66,15 @@ class Verdict(NamedTuple):
     examples: int
     agreement: float
     bound: float  # What the agreement is at least, with 95% confidence.
+    # Its weakest figure on the validation splits of all texts, as in `search_rules.Weakness`.
+    level: float = 1.0
+    weakest: str = ""
+    cautious: float = 1.0  # The same level, with a margin for the few examples of another text.
+
+    @property
+    def meets(self) -> float:
+        """The highest limit that it meets."""
+        return min(self.bound, self.level)
 
 
 def choose(job: HubJob, batches: Batches) -> StageResult:
@@ -84,12 +96,23 @@ def choose(job: HubJob, batches: Batches) -> StageResult:
     tried = [dense, dynamic, *ours]
     files = {verdict.name: verdict.file for verdict in tried}
     times = _step(search, "timing", lambda: StageResult({}, milliseconds(job, files))).notes
-    bounds_by_name = {verdict.name: verdict.bound for verdict in ours}
-    choice = search_rules.fastest(bounds_by_name, times, limit)
-
     by_name = {verdict.name: verdict._asdict() | {"ms": times[verdict.name]} for verdict in tried}
+
+    choice = DENSE
+    levels = {verdict.name: verdict.meets for verdict in ours}
+    for name in search_rules.fastest_first(levels, times, limit):
+        on_test = _step(search, f"test of {name}", functools.partial(_test, search, files[name]))
+        if on_test.notes["level"] >= limit:
+            choice = name
+            break
+        by_name[name]["fell_short"] = on_test.notes["figure"]
     notes = {"limit": limit, "choice": choice, "candidates": by_name, "steps": search.seconds}
     return StageResult({}, notes)
+
+
+def _test(search: Searching, file: str) -> StageResult:
+    scores = {text: judge(search, file, part).scores for text, part in search.job.scored.items()}
+    return StageResult({}, search_rules.weakest(scores, "candidate")._asdict())
 
 
 def stored_candidate(job: HubJob, percent: int) -> tuple[Candidate, bool]:
@@ -109,7 +132,7 @@ def stored_candidate(job: HubJob, percent: int) -> tuple[Candidate, bool]:
 def _bound_to_plan_with(verdict: Verdict) -> float:
     """A clear miss in floats was judged on a small sample, so its bound would be far too low."""
     is_in_floats = verdict.file == candidates.float_name(str(verdict.percent))
-    return verdict.agreement if is_in_floats else verdict.bound
+    return verdict.agreement if is_in_floats else min(verdict.bound, verdict.cautious)
 
 
 def _step(search: Searching, name: str, compute: Callable[[], StageResult]) -> StageResult:
@@ -131,10 +154,30 @@ def _trial(search: Searching, title: str, make: Callable[[Searching], Verdict]) 
 
 
 def _verdict(search: Searching, name: str, percent: int, judgement: Judgement) -> Verdict:
-    file, count, agreement = judgement
+    file, count, agreement, _ = judgement
     size = (search.job.folder / file).stat().st_size
     bound = scoring.lower_bound(agreement)
     return Verdict(name, percent, file, size, count, agreement.value, bound)
+
+
+def _on_all_texts(search: Searching, name: str, percent: int, file: str) -> Verdict:
+    """Only the first text has the examples to prove an agreement. The others must measure it."""
+    job = search.job
+    judgement = against_limit(search, file)
+    first_text = job.title
+    others = {text: judge(search, file, part) for text, part in job.other_validation.items()}
+    scores = {text: found.scores for text, found in ({first_text: judgement} | others).items()}
+    level, weakest = search_rules.weakest(scores, "candidate")
+
+    # A candidate that just meets the limit on a few examples would often fail the test. So the
+    # search aims higher, and has a larger candidate to step back to.
+    cautious = level
+    for other in others.values():
+        if other.agreement is not scoring.UNKNOWN_SHARE:
+            halfway = (other.agreement.value + scoring.lower_bound(other.agreement)) / 2
+            cautious = min(cautious, halfway)
+    verdict = _verdict(search, name, percent, judgement)
+    return verdict._replace(level=level, weakest=weakest, cautious=cautious)
 
 
 def _try_dense(search: Searching) -> Verdict:
@@ -152,7 +195,7 @@ def _try_dynamic(search: Searching) -> Verdict:
 
 def _try_unpruned(search: Searching) -> Verdict:
     file = candidates.int8_file(search.job, candidates.dense(search.job))
-    return _verdict(search, UNPRUNED, 100, against_limit(search, file))
+    return _on_all_texts(search, UNPRUNED, 100, file)
 
 
 def _prune_and_try(search: Searching, percent: int) -> Verdict:
@@ -171,7 +214,7 @@ def _prune_and_try(search: Searching, percent: int) -> Verdict:
     # After a kill, a discarded candidate has no weights left here. Its stored trial needs none.
     try_pruned = functools.partial(_try_pruned, percent=percent, params=distilled or pruned)
     verdict = _trial(search, f"{percent}%", try_pruned)
-    if verdict.bound < search.limit:
+    if verdict.meets < search.limit:
         _discard_all_but_the_judged_file(search, verdict)
     return verdict
 
@@ -196,7 +239,7 @@ def _try_pruned(search: Searching, percent: int, params: Named) -> Verdict:
 
     file = candidates.int8_file(job, candidate)
     del candidate
-    return _verdict(search, f"{percent}% in our int8", percent, against_limit(search, file))
+    return _on_all_texts(search, f"{percent}% in our int8", percent, file)
 
 
 def _discard_all_but_the_judged_file(search: Searching, verdict: Verdict) -> None:
@@ -218,8 +261,11 @@ def against_limit(search: Searching, file: str) -> Judgement:
     """Adds the spare examples to the validation split, if that alone leaves the case open."""
     job = search.job
     judgement = judge(search, file, job.validation)
-    interval_holds_limit = judgement.agreement.low < search.limit <= judgement.agreement.high
-    if interval_holds_limit and job.spare:
+    by_class = judgement.scores.get("classes", {}).get("candidate", {})
+    has_rare_class = any(answers < _FEW_ANSWERS for _, answers in by_class.values())
+    is_sure_to_meet = judgement.agreement.low >= search.limit and not has_rare_class
+    is_sure_to_miss = judgement.agreement.high < search.limit
+    if job.spare and not is_sure_to_meet and not is_sure_to_miss:
         return judge(search, file, job.validation, job.spare)
     return judgement
 
@@ -230,7 +276,8 @@ def judge(search: Searching, file: str, *parts: list[Example]) -> Judgement:
     dense = _remembering_dense(search)
     candidate = dense if file == DENSE_FILE else network.onnx_predictor(job.folder / file)
     scores = job.compare({"dense": dense, "candidate": candidate}, *parts, title="Validating")
-    return Judgement(file, scores["examples"], scoring.figure_of(scores, "candidate", "agreement"))
+    agreement = scoring.figure_of(scores, "candidate", "agreement")
+    return Judgement(file, scores["examples"], agreement, scores)
 
 
 def milliseconds(job: HubJob, files: Mapping[str, str]) -> dict[str, float]:

@@ -2,10 +2,12 @@
 
 A candidate is known by the percentage of the dense model's operations that it keeps. It meets the
 limit if its "bound" does: the agreement that its validation examples prove, with 95% confidence.
+Its `weakest` figure must meet it too, which is that of a class, or of another text.
 """
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from admm.jobs.errors import UserError
 from admm.recipes import scoring
@@ -20,6 +22,46 @@ _CUSHION = 0.05
 # For DistilBERT, two halvings of the operations cost about four times as much agreement as one.
 _USUAL_POWER = 2.0
 _LEAST_POWER, _MOST_POWER = 0.5, 5.0  # Beyond these, a fit has more likely followed chance.
+# A small class has more of its examples near a boundary. It may disagree so many times as often.
+CLASS_FACTOR = 3
+
+
+class Weakness(NamedTuple):
+    level: float  # The highest limit that this figure meets.
+    figure: str  # In words, as in "96.50% on imdb".
+
+
+def weakest(scores_by_text: Mapping[str, Any], model: str) -> Weakness:
+    """Returns the lowest of a model's measured figures, on any text and in any class."""
+    found = [Weakness(1.0, "")]
+    for text, scores in scores_by_text.items():
+        agreement = scores["models"][model]["agreement"]
+        if agreement is not None:
+            found.append(Weakness(agreement, f"{agreement:.2%} on {text}"))
+        by_class = scores.get("classes", {}).get(model)
+        if by_class:
+            level, figure = worst_class(by_class)
+            found.append(Weakness(level, f"{figure} on {text}"))
+    return min(found)
+
+
+def worst_class(by_class: Mapping[str, Sequence[int]]) -> Weakness:
+    """Takes the result of `scoring.answers_by_class`.
+
+    Some class always loses an answer by chance, so one is forgiven, two among over 10 classes, and
+    three among over 100. A class that keeps 90 of 100 answers then meets 1 − 9 / 300, or 97%.
+    """
+    forgiven = math.ceil(math.log10(max(len(by_class), 2)))
+
+    def level_and_share(name: str) -> tuple[float, float]:
+        kept, answers = by_class[name]
+        lost = max(answers - kept - forgiven, 0)
+        return 1 - lost / (CLASS_FACTOR * answers), kept / answers
+
+    name = min(by_class, key=level_and_share)
+    level, _ = level_and_share(name)
+    kept, answers = by_class[name]
+    return Weakness(level, f"{kept:,} of {answers:,} {name}")
 
 
 def next_percent(bounds: Mapping[int, float], limit: float, possible: Sequence[int]) -> int | None:
@@ -100,10 +142,13 @@ def _halvings(percent: int) -> float:
     return math.log2(100 / percent)
 
 
-def fastest(bounds: Mapping[str, float], times: Mapping[str, float], limit: float) -> str:
-    """Names the fastest model that meets the limit. "dense" always does, so it needs no bound."""
-    meeting = [name for name, bound in bounds.items() if bound >= limit]
-    return min(["dense", *meeting], key=lambda name: times[name])
+def fastest_first(
+    levels: Mapping[str, float], times: Mapping[str, float], limit: float
+) -> list[str]:
+    """Lists the models that meet the limit and are faster than "dense"."""
+    meeting = [name for name, level in levels.items() if level >= limit]
+    faster = [name for name in meeting if times[name] < times["dense"]]
+    return sorted(faster, key=lambda name: times[name])
 
 
 def check_enough_examples(count: int, limit: float) -> None:
@@ -112,9 +157,9 @@ def check_enough_examples(count: int, limit: float) -> None:
     if count >= needed:
         return
     provable = math.floor(1000 * scoring.bound_if_all_agree(count)) / 10
-    alternative = f" With these, ask for at most {provable:g}%." if provable else ""
+    alternative = f" These prove a --min_agreement of at most {provable:g}%." if provable else ""
     raise UserError(
-        f"--min_agreement={100 * limit:g}% needs {needed:,} independent validation examples even "
-        f"if all of them agree, but there are {count:,}. Raise --scored_examples, and give more "
-        f"--text or --images if need be.{alternative}"
+        f"To prove an agreement of {100 * limit:g}%, a search needs {needed:,} independent "
+        f"validation examples, but there are {count:,}. Raise --scored_examples, and give more "
+        f"--text or --images if need be.{alternative} --keep=100% --int8 needs no proof."
     )

@@ -9,6 +9,7 @@ from admm.jobs.settings import setting
 from admm.recipes.settings import TEXT_HELP, Request
 
 _METHODS_FOR_CHANNELS = ("admm", "osscar", "magnitude")
+OF_THE_TASK = "default"  # Stands for --min_agreement until the model's task is known.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,21 +40,23 @@ class HubRequest(Request):
     min_agreement: str = setting(
         "",
         "Search for the fastest model, pruned and in int8, that gives this share of the dense "
-        "model's answers, as in 97%. It takes the place of --keep and --int8.",
+        "model's answers, as in 97%. Without --keep, the default is 90% to 97%, by the task.",
     )
     candidates: int = setting(3, "The most pruned models that such a search tries.", least=0)
     keep: str = setting(
-        "structured:50%",
-        "structured:SHARE of the operations, heads:COUNT, PATTERN:channels:COUNT, a share of the "
-        "weights, or N:M. 100% prunes nothing.",
+        "",
+        "A budget in place of the search: structured:SHARE of the operations, heads:COUNT, "
+        "PATTERN:channels:COUNT, a share of the weights, or N:M. 100% prunes nothing.",
     )
-    max_tokens: int = setting(128, "Longer texts are cut to this length.", least=4)
+    max_tokens: int = setting(
+        0, "Longer texts are cut to this length. With 0, that is the model's own limit.", least=0
+    )
     calibration_tokens: int = setting(10000, "Tokens whose activations guide the pruning.", least=1)
     calibration_images: int = setting(128, "The same, for images.", least=2)
     distill_steps: int = setting(
         100,
         "The most updates that train the pruned model to match the dense one. Up to 100 are "
-        "left out or stopped early if they do not help. With --min_agreement the default is 0.",
+        "left out or stopped early if they do not help. In a search the default is 0.",
         least=0,
     )
     distill_rate: float = setting(0.3, "The `rate` of admm.distill.", least=1e-6)
@@ -70,33 +73,41 @@ class HubRequest(Request):
 
     def settled(self, given: Container[str]) -> Self:
         """Refuses settings that conflict, and gives a search its own defaults."""
-        if "min_agreement" not in given:
+        if 0 < self.max_tokens < 4:
+            raise UserError(f"--max_tokens must be at least 4, not {self.max_tokens}.")
+        if self.keep:
+            if "min_agreement" in given:
+                raise UserError(
+                    "Give --keep or --min_agreement, not both: the search chooses the budget."
+                )
             if "candidates" in given:
-                raise UserError("--candidates limits a search, so it needs --min_agreement.")
+                raise UserError("--candidates limits a search, and with --keep there is none.")
             return self
 
-        limit = read_limit(self.min_agreement)
-        if "keep" in given:
-            raise UserError(
-                "Give --keep or --min_agreement, not both: the search chooses the budget."
-            )
+        limit = OF_THE_TASK
+        if "min_agreement" in given:
+            limit = as_percent(read_limit(self.min_agreement))  # So 0.97 and 97% are the same run.
         if self.reuse:
-            raise UserError("--min_agreement prunes to budgets of its own, so it takes no --reuse.")
+            raise UserError("A search takes no --reuse. Give the --keep of the run to reuse.")
         if "int8" in given and not self.int8:
-            raise UserError("--min_agreement searches among models in int8. Leave out --noint8.")
+            raise UserError("A search is among models in int8. Leave out --noint8, or give --keep.")
         if self.method not in _METHODS_FOR_CHANNELS:
             raise UserError(
-                "--min_agreement removes whole channels and heads, which "
-                f"--method={self.method} cannot. Choose one of {', '.join(_METHODS_FOR_CHANNELS)}."
+                f"A search removes whole channels and heads, which --method={self.method} cannot. "
+                f"Choose one of {', '.join(_METHODS_FOR_CHANNELS)}, or give --keep=50%."
             )
         return dataclasses.replace(
             self,
-            min_agreement=f"{100 * limit:.10g}%",  # So 0.97 and 97% are the same run.
+            min_agreement=limit,
             keep="100%",  # This is where the search starts.
             int8=True,
             # A short distillation costs as much as another candidate, and seldom gains as much.
             distill_steps=self.distill_steps if "distill_steps" in given else 0,
         )
+
+
+def as_percent(limit: float) -> str:
+    return f"{100 * limit:.10g}%"
 
 
 def read_limit(text: str) -> float:

@@ -6,7 +6,8 @@ A tensor is a leaf of `Llama` in a file, where it has the format's own name: "bl
 A `Checkpoint` is such a model. The files from which a stopped run resumes are `storage`'s.
 """
 
-from collections.abc import Callable, Collection, Mapping
+import contextlib
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -96,6 +97,32 @@ class Checkpoint(NamedTuple):
     read: Callable[[str], np.ndarray]
     as_gguf: Callable[[], FileContents]
     quantized_types: tuple[str, ...] = ()
+
+
+def watch(files: list[Path]) -> Callable[[], contextlib.AbstractContextManager[None]]:
+    """Returns a guard around each read, which stops a run once these files have been saved anew.
+
+    Weights are read one at a time for hours, and would otherwise come from two models.
+    """
+
+    def versions() -> list[tuple[int, int] | None]:
+        stats = [file.stat() if file.exists() else None for file in files]
+        return [stat and (stat.st_size, stat.st_mtime_ns) for stat in stats]
+
+    at_start = versions()
+
+    @contextlib.contextmanager
+    def check_unchanged() -> Iterator[None]:
+        try:
+            yield
+        finally:
+            if versions() != at_start:
+                raise UserError(
+                    f"The weights in {files[0].parent} have changed during the run. Put the first "
+                    "ones back to go on, or start anew on a copy that nothing writes to."
+                )
+
+    return check_unchanged
 
 
 def decoded(data: np.ndarray, kind: Kind) -> np.ndarray:
@@ -206,9 +233,17 @@ def check_settings(source: Path, settings: Mapping[str, Any], allowed: Mapping[s
             raise UserError(f"{source} has the setting {name}={value!r}, which is not supported.")
 
 
-def unknown_family(source: Path, family: str, known: Collection[str]) -> UserError:
+_HUB_ADVICE = (
+    "give hub its id or folder if it has under 500 million weights, or see docs/pytorch.md"
+)
+
+
+def unknown_family(
+    source: Path, family: str, known: Collection[str], suits_hub: bool = True
+) -> UserError:
     """Returns the error for a model that is none of the `known` kinds."""
+    advice = _HUB_ADVICE if suits_hub else "see docs/pytorch.md"
     return UserError(
-        f"{source} has the architecture {family}, and llama takes {', '.join(known)}. For "
-        "others, give hub the model's id or folder."
+        f"{source} has the architecture {family}, and llama takes {', '.join(known)}. For this "
+        f"one, {advice}."
     )

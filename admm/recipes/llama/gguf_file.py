@@ -10,9 +10,9 @@ import gguf
 import numpy as np
 
 from admm.jobs.errors import UserError
-from admm.recipes.llama import checkpoint, network, tokenizer
+from admm.recipes.llama import checkpoint, tokenizer
 from admm.recipes.llama.checkpoint import FLOATS, Chat, Checkpoint, FileContents, Metadata, Tensor
-from admm.recipes.llama.network import Architecture
+from admm.recipes.llama.network import Architecture, Rope
 
 _FAMILIES = ("llama", "qwen2", "qwen3")
 ROPE_FACTORS = "rope_freqs.weight"  # A tensor that holds Llama 3's scaling, and no weights.
@@ -45,6 +45,7 @@ def open_model(path: Path) -> Checkpoint:
 
 
 def _open(path: Path) -> Checkpoint:
+    check_unchanged = checkpoint.watch([path])
     reader = gguf.GGUFReader(path)
     metadata = _metadata(reader)
     family = fields(metadata, "general.")["architecture"]
@@ -66,15 +67,17 @@ def _open(path: Path) -> Checkpoint:
         except NotImplementedError:
             raise UserError(f"{path} holds {kind.name}, which is not supported.") from None
 
+    def read_bytes(*place: Any) -> np.ndarray:
+        with check_unchanged():
+            return _read_bytes(path, *place)
+
     leaf_by_name = {name: leaf for leaf, name in name_by_leaf.items()}
     tensors = {}
     decoded_bytes = 0
     for name, tensor in tensor_by_name.items():
         kind = tensor.tensor_type
-        read_bytes = functools.partial(
-            _read_bytes, path, tensor.data_offset, tensor.n_bytes, shapes[name]
-        )
-        tensors[leaf_by_name.get(name, name)] = Tensor(name, shapes[name], kind, read_bytes)
+        read = functools.partial(read_bytes, tensor.data_offset, tensor.n_bytes, shapes[name])
+        tensors[leaf_by_name.get(name, name)] = Tensor(name, shapes[name], kind, read)
         decoded_bytes += int(tensor.n_bytes if kind in FLOATS else 4 * tensor.n_elements)
 
     return Checkpoint(
@@ -152,6 +155,7 @@ def _architecture(
     head_size = settings.pop("attention.key_length", width // heads)
     vocabulary = int(tensors["token_embd.weight"].shape[1])  # GGUF lists the last axis first.
     biased = [layer for layer, name in SPELLING.items() if f"blk.0.{name}.bias" in tensors]
+    positions = _rope(settings, tensors)
     found = Architecture(
         blocks=settings.pop("block_count"),
         width=width,
@@ -159,19 +163,20 @@ def _architecture(
         vocabulary=vocabulary,
         heads=heads,
         key_heads=settings.pop("attention.head_count_kv", heads),
-        frequencies=tuple(_frequencies(settings, tensors, head_size).tolist()),
+        frequencies=positions.frequencies(head_size),
         interleaved=family == "llama",  # Its converter reorders the rows of queries and keys.
         epsilon=settings.pop("attention.layer_norm_rms_epsilon"),
         biased=frozenset(biased),
         tied="output.weight" not in tensors,
         context=settings.pop("context_length", math.inf),
         normed_heads=family == "qwen3",
+        rotary_gain=positions.gain,
     )
     allowed = {
         "vocab_size": [vocabulary],
         "rope.dimension_count": [head_size],
         "attention.value_length": [head_size],
-        "rope.scaling.type": ["none", "linear"],
+        "rope.scaling.type": ["none", "linear", "yarn"],
         "expert_count": [0],
         "expert_used_count": [0],
         "attention.causal": [True],
@@ -180,21 +185,18 @@ def _architecture(
     return found
 
 
-def _frequencies(
-    settings: dict[str, Any], tensors: Mapping[str, gguf.ReaderTensor], head_size: int
-) -> np.ndarray:
-    """Returns the frequencies of the rotary positions, and pops the settings that give them."""
-    frequencies = network.frequencies(settings.pop("rope.freq_base", 10_000.0), head_size)
-    if ROPE_FACTORS in tensors:
-        frequencies /= tensors[ROPE_FACTORS].data
-
+def _rope(settings: dict[str, Any], tensors: Mapping[str, gguf.ReaderTensor]) -> Rope:
+    """Pops the settings of the rotary positions."""
+    slowing = np.array(tensors[ROPE_FACTORS].data) if ROPE_FACTORS in tensors else None
     # The scaling is linear unless its type is given, and a factor of 0 means no scaling.
+    kind = settings.get("rope.scaling.type", "linear")
     older_factor = settings.pop("rope.scale_linear", 0)
     factor = settings.pop("rope.scaling.factor", older_factor)
-    if factor and settings.get("rope.scaling.type", "linear") == "linear":
-        frequencies /= factor
-
-    # These count only for the type YaRN, which is refused.
-    settings.pop("rope.scaling.original_context_length", None)
-    settings.pop("rope.scaling.finetuned", None)
-    return frequencies
+    context = settings.pop("rope.scaling.original_context_length", settings.get("context_length"))
+    settings.pop("rope.scaling.finetuned", None)  # It changes no logit.
+    return Rope(
+        base=settings.pop("rope.freq_base", 10_000.0),
+        factor=factor if factor and kind != "none" else 1.0,
+        slowing=slowing,
+        yarn_context=context if kind == "yarn" else 0,
+    )

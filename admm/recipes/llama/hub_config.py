@@ -15,7 +15,7 @@ import numpy as np
 from admm.jobs.errors import UserError
 from admm.recipes.llama import checkpoint, network, tokenizer
 from admm.recipes.llama.checkpoint import Chat
-from admm.recipes.llama.network import Architecture
+from admm.recipes.llama.network import Architecture, Rope
 from admm.recipes.llama.tokenizer import Tokenizer
 
 _CLASS_BY_FAMILY = {
@@ -59,14 +59,6 @@ _HARMLESS_IF_FALSE = (
 ).split()
 
 
-class Rope(NamedTuple):
-    """The settings of the rotary positions."""
-
-    base: float
-    factor: float = 1.0  # By which all frequencies are divided.
-    slowing: np.ndarray | None = None  # By which each frequency is divided, as in Llama 3.
-
-
 class Vocabulary(NamedTuple):
     description: dict[str, Any]  # The contents of tokenizer.json, with all added tokens.
     special: gguf.SpecialVocab
@@ -91,7 +83,8 @@ def architecture(folder: Path, config: dict[str, Any]) -> Architecture:
             settings[name] = value
     family = settings.pop("model_type")
     if family not in _CLASS_BY_FAMILY:
-        raise checkpoint.unknown_family(folder, family, _CLASS_BY_FAMILY)
+        suits_hub = not (config.get("is_encoder_decoder") or config.get("quantization_config"))
+        raise checkpoint.unknown_family(folder, family, _CLASS_BY_FAMILY, suits_hub)
 
     width = settings.pop("hidden_size")
     heads = settings.pop("num_attention_heads")
@@ -102,6 +95,7 @@ def architecture(folder: Path, config: dict[str, Any]) -> Architecture:
     else:
         key_heads = _DEFAULT_KEY_HEADS.get(family, heads)
 
+    positions = rope(folder, settings, head_size)
     found = Architecture(
         blocks=settings.pop("num_hidden_layers"),
         width=width,
@@ -109,13 +103,14 @@ def architecture(folder: Path, config: dict[str, Any]) -> Architecture:
         vocabulary=settings.pop("vocab_size"),
         heads=heads,
         key_heads=key_heads,
-        frequencies=tuple(_frequencies(rope(folder, settings, head_size), head_size).tolist()),
+        frequencies=positions.frequencies(head_size),
         interleaved=False,
         epsilon=settings.pop("rms_norm_eps", 1e-6),
         biased=_biased_layers(family, settings),
         tied=settings.pop("tie_word_embeddings", False),
         context=_context(family, settings, has_window_key="sliding_window" in config),
         normed_heads=family == "qwen3",
+        rotary_gain=positions.gain,
     )
     allowed = {
         "architectures": [[name] for name in _CLASS_BY_FAMILY.values()],
@@ -167,11 +162,14 @@ def rope(folder: Path, settings: dict[str, Any], head_size: int) -> Rope:
     found = Rope(base=options.pop("rope_theta"))
     older_kind = options.pop("type", "default")
     kind = options.pop("rope_type", older_kind)
-    checkpoint.check_settings(
-        folder, {"rope_type": kind}, allowed={"rope_type": ["default", "linear", "llama3"]}
-    )
+    known_kinds = ["default", "linear", "llama3", "yarn"]
+    checkpoint.check_settings(folder, {"rope_type": kind}, allowed={"rope_type": known_kinds})
     if kind == "linear":
         found = found._replace(factor=options.pop("factor"))
+    elif kind == "yarn":
+        context = options.pop("original_max_position_embeddings", None)
+        context = context or settings["max_position_embeddings"]
+        found = found._replace(factor=options.pop("factor"), yarn_context=context)
     elif kind == "llama3":
         # A wave that turns often within the original context stays as it is. One that turns
         # seldom is slowed by `factor`, and those between are blended.
@@ -181,14 +179,9 @@ def rope(folder: Path, settings: dict[str, Any], head_size: int) -> Rope:
         unchanged_share = np.interp(turns, blended_turns, [0, 1])
         speed = unchanged_share + (1 - unchanged_share) / options.pop("factor")
         found = found._replace(slowing=1 / speed)
-    checkpoint.check_settings(folder, options, allowed={"partial_rotary_factor": [1]})
+    usual = {"partial_rotary_factor": [1], "beta_fast": [32], "beta_slow": [1], "truncate": [True]}
+    checkpoint.check_settings(folder, options, allowed=usual)
     return found
-
-
-def _frequencies(rope: Rope, head_size: int) -> np.ndarray:
-    """Returns the frequencies of the rotary positions, in radians for each token."""
-    frequencies = network.frequencies(rope.base, head_size) / rope.factor
-    return frequencies if rope.slowing is None else frequencies / rope.slowing
 
 
 def vocabulary(folder: Path, config: dict[str, Any]) -> Vocabulary:

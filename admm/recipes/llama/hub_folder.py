@@ -38,10 +38,17 @@ SPELLING = {
     "up": "mlp.up_proj",
     "down": "mlp.down_proj",
 }
+_TABLE, _HEAD = "model.embed_tokens.weight", "lm_head.weight"
 _KINDS = {kind.name: kind for kind in FLOATS}  # safetensors names its floats as GGUF does.
 # Lists the shards: the files over which the weights are spread.
 _INDEX = "model.safetensors.index.json"
-_COPIED_SUFFIXES = (".json", ".txt", ".model", ".jinja", ".md", "")
+# A copy gets passed on, so it takes the model's own files, and nothing else that lies beside them.
+_OWN_FILES = (
+    f"{_INDEX} config.json generation_config.json tokenizer.json tokenizer_config.json "
+    "tokenizer.model special_tokens_map.json added_tokens.json vocab.json merges.txt "
+    "chat_template.jinja chat_template.json additional_chat_templates/*.jinja README.md "
+    "LICENSE LICENSE.txt LICENSE.md NOTICE NOTICE.txt USE_POLICY.md"
+).split()
 
 
 class _Stored(NamedTuple):
@@ -61,19 +68,31 @@ class _Stored(NamedTuple):
             return file.get_tensor(self.name)
 
 
+def read_config(folder: Path) -> dict[str, Any]:
+    """Returns config.json, or refuses a model that it shows not to be of the Llama family."""
+    with _explaining_damage(folder):
+        config = hub_config.read_json(folder / "config.json")
+        hub_config.architecture(folder, config)
+    return config
+
+
 def open_model(folder: Path) -> Checkpoint:
     """Checks the folder's settings, tensors and tokenizer, without reading its weights."""
     with _explaining_damage(folder):
-        config = hub_config.read_json(folder / "config.json")
-        architecture = hub_config.architecture(folder, config)
+        config = read_config(folder)
         shards = _find_shards(folder)
+        check_unchanged = checkpoint.watch(shards)
         tensors = _list_tensors(shards)
+        if config.get("tie_word_embeddings") and _has_own_head(tensors):
+            config["tie_word_embeddings"] = False  # As transformers loads a merged fine-tune.
+        architecture = hub_config.architecture(folder, config)
         name_by_leaf = _match_tensors(folder, architecture, tensors)
         vocabulary = hub_config.vocabulary(folder, config)
         chat = hub_config.chat(vocabulary)
 
     def read(leaf: str) -> np.ndarray:
-        return tensors[name_by_leaf[leaf]].read()
+        with check_unchanged():
+            return tensors[name_by_leaf[leaf]].read()
 
     @functools.cache
     def as_gguf() -> FileContents:
@@ -127,6 +146,11 @@ def _list_tensors(shards: list[Path]) -> dict[str, _Stored]:
     return tensors
 
 
+def _has_own_head(tensors: Mapping[str, _Stored]) -> bool:
+    has_both = _HEAD in tensors and _TABLE in tensors
+    return has_both and not np.array_equal(tensors[_HEAD].read(), tensors[_TABLE].read())
+
+
 def _match_tensors(
     folder: Path, architecture: Architecture, tensors: Mapping[str, _Stored]
 ) -> dict[str, str]:
@@ -135,16 +159,10 @@ def _match_tensors(
     # Older files hold the rotary frequencies, which follow from the settings.
     spare = [name for name in tensors if name.endswith("rotary_emb.inv_freq")]
     if architecture.tied:
-        embedding = tensors.get("model.embed_tokens.weight")
-        head = tensors.get("lm_head.weight")
-        if embedding is None:  # safetensors' `save_model` keeps only the head.
+        if _TABLE not in tensors:  # safetensors' `save_model` keeps only the head.
             spelling = SPELLING | {"embed": "lm_head"}
-        elif head is not None:
-            if not np.array_equal(head.read(), embedding.read()):
-                raise UserError(
-                    f"{folder} sets tie_word_embeddings, but has another lm_head.weight."
-                )
-            spare.append(head.name)
+        else:
+            spare.append(_HEAD)
     shapes = {name: tensor.shape for name, tensor in tensors.items()}
     return checkpoint.match_tensors(folder, architecture, spelling, shapes, spare)
 
@@ -152,7 +170,7 @@ def _match_tensors(
 def _open_shard(shard: Path) -> Any:
     try:
         return safetensors.safe_open(shard, "numpy")
-    except (safetensors.SafetensorError, OSError) as error:
+    except (safetensors.SafetensorError, FileNotFoundError) as error:
         raise UserError(f"{shard} is absent, truncated or damaged: {error}.") from error
 
 
@@ -193,8 +211,8 @@ def _write_shard(shard: Path, target: Path, new_arrays: Named) -> int:
 
 def _copy_all_but_weights(folder: Path, target: Path) -> None:
     """Copies the settings, the tokenizer, the chat templates and the licence."""
-    for path in [*folder.iterdir(), *folder.glob("additional_chat_templates/*")]:
-        if path.is_file() and path.suffix in _COPIED_SUFFIXES and not path.name.startswith("."):
+    for pattern in _OWN_FILES:
+        for path in folder.glob(pattern):
             copy = target / path.relative_to(folder)
             copy.parent.mkdir(exist_ok=True)
             shutil.copyfile(path, copy)

@@ -24,8 +24,8 @@ from admm import extend
 from admm.jobs.errors import UserError
 from admm.recipes.llama import checkpoint, gguf_file, hub_config, network, tokenizer
 from admm.recipes.llama.checkpoint import FileContents, Tensor
-from admm.recipes.llama.hub_config import Rope, Vocabulary
-from admm.recipes.llama.network import Architecture
+from admm.recipes.llama.hub_config import Vocabulary
+from admm.recipes.llama.network import Architecture, Rope
 from admm.recipes.llama.tokenizer import SPACE
 
 # What transformers assumes for a model that states no context.
@@ -92,8 +92,8 @@ def contents(
 def _cannot_convert(folder: Path, reason: str) -> UserError:
     """Returns the error for a folder that we can read, but cannot write as GGUF."""
     return UserError(
-        f"{folder} cannot be written as GGUF here, because {reason}. If llama.cpp's "
-        "convert_hf_to_gguf.py converts it, give that file as --weights."
+        f"{folder} cannot be written as GGUF here, because {reason}. llama.cpp's "
+        "convert_hf_to_gguf.py and llama-quantize may take it."
     )
 
 
@@ -136,7 +136,11 @@ def _add_settings(writer: gguf.GGUFWriter, architecture: Architecture, rope: Rop
     writer.add_layer_norm_rms_eps(architecture.epsilon)
     writer.add_rope_dimension_count(architecture.head_size)
     writer.add_rope_freq_base(rope.base)
-    if rope.factor != 1:
+    if rope.yarn_context:
+        writer.add_rope_scaling_type(gguf.RopeScalingType.YARN)
+        writer.add_rope_scaling_factor(rope.factor)
+        writer.add_rope_scaling_orig_ctx_len(rope.yarn_context)
+    elif rope.factor != 1:
         writer.add_rope_scaling_type(gguf.RopeScalingType.LINEAR)
         writer.add_rope_scaling_factor(rope.factor)
 

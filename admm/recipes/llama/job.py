@@ -2,10 +2,11 @@
 
     read → check → calibrate → prune → quantize → export → score
 
-A run without --keep skips the pruning, and one without --quantize or --megabytes the quantizing.
+A run without --keep skips the pruning, and one with --keep alone the quantizing.
 """
 
 import contextlib
+import dataclasses
 import functools
 import math
 from pathlib import Path
@@ -17,7 +18,16 @@ from admm import extend
 from admm.jobs import memory, workdir
 from admm.jobs.errors import UserError
 from admm.recipes import run, scoring, sources, storage
-from admm.recipes.llama import blocks, checkpoint, gguf_file, hub_folder, pruning, quantizing, text
+from admm.recipes.llama import (
+    blocks,
+    checkpoint,
+    gguf_file,
+    hub_folder,
+    pruning,
+    quantizing,
+    sampling,
+    text,
+)
 from admm.recipes.llama.checkpoint import Checkpoint
 from admm.recipes.llama.settings import MODEL, LlamaRequest
 from admm.recipes.run import Batches, Results, StageResult
@@ -66,21 +76,16 @@ def _read(request: LlamaRequest, stack: contextlib.ExitStack) -> tuple[run.Run, 
     quantizing.requested_type(request)  # A mistyped name must show before any download.
     prose = text.read(request, stack)
     name = request.weights or MODEL
-    model = open_model(sources.locate(name))
+    model = open_model(sources.locate(name, hub_folder.read_config))
     title = sources.title(name, model.path)
     if request.window > model.architecture.context:
         raise UserError(f"--window is longer than the model's {model.architecture.context} tokens.")
 
     budget = pruning.read_budget(request, model)
     selection = quantizing.select(request, model, budget)
-    if request.keep:
-        on_device = pruning.bytes_on_device(request, model, budget)
-        memory.require(2 * model.bytes, f"Pruning {title}", on_device=on_device)
-    if request.quantizes:
-        on_device = quantizing.bytes_on_device(request, model.architecture)
-        advice = "Fewer --calibration_tokens need less."
-        memory.require(0, f"Quantizing {title}", advice, on_device=on_device)
+    request = dataclasses.replace(request, quantize=selection.name)
     tokens = text.tokenize(request, prose, model)
+    _check_memory(request, model, budget, tokens, title)
 
     digests = {"weights": run.digest_of_files(model.files), **text.digests(prose)}
     output = "pruned" if model.path.is_dir() and not request.quantizes else "pruned.gguf"
@@ -91,6 +96,37 @@ def _read(request: LlamaRequest, stack: contextlib.ExitStack) -> tuple[run.Run, 
     settings, folder = run.identify(request.RECIPE, request, **digests)
     about = run.Run(request, settings, folder, title, scoring.TASK, outputs)
     return about, LlamaJob(request, folder, output, model, budget, selection, tokens)
+
+
+def _check_memory(
+    request: LlamaRequest,
+    model: Checkpoint,
+    budget: pruning.BlockBudget,
+    tokens: text.Tokens,
+    title: str,
+) -> None:
+    """The stages run one after another, so the largest counts."""
+    sizes, window = model.architecture, request.window
+    on_host = 2 * model.bytes if request.keep else 0
+    # Scoring holds the streams of all texts, for both models.
+    streams = 2 * 4 * sizes.width * sum(windows.size for windows in tokens.scored.values())
+
+    def on_device(calibration_tokens: int) -> float:
+        stages: list[float] = [sampling.bytes_on_device(sizes, tokens.sampled, window)]
+        if request.keep:
+            stages.append(pruning.bytes_on_device(model, budget, window, calibration_tokens))
+        if request.quantizes:
+            all_tokens = calibration_tokens + tokens.held_out.size
+            stages.append(quantizing.bytes_on_device(sizes, window, all_tokens))
+        return max(stages) + streams
+
+    job = f"{'Pruning' if request.keep else 'Quantizing'} {title}"
+    largest_file = max(file.stat().st_size for file in model.files)
+    require = functools.partial(memory.require, on_host, mapped=largest_file)
+    # Fewer tokens are advised only if the run fits with few.
+    require(f"{job}, even on one window,", on_device=on_device(window))
+    advice = "Fewer --calibration_tokens need less."
+    require(job, advice, on_device=on_device(request.calibration_tokens))
 
 
 def _digest_of_metadata(request: LlamaRequest, model: Checkpoint) -> str:
@@ -132,7 +168,7 @@ def _quantize(job: LlamaJob, batches: Batches, pruned: StageResult) -> StageResu
     windows = np.concatenate(tokens)
     chosen = quantizing.choose_types(request, source, budget, job.selection, windows, folder)
     solver = quantizing.SOLVERS[request.quantizing_method]
-    quantizer = quantizing.Quantizer(solver, chosen, budget.sparse, request.damping)
+    quantizer = quantizing.Quantizer(solver, chosen, job.selection.sparse, request.damping)
     notes = quantizing.quantize(source, quantizer, tokens, job.tokens.held_out, folder)
     arrays = {leaf: source.read(leaf) for leaf in pruned.arrays if leaf not in chosen}
     return StageResult(arrays | {_TOKENS: windows}, {"layers": notes})

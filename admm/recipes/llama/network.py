@@ -5,6 +5,7 @@ A leaf is one array of the parameters of `Llama`, and is named by its path, such
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -32,6 +33,7 @@ class Architecture(NamedTuple):
     tied: bool  # Whether the table of tokens is also the head.
     context: int  # The most tokens that the model was trained on at once.
     normed_heads: bool = False  # Whether each query and key is normalised, as in Qwen3.
+    rotary_gain: float = 1.0  # By which YaRN lengthens each query and key.
 
     @property
     def head_size(self) -> int:
@@ -119,6 +121,7 @@ def rotated(x: Array, cos: Any, sin: Any, architecture: Architecture) -> Array:
         first, second = x[..., ::2], x[..., 1::2]
     else:
         first, second = jnp.split(x, 2, axis=-1)
+    cos, sin = cos * architecture.rotary_gain, sin * architecture.rotary_gain
     # Queries and keys end up in the same order, and only their products matter.
     return jnp.concatenate([first * cos - second * sin, first * sin + second * cos], axis=-1)
 
@@ -126,6 +129,33 @@ def rotated(x: Array, cos: Any, sin: Any, architecture: Architecture) -> Array:
 def frequencies(base: float, head_size: int) -> np.ndarray:
     """Returns the unscaled frequencies of the rotary positions, one for each pair in a head."""
     return base ** -(np.arange(0, head_size, 2) / head_size)
+
+
+class Rope(NamedTuple):
+    """The settings of the rotary positions."""
+
+    base: float
+    factor: float = 1.0  # By which all frequencies are divided, or under YaRN the lower ones.
+    slowing: np.ndarray | None = None  # By which each frequency is divided, as in Llama 3.
+    yarn_context: int = 0  # Under YaRN (arXiv 2309.00071), the context before it was extended.
+
+    @property
+    def gain(self) -> float:
+        return 1 + 0.1 * math.log(max(self.factor, 1)) if self.yarn_context else 1.0
+
+    def frequencies(self, head_size: int) -> tuple[float, ...]:
+        """Returns the radians by which each pair turns from one token to the next."""
+        unscaled = frequencies(self.base, head_size)
+        scaled = unscaled / self.factor
+        if self.yarn_context:
+            # A pair that turns 32 times within the original context stays as it is. One that turns
+            # at most once is scaled, and those between are blended by their number.
+            slowness = self.yarn_context / (2 * np.pi * np.array([32, 1]))
+            first, last = head_size / 2 * np.log(slowness) / np.log(self.base)
+            blended_pairs = [max(math.floor(first), 0), min(math.ceil(last), head_size - 1)]
+            scaled_share = np.interp(range(len(scaled)), blended_pairs, [0, 1])
+            scaled = scaled_share * scaled + (1 - scaled_share) * unscaled
+        return tuple((scaled if self.slowing is None else scaled / self.slowing).tolist())
 
 
 @functools.cache

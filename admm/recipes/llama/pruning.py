@@ -86,7 +86,7 @@ def _mlp_width(plan: extend.Plan, depth: int) -> int:
     if plan.sharing or not takes_all_mlps or not takes_only_mlps or len(widths) > 1 or 0 in widths:
         raise UserError(
             "These files hold one MLP width for all blocks, as from --keep='*/up:channels:1024'. "
-            "For heads or a structured budget, use hub."
+            "For heads or a structured budget, hub takes a folder with under 500 million weights."
         )
     return widths.pop()
 
@@ -114,16 +114,16 @@ def _check_width(source: Checkpoint, hidden: int) -> None:
         )
 
 
-def bytes_on_device(request: LlamaRequest, source: Checkpoint, budget: BlockBudget) -> float:
+def bytes_on_device(source: Checkpoint, budget: BlockBudget, window: int, tokens: int) -> float:
     """Estimates the peak size of JAX's arrays. The counts below are of numbers in float32."""
     sizes = source.architecture
-    batch_tokens = max(request.window, blocks.BATCH_TOKENS)
+    batch_tokens = max(window, blocks.BATCH_TOKENS)
     # The dense model runs beside the pruned one, so each token's activations are held twice.
-    activations = 2 * request.calibration_tokens * (3 * sizes.hidden + 3 * sizes.width)
+    activations = 2 * tokens * (3 * sizes.hidden + 3 * sizes.width)
     # Choosing channels works in float64, on more copies of the Hessian.
     hessians = (24 if budget.hidden else 8) * sizes.hidden**2
     solver = hessians + 16 * sizes.hidden * sizes.width
-    attention = 3 * batch_tokens * request.window * sizes.heads
+    attention = 3 * batch_tokens * window * sizes.heads
     logits = (4 * batch_tokens + sizes.width) * sizes.vocabulary
     return source.bytes + 4 * (activations + solver + attention + logits)
 

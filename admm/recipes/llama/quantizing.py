@@ -32,7 +32,7 @@ from admm.recipes.llama.blocks import Note
 from admm.recipes.llama.checkpoint import Checkpoint
 from admm.recipes.llama.network import TABLE, Architecture
 from admm.recipes.llama.pruning import BlockBudget
-from admm.recipes.llama.settings import LlamaRequest
+from admm.recipes.llama.settings import TYPE, TYPE_WITH_ZERO, LlamaRequest
 from admm.recipes.run import StageResult
 
 Types = dict[str, types.Type]  # By leaf.
@@ -47,6 +47,9 @@ _FIRST_DAMPING = 0.3
 _STRONGER_DAMPINGS = (1.0, 3.0)
 _WEAKER_DAMPINGS = (0.1, 0.03)
 _BITS_THAT_NEED_NO_SOLVER = 8
+_LARGEST_WEIGHT = float(np.finfo(np.float16).max)
+# The share of zeros from which a matrix counts as pruned. Rounding to few bits makes zeros too.
+_PRUNED_FLOATS, _PRUNED_INTEGERS = 0.2, 0.45
 _PREFIX = "quantized."  # Of the saved files with the matrices' bytes.
 
 
@@ -56,6 +59,8 @@ class Selection(NamedTuple):
     matrices: list[str]  # The leaves that are quantized.
     types: Types | None  # None under --megabytes, which leaves them to `choose_types`.
     fallbacks: list[str]  # Sentences on the matrices that do not get the type of --quantize.
+    sparse: frozenset[str] = frozenset()  # The leaves whose zeros must stay.
+    name: str = ""  # Of the type of --quantize, or its default.
 
 
 class Quantizer(NamedTuple):
@@ -112,22 +117,44 @@ def select(request: LlamaRequest, source: Checkpoint, budget: BlockBudget) -> Se
             stacklevel=1,
         )
 
-    wanted = requested_type(request)
-    if wanted is None:
-        sizes.check(layout, _limit_in_bytes(request), leaves=matrices, keep_zeros=budget.sparse)
-        return Selection(matrices, None, [])
-    if budget.sparse and not wanted.keeps_zeros:
+    sparse = frozenset(budget.sparse) | _pruned_already(source, matrices)
+    if request.megabytes:
+        sizes.check(layout, _limit_in_bytes(request), leaves=matrices, keep_zeros=sparse)
+        return Selection(matrices, None, [], sparse)
+    wanted = requested_type(request) or types.named(TYPE_WITH_ZERO if sparse else TYPE)
+    if sparse and not wanted.keeps_zeros:
         suitable = [name for name in types.NAMES if types.named(name).keeps_zeros]
         raise UserError(
             f"{wanted.name} has no level that is exactly zero, so it cannot hold single weights "
-            f"that --keep prunes. These types can: {', '.join(suitable)}."
+            f"that are pruned, as in {extend.layer_of(min(sparse))}. Give --quantize one of "
+            f"{', '.join(suitable)}."
         )
     chosen = {}
     for leaf in matrices:
         _, inputs = layout.shapes[leaf]
         is_head = leaf == source.architecture.head
         chosen[leaf] = _type_of_matrix(wanted, inputs, is_head)
-    return Selection(matrices, chosen, _fallbacks(wanted, chosen, layout, source.architecture))
+    fallbacks = _fallbacks(wanted, chosen, layout, source.architecture)
+    return Selection(matrices, chosen, fallbacks, sparse, wanted.name)
+
+
+def _pruned_already(source: Checkpoint, matrices: list[str]) -> set[str]:
+    """Returns the blocks' matrices that are sparse, and refuses weights that no type can hold."""
+    least_zeros = _PRUNED_INTEGERS if source.quantized_types else _PRUNED_FLOATS
+    sparse = set()
+    for leaf in matrices:
+        weights = source.read(leaf)
+        largest = float(abs(weights).max())
+        if not math.isfinite(largest):
+            raise UserError(f"{source.path}: some weights of {leaf} are not finite.")
+        if largest > _LARGEST_WEIGHT:
+            raise UserError(
+                f"{source.path} has a weight of {largest:.3g}, which is too large for the float16 "
+                f"scales of GGUF's types. Leave it as it is with --exclude={leaf}."
+            )
+        if leaf.startswith("block") and np.mean(weights == 0) >= least_zeros:
+            sparse.add(leaf)
+    return sparse
 
 
 def _type_of_matrix(wanted: types.Type, inputs: int, is_head: bool) -> types.Type:
@@ -162,18 +189,19 @@ def _limit_in_bytes(request: LlamaRequest) -> int:
     return int(round(request.megabytes * 1e6, 3))  # In floats, 8.2 × 10⁶ falls short of 8,200,000.
 
 
-def bytes_on_device(request: LlamaRequest, architecture: Architecture) -> float:
+def bytes_on_device(architecture: Architecture, window: int, tokens: int) -> float:
     """Estimates the peak size of the arrays. The counts below are of numbers in float32."""
     width, hidden = architecture.width, architecture.hidden
-    batch_tokens = max(request.window, blocks.BATCH_TOKENS)
+    batch_tokens = max(window, blocks.BATCH_TOKENS)
     # The dense model runs beside the quantized one, so each token's activations are held twice.
-    activations = 2 * request.calibration_tokens * (hidden + 2 * width)
+    # Before the MLP's last layer, those are its gate and its other input, beside the stream.
+    activations = 2 * tokens * (2 * hidden + 3 * width)
     block_weights = 2 * (3 * hidden * width + 4 * width**2)
     # XᵀX and XᵀR of the widest layer, for the fitted tokens and for the held-out ones.
     sums = 2 * (hidden**2 + hidden * width)
     solver = 4 * hidden**2 + 16 * hidden * width
     quantizing = activations + block_weights + sums + solver
-    attention = 3 * batch_tokens * request.window * architecture.heads
+    attention = 3 * batch_tokens * window * architecture.heads
     scoring = (4 * batch_tokens + 2 * width) * architecture.vocabulary
     return 4 * (max(quantizing, scoring) + attention)
 
@@ -199,7 +227,7 @@ def choose_types(
             windows,
             _limit_in_bytes(request),
             leaves=selection.matrices,
-            keep_zeros=budget.sparse,
+            keep_zeros=selection.sparse,
             scratch=folder / storage.CHECKPOINTS,
         )
         return StageResult({}, {"types": {leaf: found.name for leaf, found in chosen.items()}})

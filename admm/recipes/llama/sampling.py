@@ -121,10 +121,26 @@ def sample(
     return windows
 
 
-def _windows_per_batch(architecture: Architecture, length: int) -> int:
+def bytes_on_device(architecture: Architecture, windows: int, length: int) -> int:
+    """Estimates the peak size of the arrays, for so many sampled windows."""
+    if not windows:
+        return 0
+    block = 4 * sum(leaf.size for leaf in jax.tree.leaves(network.shapes(architecture)["block0"]))
+    blocks = min(architecture.blocks * block, _KEPT_BYTES) + 2 * block
+    caches = min(windows, _windows_per_batch(architecture, length)) * _cache_bytes(
+        architecture, length
+    )
+    table_and_head = 3 * 4 * architecture.vocabulary * architecture.width
+    return blocks + caches + table_and_head
+
+
+def _cache_bytes(architecture: Architecture, length: int) -> int:
     keys = architecture.blocks * architecture.key_heads * length * architecture.head_size
-    cache_bytes = 2 * 4 * keys  # There are as many values as keys, and each has four bytes.
-    return min(max(_CACHE_BYTES // cache_bytes, 1), _MOST_WINDOWS)
+    return 2 * 4 * keys  # There are as many values as keys, and each has four bytes.
+
+
+def _windows_per_batch(architecture: Architecture, length: int) -> int:
+    return min(max(_CACHE_BYTES // _cache_bytes(architecture, length), 1), _MOST_WINDOWS)
 
 
 def decoder(model: Checkpoint, windows: int, length: int) -> Callable[[np.ndarray, int], Array]:

@@ -10,6 +10,7 @@ from admm.recipes import methods
 from admm.recipes.settings import METHODS, TEXT_HELP, Request
 
 MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
+TYPE, TYPE_WITH_ZERO = "IQ4_NL", "Q4_0"  # The defaults. Both take 4.5 bits for a weight.
 QUANTIZING_BASELINES = ("gptq", "nearest")
 
 
@@ -32,7 +33,8 @@ class LlamaRequest(Request):
     quantize: str = setting(
         "",
         "Write a GGUF in this type: Q8_0, Q6_K, Q5_K, Q5_1, Q5_0, Q4_K, Q4_0, IQ4_NL, IQ4_XS, Q3_K "
-        "or Q2_K.",
+        f"or Q2_K. Without --megabytes and --keep, the default is {TYPE}, or {TYPE_WITH_ZERO} for "
+        "a sparse source.",
     )
     megabytes: float = setting(
         0.0,
@@ -42,7 +44,7 @@ class LlamaRequest(Request):
     keep: str = setting(
         "",
         "The budget of the blocks' matrices: a share, N:M, PATTERN:BUDGET,... or "
-        "*/up:channels:WIDTH. Default: all when quantizing, and otherwise 50%.",
+        "*/up:channels:WIDTH. Default: all.",
     )
     text: str = setting("", f"{TEXT_HELP} Default: broad when quantizing, and otherwise mixed.")
     eval_text: str = setting(
@@ -97,17 +99,16 @@ class LlamaRequest(Request):
                 calibration_tokens=self.calibration_tokens or 40960,
                 scored_tokens=self.scored_tokens or 4096,
             )
-        with_budget = dataclasses.replace(self, keep=self.keep or "50%")
         return dataclasses.replace(
-            with_budget,
+            self,
             calibration_tokens=self.calibration_tokens or (8192 if self.text else 32768),
             scored_tokens=self.scored_tokens or 8192,
-            damping=with_budget.pruning_damping,
+            damping=self.pruning_damping,
         )
 
     @property
     def quantizes(self) -> bool:
-        return bool(self.quantize or self.megabytes)
+        return bool(self.quantize or self.megabytes or not self.keep)
 
     @property
     def quantizing_method(self) -> str:

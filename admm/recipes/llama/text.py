@@ -57,6 +57,7 @@ class Tokens(NamedTuple):
     calibration: Callable[[], np.ndarray]  # It may take long, if the model samples some of them.
     held_out: np.ndarray  # The windows on which the layers' errors are measured.
     scored: dict[str, np.ndarray]  # By the text's title. Those of --text come first, if it has any.
+    sampled: int  # How many of the calibration's windows the model writes.
 
 
 def read(request: LlamaRequest, stack: contextlib.ExitStack) -> Prose:
@@ -146,6 +147,7 @@ def tokenize(request: LlamaRequest, prose: Prose, model: Checkpoint) -> Tokens:
 
     scored = {}
     held_out = [np.zeros((0, request.window), np.int32)]
+    prompts: list[list[int]] = []
     calibration: Callable[[], np.ndarray]
     if prose.mixture:
         calibrated, prompts = _mixed(request, prose, model)
@@ -169,7 +171,7 @@ def tokenize(request: LlamaRequest, prose: Prose, model: Checkpoint) -> Tokens:
         if not len(validation):
             raise UserError(f"--damping_text: {title} must hold more than --scored_tokens.")
         held_out.append(validation[: max(_DAMPING_TOKENS // request.window, 1)])
-    return Tokens(calibration, np.concatenate(held_out), scored)
+    return Tokens(calibration, np.concatenate(held_out), scored, len(prompts))
 
 
 def _splits(

@@ -54,8 +54,13 @@ def read_labelled(path: Path, text_column: str = "", label_column: str = "") -> 
         By default it is "label" or "labels", if there is one.
     """
     notes: list[str] = []
-    records = formats.read(path, text_column, notes)
-    found = _texts(path, records, text_column, label_column)
+    try:
+        records = formats.read(path, text_column, label_column, notes)
+        found = _texts(path, records, text_column, label_column)
+    except UserError as error:
+        if f"{path} {formats.EXCERPT}" in notes:
+            raise type(error)(f"{error} The file {formats.EXCERPT}") from None
+        raise
     if not found.texts:
         raise UserError(f"{path} holds no text.")
     for note in notes:  # Only now, since `read_other` may try several times.
@@ -96,7 +101,7 @@ def read_other(path: Path, text_column: str, label_column: str = "") -> Texts:
 
 
 def passages(found: Texts, max_tokens: int) -> list[str]:
-    """Returns the text of each example: a record as it is, or a line or sentence of prose."""
+    """Returns the text of each example: a record as it is, or a line of prose, in pieces."""
     if not found.is_prose:
         return found.texts
     pieces = []

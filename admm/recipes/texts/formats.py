@@ -4,15 +4,20 @@
 .json .jsonl .ndjson    a record for each value, or for each entry of one document
 .parquet                a record for each row
 any other               prose: one record, whatever it holds
+
+A run uses a few megabytes. So of a large file only evenly spaced parts are read, which are as
+varied as the whole even if it is sorted.
 """
 
+import codecs
 import csv
 import json
 import math
+import os
 import re
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import charset_normalizer
 
@@ -26,7 +31,13 @@ _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]  # The first that fits is t
 # under 0.2, and those in the code pages of Russian, Greek or Chinese typically have over 1.
 _MOST_CHAOS = 0.5
 _WORD_BEYOND_ASCII = re.compile(r"\w{0,20}[^\x00-\x7f]\w{0,20}")
-_MEMORY_PER_BYTE = 8  # The bytes, the decoded text and its records are all held at once.
+
+_MOST_BYTES, _MOST_RECORDS = 64_000_000, 200_000  # That are read of a file.
+_PARTS = 200
+_BLOCK = 1 << 20  # Bytes.
+EXCERPT = "is large, so only evenly spaced parts of it are read. Lines are counted within those."
+# Memory in bytes. The text is held in several copies, and one emoji makes each four times as large.
+_PER_BYTE, _PER_RECORD, _PER_CELL = 24, 1000, 120
 
 _SEPARATORS = ",;\t|"
 _HEADER_LINES = 10  # The header is among the first lines. A spreadsheet may put a title above it.
@@ -48,19 +59,20 @@ class MissingColumn(UserError):
     """The file has no column of the name that was asked for."""
 
 
-def read(path: Path, text_column: str, notes: list[str]) -> list[Record]:
+def read(path: Path, text_column: str, label_column: str, notes: list[str]) -> list[Record]:
     """Returns the records in a file.
 
     Args:
       path: The file.
       text_column: As the flag gives it. A table's header is the line that has these names.
+      label_column: As the flag gives it. Of Parquet, no other columns are read.
       notes: Receives what the user should know about how the file was read.
     """
     if not path.exists() or path.is_dir():
         raise UserError(f"There is no file {path}.")
     suffix = path.suffix.lower()
     if suffix == ".parquet":
-        return _read_parquet(path)
+        return _read_parquet(path, text_column, label_column, notes)
     content = _decode(path, notes)
     if suffix in (".json", ".jsonl", ".ndjson"):
         return _read_json(path, content)
@@ -117,20 +129,76 @@ def _same_name(key: object, name: str) -> bool:
     return str(key).strip().strip('"').casefold() == name.strip().casefold()
 
 
+# How much is read.
+
+
+def _require_memory(path: Path, size: int, records: int = 0, cells: int = 0) -> None:
+    """Refuses a file whose text of `size` bytes, with its records, would not fit in memory."""
+    needed = _PER_BYTE * size + _PER_RECORD * records + _PER_CELL * cells
+    memory.require(needed, str(path), "A few megabytes of text are enough.")
+
+
+def _bytes_to_use(path: Path, notes: list[str]) -> bytes:
+    """Returns the whole file, or parts of it that end where lines do."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        start = file.read(_BLOCK)
+        file.seek(0)
+        line_length = len(start) / max(start.count(b"\n"), 1)
+        wanted = min(_MOST_BYTES, int(_MOST_RECORDS * line_length))
+        # One document of JSON has no such parts, and in UTF-16 a byte 10 need not end a line.
+        is_wide = start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE))
+        if size <= wanted or path.suffix.lower() == ".json" or is_wide or b"\n" not in start:
+            _require_memory(path, size, records=int(size / (line_length or 1)))
+            return file.read()
+
+        notes.append(f"{path} {EXCERPT}")
+        has_quotes = path.suffix.lower() in (".csv", ".tsv") and b'"' in start
+        parts = []
+        for number in range(_PARTS):
+            _pass_lines(file, size * number // _PARTS - file.tell(), has_quotes)
+            first = file.tell()
+            _pass_lines(file, max(wanted // _PARTS, 1), has_quotes)
+            parts.append((first, file.tell() - first))
+        _require_memory(path, sum(length for _, length in parts))
+        return b"".join(os.pread(file.fileno(), length, first) for first, length in parts)
+
+
+def _pass_lines(file: BinaryIO, distance: int, has_quotes: bool) -> None:
+    """Moves on from the start of one record, by at least `distance` bytes, to the start of another.
+
+    A quoted cell may hold line breaks. So in a table with quotes, the bytes on the way are read,
+    and a line ends a record only after an even number of quotes. A stray quote is given up on.
+    """
+    if distance <= 0:
+        return
+    quotes = 0
+    if has_quotes:
+        for passed in range(0, distance, _BLOCK):
+            quotes += file.read(min(_BLOCK, distance - passed)).count(b'"')
+    else:
+        file.seek(distance, os.SEEK_CUR)
+    latest = file.tell() + _BLOCK
+    while line := file.readline():
+        quotes += has_quotes * line.count(b'"')
+        if quotes % 2 == 0 or file.tell() > latest:
+            return
+
+
 # Characters.
 
 
 def _decode(path: Path, notes: list[str]) -> str:
-    """Returns the whole text of a file, with "\\n" as its only line break."""
-    _require_memory(path, path.stat().st_size)
+    """Returns the text of a file, with "\\n" as its only line break."""
+    data = _bytes_to_use(path, notes)
     # The library's own choice, `best()`, misreads short files: it takes Windows-1252 for other
     # code pages, and even UTF-8 for Windows-1252. So we ask for all of our encodings that fit.
-    matches = charset_normalizer.from_path(
-        path, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
+    matches = charset_normalizer.from_bytes(
+        data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
     )
     match = min(matches, key=lambda match: _ENCODINGS.index(match.encoding), default=None)
     if match is None or match.encoding == "cp1252":
-        _refuse_damaged_utf_8(path)
+        _refuse_damaged_utf_8(path, data)
     if match is None or (match.encoding == "cp1252" and match.chaos > _MOST_CHAOS):
         raise UserError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252. {_HOW_TO_SAVE}")
     text = str(match)
@@ -144,9 +212,9 @@ def _decode(path: Path, notes: list[str]) -> str:
     return normalize(text)
 
 
-def _refuse_damaged_utf_8(path: Path) -> None:
+def _refuse_damaged_utf_8(path: Path, data: bytes) -> None:
     """A file that is UTF-8 but for a few bytes would pass as Windows-1252, and be garbled."""
-    text = path.read_text("utf-8", errors="replace")
+    text = data.decode("utf-8", errors="replace")
     damaged = text.count("\ufffd")
     whole = len(re.findall(r"[^\x00-\x7f\ufffd]", text))
     if whole > damaged:
@@ -161,11 +229,6 @@ def normalize(text: str) -> str:
         text = re.sub("[\ud800-\udfff]", "\ufffd", text)
         text = text.replace("\ufeff", "")
     return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _require_memory(path: Path, size: int) -> None:
-    """Refuses a file whose `size` bytes of text would not fit in memory once they are read."""
-    memory.require(_MEMORY_PER_BYTE * size, str(path), "A few megabytes of text are enough.")
 
 
 # CSV and TSV.
@@ -185,6 +248,10 @@ class _Row(NamedTuple):
 def _read_table(path: Path, content: str, text_column: str, notes: list[str]) -> list[Record]:
     lines = content.split("\n")
     header = _find_header(path, lines[:_HEADER_LINES], text_column)
+    # Each row gets all columns of the header, and may have further empty cells.
+    width = lines[header.lines_above].count(header.separator) + 1
+    cells = len(lines) * width + content.count(header.separator)
+    _require_memory(path, len(content), len(lines), cells)
     rows = _rows_by_best_quoting(path, lines, header, notes)
     return _named_cells(path, rows, header.separator, text_column)
 
@@ -332,6 +399,10 @@ def _named_cells(path: Path, rows: list[_Row], separator: str, text_column: str)
 
 def _read_json(path: Path, content: str) -> list[Record]:
     """Reads one value on each line, or one document that holds all the records."""
+    containers = content.count("{") + content.count("[")
+    # Without a key before it, each string in a list may be a record.
+    strings = content.count('"') // 2 - 2 * content.count('":')
+    _require_memory(path, len(content), containers + max(strings, 0), content.count(","))
     records = _top_level_values(path, content)
     if len(records) == 1:
         values = _records_in_document(records[0].value)
@@ -425,16 +496,49 @@ def _squad_questions(article: Record) -> list[Record]:
     return records
 
 
-def _read_parquet(path: Path) -> list[Record]:
+def _read_parquet(
+    path: Path, text_column: str, label_column: str, notes: list[str]
+) -> list[Record]:
+    """Keeps every row, or every second, fourth or further one as soon as they get too large.
+
+    Their size is not known before: a passage that many rows repeat is stored only once.
+    """
     import pyarrow.parquet
 
+    kept: list[tuple[Record, float]] = []  # With the bytes of each.
+    kept_bytes = 0.0
+    stride = 1
     try:
         file = pyarrow.parquet.ParquetFile(path)
-        unpacked_bytes = 0
-        for number in range(file.num_row_groups):
-            unpacked_bytes += file.metadata.row_group(number).total_byte_size
-        _require_memory(path, unpacked_bytes)
-        rows = file.read().to_pylist()
+        columns = _wanted_columns(file.schema_arrow.names, text_column, label_column)
+        # Of a very large file, whole groups of rows are passed over.
+        group_step = min(path.stat().st_size // _MOST_BYTES, file.num_row_groups // 16) or 1
+        groups = range(0, file.num_row_groups, group_step)
+        rows_before = 0
+        for batch in file.iter_batches(256, groups, columns, use_threads=False):
+            places = range(-rows_before % stride, len(batch), stride)
+            row_bytes = batch.nbytes / len(batch)
+            _require_memory(path, int(row_bytes * len(places)))
+            rows = batch.take(pyarrow.array(places, "int64")).to_pylist()
+            for place, row in zip(places, rows, strict=True):
+                kept.append((Record(f"row {rows_before + place + 1}", row), row_bytes))
+            rows_before += len(batch)
+            kept_bytes += row_bytes * len(places)
+            if kept_bytes > _MOST_BYTES or len(kept) > _MOST_RECORDS:
+                kept, stride = kept[::2], 2 * stride
+                kept_bytes = sum(size for _, size in kept)
+    except MemoryError:  # Arrow's own is an `ArrowException` too, and says nothing of the file.
+        raise
     except pyarrow.ArrowException as error:
         raise UserError(f"{path} is not whole Parquet: {error}") from error
-    return [Record(f"row {number}", row) for number, row in enumerate(rows, 1)]
+    _require_memory(path, int(kept_bytes), len(kept))
+    if stride * group_step > 1:
+        notes.append(f"{path} {EXCERPT}")
+    return [record for record, _ in kept]
+
+
+def _wanted_columns(names: list[str], text_column: str, label_column: str) -> list[str] | None:
+    """Returns None, for all columns, if those of the text are absent. The error then lists them."""
+    texts = find_columns(names, text_column or find_key(names, "text", *CHAT_COLUMNS) or "text")
+    labels = find_columns(names, label_column or find_key(names, "label") or "labels")
+    return texts and list(dict.fromkeys(texts + (labels or [])))

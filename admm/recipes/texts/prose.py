@@ -1,5 +1,6 @@
 """Cutting text to about the length that a model takes, before any tokenizer sees it."""
 
+import itertools
 import re
 import unicodedata
 
@@ -10,12 +11,6 @@ _UNSPACED = (
 )
 # In those scripts, each character counts as a word, since it is about one token.
 _WORD = re.compile(rf"[{_UNSPACED}]|[^\s{_UNSPACED}]+")
-_NOT_LATIN = re.compile("[\u0370-\u1dff\u2e80-\uffff\U00020000-\U0003ffff]")
-
-_LATIN_SENTENCE_GAP = re.compile(r"(?<=[a-z\d][.!?])\s+(?=[A-Z\"“])")
-# A script's own full stop always ends a sentence. Latin marks must follow a word of several
-# letters, which an initial is not, and come before a space. Closing quotes stay with the sentence.
-_SENTENCE_END = re.compile(r"[。｡！？।॥؟۔။។።]+[”’」』）»\")]*|(?<=\w\w)[.!?]+[”’»\")]*(?=\s)")
 
 
 def lines(text: str) -> list[str]:
@@ -24,49 +19,21 @@ def lines(text: str) -> list[str]:
 
 
 def pieces(line: str, max_tokens: int) -> list[str]:
-    """Cuts a long line into its sentences, and a long sentence between words.
+    """Cuts a long line between words, so that each piece has about `max_tokens` at most.
 
-    A word is taken to be 4/3 of a token, so that each piece has about `max_tokens` at most.
+    A word is taken to be 4/3 of a token.
     """
     max_words = max(3 * max_tokens // 4, 1)
-    is_latin = len(_NOT_LATIN.findall(line)) < 0.2 * len(line)
-    if is_latin:
-        return _latin_pieces(line, max_words)
-    return _pieces_in_any_script(line, max_words)
-
-
-def _latin_pieces(line: str, max_words: int) -> list[str]:
-    is_long = len(line.split()) > max_words
-    sentences = _LATIN_SENTENCE_GAP.split(line) if is_long else [line]
-    found = []
-    for sentence in sentences:
-        words = sentence.split()
-        for start in range(0, len(words), max_words):
-            found.append(" ".join(words[start : start + max_words]))
-    return found
-
-
-def _pieces_in_any_script(line: str, max_words: int) -> list[str]:
-    sentences = [line]
-    if len(_word_starts(line)) > max_words:
-        sentences = _cut_at(line, [match.end() for match in _SENTENCE_END.finditer(line)])
-    found = []
-    for sentence in sentences:
-        found += _cut_at(sentence, _word_starts(sentence)[max_words::max_words])
-    return found
+    if len(line) <= max_words:
+        return [line]
+    cuts = [0, *_word_starts(line)[max_words::max_words], len(line)]
+    return [line[start:end].strip() for start, end in itertools.pairwise(cuts)]
 
 
 def _word_starts(text: str) -> list[int]:
     """Returns where each word begins. An accent or a vowel sign stays with its letter."""
     starts = [match.start() for match in _WORD.finditer(text)]
     return [start for start in starts if not unicodedata.category(text[start]).startswith("M")]
-
-
-def _cut_at(text: str, positions: list[int]) -> list[str]:
-    starts = [0, *positions]
-    ends = [*positions, len(text)]
-    parts = [text[start:end].strip() for start, end in zip(starts, ends, strict=True)]
-    return [part for part in parts if part]
 
 
 def clipped(text: str, max_tokens: int, side: str = "right") -> str:

@@ -14,7 +14,7 @@ def pretend_memory(monkeypatch, host, platform, statistics):
         platform=platform, device_kind="Mock 100", memory_stats=lambda: statistics
     )
     monkeypatch.setattr(jax, "local_devices", lambda: [device])
-    monkeypatch.setattr(memory, "available", lambda: host)
+    monkeypatch.setattr(memory, "available", lambda: host + 0.7e9)  # What JAX itself takes.
 
 
 def test_arrays_must_fit_on_an_accelerator_and_the_rest_on_the_host(monkeypatch):
@@ -22,7 +22,7 @@ def test_arrays_must_fit_on_an_accelerator_and_the_rest_on_the_host(monkeypatch)
     memory.require(4e9, "It", on_device=10e9)
     with pytest.raises(UserError, match="11.0 GB of memory on the Mock 100, but 10.0 GB.* Less"):
         memory.require(1e9, "It", "Less.", on_device=11e9)
-    with pytest.raises(UserError, match="5.0 GB of memory, but 4.0 GB"):
+    with pytest.raises(UserError, match="5.7 GB of memory, but 4.7 GB"):
         memory.require(5e9, "It", on_device=1e9)
 
 
@@ -33,7 +33,7 @@ def test_arrays_must_fit_on_an_accelerator_and_the_rest_on_the_host(monkeypatch)
 def test_without_a_limit_of_the_device_all_must_fit_on_the_host(monkeypatch, platform, statistics):
     pretend_memory(monkeypatch, 4e9, platform, statistics)
     memory.require(2e9, "It", on_device=2e9)
-    with pytest.raises(UserError, match="5.0 GB of memory, but 4.0 GB"):
+    with pytest.raises(UserError, match="5.7 GB of memory, but 4.7 GB"):
         memory.require(2e9, "It", on_device=3e9)
 
 

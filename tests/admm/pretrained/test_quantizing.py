@@ -5,6 +5,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import admm
@@ -105,13 +106,65 @@ def test_a_file_keeps_the_codes_and_scales(quantized_encoder, tmp_path):
         admm.save(tmp_path / "net.npz", changed)
 
 
-def test_held_out_inputs_beyond_the_range_are_said(rng):
-    x, w = correlated(rng, 600, 8), {"fc": np.ones((8, 4), "f")}
-    x = np.abs(x)
-    # The range has a margin of 3 / √600, and 9 / 1.12 is 8.
-    with pytest.warns(UserWarning, match=r"inputs of fc fall outside.* 8\.0 times as wide"):
-        grid = admm.Int(8, inputs=True)
-        extend.quantize_with(lambda w, x: x @ w["fc"], w, [x], grid, held_out=[9 * x], **QUICK)
+def two_layers(p, x):
+    return jax.nn.relu(x @ p["a"]) @ p["b"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tokens", [(), (6,)])
+def test_a_few_wild_examples_cost_the_others_nothing(rng, tokens):
+    params = {"a": rng.normal(size=(16, 32)).astype("f"), "b": rng.normal(size=(32, 4)).astype("f")}
+    x, unseen = rng.normal(size=(2, 1024, *tokens, 16)).astype("f")
+
+    def error():
+        quantized = admm.quantize_pretrained(
+            two_layers, params, [x], admm.Int(8, inputs=True), **QUICK
+        )
+        return distance(
+            extend.run_quantized(two_layers, quantized, unseen), two_layers(params, unseen)
+        )
+
+    with warnings.catch_warnings(action="error"):
+        clean = error()
+    x[[7, 250, 900]] *= np.float32([100, 1e4, 30]).reshape(-1, *[1] * (x.ndim - 1))
+    with pytest.warns(extend.ClippedInputsWarning, match="far larger in 3 of the examples"):
+        assert error() < 1.1 * clean < 0.03
+
+
+def test_a_token_that_is_large_in_every_example_and_held_out_inputs_are_covered(rng):
+    x, w = rng.uniform(0, 1, (600, 40, 8)).astype("f"), np.ones((8, 4), "f")
+    x[:, 0] *= 100
+    options = {"held_out": [3 * x[:100]], **QUICK}
+    with warnings.catch_warnings(action="error"):
+        quantized = extend.quantize_with(product, w, [x], admm.Int(8, inputs=True), **options)
+    [layer] = quantized.layers.values()
+    assert (255 * layer.inputs.scale * layer.inputs.smoothing > 290).all()
+
+
+@pytest.mark.slow
+def test_whatever_takes_weights_takes_a_quantized(rng):
+    params = {"a": rng.normal(size=(8, 8)).astype("f"), "b": rng.normal(size=(8, 4)).astype("f")}
+    x = rng.normal(size=(64, 8)).astype("f")
+    quantized = admm.quantize_pretrained(two_layers, params, [x], admm.Int(4), **QUICK)
+    masks, layers = admm.masks(params, 0.5), admm.trace(two_layers, params, x)
+    calls = [
+        lambda w: str(admm.summary(w)),
+        lambda w: str(admm.trace(two_layers, w, x)),
+        lambda w: admm.project(w, 0.5, layers),
+        lambda w: admm.apply_masks(w, masks),
+        lambda w: admm.update_dual(admm.init_dual(w, 0.5, 1.0), w, 0.5),
+        lambda w: admm.prune(optax.sgd(0.1), 0.5).init(w),
+        lambda w: admm.quantize(optax.sgd(0.1), 4, total_steps=100).init(w),
+        lambda w: admm.equalize(two_layers, w, x),
+        lambda w: admm.shrink(two_layers, w, x, report=None)[1],
+        lambda w: admm.prune_pretrained(two_layers, w, [x], 0.5, **QUICK),
+        lambda w: admm.quantize_pretrained(two_layers, w, [x], admm.Int(4), **QUICK).params,
+        lambda w: admm.distill(
+            two_layers, w, [x] * 8, lambda x: two_layers(params, x), 2, report=None
+        ),
+    ]
+    for call in calls:
+        np.testing.assert_equal(*jax.device_get([call(quantized), call(quantized.params)]))
 
 
 ONES = np.ones((4, 4), "f")
@@ -155,7 +208,7 @@ def test_a_shrunk_module_of_pytorch_goes_back_with_its_weights_on_the_grid(rng):
     apply, params = admm.shrink(*admm.from_torch(module, check=False), x, report=None)
     quantized = admm.quantize_pretrained(apply, params, [x], admm.Int(8, inputs=True), **QUICK)
     assert_on_grid(quantized)
-    smaller = admm.to_torch(module, quantized.params, x)
+    smaller = admm.to_torch(module, quantized, x)
     np.testing.assert_array_equal(smaller[0].weight.data.T, quantized.layers["0.weight"].weights())
     assert smaller[0].out_features == 8
     assert (
@@ -223,8 +276,25 @@ def test_a_range_from_few_rows_gets_a_margin():
     scales = []
     for count in (9, 900):
         x = np.ones((count, 4), "f")
-        options = {"held_out": [x[:9]], **QUICK}
+        options = {"held_out": [], **QUICK}
         quantized = extend.quantize_with(product, ONES, [x], admm.Int(8, inputs=True), **options)
         [layer] = quantized.layers.values()
         scales.append(layer.inputs.scale * layer.inputs.smoothing[0, 0])
     np.testing.assert_allclose(scales, [2 / 255, 1.1 / 255], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_files_of_pytorchs_exporter_are_taken_by_their_path(rng, tmp_path):
+    torch = pytest.importorskip("torch")
+    module, x = torch.nn.Linear(32, 32).eval(), rng.normal(size=(128, 32)).astype("f")
+    apply, params = admm.from_torch(module, check=False)
+    quantized = admm.quantize_pretrained(apply, params, [x], admm.Int(8), **QUICK)
+    path = tmp_path / "net.onnx"
+    torch.onnx.export(module, (torch.from_numpy(x),), path, verbose=False)
+    with pytest.raises(ValueError, match="beside the file.*path"):
+        extend.quantize_onnx(path.read_bytes(), apply, quantized, [x], exported=params)
+
+    content = extend.quantize_onnx(path, apply, quantized, [x], exported=params)
+    session = pytest.importorskip("onnxruntime").InferenceSession(content)
+    [found] = session.run(None, {session.get_inputs()[0].name: x})
+    assert 0 < distance(found, module(torch.from_numpy(x)).detach().numpy()) < 0.01

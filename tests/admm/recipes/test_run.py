@@ -143,7 +143,7 @@ def test_a_file_of_the_users_is_never_replaced(tmp_path, is_begun):
 
 
 def test_a_count_that_looks_like_a_share_gets_a_warning():
-    with pytest.warns(UserWarning, match="--keep.*write 50%"):
+    with pytest.raises(UserError, match="--keep.*write 50%"):
         methods.check("admm", 50, plan=None)
     with warnings.catch_warnings(action="error"):
         methods.check("admm", 0.5, plan=None)

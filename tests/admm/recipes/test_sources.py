@@ -5,6 +5,8 @@ import threading
 
 import pytest
 
+from admm.jobs.errors import UserError
+from admm.recipes import sources, storage
 from tests.helpers import start
 
 PROGRAM = """
@@ -53,3 +55,33 @@ def test_a_wrong_id_a_gated_model_and_no_answer_each_get_one_line(mock_hub):
     lines = start("-c", PROGRAM, *wanted).communicate()[0].splitlines()
     for line, cause in zip(lines, wanted.values(), strict=True):
         assert cause in line
+
+
+def test_a_model_can_be_refused_before_its_weights_are_fetched(tmp_path, monkeypatch):
+    fetched = []
+
+    def download(name, allow_patterns, **_):
+        fetched.extend(allow_patterns)
+        return tmp_path
+
+    def refuse(folder):
+        raise UserError("Not this one.")
+
+    monkeypatch.setattr("huggingface_hub.snapshot_download", download)
+    with pytest.raises(UserError, match="Not this one"):
+        sources.locate("a/model", refuse)
+    assert fetched and not any("safetensors" in pattern for pattern in fetched)
+
+
+def test_a_full_disk_is_named(tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise RuntimeError("I/O error: No space left on device (os error 28)")
+
+    def write_short(path):
+        raise OSError("4096 requested and 12 written")
+
+    monkeypatch.setattr("huggingface_hub.snapshot_download", fail)
+    with pytest.raises(UserError, match="is full"):
+        sources.locate("a/model")
+    with pytest.raises(UserError, match="Could not write .*a.gguf.* Its disk has"):
+        storage.write_output(tmp_path, "a.gguf", write_short)

@@ -23,7 +23,9 @@ def test_each_file_of_a_tiny_classifier_is_close_to_the_floats(tmp_path):
     require_openvino()
     model = tiny.bert(tmp_path / "model")
     tiny.write_texts(tmp_path / "text.csv")
-    request = HubRequest(model=str(model), text=str(tmp_path / "text.csv"), max_tokens=16)
+    request = HubRequest(
+        model=str(model), keep="100%", text=str(tmp_path / "text.csv"), max_tokens=16
+    )
     rows = {row["File"]: row for row in int8.compare(request, tmp_path / "files")}
     assert len(rows) == 5
     for row in rows.values():

@@ -20,6 +20,7 @@ import onnxruntime
 from onnx_ir.passes import common as passes
 
 from admm.common import paths
+from admm.common.files import PathLike
 from admm.common.paths import Tree
 from admm.deploy.onnx.integers import folding, matching, operators
 from admm.deploy.onnx.integers.operators import PREFIX
@@ -39,10 +40,13 @@ _HIGHEST_MASK = -9e3  # Models mask logits by adding −10⁴, or something far 
 
 
 def rewritten(
-    content: bytes, quantized: Quantized, exported: Tree, for_onnx_runtime: bool
+    content: bytes | PathLike, quantized: Quantized, exported: Tree, for_onnx_runtime: bool
 ) -> bytes:
     """Returns the file with integers in its layers. The arguments are those of `quantize_onnx`."""
-    model = onnx_ir.serde.deserialize_model(onnx.load_from_string(content))
+    loaded = onnx.load_from_string(content) if isinstance(content, bytes) else onnx.load(content)
+    if any(map(onnx.external_data_helper.uses_external_data, loaded.graph.initializer)):
+        raise ValueError("The weights lie beside the file, as external_data. Give the file's path.")
+    model = onnx_ir.serde.deserialize_model(loaded)
     if model.opset_imports.get("", 0) < _OLDEST_OPSET:
         raise ValueError(f"Export the model with opset {_OLDEST_OPSET} or later.")
     passes.RemoveInitializersFromInputsPass()(model)  # Older exporters list the weights there.

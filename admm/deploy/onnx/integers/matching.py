@@ -21,7 +21,7 @@ from scipy import spatial
 from admm.common import paths
 from admm.common.paths import Tree
 from admm.quantization.grids import Int
-from admm.quantization.quantized import InputGrid, Quantized, QuantizedLayer
+from admm.quantization.quantized import InputGrid, Quantized, QuantizedLayer, UnsuitableLayers
 
 _TOLERANCE = 1e-5  # Relative to the length of a row. Folding rounds each weight in float32.
 
@@ -111,10 +111,11 @@ def find(graph: Graph, quantized: Quantized, exported: Tree) -> dict[Node, Match
         if not candidate.layer.is_table or candidate.rows.shape in unknown_tables:
             lost.append(name)
     if lost:
-        raise ValueError(
+        raise UnsuitableLayers(
             f"No MatMul, Gemm, Conv or Gather of the ONNX model has the weights of "
             f"{paths.listed(lost)}. Export the model with `quantized.params`, or leave these "
-            "layers in floats with `exclude`."
+            "layers in floats with `exclude`.",
+            lost,
         )
     return matches
 

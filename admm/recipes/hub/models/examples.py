@@ -23,6 +23,7 @@ _FEWEST = 10  # Examples, or groups of them.
 _MOST = 50_000  # Records that are read.
 _AT_ONCE = 256  # Texts that are tokenized together. A tokenizer's result is large.
 _JOINED_SHARE = 0.5  # Of the tokens to learn from.
+_LEAST_LONG_TOKENS = 128  # Even a model for short texts gets some examples of this length.
 _MOST_SHAPES = 3  # The model is compiled for each length that texts are padded to.
 _EXAMPLES_FOR_A_SHAPE = 50  # Fewer are not worth compiling for.
 
@@ -67,6 +68,16 @@ class Corpus(NamedTuple):
     is_learnt: bool  # False for --eval_text, which is only scored.
     # The tokens, or pictures, that learning needs. If it is given, further examples are "spare".
     needed_to_learn: int | None = None
+
+
+def long_tokens(model: HubModel, all_texts: Iterable[documents.Texts]) -> int:
+    """Returns the length that one in a hundred examples reaches, in the text with the longest."""
+    lengths = [_LEAST_LONG_TOKENS]
+    for found in all_texts:
+        texts = prose.lines(found.texts[0]) if found.is_prose else documents.joined_pairs(found)
+        long_text = sorted(texts, key=len)[len(texts) * 99 // 100]
+        lengths.append(len(bare_tokens(model, long_text)))
+    return min(max(lengths), model.max_tokens)
 
 
 def records(model: HubModel, corpus: Corpus, group_column: int | None = None) -> list[Example]:
@@ -238,24 +249,23 @@ def _with_all_lengths(model: HubModel, examples: Sequence[Example]) -> list[Exam
 
     A model that is pruned for short texts alone loses the heads that read long ones. So a long
     example is begun whenever the long ones are behind. It takes the next examples' texts until it
-    has a random length, between a quarter of `max_tokens` and all of it. An example that is long
+    has a random length, between a quarter of `long_tokens` and all of it. An example that is long
     enough stays as it is. Of a pair only the second text grows, and queries stay short.
     """
     rng = np.random.default_rng(0)
-    max_tokens = model.max_tokens
     result = [example for example in examples if example.role == "query"]
     waiting = collections.deque(example for example in examples if example.role != "query")
-    all_tokens = long_tokens = 0
+    all_tokens = joined_tokens = 0
     while waiting:
         pieces = [waiting.popleft()]
         length = pieces[0].length
-        if long_tokens < _JOINED_SHARE * all_tokens:
-            wanted = rng.integers(max_tokens // 4, max_tokens + 1)
+        if joined_tokens < _JOINED_SHARE * all_tokens:
+            wanted = rng.integers(model.long_tokens // 4, model.long_tokens + 1)
             while waiting and length < wanted:
                 pieces.append(waiting.popleft())
                 length += len(bare_tokens(model, pieces[-1].content[-1]))
-            length = min(length, max_tokens)
-            long_tokens += length
+            length = min(length, model.max_tokens)
+            joined_tokens += length
         all_tokens += length
         result.append(_joined(pieces))
     return result

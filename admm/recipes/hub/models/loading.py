@@ -7,7 +7,7 @@ then also tokenizes for them and pools their outputs, so that they behave as the
 import copy
 import inspect
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ from admm.recipes.hub.models.network import POOLING_MASK, HubNetwork
 EMBEDDER, CROSS_ENCODER = "SentenceTransformer", "CrossEncoder"  # sentence-transformers' classes.
 _SAFELY: dict[str, Any] = {"trust_remote_code": False, "local_files_only": True}
 _IN_FLOAT32: dict[str, Any] = {"use_safetensors": True, "dtype": torch.float32}
+_NO_LIMIT = 1_000_000  # Tokens.
 
 
 class Source(NamedTuple):
@@ -55,26 +56,37 @@ class HubModel(NamedTuple):
     max_tokens: int = 0  # Longer texts are cut to this length.
     library: Any = None  # The object of sentence-transformers, if that library read the model.
     prompts: dict[str, str] = {}  # What is put before a text, by the text's role.
+    long_tokens: int = 0  # The length of the examples that we make: joined texts, and windows.
 
 
 class TextSettings(NamedTuple):
     """The user's settings for how a model gets its texts."""
 
-    max_tokens: int
+    max_tokens: int  # With 0, only the model limits the length.
     query_prefix: str = ""
     passage_prefix: str = ""
 
 
-def open_source(name: str) -> Source:
-    """Downloads the model if it must, and refuses the kinds that no task takes."""
-    folder = sources.locate(name)
-    if not (folder / "config.json").is_file():
-        raise UserError(f"{name} has no config.json. Give a folder that `save_pretrained` wrote.")
-    if not any(folder.glob("*.safetensors")):
+def open_source(name: str, check: Callable[[Source], object] = lambda source: None) -> Source:
+    """Downloads the model if it must. `check` can refuse it before its weights are fetched."""
+
+    def checked(folder: Path) -> Source:
+        source = Source(name, folder, _read_config(name, folder), _saved_as(name, folder))
+        check(source)
+        return source
+
+    source = checked(sources.locate(name, checked))
+    if not any(source.folder.glob("*.safetensors")):
         raise UserError(
             f"{name} has no model.safetensors. Pickled .bin files are never read: load the model "
             "yourself, and save it again with `save_pretrained`."
         )
+    return source
+
+
+def _read_config(name: str, folder: Path) -> Any:
+    if not (folder / "config.json").is_file():
+        raise UserError(f"{name} has no config.json. Give a folder that `save_pretrained` wrote.")
     config = _pretrained(name, folder, transformers.AutoConfig)
     if config.is_encoder_decoder:
         raise UserError(
@@ -83,7 +95,17 @@ def open_source(name: str) -> Source:
         )
     if getattr(config, "quantization_config", None):
         raise UserError(f"{name} is quantized already. Give the model that it was made from.")
-    return Source(name, folder, config, _saved_as(name, folder))
+    return config
+
+
+def weight_count(source: Source) -> int:
+    """Counts the weights from the configuration alone, without those of the task's head."""
+    try:
+        with torch.device("meta"):
+            model = transformers.AutoModel.from_config(source.config, trust_remote_code=False)
+    except Exception as error:  # It raises many kinds for a configuration that it cannot build.
+        raise _refusal(source.name, "transformers", error) from error
+    return model.num_parameters()
 
 
 def _saved_as(name: str, folder: Path) -> str:
@@ -109,7 +131,8 @@ def text_model(
     found = tokenizer(source)
     found.model_max_length = _token_limit(model, found, max_tokens)
     network = HubNetwork(model, _input_names(model, found), outputs)
-    return HubModel(source, network, found, found.model_max_length)
+    limit = found.model_max_length
+    return HubModel(source, network, found, limit, long_tokens=limit)
 
 
 def with_offsets(model: HubModel) -> HubModel:
@@ -133,6 +156,9 @@ def weights(source: Source, loader: Any) -> Any:
             f"{source.name} lacks {missing[0]}, which transformers would fill at random. Give a "
             "model that was trained for its task."
         )
+    for name, weight in model.named_parameters():
+        if not weight.isfinite().all():
+            raise UserError(f"{source.name} is damaged: some weights of {name} are not finite.")
     _turn_off_cache(model)
     return model
 
@@ -163,7 +189,7 @@ def _input_names(model: Any, tokenizer: Any) -> list[str]:
 
 def _token_limit(model: Any, tokenizer: Any, max_tokens: int) -> int:
     """Returns the least of `max_tokens`, the tokenizer's limit and the model's positions."""
-    limits = [max_tokens, tokenizer.model_max_length]
+    limits = [max_tokens or _NO_LIMIT, tokenizer.model_max_length]
     positions = getattr(model.config, "max_position_embeddings", None) or 0
     if positions > 0:
         limits.append(positions)
@@ -234,7 +260,8 @@ def sentence_model(source: Source, kind: str, max_tokens: int) -> HubModel:
         head = _Head(after, feature, getattr(library, "truncate_dim", None))
     inputs = _input_names(transformer.model, library.tokenizer)
     network = HubNetwork(transformer.model, inputs, [output], head)
-    return HubModel(source, network, library.tokenizer, library.max_seq_length, library)
+    limit = library.max_seq_length
+    return HubModel(source, network, library.tokenizer, limit, library, long_tokens=limit)
 
 
 def with_prompts(model: HubModel, prompts: dict[str, str]) -> HubModel:

@@ -79,15 +79,16 @@ def predict(network: HubNetwork, batch: Batch) -> list[np.ndarray]:
     return [output.numpy() for output in outputs[: len(network.output_names)]]
 
 
-def in_jax(network: HubNetwork) -> tuple[Callable[..., Any], Named]:
+def in_jax(network: HubNetwork, with_states: bool = False) -> tuple[Callable[..., Any], Named]:
     """Returns `apply`, and `params` under the names that the model of transformers has.
 
-    `apply` returns the named outputs. The stage `check` compares it with PyTorch.
+    `apply` returns the named outputs, and `with_states` also the hidden states before a head.
     """
     apply, params = admm.from_torch(network, check=False)
 
     def renamed(params: Named, *inputs: Any) -> Any:
-        return apply(_with_prefix(params), *inputs)[: len(network.output_names)]
+        outputs = apply(_with_prefix(params), *inputs)
+        return outputs if with_states else outputs[: len(network.output_names)]
 
     return renamed, {name.removeprefix(_PREFIX): leaf for name, leaf in params.items()}
 
@@ -117,12 +118,30 @@ def with_weights(
     return resized
 
 
-def counts(network: HubNetwork) -> dict[str, int]:
+def counts(network: HubNetwork, path: Path) -> dict[str, int]:
+    """Counts the network's weights as they are in its ONNX file at `path`."""
     weights = [weight.detach().numpy() for weight in network.parameters()]
-    return {
-        "parameters": sum(weight.size for weight in weights),
-        "nonzero": sum(int(np.count_nonzero(weight)) for weight in weights),
-    }
+    total = sum(weight.size for weight in weights)
+    in_vectors = sum(int(np.sum(weight == 0)) for weight in weights if weight.ndim < 2)
+    in_matrices = sum(int(np.sum(weight == 0)) for weight in weights if weight.ndim >= 2)
+    if ".int8" in path.suffixes:  # Rounding keeps those zeros, and makes more.
+        in_matrices = max(in_matrices, _zero_codes(path))
+    nonzero = total - in_vectors - in_matrices
+    return {"parameters": total, "nonzero": nonzero, "bytes": path.stat().st_size}
+
+
+def _zero_codes(path: Path) -> int:
+    """ONNX Runtime's own int8 gives a table "NAME_quantized" the zero "NAME_zero_point"."""
+    codes = {}
+    for stored in onnx.load(path).graph.initializer:
+        if stored.data_type in (onnx.TensorProto.INT8, onnx.TensorProto.UINT8):
+            codes[stored.name] = onnx.numpy_helper.to_array(stored)
+    zeros = 0
+    for name, array in codes.items():
+        if array.ndim >= 2:
+            zero = codes.get(name.removesuffix("_quantized") + "_zero_point", 0)
+            zeros += int(np.sum(array == zero))
+    return zeros
 
 
 def most_inputs(network: HubNetwork) -> int:
@@ -192,7 +211,7 @@ def write_dynamic_int8(source: Path, path: Path) -> None:
     del model.graph.value_info[:]  # The quantizer transposes weights, and would trip over these.
     with _quietly():
         quantization.quantize_dynamic(
-            model, path, ["Gather", "MatMul"], per_channel=True, reduce_range=_products_saturate()
+            model, path, ["Gather", "MatMul"], per_channel=True, reduce_range=products_saturate()
         )
     # Our own files lack these shapes too, which makes ONNX Runtime a few percent faster.
     model = onnx.load(path)
@@ -200,7 +219,7 @@ def write_dynamic_int8(source: Path, path: Path) -> None:
     onnx.save(model, path)
 
 
-def _products_saturate() -> bool:
+def products_saturate() -> bool:
     """Tells whether this CPU adds two products of bytes in 16 bits, as one without VNNI does."""
     model = onnx.parser.parse_model("""
         <ir_version: 8, opset_import: ["": 13]>

@@ -39,10 +39,14 @@ def choose(source: Source, given: str) -> HubTask:
     if not usable:
         needed = suitable[0].takes[0]
         raise UserError(f"{source.name} reads {needed}, so it needs {_HOW_TO_GIVE[needed]}.")
-    if given == TEXTS and (ranking.RERANKER in suitable or classifiers.infers_entailment(source)):
+    if given == TEXTS and (
+        ranking.is_cross_encoder(source) or classifiers.infers_entailment(source)
+    ):
+        raise UserError(f"{source.name} reads {PAIRS}, so it needs {_HOW_TO_GIVE[PAIRS]}.")
+    if given == TEXTS and ranking.RERANKER in suitable:  # Nothing tells it from a regression model.
         warnings.warn(
-            f"{source.name} seems to be made for pairs of texts, but gets single ones, so the "
-            "figures may not hold for pairs. Name two columns, as in --text_column=query,passage.",
+            f"{source.name} gets single texts, so it is taken for a regression model. If it is a "
+            "reranker, name two columns, as in --text_column=query,passage.",
             stacklevel=1,
         )
     return usable[0]

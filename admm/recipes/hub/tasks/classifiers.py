@@ -86,6 +86,10 @@ def _class_figures(
     return found
 
 
+def _likeliest_class(model: HubModel, example: Example, logits: Any) -> set[tuple[Any, ...]]:
+    return {(model.source.config.id2label[np.argmax(logits)],)}
+
+
 CLASSIFIER = HubTask(
     name="text classifier",
     suits=classifies_text,
@@ -95,6 +99,8 @@ CLASSIFIER = HubTask(
     compare_with_library=_compare_with_text_pipeline,
     distillation_errors=_divergences,
     figures=_class_figures,
+    answers=_likeliest_class,
+    min_agreement=0.97,
 )
 
 
@@ -126,6 +132,10 @@ def _label_figures(
     return found
 
 
+def _given_labels(model: HubModel, example: Example, logits: Any) -> set[tuple[Any, ...]]:
+    return {(model.source.config.id2label[label],) for label in np.flatnonzero(logits > 0)}
+
+
 MULTI_LABEL = HubTask(
     name="multi-label classifier",
     suits=_has_many_labels,
@@ -134,6 +144,7 @@ MULTI_LABEL = HubTask(
     labels=_read_sets,
     compare_with_library=_compare_with_text_pipeline,
     figures=_label_figures,
+    answers=_given_labels,
 )
 
 
@@ -169,6 +180,7 @@ REGRESSION = HubTask(
     load=_load_for_text,
     compare_with_library=_compare_with_text_pipeline,
     figures=_order_figures,
+    min_agreement=0.97,
 )
 
 
@@ -224,6 +236,7 @@ IMAGE_CLASSIFIER = HubTask(
     compare_with_library=_compare_with_image_pipeline,
     distilled_for=_logits_or_roots,
     figures=_class_figures,
+    answers=_likeliest_class,
     batch_tokens=8,
     is_slow=True,
 )

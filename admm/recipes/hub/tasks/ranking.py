@@ -23,6 +23,7 @@ from admm.recipes.scoring import Figure
 _NEIGHBOURS = 10
 _WRONG = ("0", "0.0", "-1", "false", "no")  # The labels of a passage that does not suit its query.
 _NAMES_OF_PROMPTS = {"query": ("query",), "document": ("document", "passage", "corpus")}
+_MARKS = ("sentence_transformers", "sbert_ce_default_activation_function")
 _CANDIDATES = 10  # The passages that a scored query chooses among.
 _MOST_LEARNT_QUERIES = 2000
 
@@ -101,6 +102,7 @@ EMBEDDER = HubTask(
     load=_load_embedder,
     compare_with_library=_compare_with_encode,
     figures=_neighbour_figures,
+    min_agreement=0.9,
     searches_split=True,
 )
 
@@ -189,17 +191,21 @@ RETRIEVER = HubTask(
 )
 
 
+def is_cross_encoder(source: Source) -> bool:
+    """sentence-transformers marks its own, in modules.json or in the configuration."""
+    has_mark = any(hasattr(source.config, mark) for mark in _MARKS)
+    return source.saved_as == loading.CROSS_ENCODER or has_mark
+
+
 def _is_reranker(source: Source) -> bool:
     """Tells a reranker from a regression model, though both are classifiers with one output.
 
-    sentence-transformers marks its own, in modules.json or in the configuration. One without a mark
-    is a reranker unless it states a `problem_type`, as training for a regression does.
+    One without a mark is a reranker unless it states a `problem_type`, as a regression model does.
     """
     config = source.config
     if not classifiers.classifies_text(source):
         return source.saved_as == loading.CROSS_ENCODER
-    is_marked = source.saved_as or hasattr(config, "sentence_transformers")
-    return config.num_labels == 1 and bool(is_marked or config.problem_type is None)
+    return config.num_labels == 1 and (is_cross_encoder(source) or config.problem_type is None)
 
 
 def _load_reranker(source: Source, settings: TextSettings) -> HubModel:

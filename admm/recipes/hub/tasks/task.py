@@ -64,6 +64,9 @@ class HubTask(NamedTuple):
         that must be equal: what those outputs say, and what the model's own library says.
       figures: from the scored examples, what `observe` kept of each for a model, and the same for
         the dense model, to the figures by name. The first is "agreement".
+      answers: from a scored example and what `observe` kept of it, to the model's answers, each
+        with the name of its class first. It is None for a task without classes.
+      min_agreement: the limit of a search, unless the user gives one.
       labels: from a file's name and its texts or pictures, to one label for each, or None.
       split: from a corpus to its examples, in three parts.
       encode: from examples to the model's inputs.
@@ -85,6 +88,8 @@ class HubTask(NamedTuple):
     load: Callable[[Source, TextSettings], HubModel]
     compare_with_library: Callable[[HubModel, Example, list[np.ndarray]], tuple[Any, Any]]
     figures: Callable[[HubModel, list[Example], list[Any], list[Any]], dict[str, Figure]]
+    answers: Callable[[HubModel, Example, Any], set[tuple[Any, ...]]] | None = None
+    min_agreement: float = 0.95
     labels: Callable[[HubModel, str, Any], np.ndarray | None] = _no_labels
     split: Callable[[HubModel, Corpus], Parts] = _split_records
     encode: Callable[[HubModel, Rows], Batch] = examples.padded

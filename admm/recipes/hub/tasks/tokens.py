@@ -86,6 +86,12 @@ def entities(tags: Sequence[str]) -> set[tuple[int, int, str]]:
     return set(found)
 
 
+def _entities_in(model: HubModel, example: Example, token_tags: Any) -> set[tuple[Any, ...]]:
+    word_tags = token_tags[np.flatnonzero(example.tokens["starts_word"])]
+    found = entities([model.source.config.id2label[tag] for tag in word_tags])
+    return {(kind, first, last) for first, last, kind in found}
+
+
 def _entity_figures(
     model: HubModel, scored: list[Example], tags: list[Any], dense_tags: list[Any]
 ) -> dict[str, Figure]:
@@ -94,17 +100,11 @@ def _entity_figures(
     An entity counts as found if its first word, its last word and its kind are all the same. Most
     words are in no entity, so the share of equal tags would flatter.
     """
-    names = model.source.config.id2label
-
-    def entities_in(example: Example, token_tags: np.ndarray) -> set[tuple[int, int, str]]:
-        word_tags = token_tags[np.flatnonzero(example.tokens["starts_word"])]
-        return entities([names[tag] for tag in word_tags])
-
     # F1 = 2 × the entities that both have / (those of one + those of the other).
     hits, chances = [], []
     for example, token_tags, dense_token_tags in zip(scored, tags, dense_tags, strict=True):
-        found = entities_in(example, token_tags)
-        dense = entities_in(example, dense_token_tags)
+        found = _entities_in(model, example, token_tags)
+        dense = _entities_in(model, example, dense_token_tags)
         hits.append(2 * len(found & dense))
         chances.append(len(found) + len(dense))
     return {"agreement": scoring.share(hits, chances)}
@@ -121,6 +121,7 @@ TAGGER = HubTask(
     distilled_for=_tag_logits,
     observe=_likeliest_tags,
     figures=_entity_figures,
+    answers=_entities_in,
 )
 
 
@@ -203,7 +204,7 @@ def _load_language_model(source: Source, settings: TextSettings) -> HubModel:
 
 
 def _split_into_windows(model: HubModel, corpus: Corpus) -> Parts:
-    """Joins the different lines or records, and cuts their tokens into windows of --max_tokens."""
+    """Joins the different lines or records, and cuts their tokens into windows of one length."""
     found, tokenizer = corpus.found, model.processor
     lines = prose.lines(found.texts[0]) if found.is_prose else found.texts
     text = "\n".join(examples.sample(list(dict.fromkeys(lines))))[:_MOST_CHARACTERS]
@@ -212,7 +213,7 @@ def _split_into_windows(model: HubModel, corpus: Corpus) -> Parts:
     # If the tokenizer begins each text with a special token, each window gets that too.
     start = tokenizer("a")["input_ids"][:1]
     start = start if start == [tokenizer.bos_token_id] else []
-    step = model.max_tokens - len(start)
+    step = model.long_tokens - len(start)
     windows = []
     for first in range(0, len(tokens) - step + 1, step):
         ids = np.array(start + tokens[first : first + step], np.int32)
@@ -253,5 +254,6 @@ LANGUAGE_MODEL = HubTask(
     distilled_for=_next_token_roots,
     observe=_observe_windows,
     figures=lambda model, scored, observed, dense_observed: scoring.figures(observed),
+    min_agreement=0.9,
     is_slow=True,
 )

@@ -44,3 +44,21 @@ def test_the_first_call_changes_no_setting_of_the_process(tmp_path):
 
     inputs = tiny.bert(tmp_path / "bert"), tiny.write_texts(tmp_path / "text.csv")
     assert "Agreement, " in finish(start("-c", FIRST_CALL, *inputs, tmp_path / "run"))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "admm.export(numpy.add, numpy.ones(2, 'f'), numpy.ones((1, 2), 'f'), 'a.onnx')",
+        "from experiments import cli; import onnxruntime",
+        pytest.param("from admm.recipes import hub; hub.compress()", marks=pytest.mark.slow),
+    ],
+)
+def test_onnx_runtime_is_never_loaded_with_its_telemetry_on(tmp_path, monkeypatch, call):
+    """A stand-in ends the program at the import, so the real library does not load."""
+    monkeypatch.delenv("ORT_DISABLE_TELEMETRY")
+    stand_in = (
+        "import os; print('Off:', os.getenv('ORT_DISABLE_TELEMETRY'), flush=True); os._exit(0)"
+    )
+    (tmp_path / "onnxruntime.py").write_text(stand_in)
+    assert "Off: 1" in finish(start("-c", f"import admm, numpy; {call}", cwd=tmp_path))

@@ -29,6 +29,7 @@ from tests.admm.recipes.hub import process_settings, tiny
 pytestmark = pytest.mark.slow
 
 SAMPLE = ["w1 w2 w3 w4 w5 w6 w7 w8 w9 w10 w11", "w7", "w3 w30"]
+HALF = "structured:50%"
 _EXPORTED = {}
 
 
@@ -58,7 +59,7 @@ def command(tmp_path, own_cache):
     def command(model, *flags):
         inputs = [] if any("--images" in flag for flag in flags) else [text]
         common = f"--workdir={tmp_path / 'run'}", "--distill_steps=0", "--max_tokens=16"
-        return hub.main([f"--model={model}", *inputs, *common, *flags])
+        return hub.main([f"--model={model}", *inputs, *common, f"--keep={HALF}", *flags])
 
     return command
 
@@ -131,6 +132,13 @@ def test_int8_alone_exports_once_and_does_not_depend_on_the_batch(
     alone = [predict(tokenizer([text], return_tensors="np"))[0][0] for text in SAMPLE]
     np.testing.assert_allclose(alone, together, atol=1e-5)
 
+    stored = onnx.load(folder / "pruned.int8.onnx").graph.initializer
+    codes = [x for x in map(onnx.numpy_helper.to_array, stored) if x.dtype == "i1" and x.ndim == 2]
+    zeros = sum(np.sum(x == 0) for x in codes)
+    counts = results["models"]
+    # Only the padding's row of 16 was zero before.
+    assert counts["dense"]["nonzero"] - counts["pruned, int8"]["nonzero"] == zeros - 16 > 0
+
     operators = [node.op_type for node in onnx.load(folder / "pruned.onnx").graph.node]
     assert "IsNaN" not in operators
     assert operators.count("Reshape") == 4 * operators.count("Softmax")  # None is for the keys.
@@ -196,7 +204,7 @@ def test_a_cross_encoder_of_modules_is_checked_against_predict(tmp_path, monkeyp
     pairs = str(tiny.write_pairs(tmp_path / "pairs.csv"))
     (tmp_path / "run/checkpoints").mkdir(parents=True)
     flags = {"text": pairs, "text_column": "query,passage", "workdir": str(tmp_path / "run")}
-    read = job.read(HubRequest(model=str(source), max_tokens=16, **flags))
+    read = job.read(HubRequest(keep=HALF, model=str(source), max_tokens=16, **flags))
     assert read.task.name == "reranker"
     candidates.check(read)
 
@@ -209,7 +217,7 @@ def test_a_cross_encoder_of_modules_is_checked_against_predict(tmp_path, monkeyp
     monkeypatch.setattr(
         candidates, "_export_onnx", lambda *_: tmp_path / "run/checkpoints/dense.onnx"
     )
-    read = job.read(HubRequest(model=str(source), max_tokens=16, **flags))
+    read = job.read(HubRequest(keep=HALF, model=str(source), max_tokens=16, **flags))
     with pytest.raises(UserError, match="bert gives other outputs in its own library"):
         candidates.check(read)
 
@@ -221,7 +229,7 @@ def test_a_cross_encoder_of_modules_is_checked_against_predict(tmp_path, monkeyp
 def test_other_heads_get_pairs_as_their_pipeline_does(tmp_path, problem_type, task):
     source = tiny.bert(tmp_path / "bert", num_labels=3, problem_type=problem_type)
     flags = {"text": str(tiny.write_pairs(tmp_path / "a.csv")), "text_column": "query,passage"}
-    read = job.read(HubRequest(model=str(source), max_tokens=12, **flags))
+    read = job.read(HubRequest(keep=HALF, model=str(source), max_tokens=12, **flags))
     assert read.task.name == task
     rows = read.batches[0]
     [logits] = network.predict(read.model.network, read.encode(rows))
@@ -265,7 +273,9 @@ def test_an_image_classifier_takes_labels_from_its_folders(command, tmp_path, rn
 def test_a_classifier_is_distilled_by_the_divergence_of_its_probabilities(tmp_path, monkeypatch):
     source = str(tiny.bert(tmp_path / "bert", num_labels=3))
     text = str(tiny.write_texts(tmp_path / "text.csv"))
-    read = job.read(HubRequest(model=source, text=text, max_tokens=16, distill_steps=101))
+    read = job.read(
+        HubRequest(keep=HALF, model=source, text=text, max_tokens=16, distill_steps=101)
+    )
     options = {}
     monkeypatch.setattr(admm, "distill", lambda _, params, *__, **given: options.update(given))
     candidates.distill(read, network.in_jax(read.model.network)[1])
@@ -284,7 +294,9 @@ def test_a_model_that_agrees_already_gets_no_short_distillation(
 ):
     text = str(tiny.write_texts(tmp_path / "text.csv"))
     source = str(tiny.bert(tmp_path / "bert"))
-    read = job.read(HubRequest(model=source, text=text, max_tokens=16, distill_steps=steps))
+    read = job.read(
+        HubRequest(keep=HALF, model=source, text=text, max_tokens=16, distill_steps=steps)
+    )
     validation = read.validation * 20  # Enough to rule out chance.
     read = read._replace(validation=validation, folder=tmp_path)
     (tmp_path / "checkpoints").mkdir()
@@ -316,7 +328,7 @@ def test_an_onnx_file_that_disagrees_is_not_written(command, tmp_path, monkeypat
     (tmp_path / "run/checkpoints").mkdir(parents=True)
     source = tiny.bert(tmp_path / "bert")
     flags = {"text": str(tmp_path / "text.csv"), "workdir": str(tmp_path / "run")}
-    read = job.read(HubRequest(model=str(source), **flags))
+    read = job.read(HubRequest(keep=HALF, model=str(source), **flags))
     (tmp_path / "run/checkpoints/dense.onnx").touch()
     pruned = run.StageResult(network.in_jax(read.model.network)[1], {})
     with pytest.raises(UserError, match="other outputs in ONNX than in PyTorch"):
@@ -356,3 +368,75 @@ def test_the_smallest_real_model_keeps_its_embeddings(tmp_path, own_cache):
     onnxruntime.InferenceSession(tmp_path / "pruned.onnx", options)
     kinds = [node.op_type for node in onnx.load(tmp_path / "optimized.onnx").graph.node]
     assert kinds.count("LayerNormalization") == 13
+
+
+def test_int8_serves_the_tokens_that_the_pooling_ignores_and_honours_exclude(command, tmp_path):
+    source = tiny.with_modules(tmp_path / "bert", [Pooling(16, "cls")])
+    command(source, "--keep=100%", "--int8", "--exclude=*.query")
+    stock = sentence_transformers.SentenceTransformer(str(source))
+    features = stock.preprocess(tiny.sentences(50, 5))
+    batch = {name: x.numpy() for name, x in features.items() if torch.is_tensor(x)}
+    served = tmp_path / "run/model/onnx/model.onnx"
+    [found] = network.onnx_predictor(served)(batch)
+    errors = np.linalg.norm(found - stock(features)["token_embeddings"].detach().numpy(), axis=2)
+    assert errors[:, 1:][batch["attention_mask"][:, 1:] > 0].mean() < 2 * errors[:, 0].mean()
+
+    query = stock[0].model.encoder.layer[0].attention.self.query.weight.detach().numpy()
+    stored = map(onnx.numpy_helper.to_array, onnx.load(served).graph.initializer)
+    in_floats = [x for x in stored if x.dtype == np.float32 and x.shape == (16, 16)]
+    assert any(np.array_equal(x, query) or np.array_equal(x.T, query) for x in in_floats)
+
+
+@pytest.mark.filterwarnings("ignore:The budget does not count")
+def test_int8_leaves_in_floats_what_it_cannot_quantize(command, tmp_path, capsys):
+    """DeBERTa-v3 multiplies its queries' and keys' weights with its table of relative positions."""
+    relative = {"relative_attention": True, "position_buckets": 8, "pos_att_type": ["p2c", "c2p"]}
+    config = transformers.DebertaV2Config(
+        **tiny.SIZES, **relative, share_att_key=True, type_vocab_size=2, pooler_hidden_size=16
+    )
+    source = tiny.saved(
+        tmp_path / "deberta", transformers.DebertaV2ForSequenceClassification, config
+    )
+    results = command(source, "--keep=100%", "--int8")
+    assert "These stay in floats" in capsys.readouterr().out
+    assert 0 < results["scores"]["text.csv"]["models"]["pruned, int8"]["KL"] < 0.01
+
+
+@pytest.mark.parametrize(
+    ("words", "longest", "joined"), [(300, 302, 300), (900, 512, 512), (8, 10, 128)]
+)
+def test_texts_keep_their_lengths_up_to_the_models_limit(tmp_path, words, longest, joined):
+    texts = [" ".join(np.random.default_rng(n).choice(tiny.WORDS, words)) for n in range(200)]
+    (tmp_path / "text.csv").write_text("\n".join(["text", *texts]))
+    source = str(tiny.bert(tmp_path / "bert"))
+    read = job.read(HubRequest(model=source, text=str(tmp_path / "text.csv"), keep="100%"))
+    assert {example.length for example in read.scored["text.csv"] + read.validation} == {longest}
+    assert max(rows.length for rows in read.batches) >= 0.9 * joined == 0.9 * read.model.long_tokens
+
+
+@pytest.mark.parametrize(("is_embedder", "limit"), [(False, "97%"), (True, "90%")])
+def test_without_a_budget_it_searches_under_the_tasks_limit(tmp_path, is_embedder, limit):
+    folder = tmp_path / "bert"
+    source = tiny.with_modules(folder, [Pooling(16)]) if is_embedder else tiny.bert(folder)
+    given = {"model": str(source), "text": str(tiny.write_texts(tmp_path / "text.csv", 600))}
+    read = job.read(HubRequest(**given).settled(given))
+    assert (
+        read.settings["min_agreement"] == limit and read.budget.keeps_all and read.budget.percents
+    )
+
+
+def test_a_model_is_refused_from_its_configuration_and_damage_by_its_weights(command, tmp_path):
+    sizes = {
+        "hidden_size": 4096,
+        "num_attention_heads": 32,
+        "architectures": ["BertForTokenClassification"],
+    }
+    transformers.BertConfig(**sizes).save_pretrained(tmp_path / "large")
+    with pytest.raises(UserError, match="larger than the 2 GB"):
+        command(tmp_path / "large")
+
+    model = transformers.BertForSequenceClassification.from_pretrained(tiny.bert(tmp_path / "bert"))
+    model.classifier.weight.data[0, 0] = np.nan
+    model.save_pretrained(tmp_path / "bert")
+    with pytest.raises(UserError, match="classifier.weight are not finite"):
+        command(tmp_path / "bert")

@@ -44,7 +44,7 @@ def run(on_test):
 def test_each_candidate_gets_its_verdict_in_the_order_of_speed():
     described = report.describe_search(search())
     rows = [line.split("|") for line in described.splitlines()[2:8]]
-    assert [(row[5].strip(), row[7].strip()) for row in rows] == [
+    assert [(row[6].strip(), row[8].strip()) for row in rows] == [
         ("1.00×", "for comparison"),
         ("2.50×", "for comparison"),
         ("3.12×", "meets the limit"),
@@ -64,7 +64,7 @@ def test_a_dense_result_comes_with_its_reason():
 def test_the_table_says_whether_the_test_split_bears_the_choice_out(on_test, verdict):
     described = report.describe(run(on_test))
     assert f"On the test split of films, the choice {verdict} 97%" in described
-    assert "On news, which the search did not look at, the choice FALLS SHORT" in described
+    assert "On the test split of news, the choice FALLS SHORT" in described
 
 
 def test_the_int8_of_an_earlier_release_is_not_called_ours():

@@ -2,6 +2,7 @@
 
 import shutil
 import warnings
+from pathlib import Path
 
 import numpy as np
 import onnxruntime
@@ -181,12 +182,36 @@ def test_a_choice_without_pruning(finished, tmp_path, fastest, served):
     assert (tmp_path / "pruned.int8.onnx").exists() == (fastest != "dense")
 
 
+@pytest.mark.parametrize(("failing", "choice"), [({"90"}, "our int8"), ({"90", "100"}, "dense")])
+def test_a_choice_that_falls_short_on_the_test_split_is_not_served(
+    finished, tmp_path, monkeypatch, failing, choice
+):
+    judge = search.judge
+
+    def worse_on_the_test_split(searching, file, *parts):
+        if (
+            parts[0] is searching.job.scored["text.csv"]
+            and Path(file).name.split(".")[0] in failing
+        ):
+            file = "checkpoints/25.onnx"
+        return judge(searching, file, *parts)
+
+    monkeypatch.setattr(search, "judge", worse_on_the_test_split)
+    results = finished(lambda name: {"dense": 9, "our int8": 5}.get(name, 2))
+    assert results["search"]["choice"] == report.served_column(results) == choice
+    served = tmp_path / "model/onnx/model.onnx"
+    assert served.stat().st_size == results["search"]["candidates"][choice]["bytes"]
+    card = (tmp_path / "model/README.md").read_text("utf-8")
+    assert "On the test split, 90% in our int8 had only" in card and "test split has chosen" in card
+    assert "FALLS SHORT" not in card and "Worst class" in card
+
+
 def test_spare_examples_are_neither_tested_nor_learnt_from_and_settle_an_open_case(
     flags, before_timing
 ):
     searched = read(flags)._replace(folder=before_timing[0])
     plain_flags = {name: flags[name] for name in flags.keys() - {"min_agreement", "candidates"}}
-    plain = read(plain_flags)
+    plain = read(plain_flags | {"keep": "100%"})
 
     def contents(examples):
         return {example.content for example in examples}
@@ -199,8 +224,12 @@ def test_spare_examples_are_neither_tested_nor_learnt_from_and_settle_an_open_ca
 
     file, searching = "checkpoints/25.onnx", search.Searching(searched, [], LIMIT, {}, {})
     agreement = search.judge(searching, file, searched.validation).agreement
-    for limit, count in ((agreement.low - 0.01, 200), (agreement.value, 600), (0.999, 200)):
+    for limit, count in ((agreement.low - 0.01, 600), (agreement.value, 600), (0.999, 200)):
         assert search.against_limit(searching._replace(limit=limit), file).examples == count
+    # Only its rare classes left the first case open.
+    without_classes = searched._replace(task=searched.task._replace(answers=None))
+    clear = searching._replace(job=without_classes, limit=agreement.low - 0.01)
+    assert search.against_limit(clear, file).examples == 200
 
 
 def test_too_few_examples_are_refused_before_anything_is_written(flags, tmp_path):

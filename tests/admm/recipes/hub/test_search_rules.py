@@ -9,7 +9,7 @@ import scipy.stats
 
 from admm.jobs import workdir
 from admm.jobs.errors import UserError
-from admm.recipes import run
+from admm.recipes import run, scoring
 from admm.recipes.hub import search_rules
 from admm.recipes.hub.search_rules import PERCENTS
 from admm.recipes.hub.settings import HubRequest
@@ -81,7 +81,7 @@ def test_the_choice_is_the_fastest_that_meets_the_limit_by_brute_force():
         for values in itertools.product([0.96, 0.97], repeat=3):
             bounds = dict(zip(names[1:], values, strict=True))
             expected = next(name for name in order if bounds.get(name) != 0.96)
-            assert search_rules.fastest(bounds, times, 0.97) == expected
+            assert [*search_rules.fastest_first(bounds, times, 0.97), "dense"][0] == expected
 
 
 @pytest.mark.parametrize("limit", [0.5, 0.9, 0.97, 0.999])
@@ -110,7 +110,8 @@ def test_too_few_examples_are_those_that_could_not_prove_the_limit(limit):
         ("--min_agreement=97% --reuse=elsewhere", "no --reuse"),
         ("--min_agreement=97% --noint8", "--noint8"),
         ("--min_agreement=97% --method=wanda", "--method=wanda cannot"),
-        ("--candidates=2", "needs --min_agreement"),
+        ("--candidates=2 --keep=50%", "with --keep there is none"),
+        ("--max_tokens=2", "at least 4"),
     ],
 )
 def test_bad_flags_are_refused_before_the_model_is_looked_for(flags, message):
@@ -127,3 +128,19 @@ def test_a_search_is_another_run_than_a_plain_one_but_its_spelling_does_not_matt
     assert identity(min_agreement="97%", distill_steps=100)[1] != folder
     plain, _ = identity(keep="100%", int8=True, distill_steps=0)
     assert workdir.differences(search, plain) and workdir.differences(plain, search)
+
+
+def test_a_rare_class_counts_by_itself_whether_it_is_lost_or_flooded():
+    dense = [{("ham",)}] * 985 + [{("spam",)}] * 15
+    for found, spam in ((dense[:992] + dense[:8], [7, 15]), (dense[15:] + dense[-15:], [15, 30])):
+        by_class = scoring.answers_by_class(found, dense)
+        assert by_class["spam"] == spam
+        scores = {"models": {"new": {"agreement": 0.985}}, "classes": {"new": by_class}}
+        level, figure = search_rules.weakest({"mail": scores}, "new")
+        assert level < 0.85 and figure == "{} of {} spam on mail".format(*spam)
+
+
+def test_a_class_may_disagree_three_times_as_often_and_chance_is_forgiven():
+    assert search_rules.worst_class({"a": [90, 100], "b": [0, 1]}).level == pytest.approx(0.97)
+    among_many = {str(number): [5, 5] for number in range(200)} | {"unlucky": [2, 5]}
+    assert search_rules.worst_class(among_many) == (1, "2 of 5 unlucky")

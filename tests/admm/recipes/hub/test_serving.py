@@ -76,6 +76,7 @@ def test_each_folder_is_served_as_it_was_scored(tmp_path, own_cache):
         workdir = tmp_path / f"run of {source.name}"
         columns = "passage" if task == "token classifier" else "query,passage"
         flags = f"--text={pairs} --text_column={columns} --max_tokens=16 --distill_steps=0"
+        flags += " --keep=structured:50%"
         results = hub.main([f"--model={source}", f"--workdir={workdir}", *flags.split()])
         scores = results["scores"]["pairs.csv"]
         low, high = scores["intervals"]["pruned"]["agreement"]

@@ -319,3 +319,30 @@ def test_a_block_is_read_alone(tmp_path):
     assert sum(map(len, block.values())) == len(expected)
     np.testing.assert_array_equal(block["key"]["bias"], expected["key", "bias"])
     np.testing.assert_array_equal(block["down"]["weight"], expected["down", "weight"])
+
+
+def assert_says_all_that_the_gguf_package_reads(folder, path):
+    """llama.cpp's converter takes the special tokens, templates and sampling from these readers."""
+    theirs = gguf.GGUFWriter(None, "llama")
+    gguf.SpecialVocab(folder).add_to_gguf(theirs, quiet=True)
+    gguf.Metadata.load(model_path=folder).set_gguf_meta_model(theirs)
+    ours = gguf.GGUFReader(path).fields
+    compared = [key for key in theirs.kv_data[0] if key.startswith(("tokenizer", "general.sampl"))]
+    for key in compared:
+        found, expected = ours[key].contents(), theirs.kv_data[0][key].value
+        if isinstance(expected, list):
+            found, expected = sorted(found), sorted(expected)
+        assert found == pytest.approx(expected), key
+    return compared
+
+
+def test_the_metadata_is_that_of_the_gguf_packages_own_readers(tmp_path):
+    folder = tiny.write_folder(tmp_path / "hub", "tied", bos_token_id=START, eos_token_id=START)
+    settings = {"add_bos_token": True, "add_eos_token": False, "chat_template": "{{ messages }}"}
+    (folder / "tokenizer_config.json").write_text(json.dumps(settings))
+    (folder / "generation_config.json").write_text(json.dumps({"temperature": 0.6, "top_k": 20}))
+    model = hub_folder.open_model(folder)
+    gguf_output.write(gguf_output.layout(model), tmp_path / "a.gguf", {}, lambda leaf: None)
+    compared = assert_says_all_that_the_gguf_package_reads(folder, tmp_path / "a.gguf")
+    assert {"tokenizer.ggml.add_bos_token", "general.sampling.temp"} <= set(compared)
+    assert model.tokenizer.start == [START]

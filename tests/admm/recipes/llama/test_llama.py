@@ -15,7 +15,7 @@ from experiments import llama
 from tests.admm.recipes.llama import tiny
 from tests.helpers import assert_trees_close, finish, start
 
-SMALL = ["--window=32", "--calibration_tokens=300", "--scored_tokens=128"]
+SMALL = ["--window=32", "--calibration_tokens=300", "--scored_tokens=128", "--keep=50%"]
 
 
 @pytest.fixture
@@ -159,11 +159,11 @@ def test_a_killed_run_goes_on_from_its_last_block(command, tmp_path, monkeypatch
         {"hidden_act": "gelu"},
         {"sliding_window": 8},
         {"quantization_config": {"bits": 4}},
-        {"rope_scaling": {"rope_type": "yarn", "factor": 2}},
+        {"rope_scaling": {"rope_type": "longrope", "factor": 2}},
     ],
 )
 def test_other_settings_are_refused_by_name(tmp_path, change):
-    with pytest.raises(UserError, match="gemma|hidden_act|sliding_window|quantization_config|yarn"):
+    with pytest.raises(UserError, match="gemma|hidden_act|sliding_window|quantization|longrope"):
         hub_folder.open_model(tiny.write_folder(tmp_path / "hub", "tied", **change))
 
 
@@ -271,7 +271,10 @@ def test_a_pruned_folder_keeps_its_templates_and_can_be_read_by_others(tmp_path)
     safetensors.numpy.save_file(arrays, source / "model.safetensors")
     model, target = hub_folder.open_model(source), tmp_path / "out"
     np.testing.assert_array_equal(model.read("embed/embedding"), table)
+    for private in ("train.txt", "notes.json", ".env", "additional_chat_templates/draft.txt"):
+        (source / private).write_text("secret")
     hub_folder.write_copy(source, target, {}, None)
+    assert not any(b"secret" in path.read_bytes() for path in target.rglob("*") if path.is_file())
     assert (target / template).read_text() == "{{ tools }}"
     assert (target / "model.safetensors").stat().st_mode == (source / template).stat().st_mode
 

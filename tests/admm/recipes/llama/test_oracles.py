@@ -11,12 +11,16 @@ from admm.recipes import sources
 from admm.recipes.llama import blocks, gguf_file, gguf_output, hub_folder, settings, tokenizer
 from experiments import llama
 from tests.admm.recipes.llama import tiny
+from tests.admm.recipes.llama.test_gguf_output import assert_says_all_that_the_gguf_package_reads
 from tests.admm.recipes.llama.test_llama import SMALL, logits
 from tests.helpers import optional
 
 pytestmark = pytest.mark.slow
 torch, transformers = optional("torch"), optional("transformers")
 PROSE = "It's 12345 o'clock:  THEY'LL say\n\n  “naïve” 東京 🙂\tand the end.  \n"
+
+
+YARN = {"rope_type": "yarn", "factor": 4.0, "original_max_position_embeddings": 64}
 
 
 def their_logits(folder, tokens, **options):
@@ -54,6 +58,7 @@ def test_folders_in_transformers(tmp_path, variant):
             "rope_scaling": {"rope_type": "linear", "factor": 2.0},
             "rope_parameters": {"rope_type": "linear", "factor": 4.0, "rope_theta": 50.0},
         },
+        {"rope_scaling": YARN},
     ],
 )
 def test_settings_mean_what_they_do_in_transformers(tmp_path, changes):
@@ -77,6 +82,28 @@ def test_ggufs_in_llama_cpp(in_llama_cpp, tmp_path, variant, splitter):
     source = tiny.write_gguf(tmp_path / "model.gguf", variant, splitter=splitter)
     assert_agrees(in_llama_cpp, source)
     assert_agrees(in_llama_cpp, pruned(source, tmp_path))
+
+
+def as_gguf(folder, path):
+    layout = gguf_output.layout(hub_folder.open_model(folder))
+    gguf_output.write(layout, path, {}, lambda leaf: None)
+    return path
+
+
+def test_yarn_positions_are_the_same_in_transformers_and_in_llama_cpp(in_llama_cpp, tmp_path):
+    folder = tiny.write_folder(tmp_path / "hub", "qwen2", rope_scaling=YARN)
+    path = as_gguf(folder, tmp_path / "model.gguf")
+    tokens, found = in_llama_cpp(path, PROSE)
+    np.testing.assert_allclose(found, their_logits(folder, tokens), atol=0.05)
+    assert_agrees(in_llama_cpp, path)
+    assert np.abs(found - tiny.numpy_logits("qwen2", tokens)).max() > 0.2
+
+
+def test_a_tied_model_that_stores_its_own_head_uses_it(in_llama_cpp, tmp_path):
+    folder = tiny.write_folder(tmp_path / "hub", "qwen2", tie_word_embeddings=True)
+    tokens, found = in_llama_cpp(as_gguf(folder, tmp_path / "model.gguf"), PROSE)
+    np.testing.assert_allclose(found, tiny.numpy_logits("qwen2", tokens), atol=0.05)
+    np.testing.assert_allclose(found, their_logits(folder, tokens), atol=0.05)
 
 
 NARROW = "--keep=*/up:channels:32"
@@ -189,5 +216,6 @@ def test_the_default_model_from_the_hub(in_llama_cpp, tmp_path):
     layout = gguf_output.layout(model)
     halves = gguf_output.all_matrices_in(layout, gguf.GGMLQuantizationType.F16)
     gguf_output.write(layout, tmp_path / "model.gguf", halves, lambda leaf: None)
+    assert_says_all_that_the_gguf_package_reads(folder, tmp_path / "model.gguf")
     their_tokens, converted = in_llama_cpp(tmp_path / "model.gguf", text)
     assert their_tokens == tokens and np.abs(converted - expected).mean() < 0.05

@@ -14,7 +14,8 @@ from admm.recipes.llama import blocks, compress, describe, gguf_file, quantizing
 from admm.recipes.texts import downloads
 from experiments import llama
 from tests.admm.recipes.llama import tiny
-from tests.helpers import ROOT
+from tests.admm.recipes.llama.test_gguf_output import edit_tensors
+from tests.helpers import ROOT, finish, start
 
 SMALL = ["--window=32", "--calibration_tokens=512", "--scored_tokens=128"]
 OTHER_TEXT = tiny.TEXT.upper()
@@ -41,7 +42,7 @@ def command(files, weights, workdir, *flags):
 
 @pytest.fixture(scope="module")
 def whole(files):
-    return command(files, "tied", files / "whole", "--quantize=iq4_nl")
+    return command(files, "tied", files / "whole")
 
 
 def kinds(path):
@@ -269,3 +270,71 @@ def test_a_pruning_is_reused_for_quantizing(files, tmp_path, capsys):
     assert "Resuming after the pruning" in capsys.readouterr().out
     layer = results["layers"]["block1/up"]
     assert layer["type"] == "Q8_0" and 2 * layer["kept"] <= layer["weights"]
+
+
+UP = "model.layers.0.mlp.up_proj.weight"
+
+
+@pytest.mark.slow
+def test_a_source_that_is_two_of_four_stays_so(files, tmp_path):
+    source = tiny.write_folder(tmp_path / "sparse", "tied")
+    is_kept = np.tile([True, False, False, True], (tiny.HIDDEN, tiny.WIDTH // 4))
+    edit_tensors(source, lambda arrays: arrays.update({UP: arrays[UP] * is_kept}))
+    with pytest.raises(UserError, match="IQ4_NL has no level that is exactly zero.*Q4_0"):
+        command(files, source, tmp_path / "run", "--quantize=IQ4_NL")
+    command(files, source, tmp_path / "run")
+    weights = gguf_file.open_model(tmp_path / "run/pruned.gguf").read("block0/up/weight")
+    assert not weights[~is_kept].any() and weights[is_kept].any()
+
+
+@pytest.mark.parametrize(
+    ("value", "cause"), [(1e9, "too large for the float16"), (np.nan, "finite")]
+)
+def test_a_weight_that_no_type_holds_is_refused(files, tmp_path, value, cause):
+    source = tiny.write_folder(tmp_path / "wild", "tied")
+    edit_tensors(source, lambda arrays: arrays[UP].put(5, value))
+    with pytest.raises(UserError, match=cause):
+        command(files, source, tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.slow
+def test_a_source_that_is_saved_anew_stops_the_run(files, tmp_path, monkeypatch):
+    source, solve = tiny.write_folder(tmp_path / "hub", "tied"), blocks._solve_block
+
+    def solve_and_save_anew(*arguments):
+        edit_tensors(source, lambda arrays: arrays.update({UP: 2 * arrays[UP]}))
+        return solve(*arguments)
+
+    monkeypatch.setattr(blocks, "_solve_block", solve_and_save_anew)
+    with pytest.raises(UserError, match="have changed during the run"):
+        command(files, source, tmp_path / "run")
+    assert not (tmp_path / "run/pruned.gguf").exists()
+
+
+WITHIN_ITS_ESTIMATE = """
+import resource, sys
+import psutil
+from admm.jobs import memory
+from experiments import llama
+
+def require_and_allow_no_more(size, what, advice="", on_device=0, mapped=0):
+    if "calibration_tokens" in advice:
+        limit = psutil.Process().memory_info().vms + size + on_device + memory._FOR_JAX
+        limit += mapped + memory._RESERVED
+        resource.setrlimit(resource.RLIMIT_AS, (int(limit), int(limit)))
+        print("Limited.")
+
+memory.require = require_and_allow_no_more
+llama.main(sys.argv[1:])
+"""
+
+
+@pytest.mark.slow
+def test_a_run_finishes_in_the_least_memory_that_passes_its_check(files, tmp_path):
+    (tmp_path / "long.txt").write_text(40 * tiny.TEXT, "utf-8")
+    other = files / "other.txt"
+    flags = f"--text={tmp_path / 'long.txt'} --eval_text={other} --damping=0.3 --window=64"
+    paths = f"--weights={files / 'tied'}", f"--workdir={tmp_path / 'run'}"
+    assert "Limited." in finish(start("-c", WITHIN_ITS_ESTIMATE, *flags.split(), *paths))
+    assert (tmp_path / "run/pruned.gguf").exists()

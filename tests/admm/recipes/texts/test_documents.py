@@ -3,13 +3,15 @@ import csv
 import gzip
 import io
 import json
+import tracemalloc
 import zipfile
 
 import pyarrow.parquet
 import pytest
 
+from admm.jobs import memory
 from admm.jobs.errors import UserError
-from admm.recipes.texts import documents
+from admm.recipes.texts import documents, formats
 
 TEXTS = ['He said "no, thanks"; then left.', "Два\nрядки", "tab\tand café"]
 RECORDS = [{"id": i, "Text": text} for i, text in enumerate(TEXTS)]
@@ -284,3 +286,47 @@ def test_a_long_cell_leaves_the_callers_limit_on_cells_alone(tmp_path):
     limit = csv.field_size_limit()
     assert documents.read(saved(tmp_path, "a.csv", "text\n" + "a" * 200_000)) == ["a" * 200_000]
     assert csv.field_size_limit() == limit == 131_072
+
+
+def write_records(path, texts):
+    rows = [{"text": text, "label": number * 2 // len(texts)} for number, text in enumerate(texts)]
+    if path.suffix == ".parquet":
+        pyarrow.parquet.write_table(pyarrow.Table.from_pylist(rows), path)
+    elif path.suffix == ".csv":
+        with path.open("w", encoding="utf-8", newline="") as file:
+            writer = csv.DictWriter(file, ["text", "label"])
+            writer.writeheader()
+            writer.writerows(rows)
+    else:
+        lines = [json.dumps(row, ensure_ascii=False) for row in rows]
+        content = "\n".join(lines) if path.suffix == ".jsonl" else f"[{','.join(lines)}]"
+        path.write_text(content, "utf-8")
+    return path
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".jsonl", ".parquet"])
+def test_of_a_large_sorted_file_whole_records_are_read_from_all_parts(
+    tmp_path, monkeypatch, suffix
+):
+    texts = [
+        f'Größe {number},\nsaid "she", 1\nand more,0\nthen {number}.' for number in range(20_000)
+    ]
+    monkeypatch.setattr(formats, "_MOST_BYTES", 100_000)
+    found = documents.read_labelled(write_records(tmp_path / f"a{suffix}", texts))
+    assert 500 < len(found.texts) < 3000 and set(found.texts) < set(texts)
+    assert sum(map(int, found.labels)) / len(found.labels) == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".jsonl", ".json", ".parquet"])
+@pytest.mark.parametrize(
+    "texts", [["a"] * 5000, ["🙂" + "word " * 200] * 500], ids=["tiny", "wide"]
+)
+def test_a_reader_takes_no_more_memory_than_it_asks_for(tmp_path, monkeypatch, suffix, texts):
+    path, asked = write_records(tmp_path / f"a{suffix}", texts), []
+    monkeypatch.setattr(memory, "require", lambda size, *_: asked.append(size))
+    documents.read(path)  # This imports what it needs.
+    tracemalloc.start()
+    documents.read(path)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < max(asked) < 10 * peak

@@ -4,26 +4,8 @@ import tokenizers
 from admm.recipes.texts import prose
 
 
-@pytest.mark.parametrize(
-    ("sentence", "gap"),
-    [
-        ("Film {} was good.", " "),
-        ("第{}部电影很好看。", ""),
-        ("「{}番目の映画は面白い！」", ""),
-        ("Фильм {} снял А. Тарковский.", " "),
-        ("फ़िल्म {} अच्छी थी।", " "),
-        ("هل كان الفيلم {} جيدا؟", " "),
-        ("{}번째 영화는 좋았다.", " "),
-    ],
-)
-def test_a_long_line_is_cut_into_its_sentences_and_a_short_one_is_not(sentence, gap):
-    sentences = [sentence.format(number) for number in range(50)]
-    assert prose.pieces(gap.join(sentences), 64) == sentences
-    assert prose.pieces(gap.join(sentences[:2]), 64) == [gap.join(sentences[:2])]
-
-
-def test_a_long_sentence_is_cut_between_words():
-    assert prose.pieces("a b  c d e f g", 4) == ["a b c", "d e f", "g"]
+def test_a_long_line_is_cut_between_words():
+    assert prose.pieces("a b  c d e f g", 4) == ["a b  c", "d e f", "g"]
     assert prose.pieces("我用JAX写了模型", 4) == ["我用JAX", "写了模", "型"]
     # Each of these Thai syllables is a letter with two marks, which cannot stand alone.
     assert prose.pieces("ที่" * 4, 4) == ["ที่" * 3, "ที่"]

@@ -139,20 +139,27 @@ def test_the_tokenizer_gets_only_the_start_of_a_long_record(tmp_path, monkeypatc
     assert parts["test"][0].length == 128 and max(lengths) < 10_000
 
 
-def test_a_line_of_chinese_prose_gives_its_sentences(tmp_path):
+def test_a_line_of_chinese_prose_is_cut_to_the_models_length(tmp_path):
     sentences = [f"第{number}部电影很好看。" for number in range(200)]
     tokens = [*tiny.TOKENS[:5], *sorted(set("".join(sentences))), *(f"##{n}" for n in range(10))]
     vocabulary = {token: number for number, token in enumerate(tokens)}
     transformers.BertTokenizer(vocab=vocabulary).save_pretrained(tiny.bert(tmp_path))
     _, parts = split(tmp_path, ["".join(sentences)])
-    assert len(parts["test"]) == 40
-    assert {example.content[0] for example in parts["test"]} < set(sentences)
+    pieces = [example.content[0] for example in parts["test"]]
+    assert len(pieces) == 3 and all(90 < len(piece) < 128 for piece in pieces)
 
 
-@pytest.mark.parametrize("settings", [{"num_labels": 1}, {"id2label": {0: "no", 1: "ENTAILMENT"}}])
-def test_a_model_for_pairs_that_gets_single_texts_is_told_the_flag(tmp_path, settings):
+@pytest.mark.parametrize(
+    ("settings", "told"),
+    [
+        ({"num_labels": 1}, pytest.warns(UserWarning, match="--text_column=query,passage")),
+        ({"num_labels": 1, "sentence_transformers": {}}, pytest.raises(UserError, match="pairs")),
+        ({"id2label": {0: "no", 1: "ENTAILMENT"}}, pytest.raises(UserError, match="pairs")),
+    ],
+)
+def test_a_model_for_pairs_that_gets_single_texts_is_told_the_flag(tmp_path, settings, told):
     source = loading.open_source(str(tiny.bert(tmp_path, **settings)))
-    with pytest.warns(UserWarning, match="--text_column=query,passage"):
+    with told:
         tasks.choose(source, TEXTS)
 
 

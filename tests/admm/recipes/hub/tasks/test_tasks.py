@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from sentence_transformers import util
 
+from admm.recipes import scoring
 from admm.recipes.hub.models.examples import Example
 from admm.recipes.hub.tasks import tokens
 from admm.recipes.hub.tasks.classifiers import CLASSIFIER, MULTI_LABEL, REGRESSION
@@ -37,6 +38,7 @@ def test_labels_agree_as_a_set_and_not_by_the_likeliest():
     examples = [Example("", label=np.array(row)) for row in ([1, 1, 0], [np.nan] * 3)]
     figures = values(MULTI_LABEL, examples, [[30, 1, -1], [30, -1, 2]], [[30, -1, -1], [30, -2, 1]])
     assert (figures["agreement"], figures["accuracy"]) == (1 / 2, 1)
+    assert MULTI_LABEL.answers(MODEL, None, np.array([3, -1, 2])) == {("O",), ("I-PER",)}
 
 
 def test_a_regression_agrees_on_the_order(rng):
@@ -92,6 +94,8 @@ def test_entities_agree_by_f1_on_the_first_tokens_of_words():
     dense = [3, 1, 0, 2, 0, 3, 0]  # PER in words 0 and 1, and LOC in word 3.
     found = [0, 1, 3, 1, 0, 3, 1]  # The first falls into two.
     assert values(tokens.TAGGER, [example], [found], [dense]) == {"agreement": 2 * 1 / (3 + 2)}
+    answers = [[tokens.TAGGER.answers(MODEL, example, np.array(tags))] for tags in (found, dense)]
+    assert scoring.answers_by_class(*answers) == {"LOC": [1, 1], "PER": [0, 2]}
 
 
 def test_the_answer_is_the_best_span_of_the_passage(rng):
