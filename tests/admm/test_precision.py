@@ -81,6 +81,7 @@ def precisions_of_products(work, folder):
 
 
 @pytest.mark.parametrize("name", WORK)
+@pytest.mark.slow
 def test_solvers_and_checks_multiply_at_the_highest_precision(name, tmp_path):
     found = precisions_of_products(WORK[name], tmp_path)
     assert found

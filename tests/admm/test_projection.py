@@ -144,5 +144,6 @@ print("sharded alike")
 
 
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
+@pytest.mark.slow
 def test_sharded_leaves_stay_sharded(axis_type):
     assert "sharded alike" in finish(start("-c", SHARDED, axis_type, devices=8))

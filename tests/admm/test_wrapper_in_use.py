@@ -140,6 +140,7 @@ def test_loaded_zeros_are_kept_in_fine_tuning_and_further_pruning():
     [(8, 400, 70), (8, 400, 170), (8, 30, 20), (40, 100, 100), (40, 199, 199)],
     ids=["shorter", "past the cut", "longer", "tighter", "tighter, one step left"],
 )
+@pytest.mark.slow
 def test_a_restored_state_ends_within_the_new_budget(wrapper, keep, total_steps, stopped_at):
     (params, state), _ = train(wrapper(optax.adam(1e-2), keep, total_steps=total_steps), stopped_at)
     tx = wrapper(optax.adam(1e-2), 8, total_steps=200)

@@ -43,6 +43,7 @@ def assert_nothing_reads_the_pruned(apply, params, x, pruned, layers, readers=()
 
 
 @pytest.mark.parametrize("name", NETWORKS)
+@pytest.mark.slow
 def test_a_channel_goes_whole_in_every_framework(name):
     apply, params, x = NETWORKS[name]()
     layers = admm.trace(apply, params, x)
@@ -189,6 +190,7 @@ def test_the_cut_before_batchnorm_is_free_in_evaluation_mode(rng):
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(2e-3), optax.sgd(0.05, 0.9)], ids=["adam", "sgd"])
+@pytest.mark.slow
 def test_steered_rho_converges_and_an_explicit_one_rises_as_it_says(optimizer):
     rng = np.random.default_rng(0)
     y = jnp.array(rng.integers(0, 10, 4096))

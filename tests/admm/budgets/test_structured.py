@@ -52,6 +52,7 @@ def test_the_heads_with_the_largest_norms_stay_whichever_matrix_is_named(form):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_the_shrunk_model_meets_the_budget_in_multiples(form):
     apply, params, layers = traced(form)
     sparse = jax.jit(lambda p: admm.project(p, admm.Structured(0.5, multiple_of=4), layers))(params)
@@ -131,6 +132,7 @@ def test_channels_on_attention_says_to_use_heads(exclude):
 
 
 @pytest.mark.parametrize("keep", [admm.Heads(2), admm.Structured(0.5)])
+@pytest.mark.slow
 def test_training_converges_before_the_cut(keep):
     apply, params = transformer("separate", depth=1)
     inputs = tokens(32)

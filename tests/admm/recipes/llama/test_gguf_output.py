@@ -209,7 +209,12 @@ def test_a_sampling_setting_of_the_wrong_type_is_refused(tmp_path):
         ("tied", {}, {"pre_tokenizer": {"type": "Whitespace"}}, "splits text"),
         ("tied", {}, {"normalizer": {"type": "Lowercase"}}, "splits text"),
         ("tied", {}, {"added_tokens": [added(999, "<x>", True)]}, "more tokens"),
-        ("tied", {}, {"model": {"type": "Unigram", "vocab": [["a", 0.0]]}}, "type Unigram"),
+        (
+            "tied",
+            {},
+            {"model": {"type": "Unigram", "vocab": [["a", 0.0]]}, "pre_tokenizer": None},
+            "type Unigram",
+        ),
         ("qwen2", {"rope_scaling": tiny.LLAMA3}, {}, "no rope_type llama3"),
     ],
 )

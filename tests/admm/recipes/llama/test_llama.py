@@ -54,6 +54,7 @@ def test_both_formats_give_the_logits_of_numpy(tmp_path, variant):
         )
 
 
+@pytest.mark.slow
 def test_a_quantised_gguf_comes_back_with_exact_zeros(command, tmp_path):
     source = tiny.write_gguf(tmp_path / "model.gguf", "llama3", "Q4_1", splitter="llama-bpe")
     results = command(source, "--keep=2:4", "--method=wanda")

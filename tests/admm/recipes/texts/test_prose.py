@@ -1,6 +1,9 @@
+import json
+
 import pytest
 import tokenizers
 
+from admm.recipes.llama.tokenizer import from_json
 from admm.recipes.texts import prose
 
 
@@ -19,10 +22,11 @@ def test_clipping_changes_no_token(rng, side, gap):
     tokenizer = tokenizers.Tokenizer(tokenizers.models.WordPiece(vocabulary, unk_token="[UNK]"))
     tokenizer.normalizer = tokenizers.normalizers.BertNormalizer()
     tokenizer.pre_tokenizer = tokenizers.pre_tokenizers.BertPreTokenizer()
-    tokenizer.enable_truncation(8, direction=side)
+    encode = from_json(json.loads(tokenizer.to_str()), "").encode  # In any series of tokenizers.
+    kept = slice(8) if side == "right" else slice(-8, None)
     text = gap.join(rng.choice(words, 2000))
 
     clipped = prose.clipped(text, 8, side)
     assert len(clipped) < len(text) / 3
-    assert tokenizer.encode(clipped).ids == tokenizer.encode(text).ids
+    assert encode(clipped)[kept] == encode(text)[kept]
     assert prose.clipped("a bb ", 8, side) == "a bb "

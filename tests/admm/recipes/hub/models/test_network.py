@@ -44,4 +44,4 @@ def test_the_guard_against_nan_stays_only_for_a_mask_of_infinities(lowest):
 def test_products_saturate_only_on_x86_without_vnni():
     if platform.machine() != "x86_64" or not Path("/proc/cpuinfo").exists():
         pytest.skip("It needs the flags of an x86 processor.")
-    assert network._products_saturate() == ("vnni" not in Path("/proc/cpuinfo").read_text())
+    assert network.products_saturate() == ("vnni" not in Path("/proc/cpuinfo").read_text())
