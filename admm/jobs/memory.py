@@ -19,7 +19,8 @@ _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 # What a job in JAX takes beside its arrays: the compiler, its programs, and malloc's spare pages.
 _FOR_JAX = 700_000_000
 # It also reserves addresses that it hardly uses, some for each thread. `ulimit -v` counts them.
-_RESERVED = 500_000_000 + 64_000_000 * (os.cpu_count() or 1)
+_CORES = len(os.sched_getaffinity(0)) if sys.platform == "linux" else 0
+_RESERVED = 500_000_000 + 64_000_000 * _CORES
 
 
 def require(

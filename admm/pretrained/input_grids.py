@@ -61,7 +61,7 @@ _PRICE = 15
 # that no remedy would otherwise pay.
 _HIGHEST_PRICE = 0.25
 
-_MOST_WILD = 0.05  # Of the examples. Any more are a part of the data.
+_MOST_WILD = 0.05  # At most this share of a layer's examples is wild, or else a single one.
 
 _Example = tuple[int, int, int]  # The numbers of its trace, of its batch, and within that batch.
 
@@ -169,8 +169,8 @@ def grids_of_inputs(
         return inputs_of, all_tasks
     warn(
         f"The inputs of {paths.listed(clipping)} are far larger in {len(wild):,} of the examples "
-        "than in the others, and are clipped there. If such inputs are no mistake, give those "
-        "layers a grid without `inputs=True`.",
+        "than in the others, and are clipped there. If such inputs are no mistake, exclude "
+        "those layers.",
         ClippedInputsWarning,
     )
     return inputs_of, [_without(calibration, task, wild) for task in all_tasks]
@@ -282,7 +282,9 @@ def _options_for_the_best_range(
     best = _options_for(layers), np.ones(len(peaks), bool)
     least_loss = loss(*best)
     is_covered = peaks <= peaks.max() / 2
-    while 0 < np.sum(~is_covered) <= min(least_loss, _MOST_WILD * has_energy.sum()):
+    most_wild = max(_MOST_WILD * has_energy.sum(), 1)
+    # Each wild example costs 1, so more of them than `least_loss` cannot pay.
+    while is_covered.any() and 0 < np.sum(~is_covered) <= min(least_loss, most_wild):
         options = _options_for(layers._replace(ranges=_Ranges.of(sizes, is_covered)))
         if loss(options, is_covered) < least_loss:
             best = options, is_covered

@@ -102,7 +102,7 @@ def compare(
 def answers_by_class(
     answers: Iterable[set[tuple[Any, ...]]], dense_answers: Iterable[set[tuple[Any, ...]]]
 ) -> dict[str, list[int]]:
-    """Returns for each class the answers that both models give, and the more that either gives.
+    """Returns for each class the answers that both models give, and the larger of their counts.
 
     Their ratio is the lower of the class's recall and its precision. Each example has a set of
     answers, and an answer begins with the name of its class.

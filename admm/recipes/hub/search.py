@@ -69,11 +69,11 @@ class Verdict(NamedTuple):
     # Its weakest figure on the validation splits of all texts, as in `search_rules.Weakness`.
     level: float = 1.0
     weakest: str = ""
-    cautious: float = 1.0  # The same level, with a margin for the few examples of another text.
+    # Only for planning: `level`, or on another text halfway from its agreement down to its bound.
+    cautious: float = 1.0
 
     @property
-    def meets(self) -> float:
-        """The highest limit that it meets."""
+    def highest_limit(self) -> float:
         return min(self.bound, self.level)
 
 
@@ -87,7 +87,7 @@ def choose(job: HubJob, batches: Batches) -> StageResult:
     if not job.budget.percents:
         print("Too few of this model's channels and heads can be removed, so none is pruned.")
     for _ in range(job.request.candidates):
-        bounds = {verdict.percent: _bound_to_plan_with(verdict) for verdict in ours}
+        bounds = {verdict.percent: _bound_to_plan_with(verdict, limit) for verdict in ours}
         percent = search_rules.next_percent(bounds, limit, job.budget.percents)
         if percent is None:
             break
@@ -99,7 +99,7 @@ def choose(job: HubJob, batches: Batches) -> StageResult:
     by_name = {verdict.name: verdict._asdict() | {"ms": times[verdict.name]} for verdict in tried}
 
     choice = DENSE
-    levels = {verdict.name: verdict.meets for verdict in ours}
+    levels = {verdict.name: verdict.highest_limit for verdict in ours}
     for name in search_rules.fastest_first(levels, times, limit):
         on_test = _step(search, f"test of {name}", functools.partial(_test, search, files[name]))
         if on_test.notes["level"] >= limit:
@@ -129,10 +129,14 @@ def stored_candidate(job: HubJob, percent: int) -> tuple[Candidate, bool]:
     return candidates.with_params(job, str(percent), params), is_distilled
 
 
-def _bound_to_plan_with(verdict: Verdict) -> float:
-    """A clear miss in floats was judged on a small sample, so its bound would be far too low."""
-    is_in_floats = verdict.file == candidates.float_name(str(verdict.percent))
-    return verdict.agreement if is_in_floats else min(verdict.bound, verdict.cautious)
+def _bound_to_plan_with(verdict: Verdict, limit: float) -> float:
+    if verdict.file == candidates.float_name(str(verdict.percent)):
+        return (
+            verdict.agreement
+        )  # A clear miss on a small sample, whose bound would be far too low.
+    if verdict.percent == 100 and verdict.cautious < limit:
+        return verdict.highest_limit  # Caution alone must not end the search before it begins.
+    return min(verdict.bound, verdict.cautious)
 
 
 def _step(search: Searching, name: str, compute: Callable[[], StageResult]) -> StageResult:
@@ -173,7 +177,7 @@ def _on_all_texts(search: Searching, name: str, percent: int, file: str) -> Verd
     # search aims higher, and has a larger candidate to step back to.
     cautious = level
     for other in others.values():
-        if other.agreement is not scoring.UNKNOWN_SHARE:
+        if other.agreement.value < 1:  # It is NaN if there was nothing to agree on.
             halfway = (other.agreement.value + scoring.lower_bound(other.agreement)) / 2
             cautious = min(cautious, halfway)
     verdict = _verdict(search, name, percent, judgement)
@@ -214,7 +218,7 @@ def _prune_and_try(search: Searching, percent: int) -> Verdict:
     # After a kill, a discarded candidate has no weights left here. Its stored trial needs none.
     try_pruned = functools.partial(_try_pruned, percent=percent, params=distilled or pruned)
     verdict = _trial(search, f"{percent}%", try_pruned)
-    if verdict.meets < search.limit:
+    if verdict.highest_limit < search.limit:
         _discard_all_but_the_judged_file(search, verdict)
     return verdict
 

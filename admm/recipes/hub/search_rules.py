@@ -46,7 +46,7 @@ def weakest(scores_by_text: Mapping[str, Any], model: str) -> Weakness:
 
 
 def worst_class(by_class: Mapping[str, Sequence[int]]) -> Weakness:
-    """Takes the result of `scoring.answers_by_class`.
+    """Takes the result of `scoring.answers_by_class`, for the classes that either model gives.
 
     Some class always loses an answer by chance, so one is forgiven, two among over 10 classes, and
     three among over 100. A class that keeps 90 of 100 answers then meets 1 − 9 / 300, or 97%.
@@ -78,7 +78,8 @@ def next_percent(bounds: Mapping[int, float], limit: float, possible: Sequence[i
         {100: 0.985, 50: 0.900}               76
 
     Args:
-      bounds: the bound of each candidate so far, by its percentage. 100 is int8 alone.
+      bounds: the figure to plan with for each candidate so far, by its percentage. Usually that is
+        its bound. 100 is int8 alone.
       limit: the agreement that is asked for.
       possible: the percentages that the model can be pruned to.
     """

@@ -107,12 +107,13 @@ def _check_memory(
 ) -> None:
     """The stages run one after another, so the largest counts."""
     sizes, window = model.architecture, request.window
-    on_host = 2 * model.bytes if request.keep else 0
-    # Scoring holds the streams of all texts, for both models.
+    on_host = 2 * model.bytes if request.keep else 0  # The pruned weights, and their copy to save.
+    # Scoring holds the streams of all texts, for 2 models at 4 bytes a number.
     streams = 2 * 4 * sizes.width * sum(windows.size for windows in tokens.scored.values())
 
     def on_device(calibration_tokens: int) -> float:
-        stages: list[float] = [sampling.bytes_on_device(sizes, tokens.sampled, window)]
+        sampled = min(tokens.sampled, calibration_tokens // window)
+        stages: list[float] = [sampling.bytes_on_device(sizes, sampled, window)]
         if request.keep:
             stages.append(pruning.bytes_on_device(model, budget, window, calibration_tokens))
         if request.quantizes:

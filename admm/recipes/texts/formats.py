@@ -5,8 +5,8 @@
 .parquet                a record for each row
 any other               prose: one record, whatever it holds
 
-A run uses a few megabytes. So of a large file only evenly spaced parts are read, which are as
-varied as the whole even if it is sorted.
+A run uses a few megabytes. So of a large file only evenly spaced parts are read, and not just
+its start, since it may be sorted.
 """
 
 import codecs
@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import charset_normalizer
+import numpy as np
 
 from admm.jobs import memory
 from admm.jobs.errors import UserError
@@ -35,7 +36,7 @@ _WORD_BEYOND_ASCII = re.compile(r"\w{0,20}[^\x00-\x7f]\w{0,20}")
 _MOST_BYTES, _MOST_RECORDS = 64_000_000, 200_000  # That are read of a file.
 _PARTS = 200
 _BLOCK = 1 << 20  # Bytes.
-EXCERPT = "is large, so only evenly spaced parts of it are read. Lines are counted within those."
+EXCERPT = "is large, so only parts from all over it are read. Lines are counted within those."
 # Memory in bytes. The text is held in several copies, and one emoji makes each four times as large.
 _PER_BYTE, _PER_RECORD, _PER_CELL = 24, 1000, 120
 
@@ -140,20 +141,23 @@ def _require_memory(path: Path, size: int, records: int = 0, cells: int = 0) -> 
 
 def _bytes_to_use(path: Path, notes: list[str]) -> bytes:
     """Returns the whole file, or parts of it that end where lines do."""
-    size = path.stat().st_size
+    if not path.is_file():  # A pipe.
+        return path.read_bytes()
+    size, suffix = path.stat().st_size, path.suffix.lower()
     with path.open("rb") as file:
         start = file.read(_BLOCK)
         file.seek(0)
         line_length = len(start) / max(start.count(b"\n"), 1)
         wanted = min(_MOST_BYTES, int(_MOST_RECORDS * line_length))
-        # One document of JSON has no such parts, and in UTF-16 a byte 10 need not end a line.
+        # JSON that spreads over lines has no such parts. In UTF-16, a byte 10 need not end a line.
+        is_spread = suffix == ".json" or start.partition(b"\n")[0].strip() in (b"{", b"[")
         is_wide = start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE))
-        if size <= wanted or path.suffix.lower() == ".json" or is_wide or b"\n" not in start:
-            _require_memory(path, size, records=int(size / (line_length or 1)))
+        if size <= wanted or is_spread or is_wide or b"\n" not in start:
+            _require_memory(path, size, 0 if is_spread else int(size / (line_length or 1)))
             return file.read()
 
         notes.append(f"{path} {EXCERPT}")
-        has_quotes = path.suffix.lower() in (".csv", ".tsv") and b'"' in start
+        has_quotes = suffix in (".csv", ".tsv")
         parts = []
         for number in range(_PARTS):
             _pass_lines(file, size * number // _PARTS - file.tell(), has_quotes)
@@ -167,8 +171,9 @@ def _bytes_to_use(path: Path, notes: list[str]) -> bytes:
 def _pass_lines(file: BinaryIO, distance: int, has_quotes: bool) -> None:
     """Moves on from the start of one record, by at least `distance` bytes, to the start of another.
 
-    A quoted cell may hold line breaks. So in a table with quotes, the bytes on the way are read,
-    and a line ends a record only after an even number of quotes. A stray quote is given up on.
+    A quoted cell may hold line breaks. So in a table, the bytes on the way are read,
+    and a line ends a record only after an even number of quotes. If none closes within a megabyte,
+    it was a stray one, and the next line break counts.
     """
     if distance <= 0:
         return
@@ -499,7 +504,7 @@ def _squad_questions(article: Record) -> list[Record]:
 def _read_parquet(
     path: Path, text_column: str, label_column: str, notes: list[str]
 ) -> list[Record]:
-    """Keeps every row, or every second, fourth or further one as soon as they get too large.
+    """Keeps all rows, or a random half, quarter or less of them as soon as they get too large.
 
     Their size is not known before: a passage that many rows repeat is stored only once.
     """
@@ -507,32 +512,35 @@ def _read_parquet(
 
     kept: list[tuple[Record, float]] = []  # With the bytes of each.
     kept_bytes = 0.0
-    stride = 1
+    share = 1.0
+    rng = np.random.default_rng(0)
     try:
         file = pyarrow.parquet.ParquetFile(path)
         columns = _wanted_columns(file.schema_arrow.names, text_column, label_column)
-        # Of a very large file, whole groups of rows are passed over.
-        group_step = min(path.stat().st_size // _MOST_BYTES, file.num_row_groups // 16) or 1
+        # Of a file with very many rows, whole groups of them are passed over.
+        spare_factor = file.metadata.num_rows // _MOST_RECORDS
+        group_step = max(min(spare_factor, file.num_row_groups // _PARTS), 1)
         groups = range(0, file.num_row_groups, group_step)
         rows_before = 0
         for batch in file.iter_batches(256, groups, columns, use_threads=False):
-            places = range(-rows_before % stride, len(batch), stride)
+            places = np.flatnonzero(rng.random(len(batch)) < share)
             row_bytes = batch.nbytes / len(batch)
             _require_memory(path, int(row_bytes * len(places)))
-            rows = batch.take(pyarrow.array(places, "int64")).to_pylist()
+            rows = batch.take(places).to_pylist()
             for place, row in zip(places, rows, strict=True):
                 kept.append((Record(f"row {rows_before + place + 1}", row), row_bytes))
             rows_before += len(batch)
             kept_bytes += row_bytes * len(places)
             if kept_bytes > _MOST_BYTES or len(kept) > _MOST_RECORDS:
-                kept, stride = kept[::2], 2 * stride
+                kept = [row for row in kept if rng.random() < 0.5]
+                share /= 2
                 kept_bytes = sum(size for _, size in kept)
     except MemoryError:  # Arrow's own is an `ArrowException` too, and says nothing of the file.
         raise
     except pyarrow.ArrowException as error:
         raise UserError(f"{path} is not whole Parquet: {error}") from error
     _require_memory(path, int(kept_bytes), len(kept))
-    if stride * group_step > 1:
+    if share < 1 or group_step > 1:
         notes.append(f"{path} {EXCERPT}")
     return [record for record, _ in kept]
 

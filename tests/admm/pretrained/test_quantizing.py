@@ -155,7 +155,7 @@ def test_whatever_takes_weights_takes_a_quantized(rng):
         lambda w: admm.update_dual(admm.init_dual(w, 0.5, 1.0), w, 0.5),
         lambda w: admm.prune(optax.sgd(0.1), 0.5).init(w),
         lambda w: admm.quantize(optax.sgd(0.1), 4, total_steps=100).init(w),
-        lambda w: admm.equalize(two_layers, w, x),
+        lambda w: admm.equalize(w, layers),
         lambda w: admm.shrink(two_layers, w, x, report=None)[1],
         lambda w: admm.prune_pretrained(two_layers, w, [x], 0.5, **QUICK),
         lambda w: admm.quantize_pretrained(two_layers, w, [x], admm.Int(4), **QUICK).params,

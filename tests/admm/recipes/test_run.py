@@ -108,14 +108,14 @@ def test_a_call_makes_the_same_request_as_its_flags(tmp_path):
 
 
 def test_a_run_reuses_the_pruning_of_another_that_differs_only_in_later_stages(tmp_path):
-    first, _ = perform(tmp_path / "first")
+    first, _ = perform(tmp_path / "first", keep="50%")
     reuse = str(tmp_path / "first")
-    second, calls = perform(tmp_path / "second", reuse=reuse, split="validation")
+    second, calls = perform(tmp_path / "second", reuse=reuse, keep="50%", split="validation")
     assert "prune" not in calls and second["scores"] == first["scores"]
     with pytest.raises(UserError, match="pruned in another way: .*keep"):
         perform(tmp_path / "third", reuse=reuse, keep="2:4")
     with pytest.raises(UserError, match="not the workdir"):
-        perform(tmp_path / "third", reuse=str(tmp_path))
+        perform(tmp_path / "third", reuse=str(tmp_path), keep="50%")
     assert not (tmp_path / "third").exists()
 
 

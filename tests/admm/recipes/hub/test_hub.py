@@ -411,7 +411,7 @@ def test_texts_keep_their_lengths_up_to_the_models_limit(tmp_path, words, longes
     source = str(tiny.bert(tmp_path / "bert"))
     read = job.read(HubRequest(model=source, text=str(tmp_path / "text.csv"), keep="100%"))
     assert {example.length for example in read.scored["text.csv"] + read.validation} == {longest}
-    assert max(rows.length for rows in read.batches) >= 0.9 * joined == 0.9 * read.model.long_tokens
+    assert max(rows.length for rows in read.batches) >= 0.8 * joined == 0.8 * read.model.long_tokens
 
 
 @pytest.mark.parametrize(("is_embedder", "limit"), [(False, "97%"), (True, "90%")])

@@ -196,7 +196,7 @@ def test_bad_inputs_are_refused_before_any_work(command, tmp_path, monkeypatch):
         with pytest.raises(UserError, match=message):
             command(source, flag)
     with monkeypatch.context() as patch, pytest.raises(UserError, match="GB of memory"):
-        patch.setattr(memory, "available", lambda: 100_000)
+        patch.setattr(memory, "available", lambda: 10**8)
         command(source)
     with monkeypatch.context() as patch, pytest.raises(UserError, match="needs .* GB"):
         patch.setattr(memory, "available_on_device", lambda: 1000)

@@ -220,7 +220,7 @@ def test_the_limit_holds_when_the_header_grows_during_a_run(files, whole, tmp_pa
         ("--quantize=Q4_0 --megabytes=1", "not both"),
         ("--megabytes=-1", "at least 0"),
         ("--megabytes=0.001", "smallest file"),
-        ("--method=gptq", "needs --quantize"),
+        ("--method=gptq --keep=50%", "needs --quantize"),
         ("--keep=50%", "--damping_text needs --quantize"),
         ("--quantize=Q4_0 --method=wanda", "needs --keep"),
         ("--quantize=IQ4_NL --keep=2:4", "exactly zero.*Q4_0"),
@@ -239,8 +239,8 @@ def test_bad_flags_are_refused_before_any_work(files, tmp_path, flags, message):
 @pytest.mark.filterwarnings("default:The model is quantized")
 def test_a_quantized_source_gets_a_warning(files, monkeypatch, tmp_path, capsys):
     tiny.write_gguf(files / "small.gguf", "tied", "Q4_1")
-    monkeypatch.setattr(memory, "available", lambda: 100_000)  # This ends the run early.
-    with pytest.raises(UserError, match="Quantizing small.gguf needs .* GB"):
+    monkeypatch.setattr(memory, "available", lambda: 10**8)  # This ends the run early.
+    with pytest.raises(UserError, match="Quantizing small.gguf, even on one window, needs"):
         command(files, "small.gguf", tmp_path, "--quantize=Q4_0")
     assert "quantized already (Q4_1)" in "".join(capsys.readouterr())
 
@@ -250,7 +250,7 @@ def test_the_manuals_example_runs_with_all_defaults(files, tmp_path, monkeypatch
     """A tiny model and random words stand in for the downloads."""
     (tmp_path / "words").write_text("".join(rng.choice([*"abcdefg "], 60_000)))
     monkeypatch.setattr(downloads, "text", lambda name, stack: tmp_path / "words")
-    monkeypatch.setattr(sources, "locate", lambda name: files / "tied")
+    monkeypatch.setattr(sources, "locate", lambda name, check: files / "tied")
     monkeypatch.chdir(tmp_path)
     page = (ROOT / "docs/llama.md").read_text("utf-8")
     [example] = re.findall(r"```python\n(.*?)```", page, re.DOTALL)

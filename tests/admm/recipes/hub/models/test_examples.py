@@ -187,7 +187,7 @@ def test_bad_input_is_refused_before_any_work(tmp_path, own_cache):
     for model, flags, message in [
         (source, f"{text} --keep=structured:1%", "lowest budget"),
         (source, f"{text} --keep=*.fc:channels:8", "fc"),
-        (source, f"{text} --method=wanda", "single weights"),
+        (source, f"{text} --method=wanda --keep=heads:2", "single weights"),
         (source, f"{text} --label_column=stars", "has no 'stars'"),
         (source, f"{text} --query_prefix=q", "no embedder"),
         (source, f"{text} --workdir={source}/out", "never changed"),
