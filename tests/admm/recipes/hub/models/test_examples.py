@@ -169,7 +169,7 @@ def test_bad_input_is_refused_before_any_work(tmp_path, own_cache):
     settings = {"model_type": "own", "auto_map": {"AutoConfig": "code.Config"}}
     (custom / "config.json").write_text(json.dumps(settings))
     (custom / "code.py").write_text("raise SystemExit")
-    pickled = tiny.bert(tmp_path / "pickled", head="")
+    pickled = tiny.bert(tmp_path / "pickled")
     (pickled / "model.safetensors").rename(pickled / "pytorch_model.bin")
     headless = tiny.bert(tmp_path / "headless", head="")
     (headless / "config.json").write_bytes((source / "config.json").read_bytes())
