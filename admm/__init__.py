@@ -3,6 +3,7 @@
 from admm.baselines import gradual, iterative
 from admm.bridge import from_torch, to_torch
 from admm.budgets.kinds import NM, Blocks, Channels, Heads, MACs, Structured
+from admm.decoupled import saliency
 from admm.deploy import export
 from admm.distillation import distill
 from admm.dual import Dual, Residuals, converged, init_dual, rho_at, set_rho, update_dual
@@ -18,6 +19,7 @@ from admm.quantization.grids import Int
 from admm.quantization.levels import quantize
 from admm.quantization.quantized import Quantized
 from admm.reports import Status, Summary, status, summary
+from admm.second_order import second_order
 from admm.state import tree_map_params
 from admm.storage import load, save
 from admm.structure.equalization import equalize
@@ -58,7 +60,9 @@ __all__ = [
     "quantize",
     "quantize_pretrained",
     "rho_at",
+    "saliency",
     "save",
+    "second_order",
     "set_rho",
     "shrink",
     "status",

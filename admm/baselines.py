@@ -8,36 +8,31 @@ and holds the others at zero. For 100 of 1,000 weights, the cuts keep:
   gradual     756, 561, 409, ..., 101, 100    along a cubic curve
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from admm import projection, schedule
+from admm import penalty, projection, schedule
 from admm.budgets import naming
-from admm.budgets.kinds import NM, Keep, has_sets, is_shared
+from admm.budgets.kinds import Keep, has_sets
 from admm.budgets.naming import Patterns
-from admm.budgets.plan import Plan, Quota, resolve
+from admm.budgets.plan import Plan, resolve
 from admm.budgets.support import stacked_counts
 from admm.common.in_place import when
 from admm.common.paths import Tree
 from admm.dual import Dual
 from admm.graph.layers import Layers
-from admm.masking import Onto
 from admm.optimizer import Pruner, wrap
 from admm.projection import Score
-from admm.schedule import Scheduled
+from admm.schedule import Interpolation, Scheduled, loosen
 from admm.state import CUTTING, RETRAIN, PruneState
 
 _GRADUAL_INTERVAL = 100  # Steps between two cuts, as in Zhu and Gupta (2017).
-
-# From the groups that a budget keeps at the start and at the end, to a count between them.
-Interpolation = Callable[[int, int], float]
 
 
 class Cut(NamedTuple):
@@ -130,13 +125,9 @@ def iterative(
 
 
 def cubic_cuts(steps: int) -> list[Cut]:
-    """The weights still to be pruned fall with the cube of the time left."""
-
-    def cubic(progress: float, at_start: int, at_end: int) -> float:
-        return at_end + (at_start - at_end) * (1 - progress) ** 3
-
+    """The cuts of gradual pruning."""
     cuts = max(steps // _GRADUAL_INTERVAL, min(steps, 10))  # Ten, even in a short run.
-    return _evenly_spaced(steps, cuts, cubic)
+    return _evenly_spaced(steps, cuts, schedule.cubic)
 
 
 def geometric_cuts(steps: int, cuts: int) -> list[Cut]:
@@ -156,28 +147,6 @@ def _evenly_spaced(steps: int, cuts: int, curve: Callable[..., float]) -> list[C
         Cut(start, functools.partial(curve, number / cuts))
         for number, start in enumerate(starts, 1)
     ]
-
-
-def loosen(keep: Keep, plan: Plan, count: Interpolation) -> Keep:
-    """Replaces each budget by `count(all groups, groups kept in the end)`, of the same kind.
-
-    `plan` is what `keep` resolves to.
-    """
-
-    def loosened(quota: Quota) -> Any:
-        wanted = count(quota.total, quota.kept)
-        kept = min(round(wanted / quota.step) * quota.step, quota.total)
-        budget: Any = quota.budget
-        if isinstance(budget, NM):
-            return dataclasses.replace(budget, n=kept)
-        if hasattr(budget, "keep"):
-            return dataclasses.replace(budget, keep=kept)
-        return kept
-
-    if is_shared(keep):
-        return loosened(*plan.quotas)
-    sets: dict[str, Onto] = {layer.name: onto for layer, onto in plan.sets.items()}
-    return {quota.layer.name: loosened(quota) for quota in plan.quotas} | sets
 
 
 def _cutting(
@@ -234,6 +203,7 @@ def _cutting(
         check=counts_by_cut,  # Building the table checks every budget.
         idle_dual=lambda plan: Dual({}, {}, {}),
         before_step=lambda state, params, for_score: state,
+        step=penalty.step,
         after_step=after_step,
         total_steps=total_steps,
         layers=layers,

@@ -130,14 +130,12 @@ def update_dual(
     """
     dual, params = map(tensors.as_arrays, (dual, params))
     plan = resolve(params, keep, layers, exclude)
-    v = {path: w + dual.u[path] for path, w in at_least_float32(plan.leaves).items()}
-    return next_dual(dual, plan.leaves, projection.z_masks(v, plan, layers, score, optimizer_state))
+    w = at_least_float32(plan.leaves)
 
+    def project(v: Named) -> Named:
+        return apply_masks(v, projection.z_masks(v, plan, layers, score, optimizer_state))
 
-def next_dual(dual: Dual, w: Named, masks: Named) -> tuple[Dual, Residuals]:
-    """Takes the Z- and U-steps, once the masks that project W + U are known."""
-    w = at_least_float32(w)
-    new = z_and_u_steps(dual, w, lambda v: apply_masks(v, masks))
+    new = z_and_u_steps(dual, w, project)
     return new, relative(squared_norms(w, new.z, dual.z), w)
 
 

@@ -4,7 +4,7 @@ As with `jax.extend`, these names are closer to the internals than `admm.__all__
 between releases. docs/extending.md shows how to add a solver with them.
 """
 
-from admm.baselines import cubic_cuts, geometric_cuts, loosen
+from admm.baselines import cubic_cuts, geometric_cuts
 from admm.budgets.kinds import Keep
 from admm.budgets.naming import excluded
 from admm.budgets.plan import Plan, Quota, resolve
@@ -12,6 +12,7 @@ from admm.budgets.top_k import top_k, top_k_along
 from admm.common.files import ARCHIVE_ERRORS, atomic_write, read_array
 from admm.common.paths import Named, Tree, layer_of, map_at, named
 from admm.common.tables import format_table
+from admm.decoupled import Decoupled
 from admm.deploy import export_as, quantize_onnx
 from admm.distillation import DistillationWarning
 from admm.dual import idle_dual
@@ -45,7 +46,7 @@ from admm.quantization.grids import weights_of as weights_on_grid
 from admm.quantization.levels import rounded
 from admm.quantization.quantized import UnsuitableLayers
 from admm.reports import Row
-from admm.schedule import Steps, final_keep, is_scheduled, keep_at
+from admm.schedule import Steps, final_keep, is_scheduled, keep_at, loosen
 from admm.structure.shrinking import kept_if_nonzero, narrowed
 from admm.transitions import RHO, RHO_FINAL, Method
 
@@ -67,6 +68,7 @@ __all__ = [
     # The transitions of ADMM, and the cuts of the baselines.
     "RHO",
     "RHO_FINAL",
+    "Decoupled",
     "Method",
     "Score",
     "Steps",

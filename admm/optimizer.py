@@ -3,12 +3,12 @@
 A run has three phases, and every update in them is the same W-step:
 
   dense     ρ is 0 and the masks are full, so the optimizer works alone.
-  ADMM      The penalty pulls W toward Z. The last update of an iteration adds the Z- and U-steps.
+  ADMM      W is pulled toward Z. The last update of an iteration chooses the support of Z anew.
   retrain   The cut has set the masks and ρ is 0 again, so only the kept weights move.
 
 All of it runs inside the user's compiled step. So the phase is part of the state, and what happens
 only now and then stands under `when`, which is `lax.cond` without the copies. What
-happens then is decided in transitions.py.
+happens then is decided in transitions.py, and for the default form in decoupled.py.
 """
 
 import functools
@@ -20,16 +20,17 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from admm import masking, penalty, projection, schedule
+from admm import masking, projection, schedule
 from admm.budgets import naming
 from admm.budgets.kinds import Keep, has_sets
 from admm.budgets.naming import Patterns, PerLayer
 from admm.budgets.plan import Plan
 from admm.budgets.support import is_within
 from admm.common import paths, tensors
-from admm.common.in_place import when
+from admm.common.in_place import any_of, when
 from admm.common.paths import Named, Tree
-from admm.dual import Dual, Residuals, idle_dual, relative, set_rho, squared_norms, z_and_u_steps
+from admm.decoupled import Decoupled
+from admm.dual import Dual, Residuals, idle_dual, relative, set_rho, squared_norms
 from admm.graph.layers import Layers
 from admm.interop.flax import Notes
 from admm.interop.optax import UseAdmmTreeMapParams, is_probe
@@ -47,7 +48,7 @@ from admm.state import (
     refuse_nesting,
     with_notes,
 )
-from admm.transitions import RHO, Method
+from admm.transitions import Method
 
 _LARGE_LEAF = 1 << 18  # Larger leaves are updated one by one, to save memory.
 _CHECK_INTERVAL = 16  # Steps between two counts of the masks, in retraining.
@@ -62,8 +63,9 @@ class Pruner(NamedTuple):
       idle_dual: from that plan to the first dual.
       before_step: `(state, params, for_score)` gives the new state. `for_score` is the
         optimizer's state if a score reads it, and otherwise None.
-      after_step: so does `(adaptive, state, params, updates, for_score)`. The user has yet to apply
-        `updates`, so W is `params + updates`. `adaptive` comes from `schedule.adaptive_leaves`.
+      step: as `Method.step`.
+      after_step: `(adaptive, state, params, updates, for_score)` gives the new state. The user has
+        yet to apply `updates`, so W is `params + updates`. `adaptive` is from `adaptive_leaves`.
       total_steps: the length of the run, if it is known.
       layers: the model's trace.
       has_score: whether there is a score.
@@ -74,6 +76,7 @@ class Pruner(NamedTuple):
     check: Callable[[Tree], object]
     idle_dual: Callable[[Plan], Dual]
     before_step: Callable[..., PruneState]
+    step: Callable[..., tuple[Tree, optax.OptState, Dual]]
     after_step: Callable[..., PruneState]
     total_steps: int | None
     layers: Layers | None
@@ -84,7 +87,7 @@ class Pruner(NamedTuple):
 def prune(
     optimizer: optax.GradientTransformation,
     keep: Scheduled[Keep],
-    rho: Scheduled[PerLayer] = RHO,
+    rho: Scheduled[PerLayer] | None = None,
     steps_per_iteration: int | None = None,
     iterations: int | None = None,
     start_step: int | None = None,
@@ -101,13 +104,18 @@ def prune(
     After `start_step + iterations * steps_per_iteration` updates the parameters meet `keep`.
     Later updates retrain the kept weights. Nothing may alter the updates after this wrapper.
 
+    By default, the budget tightens along a cubic curve, `saliency` ranks the weights, and the pull
+    toward it needs no tuning. With `rho`, `rho_final` or an `Onto`, the method is the paper's.
+
     Args:
       optimizer: an optax transformation. Extra arguments of `update` reach it, and those that
         describe the objective, such as `value_fn`, get the penalty.
       keep: the budget, as in `project`. It, a pattern's budget or the `keep` of one may be an optax
         schedule, which gets the count of updates at each Z-step, and must have ended by the cut.
-      rho: the penalty in the first iteration, as one number or one for each pattern of layers.
-        An optax schedule sets it at the start of each iteration, in place of `rho_final`.
+        It takes the place of the cubic curve.
+      rho: the paper's penalty in the first iteration, as one number or one for each pattern of
+        layers. An optax schedule sets it at the start of each iteration, in place of `rho_final`.
+        If the paper's method runs without it, it is 1e-3.
       steps_per_iteration: updates in each W-step. By default 100.
       iterations: ADMM iterations before the cut. By default 30.
       start_step: dense updates before ADMM. By default 0.
@@ -141,17 +149,23 @@ def prune(
         start_step=start_step,
     )
     exclude = naming.as_tuple(exclude)
-    method = Method(keep, steps, layers, exclude, score, rho, rho_final, epsilon, total_steps)
+    with_sets = has_sets(schedule.keep_at(keep, steps.cut_step))
+    # A set needs the penalty within the optimizer, or Adam's rescaling would change the solution.
+    form = Decoupled if rho is None and rho_final is None and not with_sets else Method
+    optional = {"score": score, "rho": rho, "rho_final": rho_final, "epsilon": epsilon}
+    given: dict[str, Any] = {name: value for name, value in optional.items() if value is not None}
+    method = form(keep, steps, layers, exclude, total_steps=total_steps, **given)
     pruner = Pruner(
         plan=method.plan,
         check=method.check,
         idle_dual=idle_dual,
         before_step=functools.partial(_before_step, method),
+        step=method.step,
         after_step=functools.partial(_after_step, method),
         total_steps=total_steps,
         layers=layers,
-        has_score=score is not None,
-        has_sets=has_sets(schedule.keep_at(keep, steps.cut_step)),
+        has_score=method.score is not None,
+        has_sets=with_sets,
     )
     return wrap(optimizer, pruner)
 
@@ -194,9 +208,10 @@ def wrap(
         state = before_step(state, params, for_score(inner_state))
         if pruner.has_sets:
             updates = along_sets(state.phase, updates, params)
-        w_step = penalty.w_step(optimizer, state.dual, state.masks)
-        updates, inner_state = w_step.update(updates, inner_state, params, **extra_args)
-        state = state._replace(step=optax.safe_increment(state.step))
+        updates, inner_state, dual = pruner.step(
+            optimizer, state.dual, state.masks, updates, inner_state, params, **extra_args
+        )
+        state = state._replace(step=optax.safe_increment(state.step), dual=dual)
         adaptive = schedule.adaptive_leaves(inner_state)
         state = after_step(adaptive, state, params, updates, for_score(inner_state))
         # This update may have made a cut, so the masks may be new.
@@ -334,19 +349,18 @@ def _end_iteration(
     masks = state.masks | projection.sets_of(plan)
     inputs = (plan.leaves, paths.named(updates), masks, next_rho)
 
+    update_leaves = functools.partial(_update_leaves, method)
     dual = Dual(z={}, u={}, rho={})
     norms: Named = {}
     for group in _groups_of_leaves(plan.leaves):
         group_dual = Dual(*(_only(group, field) for field in state.dual))
         group_norms = {path: jnp.zeros(3, group_dual.z[path].dtype) for path in group}
         group_inputs = [_only(group, arrays) for arrays in inputs]
-        group_dual, group_norms = when(
-            due, _update_leaves, (group_dual, group_norms), *group_inputs
-        )
+        group_dual, group_norms = when(due, update_leaves, (group_dual, group_norms), *group_inputs)
         dual = Dual(dual.z | group_dual.z, dual.u | group_dual.u, dual.rho | group_dual.rho)
         norms |= group_norms
 
-    residuals = relative(norms, plan.leaves)
+    residuals = _marked_where_frozen(relative(norms, plan.leaves), state, updates)
     return state._replace(
         iteration=state.iteration + 1,
         dual=method.raise_steered_rho(dual, residuals, plan, adaptive, state.iteration),
@@ -363,11 +377,17 @@ def _groups_of_leaves(leaves: Named) -> list[list[str]]:
 
 
 def _update_leaves(
-    carry: tuple[Dual, Named], params: Named, updates: Named, support: Named, rho: Named
+    method: Method,
+    carry: tuple[Dual, Named],
+    params: Named,
+    updates: Named,
+    support: Named,
+    rho: Named,
 ) -> tuple[Dual, Named]:
     """Does what `update_dual` and `set_rho` do, for some leaves, once the support is known.
 
     Args:
+      method: the form of ADMM.
       carry: the dual of these leaves, and placeholders for their `squared_norms`.
       params: their weights before this step.
       updates: what this step adds to them.
@@ -380,7 +400,7 @@ def _update_leaves(
     old, _ = carry
     updated = paths.named(optax.apply_updates(params, updates))
     w = {path: updated[path].astype(z.dtype) for path, z in old.z.items()}
-    new = z_and_u_steps(old, w, lambda v: masking.apply_masks(v, support))
+    new = method.z_and_u_steps(old, w, support)
     return set_rho(new, rho), squared_norms(w, new.z, old.z)
 
 
@@ -390,22 +410,42 @@ def _cut(
     """Ends ADMM: sets the masks for good, and ρ to 0."""
     masks = method.cut(state.dual, optax.apply_updates(params, updates), for_score)
     z, u, rho = state.dual
-    dual = Dual(z, _cleared_where_frozen(u, updates), jax.tree.map(jnp.zeros_like, rho))
+    # A frozen leaf has no use for U, so zeros there can tell `status` that it is frozen.
+    frozen = _frozen(updates, {path: z[path] != 0 for path in z})
+    u = {path: jnp.where(frozen[path], 0, u[path]) for path in u}
+    dual = Dual(z, u, jax.tree.map(jnp.zeros_like, rho))
     return state.with_masks(masks)._replace(phase=jnp.int32(RETRAIN), dual=dual)
 
 
-def _cleared_where_frozen(u: Named, updates: Tree) -> Named:
-    """Sets U to 0 in the leaves that the optimizer does not move, which `status` then warns of.
+def _frozen(updates: Tree, support: Named) -> Named:
+    """Tells for each pruned leaf whether the optimizer leaves it alone.
 
-    U has no other use after the cut. If nothing moves at all, no leaf counts as frozen: the
-    learning rate has run out instead.
+    Only the support counts, as the default form pulls the other weights anyway. If nothing moves at
+    all, no leaf is frozen: the learning rate has run out instead.
     """
     moves = {}
     for path, update in paths.named(updates).items():
-        if path in u or update.size <= _LARGE_LEAF:  # Holding on to a large one costs memory.
+        if path in support:
+            moves[path] = jnp.any(update, where=support[path] | ~support[path].any())
+        elif update.size <= _LARGE_LEAF:  # Holding on to a large one costs memory.
             moves[path] = update.any()
-    anything_moves = jnp.array(list(moves.values())).any()
-    return {path: jnp.where(moves[path] | ~anything_moves, u[path], 0) for path in u}
+    anything_moves = any_of(list(moves.values()))
+    return {path: anything_moves & ~moves[path] for path in support}
+
+
+def _marked_where_frozen(residuals: Residuals, before: PruneState, updates: Tree) -> Residuals:
+    """Keeps the primal residual of a frozen leaf above 0, once the leaf has lost a weight.
+
+    `status` warns of just those leaves, and the default form's pull would wipe out that trace.
+    """
+    frozen = _frozen(updates, {path: z != 0 for path, z in before.dual.z.items()})
+    primal = {}
+    for path, residual in residuals.primal.items():
+        previous = before.residuals.primal[path]
+        has_lost_weights = frozen[path] & (previous > 0) & (previous < UNKNOWN)
+        least = jnp.where(has_lost_weights, jnp.finfo(residual.dtype).tiny, 0)
+        primal[path] = jnp.maximum(residual, least)
+    return residuals._replace(primal=primal)
 
 
 def _only(chosen_paths: Iterable[str], arrays: Named) -> Named:

@@ -94,6 +94,21 @@ def w_step(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+def step(
+    optimizer: optax.GradientTransformation,
+    dual: Dual,
+    masks: Named,
+    gradients: Tree,
+    optimizer_state: optax.OptState,
+    params: Tree,
+    **extra_args: Any,
+) -> tuple[Tree, optax.OptState, Dual]:
+    """Returns the updates of `w_step`, the optimizer's new state, and the unchanged dual."""
+    tx = w_step(optimizer, dual, masks)
+    updates, optimizer_state = tx.update(gradients, optimizer_state, params, **extra_args)
+    return updates, optimizer_state, dual
+
+
 class _Objective(NamedTuple):
     """Turns what describes the user's loss f into the same for f + Σ ρ/2 ‖W − Z + U‖²."""
 

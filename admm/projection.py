@@ -20,6 +20,7 @@ from admm.budgets.naming import Patterns
 from admm.budgets.plan import Plan, resolve
 from admm.budgets.support import support
 from admm.common import paths, tensors
+from admm.common.in_place import any_of
 from admm.common.paths import Named, Tree
 from admm.graph import affine
 from admm.graph.axes import SUMMED, Axes, axes_of_kind
@@ -139,7 +140,7 @@ def _checked(scores: Named, v: Named) -> Named:
             raise ValueError(f"`score` must return a dict with the keys of v, such as {path!r}.")
         if jnp.shape(scores[path]) != x.shape:
             raise ValueError(f"The scores of {path} must have its shape, {x.shape}.")
-    says_nothing = ~jnp.array([jnp.any(scores[path]) for path in v]).any()
+    says_nothing = ~any_of([jnp.any(scores[path]) for path in v])
     return {path: jnp.where(says_nothing, v[path].astype(float) ** 2, scores[path]) for path in v}
 
 

@@ -119,14 +119,14 @@ def _warn_of_a_bad_cut(state: PruneState) -> None:
     if frozen:
         warnings.warn(
             f"The cut removed weights from {paths.listed(frozen)}, which the optimizer does not "
-            "move, so ADMM could not prepare them. If they are frozen, pass them as `exclude`.",
+            "move, so they could not adapt. If they are frozen, pass them as `exclude`.",
             stacklevel=3,
         )
     if far:
         worst = _largest(list(far.values()))
         cause = (
-            "Likely rho_final is too small, the iterations are too short, or the learning rate "
-            "has decayed too soon."
+            "Likely the iterations are too short. If you give rho, rho_final may be too small, or "
+            "the learning rate has decayed too soon."
             if jnp.isfinite(worst)
             else "The weights have diverged; lower the learning rate or rho_final."
         )

@@ -1,4 +1,4 @@
-"""The schedule of a run: where its phases lie, the user's own schedules, and a steered ρ."""
+"""The schedule of a run: where its phases lie, how its budget tightens, and a steered ρ."""
 
 import dataclasses
 import numbers
@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admm.budgets.kinds import Blocks, Keep, takes_whole_channels
-from admm.budgets.plan import Plan
+from admm.budgets.kinds import NM, Blocks, Keep, is_shared, takes_whole_channels
+from admm.budgets.plan import Plan, Quota
 from admm.common import paths
 from admm.common.paths import Tree
 from admm.dual import Dual, Residuals
 from admm.interop.optax import second_moments
+from admm.masking import Onto
 
 _DENSE_SHARE = 0.2  # Of a whole run.
 _ADMM_SHARE = 0.75  # Of what is left after the dense steps.
@@ -28,6 +29,8 @@ _NEVER = 2**30  # A step by which any schedule has ended.
 Setting = TypeVar("Setting")
 # A setting, or a function from the count of updates to it. One may also stand within a setting.
 Scheduled: TypeAlias = Setting | Callable[[Any], Any] | Mapping[str, Any]
+# From the groups that a budget keeps at the start and at the end, to a count between them.
+Interpolation = Callable[[int, int], float]
 
 
 class Steps(NamedTuple):
@@ -127,6 +130,33 @@ def final_keep(keep: Scheduled[Keep], cut_step: int, total_steps: int | None) ->
             f"there, and {at_end} later."
         )
     return at_cut
+
+
+def cubic(progress: float, at_start: float, at_end: float) -> float:
+    """The weights still to be pruned fall with the cube of the time left."""
+    return at_end + (at_start - at_end) * (1 - progress) ** 3
+
+
+def loosen(keep: Keep, plan: Plan, count: Interpolation) -> Keep:
+    """Replaces each budget by `count(all groups, groups kept in the end)`, of the same kind.
+
+    `plan` is what `keep` resolves to.
+    """
+
+    def loosened(quota: Quota) -> Any:
+        wanted = count(quota.total, quota.kept)
+        kept = min(round(wanted / quota.step) * quota.step, quota.total)
+        budget: Any = quota.budget
+        if isinstance(budget, NM):
+            return dataclasses.replace(budget, n=kept)
+        if hasattr(budget, "keep"):
+            return dataclasses.replace(budget, keep=kept)
+        return kept
+
+    if is_shared(keep):
+        return loosened(*plan.quotas)
+    sets: dict[str, Onto] = {layer.name: onto for layer, onto in plan.sets.items()}
+    return {quota.layer.name: loosened(quota) for quota in plan.quotas} | sets
 
 
 def steered_leaves(plan: Plan, adaptive: Collection[str] = ()) -> dict[str, float]:

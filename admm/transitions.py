@@ -1,9 +1,9 @@
-"""What happens between two W-steps: the transitions of ADMM, and their defaults.
+"""The paper's ADMM as a list of transitions. decoupled.py changes a few, for the default form.
 
     dual = method.begin(params, optimizer_state)                   Z = project(W), U = 0
     for iteration in range(iterations):
         dual = method.with_rho(dual, params, iteration)
-        ...                                                        the W-step
+        updates, optimizer_state, dual = method.step(...)          the W-step, many times
         dual, residuals = method.end_iteration(dual, params, optimizer_state, iteration)
         if method.has_converged(residuals, params, iteration): break
     masks = method.cut(dual, params, optimizer_state)
@@ -20,14 +20,26 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from admm import projection
+from admm import penalty, projection
 from admm.budgets.kinds import Keep
 from admm.budgets.naming import PerLayer
 from admm.budgets.plan import Plan, resolve
 from admm.budgets.support import counts_of, stacked_counts
 from admm.common.paths import Named, Tree
-from admm.dual import Dual, Residuals, converged, init_dual, next_dual, rho_at, set_rho
+from admm.dual import (
+    Dual,
+    Residuals,
+    at_least_float32,
+    converged,
+    init_dual,
+    relative,
+    rho_at,
+    set_rho,
+    squared_norms,
+    z_and_u_steps,
+)
 from admm.graph.layers import Layers
+from admm.masking import apply_masks
 from admm.projection import Score
 from admm.schedule import (
     Scheduled,
@@ -84,13 +96,15 @@ class Method:
         """Returns the dual of the first iteration."""
         return init_dual(
             params,
-            keep_at(self.keep, self.steps.start_step),
+            self.keep_at(params, self.steps.start_step),
             self.rho_in(self.plan(params), 0),
             self.layers,
             self.exclude,
             score=self.score,
             optimizer_state=optimizer_state,
         )
+
+    step = staticmethod(penalty.step)
 
     def with_rho(self, dual: Dual, params: Tree, iteration: int) -> Dual:
         """Gives the dual the ρ of this iteration. Doing so twice changes nothing."""
@@ -102,9 +116,11 @@ class Method:
         """Takes the Z- and U-steps, and raises ρ where the residuals steer it."""
         plan = self.plan(params)
         masks = self.z_masks(dual, params, optimizer_state, iteration)
-        dual, residuals = next_dual(dual, plan.leaves, masks)
+        w = at_least_float32(plan.leaves)
+        new = self.z_and_u_steps(dual, w, masks)
+        residuals = relative(squared_norms(w, new.z, dual.z), w)
         adaptive = adaptive_leaves(optimizer_state)
-        return self.raise_steered_rho(dual, residuals, plan, adaptive, iteration), residuals
+        return self.raise_steered_rho(new, residuals, plan, adaptive, iteration), residuals
 
     def has_converged(self, residuals: Residuals, params: Tree, iteration: int | Array) -> Array:
         """The stopping rule. It waits until a schedule has brought `keep` to its last value."""
@@ -122,6 +138,10 @@ class Method:
 
     # Their parts.
 
+    def keep_at(self, params: Tree, step: int) -> Keep:
+        """Returns the budget of a Z-step that comes after so many updates."""
+        return keep_at(self.keep, step)
+
     def plan(self, params: Tree) -> Plan:
         """Resolves the budget of the cut."""
         return self._plan_at(params, self.steps.cut_step)
@@ -130,8 +150,6 @@ class Method:
         """Resolves the budget at the step where an iteration ends, and the next one starts."""
         if isinstance(iteration, int):
             return self._plan_at(params, self.steps.start_of(iteration + 1))
-        if not is_scheduled(self.keep):
-            return self.plan(params)
         plans = [self.z_plan(params, each) for each in range(self.steps.iterations)]
         return plans[-1]._replace(counts=stacked_counts(plans)[iteration])
 
@@ -142,6 +160,10 @@ class Method:
         plan = self.z_plan(params, iteration)
         v = {path: w + dual.u[path] for path, w in plan.leaves.items()}
         return projection.z_masks(v, plan, self.layers, self.score, optimizer_state)
+
+    def z_and_u_steps(self, dual: Dual, w: Named, masks: Named) -> Dual:
+        """Ends an iteration for the leaves of `w`, given their `z_masks`."""
+        return z_and_u_steps(dual, w, lambda v: apply_masks(v, masks))
 
     def rho_in(self, plan: Plan, iteration: int | Array) -> Named:
         """Returns each leaf's ρ in an iteration, as it is without steering."""
@@ -177,4 +199,4 @@ class Method:
         return steered_leaves(plan, adaptive) if wanted and not is_scheduled(self.rho) else {}
 
     def _plan_at(self, params: Tree, step: int) -> Plan:
-        return resolve(params, keep_at(self.keep, step), self.layers, self.exclude)
+        return resolve(params, self.keep_at(params, step), self.layers, self.exclude)

@@ -36,3 +36,13 @@ def when(due: Array, change: Callable[..., State], state: State, *arguments: Tre
 
     _, new_state = lax.while_loop(is_due, change_once, (due, state))
     return new_state
+
+
+@jax.jit
+def any_of(flags: list[Array]) -> Array:
+    """Tells whether any flag is true.
+
+    XLA would compile a plain `any` into each kernel that reads it, which takes time quadratic in
+    the number of leaves. It cannot look into a loop.
+    """
+    return when(jnp.array(flags).any(), jnp.logical_not, jnp.bool_(False))

@@ -80,7 +80,7 @@ def test_pruned_weights_stay_positive_zero(tx):
 
 
 def test_epsilon_cuts_early():
-    _, state = train(prune(optax.sgd(0.01), epsilon=100.0), weights(), CUT)
+    _, state = train(prune(optax.sgd(0.01), rho=1e-3, epsilon=100.0), weights(), CUT)
     assert admm.status(state)[:3] == ("retrain", CUT, 1)
 
 

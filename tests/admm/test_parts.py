@@ -112,7 +112,7 @@ def test_the_first_z_and_each_z_step_rank_by_the_optimizers_state():
     assert ((z[2] != 0) == largest(nu[1] * w[1] ** 2, 20)).all()
     assert ((z[7] != 0) == largest(nu[7] * (w[7] + u[6]) ** 2, 20)).all()
     # A new optimizer has no moments yet, so the magnitudes rank.
-    _, state, _ = train(admm.prune(optax.adam(0.01), 20, score=score), 1, params=start)
+    _, state, _ = train(admm.prune(optax.adam(0.01), 20, 0.1, score=score), 1, params=start)
     assert ((state.dual.z["kernel"] != 0) == largest(TARGET[::-1] ** 2, 20)).all()
 
 

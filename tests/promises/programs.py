@@ -160,9 +160,9 @@ def command(name, *flags):
             return stop.code
 
 
-def pruning(steps, carry=None):
+def pruning(steps, carry=None, rho=1e-3):
     """Returns the parameters and the state of `admm.prune`, `steps` updates later."""
-    tx = admm.prune(optax.adam(0.01), 7, steps_per_iteration=2, iterations=3, start_step=2)
+    tx = admm.prune(optax.adam(0.01), 7, rho, steps_per_iteration=2, iterations=3, start_step=2)
     params = {"fc": {"kernel": jnp.sin(jnp.arange(30.0)).reshape(6, 5), "bias": jnp.ones(5)}}
     return _train(tx, steps, *(carry or (params, tx.init(params))))
 

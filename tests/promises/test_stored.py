@@ -62,6 +62,9 @@ def test_a_state_of_prune_restores_and_goes_on():
     assert (phase, step, iteration, emptied) == ("admm", 5, 1, []) and 0 < change < primal
     params, _ = programs.pruning(5, carry)
     assert_trees_close(params, admm.load(HERE / "stored/prune_final.npz"), 1e-6)
+    # It was stored with no `rho`, which now means another form of the method.
+    params, state = programs.pruning(5, carry, rho=None)
+    assert state.step == 10 and np.count_nonzero(params["fc"]["kernel"]) == 7
 
 
 def test_a_state_of_quantize_restores_and_goes_on():
