@@ -28,7 +28,7 @@ case $name in
   quick) extras+=,llama,onnx,test; set -- -m 'not slow' "$@" ;;
   hub | llama) extras+=,$name ;;
   export | benchmark) extras+=,onnx ;;
-  compare_gguf) extras+=,llama ;;
+  compare_gguf | finetune) extras+=,llama ;;
   resnet20)  # TFDS needs TensorFlow to prepare CIFAR-10, but not for data that the flags name.
     [[ $* =~ -(dataset|data_dir|flagfile|help)|^-h$ ]] || extras+=,tensorflow ;;
 esac

@@ -32,21 +32,33 @@ def _int8() -> Rows:
     return int8.measure()
 
 
+def _distillation() -> Rows:
+    require_extra("It", "hub", ("torchax", "transformers"))
+    from experiments.benchmarks import distillation
+
+    return distillation.measure()
+
+
 BENCHMARKS: dict[str, Callable[[], Rows]] = {
     "step": step.beside_others,
     "overhead": step.overhead,
     "gpt2": step.overhead_on_gpt2,
+    "second_order": step.second_order_over_adam,
     "projection": projection.measure,
     "inference": runtimes.speed_of_lenet5,
     "resnet": runtimes.speed_of_resnet,
     "footprint": cortex_m4.footprints,
     "int8": _int8,
+    "distillation": _distillation,
 }
 
 
 def main(arguments: list[str]) -> None:
     values = flags.FlagValues()
-    flags.DEFINE_list("only", list(BENCHMARKS), "The benchmarks to run.", values)
+    by_default = [name for name in BENCHMARKS if name != "distillation"]  # That takes an hour.
+    flags.DEFINE_list(
+        "only", by_default, "The benchmarks to run. There is also distillation.", values
+    )
     flags.DEFINE_string("output", "", "A folder that gets NAME.json for each benchmark.", values)
     parsing.parse(values, arguments, __doc__)
     if unknown := set(values.only) - set(BENCHMARKS):

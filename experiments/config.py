@@ -27,7 +27,8 @@ if TYPE_CHECKING:
     import flax.linen as nn
 
 METHODS = ("admm", "oneshot", "iterative", "gradual", "dense")
-EXPERIMENT_HELP = "lenet5, lenet300, resnet20, transformer or your own FILE.py."
+EXPERIMENT_HELP = "lenet5, lenet300, resnet20, transformer, finetune or your own FILE.py."
+SCORE_POWERS = {"magnitude": 0.0, "saliency": 0.5, "fisher": 1.0}
 MOST_STEPS = 10_000_000
 MOST_ITERATIONS = 100_000
 # Finds a budget of whole channels, heads or blocks in --keep, alone or after a pattern.
@@ -67,9 +68,16 @@ class BaseConfig(Settings):
     compression: float = _pruning(
         0.0, "One budget for all layers: their weights divided by this, rounded down.", least=0
     )
+    score: str = _pruning(
+        "",
+        "Any method ranks the weights by their squares times Adam's second moment to the power 0, "
+        "1/2 or 1. Default: magnitude with --rho or --rho_final, and otherwise saliency.",
+        choices=("", *SCORE_POWERS),
+    )
     rho: str = _pruning(
         "",
-        f"Penalty in the first iteration: a number, or PATTERN:NUMBER,... If unset, {extend.RHO}.",
+        "The paper's penalty in the first iteration: a number, or PATTERN:NUMBER,... If it and "
+        "--rho_final are empty, ADMM has the default form of admm.prune, which needs neither.",
     )
     rho_final: str = _pruning(
         "",
@@ -118,8 +126,8 @@ class BaseConfig(Settings):
     batch_size: int = setting(128, "Examples in a step, over all devices.", least=1)
     optimizer: str = setting(
         "adam",
-        "Adam, or SGD with momentum 0.9, unless the experiment brings its own.",
-        choices=("adam", "sgd"),
+        "Adam, SGD with momentum 0.9 or admm.second_order, unless the experiment brings its own.",
+        choices=("adam", "sgd", "second_order"),
     )
     learning_rate: float = setting(2e-3, "Peak of the cosine in dense training.", above=0)
     prune_learning_rate: float = _pruning(2e-3, "Rate at the start of a pruning round.", above=0)
@@ -287,16 +295,20 @@ def override(preset: BaseConfig, changes: Mapping[str, Any]) -> BaseConfig:
     """Applies flags to a preset. Either kind of budget replaces the other.
 
     A preset's --rho_final suits its own budget. So under a new budget of whole channels, heads or
-    blocks, ρ is steered unless the flags give --rho_final, as in `admm.prune`.
+    blocks, ρ is steered unless the flags give --rho_final, as in `admm.prune`. An empty --rho
+    drops all of the preset's penalty.
     """
     implied: dict[str, Any] = {}
     if changes.get("keep") or changes.get("compression"):
         implied = {"keep": "", "compression": 0.0}
-    uses_admm = changes.get("method", preset.method) == "admm"
+    if changes.get("rho") == "":
+        implied |= {"rho_final": "", "steer_rho": False}
+    has_rho = changes.get("rho", preset.rho or preset.rho_final)
+    uses_rho = has_rho and changes.get("method", preset.method) == "admm"
     keep = changes.get("keep", preset.keep)
-    if uses_admm and keep != preset.keep and _WHOLE_GROUPS.search(keep):
+    if uses_rho and keep != preset.keep and _WHOLE_GROUPS.search(keep):
         implied["steer_rho"] = "rho_final" not in changes
-    if changes.get("steer_rho") is False and not preset.rho_final:
+    if changes.get("steer_rho") is False and has_rho and not preset.rho_final:
         # Without one, ρ would be steered all the same.
         implied["rho_final"] = str(extend.RHO_FINAL)
     return dataclasses.replace(preset, **implied | dict(changes))

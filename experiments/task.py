@@ -131,6 +131,8 @@ class Task:
       name: what the results call the data.
       facts: more entries for results.json.
       fingerprint: identifies the data. By default, a hash of the examples.
+      evaluation_batch: the examples that each device scores at once.
+      write: `write(workdir, variables)` saves the pruned model in a format of its own.
     """
 
     model: "nn.Module | PureModel"
@@ -146,6 +148,8 @@ class Task:
     name: str = "its data"
     facts: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     fingerprint: str = ""
+    evaluation_batch: int = 128
+    write: Callable[[Path, Variables], object] = lambda workdir, variables: None
 
     def __post_init__(self) -> None:
         for split in ("train", "validation", "test"):

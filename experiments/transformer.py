@@ -125,6 +125,9 @@ DEFAULT = TextConfig(
     retrain_learning_rate=2e-3,
     l2=0.0,
 )
+SHORT = dataclasses.replace(
+    DEFAULT, keep="20%", steps_per_iteration=8, retrain_steps=80, held_out=20_000
+)
 QUICK = dataclasses.replace(
     DEFAULT,
     keep="25%",
@@ -133,14 +136,13 @@ QUICK = dataclasses.replace(
     admm_iterations=10,
     steps_per_iteration=20,
     retrain_steps=100,
-    rho="1e-2",
     held_out=10_000,
 )
 
 EXPERIMENT = Experiment(
     "transformer",
     task=task,
-    presets={"default": DEFAULT, "quick": QUICK},
+    presets={"default": DEFAULT, "short": SHORT, "quick": QUICK},
     metric=Metric("bits_per_byte"),
 )
 

@@ -23,12 +23,15 @@ from experiments.host import cluster
 from experiments.lenet5 import EXPERIMENT, PAPER
 from experiments.models import lenet
 from experiments.training import stages, steps
+from experiments.transformer import Transformer
 
 _STEPS = 30
 _RHO = 1e-2
 _RATE = 1e-3
 _STEPS_PER_ITERATION = 100
 _STEPS_PER_TURN = 10
+_RENEWAL_STEPS = 20
+_WIDTHS_AND_TOKENS = ((96, 768), (96, 6144), (384, 768), (384, 6144))
 _GPT2_TOKENS = 512
 
 
@@ -207,6 +210,25 @@ def overhead_on_gpt2() -> Rows:
         }
         for name in seconds
     ]
+
+
+def second_order_over_adam() -> Rows:
+    """Times `admm.prune` around each optimizer. A turn has one renewal of the eigenvectors."""
+    rng = np.random.default_rng(0)
+    rows: Rows = []
+    for width, tokens in _WIDTHS_AND_TOKENS:
+        model = Transformer(width, blocks=2, heads=4)
+        x = rng.integers(0, 256, (tokens // 48, 48))
+        turns = {}
+        for name, optimizer in {"Adam": optax.adam, "second_order": admm.second_order}.items():
+            turns[name], _ = _training(
+                model, admm.prune(optimizer(1e-3), 0.2), x, x, _RENEWAL_STEPS
+            )
+        seconds = compare(turns, repeats=1)
+        times = {f"{name} ms": 1e3 * seconds[name] / _RENEWAL_STEPS for name in seconds}
+        ratio = seconds["second_order"] / seconds["Adam"]
+        rows.append({"Width": width, "Tokens": tokens, **times, "Ratio": ratio})
+    return rows
 
 
 def _training(

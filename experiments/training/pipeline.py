@@ -215,6 +215,7 @@ def _save_weights_and_plots(
     folder: Path, models: dict[str, Variables], setup: Setup, progress: RunProgress
 ) -> None:
     save_variables(folder / "pruned.npz", models["pruned"])
+    setup.task.write(folder, models["pruned"])
     if setup.config.bits:
         save_variables(folder / "pruned.packed", models["pruned"])
     params = {key: variables["params"] for key, variables in models.items()}

@@ -23,7 +23,7 @@ from admm import Layers, extend
 from admm.extend import Keep, Named
 from admm.jobs.errors import UserError, blame_user
 from admm.jobs.settings import read_keep, read_patterns, read_per_layer
-from experiments.config import BaseConfig, Experiment
+from experiments.config import SCORE_POWERS, BaseConfig, Experiment
 from experiments.task import Metric, Task
 
 _OPTIMIZERS = {"adam": optax.adam, "sgd": functools.partial(optax.sgd, momentum=0.9)}
@@ -34,8 +34,9 @@ _SHORTEST_PART = 200
 _MOST_EVALUATIONS = 30
 # Retraining this long repays the time to compile it for the units that are left.
 _WORTH_NARROWING = 2500
-# The steps at a rate of 0 that fill the optimizer's state, for a score that reads it.
-_GATHERING_STEPS = 100
+# The steps at a rate of 0 that fill the optimizer's state, for a score that reads it: at most so
+# many, and this share of the steps that follow.
+_GATHERING_STEPS, _GATHERING_SHARE = 100, 0.02
 
 
 class Scope(NamedTuple):
@@ -59,8 +60,17 @@ class Setup(NamedTuple):
     parts: Mapping[str, Any]  # What the experiment's `pruning` gives.
 
     @property
+    def is_decoupled(self) -> bool:
+        """Whether ADMM has, or for a baseline would have, the default form and not the paper's."""
+        config = self.config
+        has_rho = config.rho or config.rho_final or config.steer_rho or "rho" in self.parts
+        return not (has_rho or self.sets)
+
+    @property
     def score(self) -> extend.Score | None:
-        return self.parts.get("score")
+        name = self.config.score or ("saliency" if self.is_decoupled else None)
+        by_flag = functools.partial(admm.saliency, power=SCORE_POWERS[name]) if name else None
+        return self.parts.get("score", by_flag)
 
     @property
     def sets(self) -> Named:
@@ -121,6 +131,8 @@ def make_setup(
         raise UserError(f"`pruning` may give {', '.join(_PARTS)}, but not {min(unknown)}.")
     if experiment.optimizer:
         optimizer: Any = functools.partial(_with_plain_keys, experiment.optimizer, config)
+    elif config.optimizer == "second_order":
+        optimizer = functools.partial(admm.second_order, layers=task.layers)
     else:
         optimizer = _OPTIMIZERS[config.optimizer]
 
@@ -140,7 +152,7 @@ def _with_plain_keys(
     make: Callable[..., optax.GradientTransformation], config: BaseConfig, rate: Any
 ) -> optax.GradientTransformation:
     """Returns `make(config, rate)`, whose state holds random keys as integers that NumPy takes."""
-    optimizer = make(config, rate)
+    optimizer = optax.with_extra_args_support(make(config, rate))
 
     def is_key(leaf: Any) -> bool:
         return jax.dtypes.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
@@ -151,12 +163,14 @@ def _with_plain_keys(
     def typed(x: Any, like: Any) -> Any:
         return jax.random.wrap_key_data(x, impl=jax.random.key_impl(like)) if is_key(like) else x
 
-    def update(gradients: Any, state: Any, params: Any) -> Any:
+    def update(gradients: Any, state: Any, params: Any, **extra_args: Any) -> Any:
         state = jax.tree.map(typed, state, optimizer.init(params))
-        updates, state = optimizer.update(gradients, state, params)
+        updates, state = optimizer.update(gradients, state, params, **extra_args)
         return updates, plain(state)
 
-    return optax.GradientTransformation(lambda params: plain(optimizer.init(params)), update)
+    return optax.GradientTransformationExtraArgs(
+        lambda params: plain(optimizer.init(params)), update
+    )
 
 
 def _final_keep(config: BaseConfig, parts: Mapping[str, Any], params: Any, scope: Scope) -> Keep:
@@ -212,10 +226,13 @@ def for_run(setup: Setup) -> list[Stage]:
     stages = _phase("dense", _cosine(config.learning_rate, dense_steps))
     if setup.score and config.method != "dense":
         # After --init_from the optimizer is fresh. Every run restarts it here, so that all agree.
-        stages.append(Stage("score", np.zeros(_GATHERING_STEPS), restart=True, evaluate=False))
+        steps = np.clip(round(_GATHERING_SHARE * config.steps_after_dense), 4, _GATHERING_STEPS)
+        stages.append(Stage("score", np.zeros(steps), restart=True, evaluate=False))
     with blame_user():
         pruning, last_cut = _pruning(setup)
-    stages += pruning + _retraining(setup, last_cut)
+    # The default form keeps the optimizer's moments throughout, as `admm.prune` does.
+    for stage in pruning + _retraining(setup, last_cut):
+        stages.append(stage._replace(restart=False) if setup.is_decoupled else stage)
     if config.bits:
         stages += _phase("quantize", _cosine(config.quantize_learning_rate, config.quantize_steps))
     return stages
@@ -307,7 +324,11 @@ def _method(setup: Setup, this_round: _Round) -> extend.Method:
         keep = setup.parts["keep"]
     iterations, steps_per_iteration = this_round.rates.shape
     steps = extend.Steps(steps_per_iteration, iterations, this_round.start_step)
-    method = extend.Method(
+    form: Callable[..., extend.Method] = extend.Method
+    if setup.is_decoupled:  # A later round tightens the budget from that of the round before.
+        loosest = setup.config.round_factor if this_round.number > 1 else math.inf
+        form = functools.partial(extend.Decoupled, loosest=loosest)
+    method = form(
         keep,
         steps,
         *setup.scope,
@@ -328,6 +349,8 @@ def _penalty(setup: Setup, plan: extend.Plan) -> dict[str, Any]:
         return plan.per_leaf(f"--{flag}", read_per_layer(flag, text, float)) if text else None
 
     epsilon = read("epsilon")
+    if setup.is_decoupled:
+        return {"epsilon": epsilon}
     if extend.is_scheduled(setup.parts.get("rho")):
         return {"rho": setup.parts["rho"], "epsilon": epsilon}
     first = plan.per_leaf("rho", setup.parts.get("rho", read("rho") or extend.RHO))

@@ -27,7 +27,6 @@ from experiments.training.stages import Setup
 _SMALLEST_DECAYED_WEIGHT = 1e-6
 _LONGEST_CHUNK = 1000
 _STREAMED_CHUNK_BYTES = 32_000_000
-_EVALUATION_BATCH = 128  # For each device.
 
 
 class TrainState(NamedTuple):
@@ -97,6 +96,7 @@ def make_train(
     model = narrowing.applied(task.functions, units) if units else task.functions
     matrices = list(extend.resolve(task.shapes["params"], 1.0, setup.scope.layers).leaves)
     sets = setup.sets if in_sets else {}
+    form = extend.Decoupled if setup.is_decoupled and config.method == "admm" else extend.Method
 
     def step(chunk: Chunk, index: Array, state: TrainState) -> TrainState:
         key = jax.random.fold_in(jax.random.key(chunk.seed), chunk.first_step + index)
@@ -123,9 +123,10 @@ def make_train(
             updates, state = _quantizing_updates(setup, state, gradients, chunk.rates[index])
         else:
             optimizer = setup.optimizer(chunk.rates[index])
-            w_step = admm.w_step(optimizer, state.dual, state.masks | sets)
-            updates, opt_state = w_step.update(gradients, state.opt_state, state.params)
-            state = state._replace(opt_state=opt_state)
+            updates, opt_state, dual = form.step(
+                optimizer, state.dual, state.masks | sets, gradients, state.opt_state, state.params
+            )
+            state = state._replace(opt_state=opt_state, dual=dual)
         params = optax.apply_updates(state.params, updates)
         return state._replace(
             variables={**state.variables, **statistics, "params": params},
@@ -226,13 +227,13 @@ def _must_stream(size: int, device_data_mb: float) -> bool:
 
 def make_evaluate(task: Task) -> Callable[[Variables, Examples], dict[str, float]]:
     """Returns `evaluate(variables, examples)`, which gives the task's metrics by name."""
-    measure = _in_batches(functools.partial(_measure, task))
+    measure = _in_batches(_measure, task)
     return lambda variables, examples: task.summarize(measure(variables, examples))
 
 
 def predict(task: Task, variables: Variables, inputs: Tree) -> Tree:
     """Returns the model's outputs for any number of inputs, on the host."""
-    return _in_batches(functools.partial(_outputs, task))(variables, inputs)
+    return _in_batches(_outputs, task)(variables, inputs)
 
 
 def _outputs(task: Task, variables: Variables, inputs: Tree) -> Tree:
@@ -253,12 +254,14 @@ def _measure(task: Task, variables: Variables, batch: Examples) -> dict[str, Arr
     return values
 
 
-def _in_batches(function: Callable[[Variables, Tree], Tree]) -> Callable[[Variables, Tree], Tree]:
-    """Lets `function(variables, batch)` take any number of examples, spread over the devices."""
+def _in_batches(function: Callable[..., Tree], task: Task) -> Callable[[Variables, Tree], Tree]:
+    """Lets `function(task, variables, batch)` take any number of examples, on all devices."""
     jitted = jax.jit(
-        function, out_shardings=cluster.everywhere(), compiler_options=_compiler_options()
+        functools.partial(function, task),
+        out_shardings=cluster.everywhere(),
+        compiler_options=_compiler_options(),
     )
-    size = _EVALUATION_BATCH * jax.device_count()
+    size = task.evaluation_batch * jax.device_count()
 
     def padded(array: np.ndarray) -> np.ndarray:
         """Fills up the last batch, so that it compiles nothing."""

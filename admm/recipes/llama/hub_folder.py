@@ -180,7 +180,7 @@ def write_copy(folder: Path, target: Path, leaves: Named, hidden: int | None) ->
     Args:
       folder: The source.
       target: The new folder.
-      leaves: New weights for some leaves of the blocks.
+      leaves: New weights for some leaves, other than the table and the head.
       hidden: The new width of the MLPs, if they have become narrower.
     """
     new_arrays = {checkpoint.tensor_name(leaf, SPELLING): leaves[leaf] for leaf in leaves}

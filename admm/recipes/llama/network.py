@@ -123,7 +123,8 @@ def rotated(x: Array, cos: Any, sin: Any, architecture: Architecture) -> Array:
         first, second = jnp.split(x, 2, axis=-1)
     cos, sin = cos * architecture.rotary_gain, sin * architecture.rotary_gain
     # Queries and keys end up in the same order, and only their products matter.
-    return jnp.concatenate([first * cos - second * sin, first * sin + second * cos], axis=-1)
+    turned = jnp.concatenate([first * cos - second * sin, first * sin + second * cos], axis=-1)
+    return turned.astype(x.dtype)
 
 
 def frequencies(base: float, head_size: int) -> np.ndarray:

@@ -11,7 +11,7 @@ import contextlib
 import functools
 import hashlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -67,15 +67,15 @@ def read(request: LlamaRequest, stack: contextlib.ExitStack) -> Prose:
 
     def read_others(names: str) -> dict[str, str]:
         found = documents.read_others(names, column, stack)
-        return {title: _joined(records) for title, records in found.items()}
+        return {title: joined(records) for title, records in found.items()}
 
     mixture = _parts(name)
     calibration = {}
     for part in dict.fromkeys(mixture):
         if part not in _SAMPLED:  # Only some of the parts may have the --text_column.
-            calibration[part] = _joined(documents.read_other(downloads.text(part, stack), column))
+            calibration[part] = joined(documents.read_other(downloads.text(part, stack), column))
     if not mixture:
-        calibration[name] = _joined(documents.read_labelled(downloads.text(name, stack), column))
+        calibration[name] = joined(documents.read_labelled(downloads.text(name, stack), column))
     return Prose(name, mixture, calibration, read_others(scored_names), read_others(damping_names))
 
 
@@ -112,7 +112,7 @@ def _parts(name: str) -> list[str]:
     return parts
 
 
-def _joined(records: documents.Texts) -> str:
+def joined(records: documents.Texts) -> str:
     return "\n".join(documents.joined_pairs(records))
 
 
@@ -138,7 +138,15 @@ def tokenize(request: LlamaRequest, prose: Prose, model: Checkpoint) -> Tokens:
 
     @functools.cache  # A text may both be scored and choose the damping.
     def splits_of(title: str, text: str, calibration_tokens: int = 0) -> dict[str, np.ndarray]:
-        splits = _splits(request, model, title, text, calibration_tokens, request.scored_tokens)
+        splits = checked_windows(
+            model,
+            title,
+            text,
+            request.window,
+            calibration_tokens,
+            request.scored_tokens,
+            request.seed,
+        )
         if not len(splits[request.split]):
             raise UserError(
                 f"{title} leaves nothing for validation; give more, or fewer --scored_tokens."
@@ -162,7 +170,7 @@ def tokenize(request: LlamaRequest, prose: Prose, model: Checkpoint) -> Tokens:
             held_out.append(splits["validation"])
 
     for title, text in prose.scored.items():
-        scored[title] = _unseen(splits_of(title, text)[request.split], calibrated, title)
+        scored[title] = unseen(splits_of(title, text)[request.split], calibrated, title)
     if not scored:
         raise UserError("No text is left to score. Give an --eval_text that is not in --text.")
 
@@ -174,27 +182,31 @@ def tokenize(request: LlamaRequest, prose: Prose, model: Checkpoint) -> Tokens:
     return Tokens(calibration, np.concatenate(held_out), scored, len(prompts))
 
 
-def _splits(
-    request: LlamaRequest, model: Checkpoint, title: str, text: str, calibration: int, scored: int
+def checked_windows(
+    model: Checkpoint, title: str, text: str, length: int, calibration: int, scored: int, seed: int
 ) -> dict[str, np.ndarray]:
     """Is `windows`, with refusals that name the text."""
     try:
-        splits = windows(text, model.tokenizer, request.window, calibration, scored, request.seed)
+        splits = windows(text, model.tokenizer, length, calibration, scored, seed)
     except UserError as error:
         message = f"{title}: {error}" if calibration else f"{title} does not fill one --window."
         raise UserError(message) from None
-    if max(split.max(initial=0) for split in splits.values()) >= model.architecture.vocabulary:
-        raise UserError("The tokenizer has more tokens than the model.")
+    check_tokens(model, splits.values())
     return splits
 
 
-def _unseen(windows: np.ndarray, calibrated: np.ndarray, name: str) -> np.ndarray:
+def check_tokens(model: Checkpoint, splits: Iterable[np.ndarray]) -> None:
+    if max(split.max(initial=0) for split in splits) >= model.architecture.vocabulary:
+        raise UserError("The tokenizer has more tokens than the model.")
+
+
+def unseen(windows: np.ndarray, calibrated: np.ndarray, name: str) -> np.ndarray:
     """A short text in a mixture has too few windows to keep all of its scored ones apart."""
     seen = {window.tobytes() for window in calibrated}
-    unseen = [window for window in windows if window.tobytes() not in seen]
-    if not unseen:
+    others = [window for window in windows if window.tobytes() not in seen]
+    if not others:
         raise UserError(f"All windows of {name} that would be scored are in the calibration.")
-    return np.array(unseen)
+    return np.array(others)
 
 
 def _mixed(
@@ -210,7 +222,9 @@ def _mixed(
         if part not in _SAMPLED:
             tokens = count * request.window
             text = prose.calibration[part]
-            splits = _splits(request, model, part, text, tokens, _HELD_OUT_TOKENS)
+            splits = checked_windows(
+                model, part, text, request.window, tokens, _HELD_OUT_TOKENS, request.seed
+            )
             rows.append(splits["calibration"])
     free, chats = count_by_part["sampled"], count_by_part["chat"]
     return np.concatenate(rows), _prompts(model, free, chats, request.window, request.seed)
@@ -254,18 +268,14 @@ def windows(
       For each part, its tokens as int32 of shape [windows, length].
     """
     characters = max(_MOST_CHARACTERS, _CHARACTERS_PER_TOKEN * (calibration + 2 * scored))
-    tokens = tokenizer.encode(_passages(text, characters))
-
-    text_per_window = length - len(tokenizer.start)
-    rows = []
-    for start in range(0, len(tokens) - text_per_window + 1, text_per_window):
-        rows.append(tokenizer.start + tokens[start : start + text_per_window])
+    text = _passages(text, characters)
+    rows = cut(text, tokenizer, length)
     calibration_rows = math.ceil(calibration / length)
     if len(rows) <= calibration_rows:
         raise UserError(
-            f"The text has {len(tokens):,} tokens, but calibration and one window to score need "
-            f"{(calibration_rows + 1) * text_per_window:,}. Give more text, or fewer "
-            "--calibration_tokens."
+            f"The text has {len(tokenizer.encode(text)):,} tokens, but calibration and one window "
+            f"to score need {(calibration_rows + 1) * (length - len(tokenizer.start)):,}. Give "
+            "more text, or fewer --calibration_tokens."
         )
 
     scored_rows = math.ceil(scored / length)
@@ -274,6 +284,14 @@ def windows(
     rest = arrays.pop("rest")
     chosen = np.random.default_rng(seed).permutation(len(rest))[:calibration_rows]
     return arrays | {"calibration": rest[chosen]}
+
+
+def cut(text: str, tokenizer: Tokenizer, length: int) -> list[list[int]]:
+    """Returns all whole windows of a text. Each begins with the tokenizer's `start`."""
+    tokens = tokenizer.encode(text)
+    text_per_window = length - len(tokenizer.start)
+    starts = range(0, len(tokens) - text_per_window + 1, text_per_window)
+    return [tokenizer.start + tokens[start : start + text_per_window] for start in starts]
 
 
 def _passages(text: str, characters: int) -> str:

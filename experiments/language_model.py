@@ -1,0 +1,186 @@
+"""The task of `finetune`: a pretrained Llama, windows of tokens, and the folder that it becomes.
+
+The variables have three collections. "params" learn, and have the paths that `admm llama` gives
+them, such as "block0/up/weight". "frozen" holds the embedding table and the head. "teacher" is a
+whole model, which runs beside each training step, since its logits would be too large to store.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from jax import Array
+
+from admm import extend
+from admm.extend import Tree
+from admm.jobs import memory
+from admm.jobs.errors import UserError
+from admm.recipes import run, scoring, sources, storage
+from admm.recipes.llama import checkpoint, hub_folder, network, text
+from admm.recipes.llama.checkpoint import Checkpoint
+from admm.recipes.llama.network import Architecture
+from admm.recipes.texts import documents, downloads
+from experiments.task import Examples, PureModel, Task, Variables
+
+Settings = Any  # A `FinetuneConfig`.
+
+_FROZEN = ("embed", "head")
+# For each weight that learns. A step holds its old and its new state (W, Z, U, the mask and the
+# optimizer's), and beside them the gradients, the updates and two earlier models.
+_BYTES_PER_WEIGHT = {"second_order": 110, "adam": 70, "sgd": 60}
+
+
+def task(config: Settings) -> Task:
+    model = _open(config.weights, config)
+    teacher = _open(config.teacher, config) if config.teacher else model
+    if teacher.architecture.vocabulary != model.architecture.vocabulary:
+        raise UserError("--teacher must have the vocabulary of --weights.")
+    title = sources.title(config.weights, model.path)
+    _check_memory(title, model, teacher, config)
+    titles, train, validation, test = _splits(config, model)
+
+    def init(key: Array, tokens: Array) -> Variables:
+        weights = checkpoint.load(model)
+        frozen = {name: weights.pop(name) for name in _FROZEN if name in weights}
+        params = jax.tree.map(lambda leaf: leaf.astype(np.float32), weights)
+        variables = {"params": params, "frozen": frozen}
+        return variables | ({"teacher": checkpoint.load(teacher)} if config.distill else {})
+
+    def apply(variables: Variables, tokens: Array) -> dict[str, Array]:
+        weights = variables["params"] | variables["frozen"]
+        return {"logits": _logits(model.architecture, weights, tokens, config.rematerialize)}
+
+    def in_training(variables: Variables, tokens: Array, key: Array) -> tuple[Tree, Variables]:
+        outputs = apply(variables, tokens)
+        if config.distill:
+            weights = jax.tree.map(lambda leaf: leaf.astype(config.dtype), variables["teacher"])
+            outputs["teacher"] = _logits(teacher.architecture, weights, tokens, False)
+        return outputs, {}
+
+    def write(folder: Path, variables: Variables) -> None:
+        leaves = extend.named(variables["params"])
+        copy = functools.partial(hub_folder.write_copy, model.path, leaves=leaves, hidden=None)
+        storage.write_output(folder, "pruned", copy)
+
+    on_text = Task(
+        PureModel(init, apply, in_training),
+        functools.partial(_loss, config.distill),
+        train,
+        validation,
+        test,
+        metrics=lambda outputs, targets: {"text": targets["text"]},  # For `_perplexities`.
+        summarize=functools.partial(_perplexities, titles),
+        name=titles[0],
+        facts={"weights": title},
+        evaluation_batch=math.ceil(config.batch_size / jax.device_count()),
+        write=write,
+    )
+    digest = run.digest_of_files(model.files + teacher.files)
+    return dataclasses.replace(on_text, fingerprint=f"{on_text.identify_data()} {digest}")
+
+
+def _open(name: str, config: Settings) -> Checkpoint:
+    folder = sources.locate(name, hub_folder.read_config)
+    if not folder.is_dir():
+        raise UserError(f"{name} is a file, but finetune takes a Hugging Face folder or an id.")
+    model = hub_folder.open_model(folder)
+    if config.window > model.architecture.context:
+        raise UserError(
+            f"--window is longer than the {model.architecture.context} tokens of {name}."
+        )
+    return model
+
+
+def _check_memory(title: str, model: Checkpoint, teacher: Checkpoint, config: Settings) -> None:
+    shapes = network.shapes(model.architecture)
+    learning = [leaves for name, leaves in shapes.items() if name not in _FROZEN]
+    weights = sum(leaf.size for leaf in jax.tree.leaves(learning))
+    fixed_bytes = model.bytes + (teacher.bytes if config.distill else 0)
+    needed = _BYTES_PER_WEIGHT[config.optimizer] * weights + 2 * fixed_bytes
+    advice = "`admm llama --keep` prunes without training, in far less."
+    memory.require(model.bytes, f"Training {title}", advice, on_device=needed)
+
+
+def _logits(sizes: Architecture, weights: Tree, tokens: Array, rematerialize: bool) -> Array:
+    """Is `network.logits` in --dtype, to which the step has cast the weights that learn."""
+    scale = weights["norm"]["scale"]
+    block: Callable[..., Array] = functools.partial(network.apply_block, sizes)
+    if rematerialize:
+        block = jax.checkpoint(block)
+    stream = weights["embed"]["embedding"][tokens].astype(scale.dtype)
+    for number in range(sizes.blocks):
+        stream = block(weights[f"block{number}"], stream)
+    head = extend.named(weights)[sizes.head].astype(scale.dtype)
+    return network.apply_head(sizes, {"scale": scale, "weight": head}, stream)
+
+
+def _loss(distill: float, outputs: Mapping[str, Array], targets: Mapping[str, Array]) -> Array:
+    """Returns the cross-entropy of each window. In training, a share is KL(teacher ‖ model)."""
+    logits = outputs["logits"][:, :-1]
+    losses = optax.softmax_cross_entropy_with_integer_labels(logits, targets["tokens"][:, 1:])
+    if "teacher" in outputs:
+        wanted = jax.nn.log_softmax(outputs["teacher"][:, :-1])
+        divergences = optax.losses.kl_divergence_with_log_targets(
+            jax.nn.log_softmax(logits), wanted
+        )
+        losses = (1 - distill) * losses + distill * divergences
+    return losses.mean(axis=1)
+
+
+def _perplexities(titles: list[str], values: Mapping[str, np.ndarray]) -> dict[str, float]:
+    """Returns "loss" and "perplexity" on --text, and "perplexity_news" or such on the others."""
+    found: dict[str, float] = {}
+    for number in np.unique(values["text"]):
+        loss = values["loss"][values["text"] == number].mean(dtype=np.float64)
+        if number == 0:
+            found |= {"loss": float(loss), "perplexity": float(np.exp(loss))}
+        else:
+            found[f"perplexity_{titles[number]}"] = float(np.exp(loss))
+    return found
+
+
+def _splits(config: Settings, model: Checkpoint) -> tuple[list[str], Examples, Examples, Examples]:
+    """Returns the texts' titles, and the three splits. The test holds windows of every text."""
+    with contextlib.ExitStack() as stack:
+        own = documents.read_labelled(downloads.text(config.text, stack), config.text_column)
+        others = documents.read_others(config.eval_text, config.text_column, stack)
+
+    rows = scoring.shuffled(text.cut(text.joined(own), model.tokenizer, config.window))
+    scored_rows = math.ceil(config.scored_tokens / config.window)
+    held_out_rows = scored_rows + math.ceil(scored_rows / 4)
+    if len(rows) < 2 * held_out_rows:
+        raise UserError(
+            f"{config.text} fills {len(rows)} windows, but the test and validation take "
+            f"{held_out_rows}, and training as many. Give more text, or fewer --scored_tokens."
+        )
+    test, validation, train = np.split(np.array(rows, np.int32), [scored_rows, held_out_rows])
+
+    tests = [test]
+    for title, records in others.items():
+        # These are the windows that `admm llama` scores.
+        splits = text.checked_windows(
+            model,
+            title,
+            text.joined(records),
+            config.window,
+            calibration=0,
+            scored=config.scored_tokens,
+            seed=0,
+        )
+        tests.append(text.unseen(splits["test"], train, title))
+    text.check_tokens(model, [train, validation, test])
+    titles = [Path(config.text).name, *others]
+    return titles, _examples([train]), _examples([validation]), _examples(tests)
+
+
+def _examples(windows_by_text: list[np.ndarray]) -> Examples:
+    tokens = np.concatenate(windows_by_text)
+    numbers = np.repeat(range(len(windows_by_text)), [len(each) for each in windows_by_text])
+    return tokens, {"tokens": tokens, "text": numbers.astype(np.int32)}
