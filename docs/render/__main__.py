@@ -33,6 +33,7 @@ def main(_: list[str]) -> None:
     for page in PAGES:
         page.write_text(render(page.read_text("utf-8")), "utf-8")
     plots.save(curves(), _DOCS / "curves.png")
+    plots.save(losses(), _DOCS / "losses.png")
     # The larger models have one size each, which makes no curve.
     smallest = [row for row in tables.benchmark("gguf") if "135M" in row["Model"]]
     plots.save(gguf_results.plot(smallest), _DOCS / "gguf.png")
@@ -88,6 +89,26 @@ def curves() -> Figure:
         comparison.draw(plot, ["method", "compression"], groups, ACCURACY)
         steps = tables.most_steps(tables.study("curves", model=model))
         plot.set_title(f"{plot.get_title()}. Curves: a short schedule of {steps:,} steps")
+    return figure
+
+
+def losses() -> Figure:
+    """Draws what each method loses on the transformer, with seed 0."""
+    figure = Figure((6.5, 4), layout="constrained")
+    plot = figure.subplots()
+    kept = ["40%", "20%", "10%", "5%"]
+    sparsities = [f"{100 - int(share[:-1])}%" for share in kept]
+    for title, settings in tables.FORMS.items():
+        bits = [tables.lost(tables.tuned("transformer", share, **settings)[0]) for share in kept]
+        plot.plot(sparsities, bits, "s--" if "gradual" in title else "o-", ms=4, label=title)
+    plot.set(
+        title="A small transformer, pruned in 320 steps",
+        xlabel="sparsity",
+        ylabel="bits per byte lost, on the test set",
+        ylim=0,
+    )
+    plot.grid(alpha=0.3)
+    plot.legend()
     return figure
 
 

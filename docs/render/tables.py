@@ -5,12 +5,13 @@ NAME.json, with the rows that `benchmark --output` or `compare_gguf --output` wr
 """
 
 import json
+import statistics
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from experiments.reporting import comparison, gguf_results
-from experiments.task import ACCURACY
+from experiments.task import ACCURACY, Metric
 
 Record = dict[str, Any]  # The results.json of one run.
 Rows = list[dict[str, Any]]
@@ -35,6 +36,27 @@ LENETS: dict[str, tuple[str, dict[str, Any]]] = {
     "lenet5 --preset=tiny": ("small", {"bits": 4}),
     "lenet300 --preset=record": ("record", {}),
     "lenet300 --preset=record --prune_learning_rate=1e-2": ("tuned", {}),
+}
+_BITS = Metric("bits_per_byte")
+_SHORT = {"steps_per_iteration": 8}
+_ADAM = _SHORT | {"optimizer": "adam"}
+_SECOND_ORDER = _SHORT | {"optimizer": "second_order"}
+# The methods on the transformer, with the settings that tell their runs apart.
+FORMS: dict[str, dict[str, Any]] = {
+    "the paper's ADMM": {"rho": "1e-3"},
+    "gradual, magnitude": _ADAM | {"method": "gradual", "score": "magnitude"},
+    "gradual, saliency": _ADAM | {"method": "gradual", "score": ""},
+    "gradual, saliency, second_order": _SECOND_ORDER | {"method": "gradual"},
+    "ADMM, default form": _ADAM | {"method": "admm", "rho": ""},
+    "ADMM, second_order": _SECOND_ORDER | {"method": "admm"},
+}
+_BUDGETS = {
+    "transformer": {"20%": "20%", "2:4": "2:4", "20% of 4×4 blocks": "blocks4x4:20%"},
+    "convolutional": {
+        "1%": "1%",
+        "2:4": "fc*:2:4,conv2:2:4",
+        "blocks": "fc1:blocks4x4:2%,conv2:blocks4x2:10%",
+    },
 }
 _METHODS = {"admm": "ours", "osscar": "OSSCAR", "magnitude": "magnitude", "sparsegpt": "SparseGPT"}
 # In the results of `hub`, these name ONNX Runtime's int8 and the file that a search chose.
@@ -116,6 +138,60 @@ def _size(runs: list[Record]) -> str:
         macs = [sum(layer["macs_kept"] for layer in run["layers"].values()) for run in runs]
         return f"{max(macs):,} MACs"
     return f"{min(run['compression'] for run in runs):.1f}×"
+
+
+def tuned(name: str, keep: str, **settings: Any) -> list[Record]:
+    """Returns all seeds of the trial that did best on validation data with seed 0."""
+    trials = study(name, keep=keep, seed=0, **settings)
+    best = min(trials, key=lambda run: lost(run, "validation"))
+    recipe = {key: value for key, value in best["config"].items() if key != "seed"}
+    return study(name, **recipe)
+
+
+def lost(run: Record, split: str = "test") -> float:
+    """Returns what pruning has cost: bits for each byte, or points of accuracy."""
+    metric = _BITS if run["model"] == "transformer" else ACCURACY
+    return metric.drop(*(run[model][f"{split}_{metric.name}"] for model in ("dense", "pruned")))
+
+
+def _lost(runs: list[Record]) -> str:
+    losses = [lost(run) for run in runs]
+    digits = 3 if runs[0]["model"] == "transformer" else 2
+    deviation = f" ± {statistics.stdev(losses):.{digits}f}" if len(runs) > 1 else ""
+    return f"{statistics.mean(losses):.{digits}f}{deviation}"
+
+
+def defaults() -> Rows:
+    """Sets the default form under Adam beside gradual pruning with its best score."""
+    rows = []
+    for name, budgets in _BUDGETS.items():
+        for title, keep in budgets.items():
+            same = {"optimizer": "adam", "rho": ""} | (_SHORT if name == "transformer" else {})
+            ours = tuned(name, keep, method="admm", **same)
+            rival = tuned(name, keep, method="gradual", **same)
+            score = rival[0]["config"]["score"] or "saliency"
+            cells = {"ADMM": _lost(ours), "Gradual": _lost(rival), "Its score": score}
+            rows.append({"Model": ours[0]["model"], "Kept": title} | cells)
+    return rows
+
+
+def changes() -> Rows:
+    by_method = {title: tuned("transformer", "20%", **each) for title, each in FORMS.items()}
+    by_method["gradual, saliency, 1.75 times the steps"] = study(
+        "transformer", steps_per_iteration=14
+    )
+    return [{"Method": title, "Bits lost": _lost(runs)} for title, runs in by_method.items()]
+
+
+def distillation() -> Rows:
+    """Has the trial of each method that did best on validation data."""
+    best: dict[tuple[str, str], dict[str, Any]] = {}
+    for row in benchmark("distillation"):
+        key = row["Kept"], row["Method"]
+        if key not in best or row["validation"] < best[key]["validation"]:
+            best[key] = row
+    columns = ("Kept", "Method", "rotten_tomatoes", "news", "CPU s")
+    return [{column: row[column] for column in columns} for row in best.values()]
 
 
 def rho() -> Rows:
@@ -253,6 +329,11 @@ def language() -> Rows:
 def headlines() -> Rows:
     """Sets one figure of each main claim beside its strongest rival's."""
     lines: list[tuple[str, object, str]] = []  # The task, our figure and the rival's.
+    ours, rival = (
+        _lost(tuned("transformer", "20%", **FORMS[title]))
+        for title in ("ADMM, second_order", "gradual, saliency, second_order")
+    )
+    lines.append(("A small transformer, 20% kept: bits lost", ours, f"{rival}, gradual"))
     for title, command in {
         "LeNet-5, the paper's 40×": "lenet5",
         "LeNet-5, 500×": "lenet5 --preset=record",
@@ -284,6 +365,9 @@ TABLES: dict[str, Callable[[], Rows]] = {
     table.__name__: table
     for table in (
         lenets,
+        defaults,
+        changes,
+        distillation,
         rho,
         fashion_mnist,
         bits,
