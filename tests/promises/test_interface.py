@@ -41,7 +41,7 @@ ARGUMENTS = {
     "masks": "params keep layers=None exclude=()",
     "project": "params keep layers=None exclude=()",
     "proximal_penalty": "dual",
-    "prune": "optimizer keep rho=0.001 steps_per_iteration=None iterations=None start_step=None "
+    "prune": "optimizer keep rho=None steps_per_iteration=None iterations=None start_step=None "
     "*rho_final=None *epsilon=None *total_steps=None *layers=None *exclude=()",
     "prune_pretrained": "apply params batches keep *exclude=() *damping= *report=",
     "quantize": "optimizer bits total_steps *rho=0.001 *layers=None *exclude=()",

@@ -141,7 +141,18 @@ def test_a_new_budget_of_whole_groups_is_steered_and_a_presets_own_is_not(flags,
 
 
 def test_steering_can_be_turned_off_where_it_is_the_default():
-    assert override(Config(keep="channels:50%"), {"steer_rho": False}).rho_final == "0.3"
+    paper = Config(keep="channels:50%", rho="1e-3")
+    assert override(paper, {"steer_rho": False}).rho_final == "0.3"
+
+
+def test_no_flag_implies_a_rho_where_there_is_none_and_an_empty_one_drops_the_presets():
+    for preset, changes in [
+        (Config(keep="channels:50%"), {"steer_rho": False}),
+        (Config(keep="50%"), {"keep": "channels:50%"}),
+        (Config(keep="50%", rho="1e-3", rho_final="1"), {"keep": "channels:50%", "rho": ""}),
+    ]:
+        config = override(preset, changes)
+        assert (config.rho, config.rho_final, config.steer_rho) == ("", "", False)
 
 
 @pytest.mark.parametrize("script", ["evaluate", "lenet5", "search", "sweep", "transformer"])
