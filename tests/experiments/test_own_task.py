@@ -85,7 +85,7 @@ def test_a_sweep_over_a_score_and_a_set_beside_a_projects_own_experiments(projec
     scored, low_rank = csv.DictReader((project / "runs/sweep.csv").read_text().splitlines())
     assert float(scored["reached"]) == 4 and float(scored["pruned_test_loss"]) > 0
     assert scored["dense_test_loss"] == low_rank["dense_test_loss"]
-    assert (int(scored["steps"]), int(low_rank["steps"])) == (135, 35)  # With the borrowed 20.
+    assert (int(scored["steps"]), int(low_rank["steps"])) == (39, 35)  # 20 borrowed, 4 to score.
     kernel = admm.load("runs/rank=1/pruned.npz")["layers_0"]["kernel"]
     assert np.linalg.matrix_rank(kernel, tol=1e-5) == 1 and kernel.all()
 

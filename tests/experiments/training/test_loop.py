@@ -22,15 +22,16 @@ def with_parts(**parts):
     return dataclasses.replace(REGRESSION, pruning=lambda config: parts)
 
 
-def phased_adam():
-    """Adam at the rates of the three phases of `SHORT`. It restarts with each, as a command's."""
+def phased_adam(gathering=0, restarts_at=(10, 40)):
+    """Adam at the rates of the three phases of `SHORT`, with restarts as a command has them."""
     dense, retrain = optax.cosine_decay_schedule(0.03, 10), optax.cosine_decay_schedule(0.01, 10)
-    rate = optax.join_schedules([dense, lambda _: 0.02, retrain], [10, 40])
+    phases = [dense, lambda _: 0.0, lambda _: 0.02, retrain]
+    rate = optax.join_schedules(phases, [10, 10 + gathering, 40 + gathering])
     adam = optax.scale_by_adam()
 
     def update(gradients, state, params):
         step, moments = state
-        restarts = (step == 10) | (step == 40)
+        restarts = jnp.isin(step, jnp.array(restarts_at))
         moments = jax.tree.map(lambda x: jnp.where(restarts, 0, x), moments)
         direction, moments = adam.update(gradients, moments)
         return optax.tree_utils.tree_scale(-rate(step), direction), (step + 1, moments)
@@ -38,8 +39,8 @@ def phased_adam():
     return optax.GradientTransformation(lambda params: (0, adam.init(params)), update)
 
 
-def trained(task, tx):
-    """Returns the weights after 50 steps in a loop of the user's own, and the state of each."""
+def trained(task, tx, steps=50):
+    """Returns the weights after training in a loop of the user's own, and the state of each."""
 
     def loss(params, x, y):
         return jnp.mean((task.model.apply({"params": params}, x) - y) ** 2)
@@ -52,7 +53,7 @@ def trained(task, tx):
     x, y = task.train
     params = task.model.init(jax.random.key(0), x[:1])["params"]
     states = [tx.init(params)]
-    for batch in batches.indices(0, len(x), 16, range(50)):
+    for batch in batches.indices(0, len(x), 16, range(steps)):
         params, state = step(params, states[-1], x[batch], y[batch])
         states.append(state)
     return params, states
@@ -72,11 +73,11 @@ slow = pytest.mark.slow
 @pytest.mark.parametrize(
     "flags, parts, arguments",
     [
-        pytest.param({}, {}, {"keep": 0.25}, id="defaults"),
+        pytest.param({"rho": "1e-3"}, {}, {"keep": 0.25, "rho": 1e-3}, id="paper"),
         pytest.param(
-            {"keep": "layers_0:channels:3"},
+            {"keep": "layers_0:channels:3", "rho": "1e-3"},
             {},
-            {"keep": {"layers_0": admm.Channels(3)}},
+            {"keep": {"layers_0": admm.Channels(3)}, "rho": 1e-3},
             id="steered",
             marks=slow,
         ),
@@ -98,11 +99,20 @@ def test_a_run_gives_the_weights_of_admm_prune(tmp_path, flags, parts, arguments
     np.testing.assert_allclose(logged, expected, rtol=1e-3)
 
 
+def test_a_run_without_a_rho_gives_the_weights_of_the_default_form(tmp_path):
+    run(tmp_path, REGRESSION)
+    task = regression()
+    counts = {"steps_per_iteration": 5, "iterations": 6, "start_step": 14}
+    tx = admm.prune(phased_adam(gathering=4, restarts_at=[10]), 0.25, **counts, layers=task.layers)
+    params, _ = trained(task, tx, steps=54)
+    assert_trees_close(admm.load(tmp_path / "pruned.npz"), params, 1e-4)
+
+
 @pytest.mark.parametrize(
     "parts", [{"keep": 0.25}, *(pytest.param(p, marks=slow) for p in ({"keep": TIGHTENING}, MIXED))]
 )
 def test_a_gradual_run_gives_the_weights_of_admm_gradual(tmp_path, parts):
-    run(tmp_path, with_parts(**parts), method="gradual")
+    run(tmp_path, with_parts(**parts), method="gradual", rho="1e-3")
     task = regression()
     tx = admm.gradual(phased_adam(), parts["keep"], 50, start_step=10, layers=task.layers)
     params, _ = trained(task, tx)
