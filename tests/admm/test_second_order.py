@@ -72,6 +72,7 @@ def test_the_fixed_point_is_the_exact_solution_of_a_constrained_quadratic():
     assert abs(dense * (exact != 0) - exact).max() > 0.2  # The kept weights had to move.
 
 
+@pytest.mark.slow
 def test_a_traced_stack_trains_as_its_layers_do_apart():
     def apply(params, x):
         return jax.lax.scan(lambda x, w: (jnp.tanh(x @ w), None), x, params["w"])[0]
@@ -108,6 +109,7 @@ def test_the_state_stays_within_the_stated_multiple_of_adams():
         assert sum(x.size for x in jax.tree.leaves(state) if x.ndim) <= 6.5 * 2 * params["w"].size
 
 
+@pytest.mark.slow
 def test_vmap_over_rates_equals_separate_runs():
     def run(rate, w):
         tx = admm.prune(admm.second_order(rate), 8, total_steps=6)

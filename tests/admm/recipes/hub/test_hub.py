@@ -1,5 +1,6 @@
 """The command on tiny random models, against transformers, and on one real model."""
 
+import gc
 import hashlib
 import json
 import logging
@@ -172,6 +173,7 @@ def test_an_embedder_gives_what_its_own_modules_give(tmp_path, own_cache):
     paths = {"text": tiny.write_texts(tmp_path / "text.csv"), "workdir": tmp_path / "run"}
     budget = {"keep": "*.intermediate.dense:channels:24", "method": "osscar", "int8": True}
     logging.getLogger("sentence_transformers").setLevel(logging.NOTSET)  # The script changes it.
+    gc.unfreeze()  # The count of what an earlier command has frozen falls as those objects die.
     before = process_settings.of_python() | process_settings.of_libraries()
     results = compress(source, **paths, **budget, distill_steps=0, max_tokens=16)
     assert process_settings.of_python() | process_settings.of_libraries() == before
