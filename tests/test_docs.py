@@ -24,6 +24,7 @@ SLOW_PAGES = {
     "architecture.md",
     "deployment.md",
     "distillation.md",
+    "extending.md",
     "hub.md",
     "pretrained.md",
     "pytorch.md",

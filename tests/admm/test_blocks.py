@@ -21,6 +21,7 @@ class Net(nn.Module):
         return nn.Dense(10, name="head")(x)
 
 
+@pytest.mark.slow
 def test_the_cut_costs_under_a_point_with_adam(rng):
     labels = jnp.array(rng.integers(0, 10, 8000))
     x = jnp.float32(rng.normal(size=(10, 24))[labels] + rng.normal(0, 1.2, (8000, 24)))

@@ -120,6 +120,7 @@ def test_ties_and_readers(wiring, tied):
     assert all((again[path] == w).all() for path, w in paths.named(pruned).items())
 
 
+@pytest.mark.slow
 def test_resnet_halves_every_layer_across_its_padded_shortcuts():
     apply, params, x = of_linen(ResNet20(3), IMAGES)
     layers = admm.trace(apply, params, x)

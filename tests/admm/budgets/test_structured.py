@@ -63,6 +63,7 @@ def test_the_shrunk_model_meets_the_budget_in_multiples(form):
         np.testing.assert_array_equal(small[name], params[name])
 
 
+@pytest.mark.slow
 def test_a_residual_network_loses_channels_of_its_stream_too():
     apply, params, x = of_linen(ResNet20(3, width=4), np.ones((1, 8, 8, 1), "f"))
     sparse = admm.project(params, admm.Structured(0.1, 1), admm.trace(apply, params, x))

@@ -73,6 +73,7 @@ def quantized_encoder():
     return params, ids, quantized
 
 
+@pytest.mark.slow
 def test_a_runtime_of_integers_gets_the_same_result_despite_outliers_and_padding(quantized_encoder):
     params, ids, quantized = quantized_encoder
 

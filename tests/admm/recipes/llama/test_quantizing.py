@@ -91,6 +91,7 @@ def test_admm_is_closer_than_nearest_rounding(files, whole, tmp_path):
     assert divergence(whole) < 0.8 * divergence(nearest)
 
 
+@pytest.mark.slow
 def test_a_killed_run_goes_on_from_its_last_block(files, whole, tmp_path, monkeypatch, capsys):
     solve, solved_blocks = blocks._solve_block, []
 

@@ -208,6 +208,7 @@ def exported_convolutions(request):
 
 
 @RUNTIMES
+@pytest.mark.slow
 def test_convolutions_with_a_folded_norm_and_reordered_inputs(exported_convolutions, run):
     quantized, x, content = exported_convolutions
     assert distance(run(content, x), extend.run_quantized(convolutional, quantized, x)) < 2e-3
@@ -244,6 +245,7 @@ def exported_blocks():
 
 
 @RUNTIMES
+@pytest.mark.slow
 def test_blocks_of_four_bits_in_layers_that_are_split_joined_or_stacked(exported_blocks, run):
     quantized, ids, content = exported_blocks
     np.testing.assert_allclose(run(content, ids), joined(quantized.params, ids), atol=1e-5)
@@ -294,6 +296,7 @@ def write_input_scale(monkeypatch, scale):
     monkeypatch.setattr(operators, "_scale_and_zero_point", with_that_scale)
 
 
+@pytest.mark.slow
 def test_a_file_that_differs_from_jax_is_not_written(small, tmp_path, monkeypatch):
     _, x, quantized = small
     content, _ = deploy.as_onnx(lambda p, x: 1.02 * mlp(p, x), quantized.params, x)
