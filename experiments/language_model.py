@@ -34,7 +34,8 @@ Settings = Any  # A `FinetuneConfig`.
 _FROZEN = ("embed", "head")
 # For each weight that learns. A step holds its old and its new state (W, Z, U, the mask and the
 # optimizer's), and beside them the gradients, the updates and two earlier models.
-_BYTES_PER_WEIGHT = {"second_order": 110, "adam": 70, "sgd": 60}
+# With second_order, a run was seen to pass 230. The others are scaled by the size of their state.
+_BYTES_PER_WEIGHT = {"second_order": 300, "adam": 180, "sgd": 150}
 
 
 def task(config: Settings) -> Task:

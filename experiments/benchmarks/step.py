@@ -196,7 +196,7 @@ def overhead_on_gpt2() -> Rows:
     # times is step `repeats + 3`, and we let the iteration end there.
     repeats = 7
     adam = optax.adam(1e-4)
-    wrapped = admm.prune(adam, 0.5, steps_per_iteration=repeats + 3, layers=layers)
+    wrapped = admm.prune(adam, 0.5, _RHO, steps_per_iteration=repeats + 3, layers=layers)
     adam_step, adam_scratch = _training(model, adam, tokens, tokens, steps_per_turn=1)
     wrapped_step, wrapped_scratch = _training(model, wrapped, tokens, tokens, steps_per_turn=1)
     seconds = compare({"Adam": adam_step, "admm.prune": wrapped_step}, repeats)
