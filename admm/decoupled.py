@@ -23,7 +23,7 @@ import optax
 from jax import Array
 
 from admm import masking, penalty, schedule
-from admm.budgets.kinds import Keep
+from admm.budgets.kinds import Keep, numpy_for
 from admm.budgets.plan import resolve
 from admm.common import paths, tensors
 from admm.common.in_place import any_of
@@ -142,7 +142,9 @@ class Decoupled(Method):
             return super().keep_at(params, step)
 
         def count(total: int, kept: int) -> float:
-            return schedule.cubic(progress, min(total, self.loosest * max(kept, 1)), kept)
+            numpy = numpy_for([kept])
+            at_start = numpy.minimum(total, self.loosest * numpy.maximum(kept, 1))
+            return schedule.cubic(progress, at_start, kept)
 
         final = super().keep_at(params, step)
         return schedule.loosen(final, resolve(params, final, self.layers, self.exclude), count)

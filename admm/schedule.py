@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from admm.budgets.kinds import NM, Blocks, Keep, is_shared, takes_whole_channels
+from admm.budgets.kinds import NM, Blocks, Keep, is_shared, is_traced, takes_whole_channels
 from admm.budgets.plan import Plan, Quota
 from admm.common import paths
 from admm.common.paths import Tree
@@ -145,7 +145,13 @@ def loosen(keep: Keep, plan: Plan, count: Interpolation) -> Keep:
 
     def loosened(quota: Quota) -> Any:
         wanted = count(quota.total, quota.kept)
-        kept = min(round(wanted / quota.step) * quota.step, quota.total)
+        kept: Any  # `count_of` clips a traced count.
+        if is_traced(wanted):
+            # float32 cannot hold a large count, so one that is the final count must become it.
+            is_final = wanted == quota.kept.astype(float)
+            kept = jnp.where(is_final, quota.kept, jnp.round(wanted).astype(int))
+        else:
+            kept = min(round(wanted / quota.step) * quota.step, quota.total)
         budget: Any = quota.budget
         if isinstance(budget, NM):
             return dataclasses.replace(budget, n=kept)

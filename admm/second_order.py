@@ -18,6 +18,7 @@ seen as [stack, block of inputs, input, block of outputs, output], or "sipjq" in
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -227,14 +228,27 @@ def _measured(
 
 def _with_new_bases(curvature: dict[str, Curvature]) -> dict[str, Curvature]:
     """The variance along a new eigenvector is that along the old ones, weighted by cosines²."""
+    factors = {path: (c.input_factor, c.output_factor) for path, c in curvature.items()}
     renewed = {}
-    for path, old in curvature.items():
-        _, a = jnp.linalg.eigh(old.input_factor)
-        _, b = jnp.linalg.eigh(old.output_factor)
+    for path, (a, b) in _eigenvectors(factors).items():
+        old = curvature[path]
         # These take the place of A and B, so that `_rotated` sums with them.
         squared_cosines = old._replace(a=(old.a.mT @ a) ** 2, b=(old.b.mT @ b) ** 2)
         renewed[path] = old._replace(a=a, b=b, squares=_rotated(squared_cosines, old.squares))
     return renewed
+
+
+def _eigenvectors(factors: Tree) -> Tree:
+    """Decomposes all factors of one size in one call, which an accelerator can take at once."""
+    leaves, structure = jax.tree.flatten(factors)
+    for size in {leaf.shape[-1] for leaf in leaves}:
+        chosen = [number for number, leaf in enumerate(leaves) if leaf.shape[-1] == size]
+        stacks = [leaves[number].reshape(-1, size, size) for number in chosen]
+        _, vectors = jnp.linalg.eigh(jnp.concatenate(stacks))
+        ends = list(itertools.accumulate(map(len, stacks)))
+        for number, part in zip(chosen, jnp.split(vectors, ends[:-1]), strict=True):
+            leaves[number] = part.reshape(leaves[number].shape).astype(leaves[number].dtype)
+    return structure.unflatten(leaves)
 
 
 def _rotated(c: Curvature, x: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Measures the training step, the projection, exported models and int8.
+"""Measures an accelerator, the training step, the projection, exported models and int8.
 
   admm benchmark [--only=step,inference]
 
@@ -19,7 +19,7 @@ from absl import flags
 from admm.common import tables
 from admm.jobs.errors import UserError
 from admm.recipes.settings import require_extra
-from experiments.benchmarks import cortex_m4, projection, runtimes, step
+from experiments.benchmarks import accelerator, cortex_m4, projection, runtimes, step
 from experiments.benchmarks.timing import Rows
 from experiments.flags import parsing
 
@@ -40,6 +40,7 @@ def _distillation() -> Rows:
 
 
 BENCHMARKS: dict[str, Callable[[], Rows]] = {
+    "accelerator": accelerator.measure,  # First, while other processes can still have the device.
     "step": step.beside_others,
     "overhead": step.overhead,
     "gpt2": step.overhead_on_gpt2,
@@ -51,23 +52,27 @@ BENCHMARKS: dict[str, Callable[[], Rows]] = {
     "int8": _int8,
     "distillation": _distillation,
 }
+_ON_REQUEST = ("accelerator", "distillation")
 
 
 def main(arguments: list[str]) -> None:
     values = flags.FlagValues()
-    by_default = [name for name in BENCHMARKS if name != "distillation"]  # That takes an hour.
-    flags.DEFINE_list(
-        "only", by_default, "The benchmarks to run. There is also distillation.", values
+    by_default = [name for name in BENCHMARKS if name not in _ON_REQUEST]
+    also = " and ".join(_ON_REQUEST)
+    flags.DEFINE_list("only", by_default, f"The benchmarks to run. There are also {also}.", values)
+    flags.DEFINE_string(
+        "output",
+        "",
+        "A folder that gets NAME.json for each benchmark. accelerator always writes one.",
+        values,
     )
-    flags.DEFINE_string("output", "", "A folder that gets NAME.json for each benchmark.", values)
     parsing.parse(values, arguments, __doc__)
     if unknown := set(values.only) - set(BENCHMARKS):
         raise UserError(f"No benchmark {min(unknown)!r}; there are {', '.join(BENCHMARKS)}.")
     if values.output:
         Path(values.output).mkdir(parents=True, exist_ok=True)
 
-    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
-    for name in values.only:
+    for name in sorted(values.only, key=list(BENCHMARKS).index):
         print(f"\n{name}", flush=True)
         try:
             rows = BENCHMARKS[name]()
@@ -75,8 +80,11 @@ def main(arguments: list[str]) -> None:
             print(f"Skipped: {reason}")
             continue
         print(tables.table(rows), flush=True)
-        if values.output:
+        if values.output or name == "accelerator":
             Path(values.output, f"{name}.json").write_text(json.dumps(rows, indent=1) + "\n")
+        if failed := [str(row["Measure"]) for row in rows if row.get("Note") == accelerator.FAILED]:
+            raise UserError(f"The device and the CPU disagree: {'; '.join(failed)}.")
+    print(f"\nJAX {jax.__version__} on {jax.devices()[0].device_kind}")
 
 
 if __name__ == "__main__":

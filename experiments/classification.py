@@ -1,6 +1,7 @@
 """Image classification: the task of an experiment that brings only a model."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 
 import flax.linen as nn
@@ -14,6 +15,8 @@ from experiments.config import BaseConfig, Config, Experiment, Job
 from experiments.data import batches, sources
 from experiments.data.dataset import Dataset, fingerprint, training_and_validation
 from experiments.task import Examples, Task
+
+_PIXELS_SCORED_AT_ONCE = 2_000_000
 
 
 def task_of(experiment: Experiment, config: BaseConfig, job: Job) -> Task:
@@ -53,7 +56,15 @@ def from_dataset(model: Callable[[int], nn.Module], data: Dataset, config: Confi
             "inputs": "pixel / 255" if data.train.images.dtype == np.uint8 else "as stored",
         },
         fingerprint=fingerprint(data),
+        evaluation_batch=_evaluation_batch(data),
     )
+
+
+def _evaluation_batch(data: Dataset) -> int:
+    """A CPU is fastest while a batch fits in its cache, and an accelerator with few calls."""
+    if jax.default_backend() == "cpu":
+        return Task.evaluation_batch
+    return max(_PIXELS_SCORED_AT_ONCE // math.prod(data.image_shape), Task.evaluation_batch)
 
 
 def scores(values: Mapping[str, np.ndarray]) -> dict[str, float]:

@@ -1,9 +1,11 @@
 """An experiment, and the settings of its runs. Each field of the settings is also a flag.
 
-Two marks on a `setting` tell the commands more about it:
+Marks on a `setting` tell the commands more about it:
 
-  file=True      It only says where an input is. A run goes by the content, so the file may move.
-  pruning=True   It has no effect on the dense model, which a sweep can therefore share.
+  file=True        It only says where an input is. A run goes by the content, so the file may move.
+  pruning=True     It has no effect on the dense model, which a sweep can therefore share.
+  compiled=True    It is a constant of the compiled step, so the lanes of a sweep must agree on it.
+  methods=(...)    Only these methods read it, so a sweep runs any other once for all its values.
 """
 
 import dataclasses
@@ -35,6 +37,9 @@ MOST_ITERATIONS = 100_000
 _WHOLE_GROUPS = re.compile(r"(^|:)\s*(channels|heads|structured\d*|blocks\d+x\d+)\s*:")
 
 _pruning = functools.partial(setting, pruning=True)
+_compiled = functools.partial(setting, compiled=True)
+_of_admm = functools.partial(_pruning, methods=("admm",))
+_of_cuts = functools.partial(_pruning, methods=("admm", "oneshot", "iterative", "gradual"))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,38 +63,38 @@ class BaseConfig(Settings):
         "How to prune. All methods get the same steps; dense takes them without pruning.",
         choices=METHODS,
     )
-    keep: str = _pruning(
+    keep: str = _of_cuts(
         "",
         "Budgets as PATTERN:BUDGET,... A budget is a count (100), a share (9% or 0.02), N:M (2:4), "
         "channels:BUDGET, heads:BUDGET or blocks4x4:BUDGET. A count, a share, macs:BUDGET or "
         "structured:BUDGET alone is shared by all layers.",
     )
-    exclude: str = _pruning("", "Layers that stay dense, as PATTERN,...")
-    compression: float = _pruning(
+    exclude: str = _of_cuts("", "Layers that stay dense, as PATTERN,...")
+    compression: float = _of_cuts(
         0.0, "One budget for all layers: their weights divided by this, rounded down.", least=0
     )
-    score: str = _pruning(
+    score: str = _of_cuts(
         "",
         "Any method ranks the weights by their squares times Adam's second moment to the power 0, "
         "1/2 or 1. Default: magnitude with --rho or --rho_final, and otherwise saliency.",
         choices=("", *SCORE_POWERS),
     )
-    rho: str = _pruning(
+    rho: str = _of_admm(
         "",
         "The paper's penalty in the first iteration: a number, or PATTERN:NUMBER,... If it and "
         "--rho_final are empty, ADMM has the default form of admm.prune, which needs neither.",
     )
-    rho_final: str = _pruning(
+    rho_final: str = _of_admm(
         "",
         "Penalty in the last iteration, written as --rho is. At or below --rho, rho is fixed. "
         f"Without it, rho rises to {extend.RHO_FINAL}, or is steered as with --steer_rho.",
     )
-    steer_rho: bool = _pruning(
+    steer_rho: bool = _of_admm(
         False,
         "In layers that lose whole channels, heads or blocks, let the residuals steer the penalty "
         "in place of --rho_final. A --keep of that kind turns it on, unless --rho_final is given.",
     )
-    epsilon: str = _pruning(
+    epsilon: str = _of_admm(
         "",
         "If given, ADMM stops when both squared residuals are at most this times the squared norm "
         "of the weights, in every layer. Written as --rho is.",
@@ -100,15 +105,15 @@ class BaseConfig(Settings):
         least=1,
         most=30,
     )
-    round_factor: float = _pruning(2.0, "Each round divides the budget by this.", least=1, most=1e6)
+    round_factor: float = _of_cuts(2.0, "Each round divides the budget by this.", least=1, most=1e6)
     first_round_iterations: int = _pruning(
         0, "Length of the first of several rounds, if not --admm_iterations.", least=0
     )
-    narrow_steps: int = _pruning(
+    narrow_steps: int = _of_cuts(
         0, "Also look for dead units this often within a round. 0: only after it.", least=0
     )
     iterative_rounds: int = _pruning(
-        5, "Cuts in a round of --method=iterative.", least=1, most=1000
+        5, "Cuts in a round of --method=iterative.", least=1, most=1000, methods=("iterative",)
     )
 
     dense_steps: int = setting(4000, "Steps of dense training.", least=0)
@@ -117,29 +122,53 @@ class BaseConfig(Settings):
     retrain_steps: int = _pruning(2000, "Steps of masked retraining after the cut.", least=0)
 
     bits: int = _pruning(
-        0, "After retraining, put the kept weights on 2^bits levels: 2 to 8.", least=0, most=8
+        0,
+        "After retraining, put the kept weights on 2^bits levels: 2 to 8.",
+        least=0,
+        most=8,
+        compiled=True,
     )
-    quantize_steps: int = _pruning(1500, "Steps of that phase.", least=100)
+    quantize_steps: int = _pruning(1500, "Steps of that phase.", least=100, compiled=True)
     quantize_learning_rate: float = _pruning(1e-3, "Peak of its cosine.", above=0)
     half_biases: bool = _pruning(False, "With --bits, end by rounding biases to bfloat16.")
 
-    batch_size: int = setting(128, "Examples in a step, over all devices.", least=1)
-    optimizer: str = setting(
+    batch_size: int = _compiled(128, "Examples in a step, over all devices.", least=1)
+    accumulate: int = _compiled(
+        1, "Parts of a batch, whose gradients are computed one by one to save memory.", least=1
+    )
+    optimizer: str = _compiled(
         "adam",
-        "Adam, SGD with momentum 0.9 or admm.second_order, unless the experiment brings its own.",
-        choices=("adam", "sgd", "second_order"),
+        "Adam, AdamW, SGD with momentum 0.9 or admm.second_order, unless the experiment brings "
+        "its own.",
+        choices=("adam", "adamw", "sgd", "second_order"),
+    )
+    weight_decay: float = _compiled(0.01, "AdamW's decay of the prunable weights.", least=0)
+    clip_norm: float = _compiled(
+        0.0, "The largest norm of the loss's gradient. 0: no limit.", least=0
     )
     learning_rate: float = setting(2e-3, "Peak of the cosine in dense training.", above=0)
     prune_learning_rate: float = _pruning(2e-3, "Rate at the start of a pruning round.", above=0)
     prune_rate_decay: float = _pruning(
-        1.0, "Factor by which that rate falls, geometrically, over a round.", above=0, most=1
+        1.0,
+        "Factor by which that rate falls, geometrically, over a round.",
+        above=0,
+        most=1,
+        methods=("admm", "gradual", "dense"),
     )
-    retrain_learning_rate: float = _pruning(1e-3, "Peak of the cosine in retraining.", above=0)
+    retrain_learning_rate: float = _pruning(
+        1e-3,
+        "Peak of the cosine in retraining.",
+        above=0,
+        methods=("admm", "iterative", "gradual", "dense"),
+    )
+    warmup_steps: int = setting(
+        0, "Steps over which the rate rises from 0, whenever the optimizer starts anew.", least=0
+    )
     l2: float = setting(5e-5, "L2 penalty on the prunable weights.", least=0)
-    weight_noise: float = setting(
+    weight_noise: float = _compiled(
         0.0, "Standard deviation of a random factor on each weight in each step.", least=0, most=0.5
     )
-    dtype: str = setting(
+    dtype: str = _compiled(
         "float32",
         "Precision of the forward and backward pass. Weights and the dual stay float32.",
         choices=("float32", "bfloat16"),
@@ -163,6 +192,17 @@ class BaseConfig(Settings):
             raise UserError(f"A run may have at most {MOST_STEPS:,} steps.")
 
     @property
+    def has_penalty(self) -> bool:
+        """Whether the flags ask for the paper's form of ADMM, which a baseline then imitates."""
+        return bool(self.rho or self.rho_final or self.steer_rho)
+
+    @property
+    def ignored(self) -> list[str]:
+        """The fields that --method does not read, but for what `has_penalty` says."""
+        fields = dataclasses.fields(self)
+        return [f.name for f in fields if self.method not in f.metadata.get("methods", METHODS)]
+
+    @property
     def iterations(self) -> list[int]:
         """The ADMM iterations of each round."""
         lengths = [self.admm_iterations] * self.rounds
@@ -182,7 +222,7 @@ class BaseConfig(Settings):
 
     @classmethod
     def marked(cls, mark: str) -> list[str]:
-        """Returns the names of the fields that have the mark "file" or "pruning"."""
+        """Returns the names of the fields that have a mark, such as "file"."""
         return [field.name for field in dataclasses.fields(cls) if field.metadata.get(mark)]
 
     def without_files(self) -> dict[str, Any]:
@@ -236,6 +276,12 @@ class Job(Settings):
     )
     score_test: bool = setting(True, "Score the test set at the end. Turn it off while tuning.")
     tensorboard: bool = setting(False, "Also log to WORKDIR/tensorboard.")
+    profile: bool = setting(
+        False, "Trace a few seconds of pruning with JAX's profiler, into WORKDIR/profile."
+    )
+    shard: bool = setting(
+        False, "Split the weights, Z, U and the optimizer's state over the devices."
+    )
     device_data_mb: float = setting(
         1024.0,
         "Training data larger than this, or than half of a device's free memory, is streamed.",

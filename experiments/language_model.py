@@ -1,19 +1,23 @@
 """The task of `finetune`: a pretrained Llama, windows of tokens, and the folder that it becomes.
 
-The variables have three collections. "params" learn, and have the paths that `admm llama` gives
-them, such as "block0/up/weight". "frozen" holds the embedding table and the head. "teacher" is a
-whole model, which runs beside each training step, since its logits would be too large to store.
+The variables have three collections. "params" learn. "frozen" holds the embedding table and the
+head. "teacher" is a whole model, which runs beside each training step, since its logits would be
+too large to store.
+
+The blocks are stacked, so that one is compiled for all: `admm llama`'s "block3/up/weight" is
+"blocks/up/weight"[3].
 """
 
 import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
@@ -23,11 +27,11 @@ from admm.extend import Tree
 from admm.jobs import memory
 from admm.jobs.errors import UserError
 from admm.recipes import run, scoring, sources, storage
-from admm.recipes.llama import checkpoint, hub_folder, network, text
+from admm.recipes.llama import hub_folder, network, text
 from admm.recipes.llama.checkpoint import Checkpoint
 from admm.recipes.llama.network import Architecture
 from admm.recipes.texts import documents, downloads
-from experiments.task import Examples, PureModel, Task, Variables
+from experiments.task import Examples, PureModel, Task, Variables, taken
 
 Settings = Any  # A `FinetuneConfig`.
 
@@ -48,11 +52,11 @@ def task(config: Settings) -> Task:
     titles, train, validation, test = _splits(config, model)
 
     def init(key: Array, tokens: Array) -> Variables:
-        weights = checkpoint.load(model)
+        weights = _stacked(model)
         frozen = {name: weights.pop(name) for name in _FROZEN if name in weights}
         params = jax.tree.map(lambda leaf: leaf.astype(np.float32), weights)
         variables = {"params": params, "frozen": frozen}
-        return variables | ({"teacher": checkpoint.load(teacher)} if config.distill else {})
+        return variables | ({"teacher": _stacked(teacher)} if config.distill else {})
 
     def apply(variables: Variables, tokens: Array) -> dict[str, Array]:
         weights = variables["params"] | variables["frozen"]
@@ -66,7 +70,11 @@ def task(config: Settings) -> Task:
         return outputs, {}
 
     def write(folder: Path, variables: Variables) -> None:
-        leaves = extend.named(variables["params"])
+        params = dict(variables["params"])
+        blocks = params.pop("blocks")
+        for number in range(model.architecture.blocks):
+            params[f"block{number}"] = taken(number, blocks)
+        leaves = extend.named(params)
         copy = functools.partial(hub_folder.write_copy, model.path, leaves=leaves, hidden=None)
         storage.write_output(folder, "pruned", copy)
 
@@ -84,7 +92,7 @@ def task(config: Settings) -> Task:
         write=write,
     )
     digest = run.digest_of_files(model.files + teacher.files)
-    return dataclasses.replace(on_text, fingerprint=f"{on_text.identify_data()} {digest}")
+    return dataclasses.replace(on_text, fingerprint=f"{on_text.data_identity} {digest}")
 
 
 def _open(name: str, config: Settings) -> Checkpoint:
@@ -97,6 +105,14 @@ def _open(name: str, config: Settings) -> Checkpoint:
             f"--window is longer than the {model.architecture.context} tokens of {name}."
         )
     return model
+
+
+def _stacked(model: Checkpoint) -> Tree:
+    """Reads all weights onto the host, in the precision that they have in the file."""
+    shapes = network.shapes(model.architecture)
+    weights = extend.map_at(extend.named(shapes), lambda path, _: model.read(path), shapes)
+    blocks = [weights.pop(f"block{number}") for number in range(model.architecture.blocks)]
+    return weights | {"blocks": jax.tree.map(lambda *leaves: np.stack(leaves), *blocks)}
 
 
 def _check_memory(title: str, model: Checkpoint, teacher: Checkpoint, config: Settings) -> None:
@@ -112,12 +128,13 @@ def _check_memory(title: str, model: Checkpoint, teacher: Checkpoint, config: Se
 def _logits(sizes: Architecture, weights: Tree, tokens: Array, rematerialize: bool) -> Array:
     """Is `network.logits` in --dtype, to which the step has cast the weights that learn."""
     scale = weights["norm"]["scale"]
-    block: Callable[..., Array] = functools.partial(network.apply_block, sizes)
-    if rematerialize:
-        block = jax.checkpoint(block)
-    stream = weights["embed"]["embedding"][tokens].astype(scale.dtype)
-    for number in range(sizes.blocks):
-        stream = block(weights[f"block{number}"], stream)
+
+    def block(stream: Array, params: Tree) -> tuple[Array, None]:
+        return network.apply_block(sizes, params, stream), None
+
+    stream = jnp.asarray(weights["embed"]["embedding"])[tokens].astype(scale.dtype)
+    body = jax.checkpoint(block, prevent_cse=False) if rematerialize else block
+    stream, _ = jax.lax.scan(body, stream, weights["blocks"])
     head = extend.named(weights)[sizes.head].astype(scale.dtype)
     return network.apply_head(sizes, {"scale": scale, "weight": head}, stream)
 

@@ -12,7 +12,7 @@ import dataclasses
 import functools
 import hashlib
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -133,6 +133,9 @@ class Task:
       fingerprint: identifies the data. By default, a hash of the examples.
       evaluation_batch: the examples that each device scores at once.
       write: `write(workdir, variables)` saves the pruned model in a format of its own.
+      stream: for data that does not fit in memory, `stream()` returns an iterable of batches of
+        --batch_size, as (inputs, targets). It is called anew for each epoch. `train` then holds a
+        few examples, to show their shapes.
     """
 
     model: "nn.Module | PureModel"
@@ -150,10 +153,13 @@ class Task:
     fingerprint: str = ""
     evaluation_batch: int = 128
     write: Callable[[Path, Variables], object] = lambda workdir, variables: None
+    stream: Callable[[], Iterable[Examples]] | None = None
 
     def __post_init__(self) -> None:
         for split in ("train", "validation", "test"):
             object.__setattr__(self, split, _checked(split, getattr(self, split)))
+        if self.stream and self.distilled_loss:
+            raise UserError("A distilled_loss needs all of train, so the task cannot be a stream.")
 
     @functools.cached_property
     def functions(self) -> PureModel:
@@ -178,7 +184,8 @@ class Task:
         """The trace of the model as it is evaluated."""
         return admm.trace(self.functions.apply, self.shapes, self.example)
 
-    def identify_data(self) -> str:
+    @functools.cached_property
+    def data_identity(self) -> str:
         if self.fingerprint:
             return self.fingerprint
         digest = hashlib.sha256()
@@ -192,8 +199,12 @@ def count(examples: Tree) -> int:
     return len(jax.tree.leaves(examples)[0])
 
 
+def taken(index: Any, examples: Tree) -> Tree:
+    return jax.tree.map(lambda array: array[index], examples)
+
+
 def first(number: int, examples: Tree) -> Tree:
-    return jax.tree.map(lambda array: array[:number], examples)
+    return taken(slice(number), examples)
 
 
 def _checked(split: str, examples: Any) -> Examples:

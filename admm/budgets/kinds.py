@@ -2,10 +2,12 @@
 
 import dataclasses
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeGuard
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from admm.masking import Onto
 
@@ -161,14 +163,32 @@ def is_whole_number(value: Any) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
-def count_of(amount: Any, total: int, owner: str, things: str) -> int:
-    """Reads `amount`, a count or a fraction of the `total` `things` that `owner` has."""
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def numpy_for(values: Iterable[Any]) -> Any:
+    """Returns NumPy, whose results stay known under `jit`, or JAX's if any value is traced."""
+    return jnp if any(map(is_traced, values)) else np
+
+
+def count_of(amount: Any, total: int, owner: str, things: str) -> Any:
+    """Reads `amount`, a count or a fraction of the `total` `things` that `owner` has.
+
+    A traced amount gives a traced count. It cannot be checked, so it is clipped to its range.
+    """
     if callable(amount):
         raise ValueError(
             f"The budget for {owner} is a function. Only the wrappers, such as admm.prune, take a "
             "schedule. For a projection of your own, give admm.Onto(function)."
         )
-    if getattr(amount, "shape", None) == () and not isinstance(amount, jax.core.Tracer):
+    if is_traced(amount) and amount.shape == ():
+        if things not in ("weights", "blocks"):
+            raise ValueError(f"A budget in {things}, as for {owner}, cannot be a traced number.")
+        is_count = jnp.issubdtype(amount.dtype, jnp.integer)
+        count = amount if is_count else jnp.round(amount.astype(float) * float(total))
+        return jnp.clip(count.astype(int), 0, total)
+    if getattr(amount, "shape", None) == ():
         amount = amount.item()
     if is_whole_number(amount):
         if 0 <= amount <= total:

@@ -8,7 +8,7 @@ import functools
 import math
 import warnings
 from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -30,7 +30,7 @@ class Quota(NamedTuple):
     """Layers whose groups compete, and the count of those that are kept."""
 
     groupings: tuple[Grouping, ...]
-    kept: int
+    kept: Any  # A whole number, which may be traced.
     budget: Budget | Shared  # As the user gave it.
     whole_channels: bool = False  # If so, the plan's `pools` carry it out.
     costs: tuple[int, ...] = ()  # If set, `kept` counts MACs, and each weight takes this many.
@@ -43,6 +43,10 @@ class Quota(NamedTuple):
         """The only layer of a quota that is not shared."""
         [grouping] = self.groupings
         return grouping.layer
+
+    @property
+    def keeps_all(self) -> bool:
+        return not kinds.is_traced(self.kept) and self.kept == self.total
 
     @property
     def total(self) -> int:
@@ -216,7 +220,7 @@ def _normalised_layers(layers: Layers, quotas: list[Quota]) -> list[str]:
     normalised = roles.normalised(layers.reading)
     names = []
     for quota in quotas:
-        if quota.whole_channels or isinstance(quota.budget, NM) or quota.kept == quota.total:
+        if quota.whole_channels or isinstance(quota.budget, NM) or quota.keeps_all:
             continue
         for grouping in quota.groupings:
             if layers.traced_path(grouping.layer.path) in normalised:
@@ -331,11 +335,11 @@ def _shared_quota(model: _Model, keep: Shared) -> Quota:
         costs = ()
     amount, things = (keep.keep, "MACs") if isinstance(keep, MACs) else (keep, "weights")
     quota = Quota(groupings, 0, keep, costs=costs)
-    kept = kinds.count_of(amount, quota.total, "all prunable leaves", things)
-    if kept < quota.total:
+    quota = quota._replace(kept=kinds.count_of(amount, quota.total, "all prunable leaves", things))
+    if not quota.keeps_all:
         unread = [path for path in model.unread if path not in model.excluded]
         _warn_of_uncounted(unread, things)
-    return quota._replace(kept=kept)
+    return quota
 
 
 def _layer_budgets(model: _Model, keep: Keep) -> tuple[list[Quota], dict[Layer, Onto]]:
@@ -370,6 +374,8 @@ def _layer_budgets(model: _Model, keep: Keep) -> tuple[list[Quota], dict[Layer, 
 
 def _agree(first: Quota | Onto, second: Quota | Onto) -> bool:
     if isinstance(first, Quota) and isinstance(second, Quota):
+        if kinds.is_traced(first.kept) or kinds.is_traced(second.kept):
+            return first.budget is second.budget
         return (first.groupings, first.kept) == (second.groupings, second.kept)
     return first == second
 

@@ -14,6 +14,7 @@ from jax import Array, lax
 from admm.budgets import mac_limits, top_k
 from admm.budgets import pools as pooling
 from admm.budgets.groups import Grouping, Layer
+from admm.budgets.kinds import numpy_for
 from admm.budgets.plan import Plan
 from admm.budgets.pools import Sharing
 from admm.common import meshes
@@ -58,14 +59,15 @@ def counts_of(plan: Plan) -> Any:
     if plan.weighs_costs or plan.sharing:
         return mac_limits.as_digits(plan.quotas[0].kept - plan.quotas[0].fixed)
     kept = [quota.kept for quota in plan.quotas if not quota.whole_channels]
-    return np.array([*kept, *plan.pools.kept], int)
+    return numpy_for(kept).array([*kept, *plan.pools.kept], int)
 
 
 def stacked_counts(plans: Sequence[Plan]) -> Array:
     """Returns a table from which compiled code can pick any of these plans, as `Plan.counts`."""
     if any((_static(plan), plan.sets) != (_static(plans[0]), plans[0].sets) for plan in plans):
         raise ValueError("A schedule may change how much is kept, but not the layers or the kind.")
-    return jnp.asarray(np.stack([counts_of(plan) for plan in plans]))
+    counts = [counts_of(plan) for plan in plans]
+    return jnp.asarray(numpy_for(counts).stack(counts))
 
 
 def is_within(masks: Named, plan: Plan) -> Array:

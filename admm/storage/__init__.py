@@ -15,6 +15,7 @@ A `Quantized` is stored as this tree. Its zeros compress to nothing, so it is as
 """
 
 import dataclasses
+import io
 import json
 import os
 import zipfile
@@ -139,6 +140,12 @@ def _write_member(archive: zipfile.ZipFile, name: str, steps: list[Step], leaf: 
         zipfile.ZIP_DEFLATED if _is_worth_deflating(array) else zipfile.ZIP_STORED
     )
     member.comment = json.dumps(note).encode()
+    if member.compress_type == zipfile.ZIP_DEFLATED and array.nbytes >= _LARGE_BYTES:
+        content = io.BytesIO()
+        np.lib.format.write_array(content, array, allow_pickle=False)
+        # zlib's usual level takes minutes on a pruned language model.
+        archive.writestr(member, content.getbuffer(), compresslevel=1)
+        return
     with archive.open(member, "w", force_zip64=True) as stream:
         np.lib.format.write_array(stream, array, allow_pickle=False)
 

@@ -1,4 +1,4 @@
-"""The projection beside sorting and `torch.topk`."""
+"""The projection beside a copy, sorting and `torch.topk`."""
 
 import functools
 import importlib.util
@@ -15,13 +15,14 @@ from experiments.benchmarks.timing import Rows, compare
 _SHAPE = (5000, 5000)
 
 
-def measure() -> Rows:
-    """Keeps the largest of 25 million weights in three ways."""
-    w = jnp.asarray(np.random.default_rng(0).standard_normal(_SHAPE, np.float32))
+def measure(shape: tuple[int, int] | None = None) -> Rows:
+    """Keeps the largest of 25 million weights in three ways. None can be faster than a copy."""
+    w = jnp.asarray(np.random.default_rng(0).standard_normal(shape or _SHAPE, np.float32))
     rows: Rows = []
     for share in (0.02, 0.5):
         k = round(share * w.size)
         tasks: dict[str, Callable[[], object]] = {"admm.project": functools.partial(_project, w, k)}
+        tasks["a copy"] = functools.partial(jnp.negative, w)
         if importlib.util.find_spec("torch"):
             tasks["torch.topk, indices only"] = _torch_top_k(w, k)
         seconds = compare(tasks, repeats=3)
@@ -57,5 +58,7 @@ def _by_sorting(w: jax.Array, k: int) -> jax.Array:
 def _torch_top_k(w: jax.Array, k: int) -> Callable[[], object]:
     import torch
 
-    flat = torch.from_numpy(np.array(w)).ravel()
-    return lambda: torch.topk(flat.abs(), k, sorted=False).indices
+    has_gpu = jax.default_backend() != "cpu" and torch.cuda.is_available()
+    flat = torch.from_numpy(np.array(w)).ravel().to("cuda" if has_gpu else "cpu")
+    # Reading an index waits for the device.
+    return lambda: int(torch.topk(flat.abs(), k, sorted=False).indices[0])

@@ -3,9 +3,11 @@
 The pixels and tokens are random, since their values do not affect the time.
 """
 
+import functools
 import importlib.util
 import statistics
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import flax.linen as nn
@@ -22,7 +24,7 @@ from experiments.data.dataset import Dataset, Split
 from experiments.host import cluster
 from experiments.lenet5 import EXPERIMENT, PAPER
 from experiments.models import lenet
-from experiments.training import stages, steps
+from experiments.training import feeding, stages, steps
 from experiments.transformer import Transformer
 
 _STEPS = 30
@@ -77,10 +79,14 @@ class Decoder(nn.Module):
         return embed.attend(nn.LayerNorm()(x))
 
 
-def beside_others() -> Rows:
-    """One ADMM step of LeNet-5 at batch 128, beside a stock Flax loop and PyTorch."""
+def beside_others(length: int = 0) -> Rows:
+    """One ADMM step of LeNet-5 at batch 128, beside a stock Flax loop and PyTorch.
+
+    Each takes `length` steps in a turn.
+    """
+    length = length or _STEPS
     rng = np.random.default_rng(0)
-    count = _STEPS * PAPER.batch_size
+    count = length * PAPER.batch_size
     data = Split(
         rng.integers(0, 256, (count, 28, 28, 1), np.uint8), rng.integers(0, 10, count, np.int32)
     )
@@ -89,26 +95,36 @@ def beside_others() -> Rows:
     setup = stages.make_setup(EXPERIMENT, PAPER, task)
     state = steps.initial_state(setup, task.initialize(0))
     state = state._replace(dual=admm.init_dual(state.params, setup.keep, _RHO))
-    images = (data.images / np.float32(255)).reshape(_STEPS, -1, 28, 28, 1)
-    labels = data.labels.reshape(_STEPS, -1)
+    images = (data.images / np.float32(255)).reshape(length, -1, 28, 28, 1)
+    labels = data.labels.reshape(length, -1)
 
-    tasks = {"this project": _ours(setup, state), "stock Flax loop": _stock(state, images, labels)}
+    tasks = {
+        "this project": _ours(setup, state, length),
+        "stock Flax loop": _stock(state, images, labels),
+    }
     if importlib.util.find_spec("torch"):
-        tasks["PyTorch, channels-last, fused Adam"] = _pytorch(images, labels)
+        tasks |= _pytorch(images, labels)
     else:
         print('PyTorch is left out; pip install ".[torch]" adds it.')
     seconds = compare(tasks, repeats=5)
     return [
-        {"Step": name, "ms": 1e3 * time / _STEPS, "Time over ours": time / seconds["this project"]}
+        {"Step": name, "ms": 1e3 * time / length, "Time over ours": time / seconds["this project"]}
         for name, time in seconds.items()
     ]
 
 
-def _ours(setup: stages.Setup, state: steps.TrainState) -> Callable[[], object]:
-    train = steps.make_train(setup)
-    placed = cluster.place(state)
-    chunk_at = steps.make_chunks(setup.task.train, PAPER, Job().device_data_mb)
-    return lambda: train(placed, chunk_at(0, np.full(_STEPS, _RATE)))
+def _ours(setup: stages.Setup, state: steps.TrainState, length: int) -> Callable[[], object]:
+    train = steps.make_train(setup, steps.Program())
+    state = cluster.place(cluster.to_host(state))  # A copy, since the steps donate it.
+    feed = feeding.make_feed(setup.task, PAPER, Job().device_data_mb, teacher=None, position={})
+
+    def run() -> Any:
+        nonlocal state
+        for chunk in feed.chunks(0, np.full(length, _RATE)):
+            state = train(state, feeding.placed(chunk))
+        return state
+
+    return run
 
 
 def _stock(state: steps.TrainState, images: np.ndarray, labels: np.ndarray) -> Callable[[], object]:
@@ -134,7 +150,41 @@ def _stock(state: steps.TrainState, images: np.ndarray, labels: np.ndarray) -> C
     return run
 
 
-def _pytorch(images: np.ndarray, labels: np.ndarray) -> Callable[[], object]:
+def _pytorch(images: np.ndarray, labels: np.ndarray) -> dict[str, Callable[[], object]]:
+    """Has fused Adam and channels-last images. On a GPU it gets TF32, as JAX does by default."""
+    import torch
+
+    if jax.default_backend() == "cpu" or not torch.cuda.is_available():
+        return {"PyTorch, channels-last, fused Adam": _torch_steps(images, labels, "cpu")}
+    torch.backends.cudnn.benchmark = True
+    torch.set_float32_matmul_precision("high")
+
+    def in_one_graph(run: Callable[[], object]) -> Callable[[], object]:
+        with torch.cuda.stream(torch.cuda.Stream()):  # Capturing asks for such a warm-up.
+            run()
+        torch.cuda.synchronize()
+        graph = torch.cuda.CUDAGraph()
+        with torch.cuda.graph(graph):
+            run()
+        return functools.partial(replay, graph, run)
+
+    def replay(graph: Any, owner_of_its_tensors: object) -> None:
+        graph.replay()
+
+    def awaited(run: Callable[[], object]) -> Callable[[], object]:
+        return lambda: (run(), torch.cuda.synchronize())
+
+    eager = functools.partial(_torch_steps, images, labels, "cuda")
+    return {
+        "PyTorch, fused Adam": awaited(eager()),
+        "PyTorch, in a CUDA graph": awaited(in_one_graph(eager())),
+        "PyTorch, compiled, in a CUDA graph": awaited(in_one_graph(eager(torch.compile))),
+    }
+
+
+def _torch_steps(
+    images: np.ndarray, labels: np.ndarray, device: str, compiled: Any = lambda function: function
+) -> Callable[[], object]:
     import torch
     from torch.nn import Conv2d, Flatten, Linear, MaxPool2d, ReLU
 
@@ -142,22 +192,26 @@ def _pytorch(images: np.ndarray, labels: np.ndarray) -> Callable[[], object]:
     model: Any = torch.nn.Sequential(
         *features, Flatten(), Linear(800, 500), ReLU(), Linear(500, 10)
     )
-    model = model.to(memory_format=torch.channels_last)
-    optimizer = torch.optim.Adam(model.parameters(), _RATE, fused=True)
+    model = model.to(device, memory_format=torch.channels_last)
+    optimizer = torch.optim.Adam(model.parameters(), _RATE, fused=True, capturable=device != "cpu")
     kernels = [w for w in model.parameters() if w.ndim > 1]
     z_minus_u = [w.detach().clone() for w in kernels]
     batches = [
-        (torch.from_numpy(x).permute(0, 3, 1, 2), torch.from_numpy(y).long())
+        (torch.from_numpy(x).permute(0, 3, 1, 2).to(device), torch.from_numpy(y).long().to(device))
         for x, y in zip(images, labels, strict=True)
     ]
+
+    @compiled
+    def loss(x: Any, y: Any) -> Any:
+        return torch.nn.functional.cross_entropy(model(x), y)
 
     def run() -> None:
         for x, y in batches:
             optimizer.zero_grad()
-            torch.nn.functional.cross_entropy(model(x), y).backward()
+            loss(x, y).backward()
             with torch.no_grad():
-                for w, target in zip(kernels, z_minus_u, strict=True):
-                    w.grad.add_(w - target, alpha=_RHO)
+                gaps = torch._foreach_sub(kernels, z_minus_u)
+                torch._foreach_add_([w.grad for w in kernels], gaps, alpha=_RHO)
             optimizer.step()
 
     return run
@@ -185,10 +239,10 @@ def overhead() -> Rows:
     return rows
 
 
-def overhead_on_gpt2() -> Rows:
-    """The same on GPT-2 small, with memory. The step that updates Z and U is timed apart."""
-    model = Decoder()
-    tokens = np.random.default_rng(0).integers(0, model.vocabulary, (1, _GPT2_TOKENS))
+def overhead_on_gpt2(model: Decoder | None = None, shape: tuple[int, int] | None = None) -> Rows:
+    """The same on GPT-2 small, with memory. The step that ends an iteration is timed apart."""
+    model = model or Decoder()
+    tokens = np.random.default_rng(0).integers(0, model.vocabulary, shape or (1, _GPT2_TOKENS))
     shapes = jax.eval_shape(model.init, jax.random.key(0), tokens)
     layers = admm.trace(model.apply, shapes, tokens)
 
@@ -196,20 +250,23 @@ def overhead_on_gpt2() -> Rows:
     # times is step `repeats + 3`, and we let the iteration end there.
     repeats = 7
     adam = optax.adam(1e-4)
-    wrapped = admm.prune(adam, 0.5, _RHO, steps_per_iteration=repeats + 3, layers=layers)
-    adam_step, adam_scratch = _training(model, adam, tokens, tokens, steps_per_turn=1)
-    wrapped_step, wrapped_scratch = _training(model, wrapped, tokens, tokens, steps_per_turn=1)
-    seconds = compare({"Adam": adam_step, "admm.prune": wrapped_step}, repeats)
-    seconds |= compare({"admm.prune, ending an iteration": wrapped_step}, repeats=1)
-    return [
-        {
-            "Step": name,
-            "Scratch GB": adam_scratch if name == "Adam" else wrapped_scratch,
-            "s": seconds[name],
-            "Ratio": seconds[name] / seconds["Adam"],
-        }
-        for name in seconds
-    ]
+    prune = functools.partial(admm.prune, adam, 0.5, steps_per_iteration=repeats + 3, layers=layers)
+    wrapped = {"admm.prune": prune(), "admm.prune, the paper's form": prune(rho=_RHO)}
+    optimizers = {"Adam": adam} | wrapped
+    with ThreadPoolExecutor() as pool:  # Compiling takes far longer than the steps.
+        built = pool.map(lambda tx: _training(model, tx, tokens, tokens, 1), optimizers.values())
+        turns, scratch = (
+            dict(zip(optimizers, each, strict=True)) for each in zip(*built, strict=True)
+        )
+    seconds = compare(turns, repeats)
+    ending = compare({name: turns[name] for name in wrapped}, repeats=1)
+
+    def row(label: str, name: str, seconds_taken: float) -> dict[str, object]:
+        ratio = seconds_taken / seconds["Adam"]
+        return {"Step": label, "Scratch GB": scratch[name], "s": seconds_taken, "Ratio": ratio}
+
+    rows = [row(name, name, seconds[name]) for name in seconds]
+    return rows + [row(f"{name}, ending an iteration", name, ending[name]) for name in ending]
 
 
 def second_order_over_adam() -> Rows:

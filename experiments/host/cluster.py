@@ -1,4 +1,4 @@
-"""The processes and devices of one run. The state is replicated; batches are split over all."""
+"""The processes and devices of one run. Batches are split over all, and with --shard the state."""
 
 import functools
 import json
@@ -125,18 +125,50 @@ def max_across_hosts(*numbers: int) -> list[int]:
     return multihost_utils.process_allgather(np.array(numbers, np.int32)).max(axis=0).tolist()
 
 
-def place(tree: Tree, batch_axis: int | None = None) -> Tree:
-    """Puts host arrays, equal in every process, on the devices: whole, or split along an axis."""
-    axes = [] if batch_axis is None else [None] * batch_axis + ["batch"]
-    sharding = NamedSharding(_mesh(), PartitionSpec(*axes))
+def place(tree: Tree, sharded: bool = False) -> Tree:
+    """Puts arrays, equal in every process, on the devices: whole on each, or else `sharded`."""
+    return jax.tree.map(lambda x: _put(x, _shards_of(x) if sharded else everywhere()), tree)
 
-    def put(leaf: Any) -> jax.Array:
-        if isinstance(leaf, jax.Array) and leaf.sharding == sharding:
-            return leaf
-        array = np.asarray(leaf)
-        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
-    return jax.tree.map(put, tree)
+def place_batch(tree: Tree, axis: int = 0) -> Tree:
+    """Sends each device its own part of an axis."""
+    return jax.tree.map(lambda x: _put(x, _split_along(axis)), tree)
+
+
+def keep_sharded(tree: Tree) -> Tree:
+    """Under `jit`, holds arrays to the shards that `place` gives them."""
+    return jax.lax.with_sharding_constraint(tree, jax.tree.map(_shards_of, tree))
+
+
+def to_host(tree: Tree) -> Tree:
+    """Returns whole copies, which outlive a donation. All processes must call it together."""
+
+    def whole(leaf: Any) -> np.ndarray:
+        if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
+            leaf = multihost_utils.process_allgather(leaf, tiled=True)
+        return np.array(leaf)
+
+    return jax.tree.map(whole, tree)
+
+
+def _put(leaf: Any, sharding: NamedSharding) -> jax.Array:
+    if isinstance(leaf, jax.Array) and leaf.sharding == sharding:
+        return leaf
+    if isinstance(leaf, jax.Array) and leaf.sharding.device_set == sharding.device_set:
+        return jax.device_put(leaf, sharding)
+    array = np.asarray(leaf)
+    return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+
+def _shards_of(leaf: Any) -> NamedSharding:
+    """Splits the longest axis that the devices divide evenly, if there is one."""
+    shape = np.shape(leaf)
+    even_axes = [axis for axis, size in enumerate(shape) if size % jax.device_count() == 0]
+    return _split_along(max(even_axes, key=shape.__getitem__)) if even_axes else everywhere()
+
+
+def _split_along(axis: int) -> NamedSharding:
+    return NamedSharding(_mesh(), PartitionSpec(*[None] * axis, "batch"))
 
 
 def everywhere() -> NamedSharding:

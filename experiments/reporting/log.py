@@ -18,6 +18,7 @@ from experiments.task import Metric
 Line = dict[str, Any]  # One line of metrics.jsonl.
 Results = dict[str, Any]  # As in results.json.
 
+_PROFILED_CHUNKS = range(3, 5)
 _FREE_POINTS = 0.2  # What a free cut may lose of a share: about what 5,000 examples resolve.
 _FREE_SHARE = 0.01  # What it may lose of any other metric, relative to its value.
 # The models that a run may have scored, by their keys in its results, in the order of their making.
@@ -92,10 +93,33 @@ def training(
         yield show
 
 
+@contextlib.contextmanager
+def profiling(folder: Path | None) -> Iterator[Callable[..., None]]:
+    """Yields `profile(is_pruning)`, to be called after each chunk of steps.
+
+    It traces a few chunks of pruning, after the first ones, which compile.
+    """
+    chunks = 0
+    with contextlib.ExitStack() as tracing:
+
+        def profile(is_pruning: bool) -> None:
+            nonlocal chunks
+            chunks += is_pruning
+            if folder and chunks == _PROFILED_CHUNKS.start:
+                tracing.enter_context(jax.profiler.trace(folder))
+            if chunks == _PROFILED_CHUNKS.stop:
+                tracing.close()
+
+        yield profile
+
+
 def _describe_line(line: Line, metric: Metric) -> str:
     parts = [f"{line['phase']:<7} step {line['step']:>6}"]
     if "loss" in line:
         parts.append(f"loss {line['loss']:.4f}")
+        parts.append(f"rate {line['learning_rate']:.1e}")
+        parts.append(f"{line['examples_per_second']:,.0f} examples/s")
+    parts.append(f"sparsity {line['sparsity']:.2%}")
     if "iteration" in line:
         prefix = f"{line['round']}." if line["round"] > 1 else ""
         parts += [

@@ -21,12 +21,12 @@ _UNITS = "state:units:"  # The names of the live units begin with this.
 
 
 def save(folder: Path, step: int, arrays: Tree, progress: dict[str, Any]) -> None:
-    """Adds a checkpoint, and only then removes the older ones."""
+    """Adds a checkpoint of host arrays, and only then removes the older ones."""
     target = folder.resolve() / str(step)
     if target.exists():
         return
     record = json.dumps({"format_version": FORMAT_VERSION, **progress}).encode()
-    tree = {**_flat(jax.device_get(arrays)), "progress": np.frombuffer(record, np.uint8)}
+    tree = {**_flat(arrays), "progress": np.frombuffer(record, np.uint8)}
     try:
         _check_room(folder, sum(np.asarray(leaf).nbytes for leaf in tree.values()))
         _write(target, tree)
@@ -128,7 +128,7 @@ def _flat(arrays: Tree) -> dict[str, Any]:
 
 
 def _checkpointer() -> ocp.Checkpointer:
-    # The state is replicated, so the leader saves it alone and waits for no other process.
+    # The leader has a whole copy of the state, so it saves alone and waits for no other process.
     alone = ocp.options.MultiprocessingOptions(primary_host=0, active_processes={0})
     handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
     return ocp.Checkpointer(handler, multiprocessing_options=alone)

@@ -5,14 +5,12 @@ Here they run on the host, so that a run can also be narrowed, evaluated and log
 """
 
 import dataclasses
-import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import admm
 from admm import extend
@@ -21,18 +19,17 @@ from admm.jobs.errors import UserError
 from experiments.config import Job
 from experiments.host import cluster
 from experiments.task import Variables
-from experiments.training import narrowing, steps
+from experiments.training import feeding, narrowing, steps
+from experiments.training.lanes import Order, Trained
 from experiments.training.stages import Iteration, Setup, Stage
-from experiments.training.steps import Chunk, TrainState
+from experiments.training.steps import TrainState
 
 # results.json always lists these. Another phase joins them only in a run that has it.
 PHASES = ("dense", "admm", "retrain")
-# The host looks up this often, to notice a signal or a non-finite loss.
-_CHUNK_SECONDS = 1.0
 
 
 class RunArrays(NamedTuple):
-    """The arrays of a run."""
+    """The arrays of a run. Each chunk of steps donates the state, and the rest is on the host."""
 
     state: TrainState
     dense: Variables  # As dense training left them.
@@ -52,6 +49,8 @@ class RunProgress:
         default_factory=lambda: dict.fromkeys((*PHASES, "checkpoint", "total"), 0.0)
     )
     history: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+    # The state of the task's own iterator, if that can tell it.
+    position: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def step(self) -> int:
@@ -59,11 +58,11 @@ class RunProgress:
 
 
 def fresh(
-    setup: Setup, stages: list[Stage], dense: Variables, continued: Variables | None
+    setup: Setup, stages: list[Stage], dense: Variables, continued: Variables | None, job: Job
 ) -> RunArrays:
     """Returns the run before its first step. `continued` is the model of --continue_from."""
     start = continued or dense
-    state = steps.initial_state(setup, start)
+    state = steps.initial_state(setup, cluster.place(start, job.shard))
     will_narrow = continued or any(stage.narrow or stage.shed for stage in stages)
     if will_narrow and setup.may_narrow and narrowing.suits(state.opt_state, state.params):
         params = state.params
@@ -82,92 +81,83 @@ def advance(
     setup: Setup,
     job: Job,
     validate: Callable[[Variables], float],
-) -> Iterator[RunArrays]:
-    """Trains to the end of `stages`, and yields the run wherever it can be saved.
+    follow: Callable[[RunArrays], None],
+) -> Generator[Order, Trained, RunArrays]:
+    """Trains to the end of `stages`, and returns the finished run.
 
-    The steps of a stage run in chunks, each of which is one call of a compiled loop.
+    It takes no steps itself. It yields an order for them, which `lanes.drive` answers.
 
     Args:
-      run: the arrays, fresh or from a checkpoint.
-      progress: how far they have come. It is updated in place, to match each run that is yielded.
+      run: the arrays, fresh or from a checkpoint. It takes them over.
+      progress: how far they have come. It is updated in place.
       stages: the whole run, from its first step.
       setup: the task and the settings.
       job: how the run executes.
       validate: returns a model's metric on the validation data.
+      follow: gets the run wherever it can be saved, with `progress` to match.
     """
-    train = _make_train(setup)
-    next_chunk = _make_next_chunk(setup, job)
-    chunk_length = 1  # Until a chunk has been timed.
+    feed_of = _make_feeds(setup, job, progress)
+    # A run from --init_from sees the batches that it would have seen after training its own.
+    skipped_steps = setup.config.dense_steps if setup.config.init_from else 0
+    steps_per_second = 0.0
     while progress.stage < len(stages):
         started = time.perf_counter()
         stage = stages[progress.stage]
         progress.steps.setdefault(stage.phase, 0)
         progress.seconds.setdefault(stage.phase, 0.0)
 
-        state = run.state
         if progress.offset == 0:
-            state = cluster.place(_begin_stage(state, stage, setup))
+            run = run._replace(state=_begin_stage(run.state, stage, setup))
         if progress.offset < len(stage.rates):
-            rates = stage.rates[progress.offset : progress.offset + chunk_length]
-            chunk = next_chunk(stage, progress.step, rates, run.dense)
-            state = train(state, stage, chunk)
-            steps_taken = int(chunk.steps)
+            run = run._replace(state=cluster.place(run.state, job.shard))
+            state, steps_taken, steps_per_second = yield Order(
+                setup,
+                _program(stage, setup, job),
+                run.state,
+                feed_of(stage, run.dense),
+                first_step=skipped_steps + progress.step,
+                rates=stage.rates[progress.offset :],
+            )
+            run = run._replace(state=state)
+            del state  # What the next transition replaces must not stay in memory.
             progress.offset += steps_taken
             progress.steps[stage.phase] += steps_taken
-            _check_finite(state, stage, progress)  # This waits for the device.
-            steps_per_second = steps_taken / (time.perf_counter() - started)
-            [chunk_length] = cluster.max_across_hosts(math.ceil(steps_per_second * _CHUNK_SECONDS))
-        run = run._replace(state=state)
+            _check_finite(run.state, stage, progress)
         if progress.offset == len(stage.rates):
-            run = _end_stage(run, progress, stages, setup, validate)
+            run = _end_stage(run, progress, stages, setup, validate, steps_per_second)
 
         progress.seconds[stage.phase] += time.perf_counter() - started
-        yield run
+        follow(run)
+    return run
 
 
-def _make_train(setup: Setup) -> Callable[[TrainState, Stage, Chunk], TrainState]:
-    """Returns `train(state, stage, chunk)`.
-
-    `state.units` masks the channels that are still alive. They decide the shapes of the narrow
-    model, so they are constants of the compiled steps, and each new set of them compiles anew.
-    """
-    compiled: dict[tuple[bool, bool, bytes], Callable[..., TrainState]] = {}
-    has_sets = bool(setup.sets) and setup.config.method != "dense"
-
-    def train(state: TrainState, stage: Stage, chunk: Chunk) -> TrainState:
-        quantizing = stage.phase == "quantize"
-        in_sets = has_sets and stage.phase == "retrain"
-        units = jax.device_get(state.units)
-        axes = jax.tree.leaves(units)
-        if all(alive.all() for alive in axes):
-            units = None  # Nothing to narrow.
-        key = (quantizing, in_sets, b"".join(alive.tobytes() for alive in axes))
-        if key not in compiled:
-            compiled[key] = steps.make_train(setup, quantizing, in_sets, units)
-        return compiled[key](state, chunk)
-
-    return train
+def _program(stage: Stage, setup: Setup, job: Job) -> steps.Program:
+    method = setup.config.method
+    return steps.Program(
+        decoupled=setup.is_decoupled and method == "admm",
+        quantizing=stage.phase == "quantize",
+        in_sets=bool(setup.sets) and method != "dense" and stage.phase == "retrain",
+        sharded=job.shard,
+    )
 
 
-def _make_next_chunk(setup: Setup, job: Job) -> Callable[..., Chunk]:
-    """Returns `next_chunk(stage, step, rates, dense)`: the inputs of the steps from `step` on.
+def _make_feeds(
+    setup: Setup, job: Job, progress: RunProgress
+) -> Callable[[Stage, Variables], feeding.Feed]:
+    """Returns `feed_of(stage, dense)`. A distilled loss also gets the outputs of `dense`."""
+    task = setup.task
+    feeds: dict[bool, feeding.Feed] = {}
 
-    For a distilled loss, the chunks after dense training also hold the outputs of `dense`.
-    """
-    task, config = setup.task, setup.config
-    # A run from --init_from sees the batches that it would have seen after training its own.
-    skipped_steps = config.dense_steps if config.init_from else 0
-    feeds: dict[bool, Callable[[int, np.ndarray], Chunk]] = {}
-
-    def next_chunk(stage: Stage, step: int, rates: np.ndarray, dense: Variables) -> Chunk:
+    def feed_of(stage: Stage, dense: Variables) -> feeding.Feed:
         distilling = task.distilled_loss is not None and stage.phase != "dense"
         if distilling not in feeds:
-            teacher = steps.predict(task, dense, task.train[0]) if distilling else None
-            feeds.clear()  # Each holds the training data on the devices.
-            feeds[distilling] = steps.make_chunks(task.train, config, job.device_data_mb, teacher)
-        return feeds[distilling](skipped_steps + step, rates)
+            teacher = steps.predict(task, dense, task.train[0], job.shard) if distilling else None
+            feeds[distilling] = feeding.make_feed(
+                task, setup.config, job.device_data_mb, teacher, progress.position
+            )
+        return feeds[distilling]
 
-    return next_chunk
+    return feed_of
 
 
 def _begin_stage(state: TrainState, stage: Stage, setup: Setup) -> TrainState:
@@ -181,10 +171,10 @@ def _begin_stage(state: TrainState, stage: Stage, setup: Setup) -> TrainState:
         state = state.with_params(params)._replace(units=units, dual=state.dual._replace(u=u))
     state = state._replace(dual=_dual_for(stage.iteration, state))
     if stage.restart:  # Only now, since a score may have read the optimizer's state above.
-        state = state._replace(opt_state=setup.optimizer(0.0).init(state.params))
+        state = state._replace(opt_state=steps.fresh_optimizer_state(setup, state.params))
     if stage.restart and stage.phase == "quantize" and setup.scope.layers:
         state = _begin_quantizing(state, setup, setup.scope.layers)
-    return state._replace(loss_sum=jnp.float32(0))
+    return state._replace(loss_sum=jnp.zeros_like(state.loss_sum))
 
 
 def _cut(state: TrainState, stage: Stage, setup: Setup) -> TrainState:
@@ -212,7 +202,7 @@ def _cut(state: TrainState, stage: Stage, setup: Setup) -> TrainState:
 def _dual_for(iteration: Iteration | None, state: TrainState) -> admm.Dual:
     """Returns the dual for the steps of `iteration`. Outside ADMM, its ρ is 0."""
     if iteration is None:
-        return state.dual._replace(rho=jax.tree.map(np.zeros_like, state.dual.rho))
+        return state.dual._replace(rho=jax.tree.map(jnp.zeros_like, state.dual.rho))
     if iteration.position == 0:
         return iteration.method.begin(state.params, state.opt_state)
     return iteration.method.with_rho(state.dual, state.params, iteration.position)
@@ -224,7 +214,7 @@ def _begin_quantizing(state: TrainState, setup: Setup, layers: admm.Layers) -> T
     if state.units:  # No step will reach the weights of dead units, and they would cost bytes.
         params = narrowing.cleared(params, state.units)
     params = admm.equalize(params, layers)
-    quantizer = steps.quantizer(setup).init(params)
+    quantizer = steps.fresh_quantizer_state(setup, params)
     return state.with_params(params)._replace(quantizer=quantizer)
 
 
@@ -234,6 +224,7 @@ def _end_stage(
     stages: list[Stage],
     setup: Setup,
     validate: Callable[[Variables], float],
+    steps_per_second: float,
 ) -> RunArrays:
     """Takes the Z- and U-steps if they are due, logs the stage, and moves on to the next."""
     stage = stages[progress.stage]
@@ -246,6 +237,8 @@ def _end_stage(
     line: dict[str, Any] = {"phase": stage.phase, "step": progress.step}
     if len(stage.rates):
         line["loss"] = float(state.loss_sum) / len(stage.rates)
+        line["learning_rate"] = float(stage.rates[-1])
+        line["examples_per_second"] = steps_per_second * setup.config.batch_size
 
     evaluate = stage.evaluate
     if stage.iteration:
@@ -264,8 +257,12 @@ def _end_stage(
     if evaluate:
         line[f"validation_{setup.metric.name}"] = validate(state.variables)
     if evaluate or stage.iteration:
+        sparse = state.dual.z if stage.iteration else extend.named(state.params)
+        line["sparsity"] = float(_share_of_zeros([sparse[path] for path in setup.plan.leaves]))
         progress.history.append(line)
-    return _with_snapshots(run._replace(state=state), stage, setup)
+    run = run._replace(state=state)
+    following = stages[progress.stage].phase if progress.stage < len(stages) else None
+    return run if following == stage.phase else _with_snapshot(run, stage.phase, following, setup)
 
 
 def _end_iteration(state: TrainState, iteration: Iteration) -> tuple[TrainState, dict[str, Any]]:
@@ -273,6 +270,8 @@ def _end_iteration(state: TrainState, iteration: Iteration) -> tuple[TrainState,
     method, round_number, position = iteration
     rho = method.next_rho(state.dual, method.plan(state.params), position)
     dual, residuals = method.end_iteration(state.dual, state.params, state.opt_state, position)
+    has_converged = method.has_converged(residuals, state.params, position)
+    rho, residuals, has_converged = jax.device_get((rho, residuals, has_converged))
 
     def by_layer(by_path: Named) -> dict[str, float]:
         return {extend.layer_of(path): float(residual) for path, residual in by_path.items()}
@@ -283,7 +282,7 @@ def _end_iteration(state: TrainState, iteration: Iteration) -> tuple[TrainState,
         "rho": max(map(float, rho.values())),
         "primal_residual": by_layer(residuals.primal),
         "change_residual": by_layer(residuals.change),
-        "converged": bool(method.has_converged(residuals, state.params, position)),
+        "converged": bool(has_converged),
     }
 
 
@@ -298,16 +297,21 @@ def _with_half_biases(state: TrainState) -> TrainState:
     return state.with_params(extend.map_at(others, rounded, state.params))
 
 
-def _with_snapshots(run: RunArrays, stage: Stage, setup: Setup) -> RunArrays:
-    """Keeps the model as `stage` left it, since the results score the end of each phase."""
-    variables = run.state.variables
-    if stage.phase == "dense" and not setup.config.init_from:
-        run = run._replace(dense=variables)
-    if stage.iteration:
-        run = run._replace(uncut=variables)
-    if setup.config.bits and stage.phase != "quantize":
-        run = run._replace(unquantized=variables)
+def _with_snapshot(run: RunArrays, phase: str, following: str | None, setup: Setup) -> RunArrays:
+    """Keeps the model as `phase` left it, if the results score it."""
+    if phase == "dense" and not setup.config.init_from:
+        run = run._replace(dense=cluster.to_host(run.state.variables))
+    if phase == "admm":
+        run = run._replace(uncut=cluster.to_host(run.state.variables))
+    if following == "quantize":
+        run = run._replace(unquantized=cluster.to_host(run.state.variables))
     return run
+
+
+@jax.jit
+def _share_of_zeros(leaves: list[jax.Array]) -> jax.Array:
+    zeros = sum(jnp.sum(leaf == 0).astype(float) for leaf in leaves)
+    return jnp.asarray(zeros / float(sum(leaf.size for leaf in leaves)))
 
 
 def _check_finite(state: TrainState, stage: Stage, progress: RunProgress) -> None:

@@ -19,6 +19,7 @@ import numpy as np
 import admm
 from admm import extend
 from admm.extend import Named, Tree
+from experiments.host import cluster
 from experiments.task import PureModel, Task, Variables, first
 
 # For each leaf of a model's variables, a mask of the indices that are left along each axis. As in
@@ -59,7 +60,7 @@ def narrowed(
     Returns:
       The parameters, in their full shapes, and the units that are left.
     """
-    variables, before = jax.device_get((variables, units))
+    variables, before = cluster.to_host((variables, units))
     after = find(task, variables, masks, before)
     if not _is_exact(task, variables, after):
         return variables["params"], before
@@ -69,7 +70,7 @@ def narrowed(
 
 def shed(task: Task, variables: Variables, units: Units) -> tuple[Tree, Units]:
     """As `narrowed`, without a cut: a weight counts as gone once it has faded."""
-    params, before = jax.device_get((variables["params"], units))
+    params, before = cluster.to_host((variables["params"], units))
     masks = {}
     for path, w in extend.named(params).items():
         if w.ndim > 1:
@@ -85,7 +86,7 @@ def find(task: Task, variables: Variables, masks: Named, before: Units) -> Units
 
     A unit is dead if the masks hold all that writes it at zero, or all that could read it.
     """
-    masks = jax.device_get(masks)
+    masks = cluster.to_host(masks)
     may_be_nonzero = jax.tree.map(lambda leaf: np.ones(leaf.shape, bool), variables)
     may_be_nonzero["params"] = extend.map_at(
         _paths_in(variables["params"], before),
@@ -105,7 +106,7 @@ def find(task: Task, variables: Variables, masks: Named, before: Units) -> Units
 
 def cleared(params: Tree, units: Units) -> Tree:
     """Zeroes the entries of dead units, in the parameters or in arrays that have their paths."""
-    units = jax.device_get(units)
+    units = cluster.to_host(units)
     return admm.apply_masks(params, {path: _box(units[path]) for path in _paths_in(params, units)})
 
 

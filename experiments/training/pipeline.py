@@ -1,16 +1,19 @@
 """One run from a config to its files: checks, resuming, training, scores and results."""
 
+import concurrent.futures
 import contextlib
+import copy
 import dataclasses
-import functools
 import hashlib
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 import admm
 from admm import extend
@@ -22,25 +25,63 @@ from experiments.config import BaseConfig, Experiment, Job
 from experiments.host import cluster, process
 from experiments.reporting import log, plots
 from experiments.task import Examples, Task, Variables, count, load_variables, save_variables
-from experiments.training import checkpoint, loop, stages, steps
+from experiments.training import checkpoint, lanes, loop, stages, steps
+from experiments.training.lanes import Order, Trained
 from experiments.training.loop import RunArrays, RunProgress
 from experiments.training.stages import Setup, Stage
+from experiments.training.steps import Evaluate
 
 _WEIGHT_FILES = ("init_from", "continue_from")  # The other input files are data.
 
-Evaluate = Callable[[Variables, Examples], dict[str, float]]
+
+class Shared(NamedTuple):
+    """What all runs of a process have in common."""
+
+    task: Task
+    evaluate: Evaluate
+    signals: list[int]  # Those received so far.
+    writer: ThreadPoolExecutor  # One thread, which saves checkpoints while training goes on.
+    saves_each_phase: bool  # Many lanes would spend longer on that than on their steps.
 
 
 def run(experiment: Experiment, config: BaseConfig, job: Job) -> dict[str, Any]:
     """Trains and prunes, or continues the run in the workdir. Returns its results."""
     started = time.perf_counter()
     cluster.connect(job, config.without_files())
-    if config.batch_size % jax.device_count():
-        raise UserError(f"--batch_size must be a multiple of the {jax.device_count()} devices.")
+    with sharing(experiment, config, job, saves_each_phase=True) as shared:
+        [results] = lanes.drive([life(experiment, config, job, shared, started)])
+    return results
+
+
+@contextlib.contextmanager
+def sharing(
+    experiment: Experiment, config: BaseConfig, job: Job, saves_each_phase: bool
+) -> Iterator[Shared]:
+    """Makes the task, and sets the process up for runs on it."""
+    parts = config.accumulate * jax.device_count()
+    if config.batch_size % parts:
+        raise UserError(
+            f"--batch_size must be a multiple of {parts}: --accumulate times the "
+            f"{jax.device_count()} devices."
+        )
     task = task_of(experiment, config, job)
     examples = count(task.train) + count(task.validation)
-    if config.batch_size > max(examples, 4096):
+    if not task.stream and config.batch_size > max(examples, 4096):
         raise UserError(f"--batch_size is larger than the {examples} examples.")
+    with (
+        log.plain_warnings(),
+        cache.compiled_programs(experiment.name, task.example),
+        process.deferred_signals() as signals,
+        ThreadPoolExecutor(1) as writer,
+    ):
+        yield Shared(task, steps.make_evaluate(task, job.shard), signals, writer, saves_each_phase)
+
+
+def life(
+    experiment: Experiment, config: BaseConfig, job: Job, shared: Shared, started: float
+) -> Generator[Order, Trained, dict[str, Any]]:
+    """Is one whole run, which orders its steps as `loop.advance` does, and returns its results."""
+    task = shared.task
     dense = load_variables(config.init_from, task.shapes) if config.init_from else None
     sparse = load_variables(config.continue_from, task.shapes) if config.continue_from else None
     settings = _settings(experiment.name, config, task)
@@ -52,11 +93,15 @@ def run(experiment: Experiment, config: BaseConfig, job: Job) -> dict[str, Any]:
             return False
         return log.is_final(workdir.read(results_file), experiment.goal, job.score_test)
 
+    stored = cluster.on_leader(lambda: workdir.stored_settings(folder))
+    setup = stages.make_setup(experiment, config, task, "traced" in stored or not stored)
+    all_stages = stages.for_run(setup)  # Bad settings leave no workdir behind.
+
+    def fresh() -> RunArrays:
+        first_model = dense or cluster.to_host(task.initialize(config.seed))
+        return loop.fresh(setup, all_stages, first_model, sparse, job)
+
     with contextlib.ExitStack() as stack:
-        stack.enter_context(log.plain_warnings())
-        stored = cluster.on_leader(lambda: workdir.stored_settings(folder))
-        setup = stages.make_setup(experiment, config, task, "traced" in stored or not stored)
-        all_stages = stages.for_run(setup)  # Bad settings leave no workdir behind.
         cluster.on_leader(
             lambda: stack.enter_context(workdir.claim(folder, settings, defaults_of(config)))
         )
@@ -64,9 +109,7 @@ def run(experiment: Experiment, config: BaseConfig, job: Job) -> dict[str, Any]:
             log.say(f"The run in {folder} has finished already.")
         else:
             log.say(f"{experiment.name} on {task.name}, method {config.method}, in {folder}")
-            stack.enter_context(cache.compiled_programs(experiment.name, task.example))
-            fresh = loop.fresh(setup, all_stages, dense or task.initialize(config.seed), sparse)
-            _train_and_score(setup, all_stages, fresh, job, folder, started)
+            yield from _train_and_score(setup, all_stages, fresh, job, shared, folder, started)
         record = cluster.on_leader(lambda: workdir.read(results_file))
     log.say(log.describe(record, setup.metric, _convolutions(task)))
     return record
@@ -75,7 +118,7 @@ def run(experiment: Experiment, config: BaseConfig, job: Job) -> dict[str, Any]:
 def _settings(name: str, config: BaseConfig, task: Task) -> dict[str, Any]:
     """Identifies a run. Input files count by their content, so they may move."""
     data_files = [field for field in config.marked("file") if field not in _WEIGHT_FILES]
-    inputs = dict.fromkeys(data_files or ["its data"], f"data {task.identify_data()}")
+    inputs = dict.fromkeys(data_files or ["its data"], f"data {task.data_identity}")
     for field in _WEIGHT_FILES:
         if file := getattr(config, field):
             digest = hashlib.sha256(Path(file).read_bytes()).hexdigest()
@@ -84,11 +127,16 @@ def _settings(name: str, config: BaseConfig, task: Task) -> dict[str, Any]:
 
 
 def _train_and_score(
-    setup: Setup, all_stages: list[Stage], fresh: RunArrays, job: Job, folder: Path, started: float
-) -> None:
+    setup: Setup,
+    all_stages: list[Stage],
+    fresh: Callable[[], RunArrays],
+    job: Job,
+    shared: Shared,
+    folder: Path,
+    started: float,
+) -> Generator[Order, Trained, None]:
     """Goes on from the newest checkpoint to the end, and writes the outputs."""
-    task, metric = setup.task, setup.metric
-    evaluate = steps.make_evaluate(task)
+    task, metric, evaluate = setup.task, setup.metric, shared.evaluate
 
     def validate(variables: Variables) -> float:
         values = evaluate(variables, task.validation)
@@ -96,17 +144,19 @@ def _train_and_score(
             raise UserError(f"The task has no metric {metric.name}, only {', '.join(values)}.")
         return values[metric.name]
 
-    resumed, progress = _resume(folder / "checkpoints", jax.device_get(fresh))
+    run, progress = _resume(folder / "checkpoints", fresh(), job)
     started -= progress.seconds["total"]  # As if it had never stopped.
-    advancing = loop.advance(resumed, progress, all_stages, setup, job, validate)
-    finished = _follow(advancing, progress, all_stages, setup, job, folder, started) or resumed
+    with _following(progress, all_stages, setup, job, shared, folder, started) as follow:
+        advancing = loop.advance(run, progress, all_stages, setup, job, validate, follow)
+        del run  # Or the first Z, U and moments would stay in memory.
+        run = yield from advancing
 
-    models = _models_to_score(finished, setup)
+    models = cluster.to_host(_models_to_score(run, setup))
     splits = {"validation": task.validation} | ({"test": task.test} if job.score_test else {})
     scores = {key: _scores(evaluate, variables, splits) for key, variables in models.items()}
 
     def write_outputs() -> None:
-        _save_weights_and_plots(folder, jax.device_get(models), setup, progress)
+        _save_weights_and_plots(folder, models, setup, progress)
         progress.seconds["total"] = time.perf_counter() - started
         record = _results(setup, progress, models["pruned"], scores)
         if setup.config.bits:
@@ -116,67 +166,100 @@ def _train_and_score(
     cluster.on_leader(write_outputs)
 
 
-def _resume(folder: Path, fresh: RunArrays) -> tuple[RunArrays, RunProgress]:
-    """Returns the run of the newest checkpoint in `folder`, or else `fresh`, on the devices."""
-    run = fresh
+def _resume(folder: Path, fresh: RunArrays, job: Job) -> tuple[RunArrays, RunProgress]:
+    """Returns the run of the newest checkpoint in `folder`, or else `fresh`."""
+    stored = None
 
     def restore() -> dict[str, Any]:
         # `on_leader` passes only JSON on, so the arrays take another way to the other processes.
-        nonlocal run
-        run, record = checkpoint.restore(folder, fresh) or (fresh, {})
+        nonlocal stored
+        stored, record = checkpoint.restore(folder, fresh) or (None, {})
         return record
 
-    progress = RunProgress(**cluster.on_leader(restore))
-    if progress.step:
+    record = cluster.on_leader(restore)
+    progress = RunProgress(**record)
+    run = fresh
+    if record:
         log.say(f"Resuming from step {progress.step}.")
-    return cluster.place(cluster.from_leader(run)), progress
+        zeros = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), fresh)
+        run = cluster.from_leader(stored or zeros)
+    return run._replace(state=cluster.place(run.state, job.shard)), progress
 
 
-def _follow(
-    advancing: Iterator[RunArrays],
+@contextlib.contextmanager
+def _following(
     progress: RunProgress,
     all_stages: list[Stage],
     setup: Setup,
     job: Job,
+    shared: Shared,
     folder: Path,
     started: float,
-) -> RunArrays | None:
-    """Logs the run as it advances, and saves it after each phase, in between, and at a signal.
-
-    Returns the finished run, or None if it had no stage left.
-    """
+) -> Iterator[Callable[[RunArrays], None]]:
+    """Yields `follow(run)`, which logs the run, saves it when that is due, and obeys signals."""
 
     def phase() -> str | None:
         return all_stages[progress.stage].phase if progress.stage < len(all_stages) else None
 
-    def save(run: RunArrays) -> None:
-        now = time.perf_counter()
-        progress.seconds["total"] = now - started
-        if phase() != "dense" and not (folder / "dense.npz").exists():
+    def write(run: RunArrays, at: RunProgress, has_dense: bool) -> None:
+        if has_dense and not (folder / "dense.npz").exists():
             save_variables(folder / "dense.npz", run.dense)
-        checkpoint.save(folder / "checkpoints", progress.step, run, dataclasses.asdict(progress))
+        checkpoint.save(folder / "checkpoints", at.step, run, dataclasses.asdict(at))
+
+    writing: list[Future[None]] = []
+
+    def wait_for_writing() -> None:
+        cluster.on_leader(lambda: writing and writing.pop().result())
+
+    def save(run: RunArrays) -> None:
+        """Training waits only for a copy, and for the checkpoint before this one."""
+        now = time.perf_counter()
+        wait_for_writing()
+        run = run._replace(state=cluster.to_host(run.state))
+        progress.seconds["total"] = now - started
+        if cluster.is_leader():
+            has_dense = phase() != "dense"
+            writing.append(shared.writer.submit(write, run, copy.deepcopy(progress), has_dense))
         progress.seconds["checkpoint"] += time.perf_counter() - now
 
-    total_steps = sum(len(stage.rates) for stage in all_stages)
+    def stop_at_a_signal(run: RunArrays) -> None:
+        # If any process has had one, all act on it.
+        [number] = cluster.max_across_hosts(max(shared.signals, default=0))
+        if number:
+            save(run)
+            wait_for_writing()
+            log.say(f"Saved at step {progress.step}. Run the same command to continue.")
+            raise Interrupted(number)
+
     saved_phase = phase()
     saved_at = time.perf_counter()
-    run = None
-    logging = log.training(folder, total_steps, setup.metric, job.tensorboard)
-    with process.deferred_signals() as received, logging as show:
+
+    def follow(run: RunArrays) -> None:
+        nonlocal saved_phase, saved_at
         show(progress.history, progress.step)
-        for run in advancing:
-            show(progress.history, progress.step)
-            due = phase() != saved_phase or time.perf_counter() - saved_at >= job.checkpoint_seconds
-            # If any process has had a signal, or is due to save, all act on it.
-            stop_signal, any_due = cluster.max_across_hosts(max(received, default=0), due)
-            if stop_signal or any_due:
-                cluster.on_leader(functools.partial(save, run))
-                saved_phase = phase()
-                saved_at = time.perf_counter()
-            if stop_signal:
-                log.say(f"Saved at step {progress.step}. Run the same command to continue.")
-                raise Interrupted(stop_signal)
-    return run
+        profile(is_pruning=phase() not in ("dense", "score"))
+        is_due = phase() is None
+        is_due |= shared.saves_each_phase and phase() != saved_phase and progress.step > 0
+        is_due |= time.perf_counter() - saved_at >= job.checkpoint_seconds
+        [is_due_anywhere] = cluster.max_across_hosts(is_due)
+        if is_due_anywhere:
+            save(run)
+            saved_at = time.perf_counter()
+        saved_phase = phase()
+        if phase() is None:
+            wait_for_writing()
+        stop_at_a_signal(run)
+
+    total_steps = sum(len(stage.rates) for stage in all_stages)
+    with (
+        log.training(folder, total_steps, setup.metric, job.tensorboard) as show,
+        log.profiling(folder / "profile" if job.profile else None) as profile,
+    ):
+        show(progress.history, progress.step)
+        try:
+            yield follow
+        finally:
+            concurrent.futures.wait(writing)  # The workdir must stay locked until then.
 
 
 def _models_to_score(run: RunArrays, setup: Setup) -> dict[str, Variables]:
@@ -228,7 +311,7 @@ def _results(
 ) -> dict[str, Any]:
     """Returns the content of results.json."""
     task, config = setup.task, setup.config
-    table = admm.summary(jax.device_get(pruned["params"]), layers=task.layers)
+    table = admm.summary(pruned["params"], layers=task.layers)
     # A set, such as that of a low rank, need not have any zeros.
     notes = [note for note in table.notes if not (setup.sets and "Nothing is pruned" in note)]
     iterations = sum("iteration" in line for line in progress.history)

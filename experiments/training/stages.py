@@ -62,9 +62,7 @@ class Setup(NamedTuple):
     @property
     def is_decoupled(self) -> bool:
         """Whether ADMM has, or for a baseline would have, the default form and not the paper's."""
-        config = self.config
-        has_rho = config.rho or config.rho_final or config.steer_rho or "rho" in self.parts
-        return not (has_rho or self.sets)
+        return not (self.config.has_penalty or "rho" in self.parts or self.sets)
 
     @property
     def score(self) -> extend.Score | None:
@@ -131,6 +129,9 @@ def make_setup(
         raise UserError(f"`pruning` may give {', '.join(_PARTS)}, but not {min(unknown)}.")
     if experiment.optimizer:
         optimizer: Any = functools.partial(_with_plain_keys, experiment.optimizer, config)
+    elif config.optimizer == "adamw":
+        decayed = _matrices_in(task)
+        optimizer = functools.partial(optax.adamw, weight_decay=config.weight_decay, mask=decayed)
     elif config.optimizer == "second_order":
         optimizer = functools.partial(admm.second_order, layers=task.layers)
     else:
@@ -146,6 +147,13 @@ def make_setup(
         )
         _check(setup)
     return setup
+
+
+def _matrices_in(task: Task) -> Any:
+    """Returns a tree like the parameters, which is true for the prunable leaves."""
+    params = task.shapes["params"]
+    matrices = extend.resolve(params, 1.0, task.layers).leaves
+    return extend.map_at(extend.named(params), lambda path, _: path in matrices, params)
 
 
 def _with_plain_keys(
@@ -235,7 +243,22 @@ def for_run(setup: Setup) -> list[Stage]:
         stages.append(stage._replace(restart=False) if setup.is_decoupled else stage)
     if config.bits:
         stages += _phase("quantize", _cosine(config.quantize_learning_rate, config.quantize_steps))
-    return stages
+    return list(_warmed_up(stages, config.warmup_steps))
+
+
+def _warmed_up(stages: list[Stage], warmup_steps: int) -> Iterator[Stage]:
+    """Scales the rates down in the first steps after each restart of the optimizer."""
+    share_at = optax.linear_schedule(0.0, 1.0, warmup_steps)
+    steps_taken = 0
+    for stage in stages:
+        if stage.restart:
+            steps_taken = 0
+        if steps_taken < warmup_steps:
+            shares = share_at(steps_taken + 1 + np.arange(len(stage.rates)))
+            stage = stage._replace(rates=stage.rates * np.asarray(shares))
+        if stage.phase != "score":  # Its rates are 0.
+            steps_taken += len(stage.rates)
+        yield stage
 
 
 def _pruning(setup: Setup) -> tuple[list[Stage], Keep | extend.Method]:

@@ -1,4 +1,4 @@
-"""The compiled programs, which train and evaluate, and how examples reach them."""
+"""The compiled programs, which train and evaluate."""
 
 import functools
 from collections.abc import Callable
@@ -9,24 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
+from optax.microbatching import AccumulationType
 
 import admm
 from admm import extend
 from admm.extend import Named, Tree
-from admm.jobs import memory
 from admm.jobs.errors import UserError
-from experiments.config import BaseConfig
-from experiments.data import batches
 from experiments.host import cluster
-from experiments.task import Examples, Task, Variables, count
+from experiments.task import Examples, Task, Variables, count, taken
 from experiments.training import narrowing
+from experiments.training.feeding import LANE_AXES, Chunk
 from experiments.training.narrowing import Units
 from experiments.training.stages import Setup
 
 # Under Adam, L2 alone drives an unused weight through the slow subnormal floats to zero.
 _SMALLEST_DECAYED_WEIGHT = 1e-6
-_LONGEST_CHUNK = 1000
-_STREAMED_CHUNK_BYTES = 32_000_000
+
+Evaluate = Callable[[Variables, Examples], dict[str, float]]
 
 
 class TrainState(NamedTuple):
@@ -48,16 +47,21 @@ class TrainState(NamedTuple):
         return self._replace(variables={**self.variables, "params": params})
 
 
-class Chunk(NamedTuple):
-    """The inputs of several steps, padded to a fixed length so that they compile once."""
+class Program(NamedTuple):
+    """What, beside a run's task and settings, decides its compiled steps.
 
-    examples: Examples
-    teacher: Tree  # For a distilled loss, the dense model's outputs for each example. Else None.
-    indices: Array  # [step, batch], into the two above.
-    rates: Array  # The learning rate of each step.
-    first_step: Array  # Counted from the start of the run.
-    steps: Array  # How many of the rows of `indices` and `rates` are not padding.
-    seed: Array  # An input, so that all seeds share one compiled program.
+    Attributes:
+      decoupled: whether they are those of ADMM's default form.
+      quantizing: whether they are those of --bits. One program serves all other phases.
+      in_sets: whether each leaf with an `Onto` stays in its set. A set cannot be "full" until the
+        cut, as a mask is.
+      sharded: whether each device holds a part of the state.
+    """
+
+    decoupled: bool = False
+    quantizing: bool = False
+    in_sets: bool = False
+    sharded: bool = False
 
 
 def initial_state(setup: Setup, variables: Variables) -> TrainState:
@@ -66,60 +70,54 @@ def initial_state(setup: Setup, variables: Variables) -> TrainState:
     plan = extend.resolve(params, setup.keep, *setup.scope)  # With arrays, not only shapes.
     return TrainState(
         variables=variables,
-        opt_state=setup.optimizer(0.0).init(params),
+        opt_state=fresh_optimizer_state(setup, params),
         dual=extend.idle_dual(plan),
-        masks={path: jnp.ones(w.shape, bool) for path, w in plan.leaves.items()},
+        masks={path: jnp.ones_like(w, bool) for path, w in plan.leaves.items()},
         loss_sum=jnp.float32(0),
-        quantizer=quantizer(setup).init(params) if setup.config.bits else None,
+        quantizer=fresh_quantizer_state(setup, params) if setup.config.bits else None,
     )
 
 
-def quantizer(setup: Setup, rate: Any = 0.0) -> optax.GradientTransformation:
+def fresh_optimizer_state(setup: Setup, params: Tree) -> optax.OptState:
+    """An optimizer may start from the weights themselves, but no array can be donated twice."""
+    return jax.tree.map(jnp.copy, setup.optimizer(0.0).init(params))
+
+
+def fresh_quantizer_state(setup: Setup, params: Tree) -> optax.OptState:
+    return jax.tree.map(jnp.copy, _quantizer(setup, 0.0).init(params))
+
+
+def _quantizer(setup: Setup, rate: Any) -> optax.GradientTransformation:
     """Returns the whole optimizer of the phase that --bits adds."""
     bits, steps = setup.config.bits, setup.config.quantize_steps
     return admm.quantize(setup.optimizer(rate), bits, steps, layers=setup.scope.layers)
 
 
 def make_train(
-    setup: Setup, quantizing: bool = False, in_sets: bool = False, units: Units | None = None
+    setup: Setup, program: Program, units: Units | None = None, lanes: int = 0
 ) -> Callable[[TrainState, Chunk], TrainState]:
-    """Returns the jitted `train(state, chunk)`, which takes all steps of a chunk.
+    """Returns the jitted `train(state, chunk)`, which takes a chunk's steps and donates `state`.
 
     Args:
       setup: the task, the settings and the optimizer.
-      quantizing: whether the steps are those of --bits. One function serves all other phases.
-      in_sets: whether each leaf with an `Onto` stays in its set. A set cannot be "full" until
-        the cut, as a mask is.
+      program: the kind of steps.
       units: if given, only these are computed. The state keeps its full shapes.
+      lanes: if given, the arguments are those of so many runs, as `feeding.stacked` joins chunks.
     """
-    task, config = setup.task, setup.config
-    model = narrowing.applied(task.functions, units) if units else task.functions
-    matrices = list(extend.resolve(task.shapes["params"], 1.0, setup.scope.layers).leaves)
-    sets = setup.sets if in_sets else {}
-    form = extend.Decoupled if setup.is_decoupled and config.method == "admm" else extend.Method
+    config = setup.config
+    matrices = list(extend.resolve(setup.task.shapes["params"], 1.0, setup.scope.layers).leaves)
+    loss_and_gradients = _make_gradients(setup, units, matrices)
+    sets = setup.sets if program.in_sets else {}
+    form = extend.Decoupled if program.decoupled else extend.Method
 
     def step(chunk: Chunk, index: Array, state: TrainState) -> TrainState:
         key = jax.random.fold_in(jax.random.key(chunk.seed), chunk.first_step + index)
-        augment_key, loss_key = jax.random.split(key)
-        batch, teacher = _taken(chunk.indices[index], (chunk.examples, chunk.teacher))
-        inputs, targets = task.augment(augment_key, *batch)
-
-        def loss(params: Tree) -> tuple[Array, Variables]:
-            dropout_key = loss_key
-            if config.weight_noise:
-                dropout_key, noise_key = jax.random.split(loss_key)
-                params = _noisy(noise_key, params, matrices, config.weight_noise)
-            variables = {**state.variables, "params": _as(config.dtype, params)}
-            prepared = _as(config.dtype, task.prepare(inputs))
-            outputs, statistics = model.in_training(variables, prepared, dropout_key)
-            outputs = _as(jnp.float32, outputs)
-            if task.distilled_loss and teacher is not None:
-                return task.distilled_loss(outputs, targets, teacher).mean(), statistics
-            return task.loss(outputs, targets).mean(), statistics
-
-        (value, statistics), gradients = jax.value_and_grad(loss, has_aux=True)(state.params)
-        gradients = _with_l2(gradients, state.params, matrices, config.l2)
-        if quantizing:
+        (loss, statistics), gradients = loss_and_gradients(state.variables, chunk.batch(index), key)
+        if config.clip_norm:
+            clip = optax.clip_by_global_norm(config.clip_norm)
+            gradients, _ = clip.update(gradients, optax.EmptyState())
+        gradients = _with_l2(gradients, state.params, matrices, chunk.l2)
+        if program.quantizing:
             updates, state = _quantizing_updates(setup, state, gradients, chunk.rates[index])
         else:
             optimizer = setup.optimizer(chunk.rates[index])
@@ -128,32 +126,74 @@ def make_train(
             )
             state = state._replace(opt_state=opt_state, dual=dual)
         params = optax.apply_updates(state.params, updates)
-        return state._replace(
+        state = state._replace(
             variables={**state.variables, **statistics, "params": params},
-            loss_sum=state.loss_sum + value,
+            loss_sum=state.loss_sum + loss,
         )
+        return cluster.keep_sharded(state) if program.sharded else state
 
     def train(state: TrainState, chunk: Chunk) -> TrainState:
         body = functools.partial(step, chunk)
-        if not units:
-            return lax.fori_loop(0, chunk.steps, body, state)
-        narrow = lax.fori_loop(0, chunk.steps, body, narrowing.gather(state, units))
-        return narrowing.scatter(state, narrow, units)
+        if units:
+            narrow = lax.fori_loop(0, chunk.steps, body, narrowing.gather(state, units))
+            state = narrowing.scatter(state, narrow, units)
+        else:
+            state = lax.fori_loop(0, chunk.steps, body, state)
+        return cluster.keep_sharded(state) if program.sharded else state
 
-    return jax.jit(train, compiler_options=_compiler_options())
+    function = jax.vmap(train, (0, LANE_AXES)) if lanes else train
+    return jax.jit(function, donate_argnums=0, compiler_options=_compiler_options())
+
+
+def _make_gradients(setup: Setup, units: Units | None, matrices: list[str]) -> Callable[..., Any]:
+    """Returns the function from `(variables, batch, key)` to `((loss, statistics), gradients)`."""
+    task, config = setup.task, setup.config
+    model = narrowing.applied(task.functions, units) if units else task.functions
+
+    def loss(params: Tree, variables: Variables, batch: Tree, key: Array) -> tuple[Array, Tree]:
+        (inputs, targets), teacher = batch
+        if config.weight_noise:
+            key, noise_key = jax.random.split(key)
+            params = _noisy(noise_key, params, matrices, config.weight_noise)
+        variables = {**variables, "params": _as(config.dtype, params)}
+        prepared = _as(config.dtype, task.prepare(inputs))
+        outputs, statistics = model.in_training(variables, prepared, key)
+        outputs = _as(jnp.float32, outputs)
+        if task.distilled_loss and teacher is not None:
+            return task.distilled_loss(outputs, targets, teacher).mean(), statistics
+        return task.loss(outputs, targets).mean(), statistics
+
+    def of_batch(variables: Variables, batch: Tree, key: Array) -> Any:
+        examples, teacher = batch
+        augment_key, loss_key = jax.random.split(key)
+        batch = (task.augment(augment_key, *examples), teacher)
+        of_part = functools.partial(
+            jax.value_and_grad(loss, has_aux=True), variables["params"], variables
+        )
+        if config.accumulate == 1:
+            return of_part(batch, loss_key)
+
+        def with_own_key(part: Tree, places: Array) -> Any:
+            return of_part(part, jax.random.fold_in(loss_key, places[0]))
+
+        size = config.batch_size // config.accumulate
+        mean = optax.microbatch(with_own_key, (0, 1), size, AccumulationType.MEAN)
+        return mean(batch, jnp.arange(config.batch_size))
+
+    return of_batch
 
 
 def _quantizing_updates(
     setup: Setup, state: TrainState, gradients: Tree, rate: Array
 ) -> tuple[Tree, TrainState]:
     """A step of `admm.quantize`, which must not undo the cut."""
-    tx = quantizer(setup, rate)
+    tx = _quantizer(setup, rate)
     updates, quantizer_state = tx.update(gradients, state.quantizer, state.params)
     updates, _ = admm.hold_zeros(state.masks).update(updates, optax.EmptyState(), state.params)
     return updates, state._replace(quantizer=quantizer_state)
 
 
-def _with_l2(gradients: Tree, params: Tree, matrices: list[str], l2: float) -> Tree:
+def _with_l2(gradients: Tree, params: Tree, matrices: list[str], l2: Array) -> Tree:
     """Adds the gradient of l2/2 ‖W‖², for the leaves at the paths `matrices`."""
     w = extend.named(params)
 
@@ -175,65 +215,15 @@ def _noisy(key: Array, params: Tree, matrices: list[str], deviation: float) -> T
     return extend.map_at(matrices, noisy, params)
 
 
-def make_chunks(
-    train: Examples, config: BaseConfig, device_data_mb: float, teacher: Tree = None
-) -> Callable[[int, np.ndarray], Chunk]:
-    """Returns `chunk(first_step, rates)`, which covers as many of the rates as one chunk holds.
-
-    Training data that fits stays on the devices, and a chunk only indexes it. Other data is
-    streamed: each chunk brings the examples of its own steps.
-    """
-    data = (train, teacher)
-    size = sum(array.nbytes for array in jax.tree.leaves(data))
-    streamed = _must_stream(size, device_data_mb)
-    if streamed:
-        batch_bytes = size / count(train) * config.batch_size
-        length = int(np.clip(_STREAMED_CHUNK_BYTES // batch_bytes, 1, _LONGEST_CHUNK))
-    else:
-        length = _LONGEST_CHUNK
-        data = cluster.place(data)
-
-    def chunk(first_step: int, rates: np.ndarray) -> Chunk:
-        steps = min(len(rates), length)
-        covered = range(first_step, first_step + steps)
-        indices = batches.indices(config.seed, count(train), config.batch_size, covered)
-        indices = np.resize(indices, (length, config.batch_size))  # Pads by repeating.
-        examples, teacher = data
-        if streamed:
-            examples, teacher = cluster.place(_taken(indices.ravel(), data))
-            indices = np.arange(indices.size, dtype=np.int32).reshape(indices.shape)
-        return Chunk(
-            examples,
-            teacher,
-            indices=cluster.place(indices, batch_axis=1),
-            rates=cluster.place(np.resize(rates, length).astype(np.float32)),
-            first_step=cluster.place(np.int32(first_step)),
-            steps=cluster.place(np.int32(steps)),
-            seed=cluster.place(np.int32(config.seed)),
-        )
-
-    return chunk
-
-
-def _must_stream(size: int, device_data_mb: float) -> bool:
-    """Tells whether `size` passes the limit, or half of what is free on any process's device."""
-    most_bytes = device_data_mb * 1e6
-    free_bytes = memory.available_on_device()
-    if free_bytes is not None:
-        most_bytes = min(most_bytes, free_bytes / 2)
-    [too_large] = cluster.max_across_hosts(size > most_bytes)
-    return bool(too_large)
-
-
-def make_evaluate(task: Task) -> Callable[[Variables, Examples], dict[str, float]]:
+def make_evaluate(task: Task, sharded: bool = False) -> Evaluate:
     """Returns `evaluate(variables, examples)`, which gives the task's metrics by name."""
-    measure = _in_batches(_measure, task)
+    measure = _in_batches(_measure, task, sharded)
     return lambda variables, examples: task.summarize(measure(variables, examples))
 
 
-def predict(task: Task, variables: Variables, inputs: Tree) -> Tree:
+def predict(task: Task, variables: Variables, inputs: Tree, sharded: bool = False) -> Tree:
     """Returns the model's outputs for any number of inputs, on the host."""
-    return _in_batches(_outputs, task)(variables, inputs)
+    return _in_batches(_outputs, task, sharded)(variables, inputs)
 
 
 def _outputs(task: Task, variables: Variables, inputs: Tree) -> Tree:
@@ -254,7 +244,9 @@ def _measure(task: Task, variables: Variables, batch: Examples) -> dict[str, Arr
     return values
 
 
-def _in_batches(function: Callable[..., Tree], task: Task) -> Callable[[Variables, Tree], Tree]:
+def _in_batches(
+    function: Callable[..., Tree], task: Task, sharded: bool
+) -> Callable[[Variables, Tree], Tree]:
     """Lets `function(task, variables, batch)` take any number of examples, on all devices."""
     jitted = jax.jit(
         functools.partial(function, task),
@@ -269,23 +261,19 @@ def _in_batches(function: Callable[..., Tree], task: Task) -> Callable[[Variable
         return np.pad(array, [(0, missing)] + [(0, 0)] * (array.ndim - 1)) if missing else array
 
     def on_all(variables: Variables, examples: Tree) -> Tree:
-        variables = cluster.place(variables)
+        variables = cluster.place(variables, sharded)
         total = count(examples)
         parts: list[Tree] = []
         for start in range(0, total, size):
-            batch = jax.tree.map(padded, _taken(slice(start, start + size), examples))
+            batch = jax.tree.map(padded, taken(slice(start, start + size), examples))
             if jax.device_count() > 1:  # For one device, `jit` copies its arguments faster.
-                batch = cluster.place(batch, batch_axis=0)
+                batch = cluster.place_batch(batch)
             parts.append(jitted(variables, batch))
             if len(parts) > 1:  # Stays one batch ahead of the device.
                 parts[-2] = jax.tree.map(np.asarray, parts[-2])
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:total], *parts)
 
     return on_all
-
-
-def _taken(index: Any, examples: Tree) -> Tree:
-    return jax.tree.map(lambda array: array[index], examples)
 
 
 def _as(dtype: Any, tree: Tree) -> Tree:

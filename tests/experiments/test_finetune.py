@@ -97,7 +97,7 @@ def test_other_weights_are_another_run(config, tmp_path):
         config,
         *(dataclasses.replace(config, **{key: other}) for key in ("weights", "teacher")),
     ]
-    assert len({finetune.task(each, Job()).identify_data() for each in configs}) == 3
+    assert len({finetune.task(each, Job()).data_identity for each in configs}) == 3
 
 
 def test_bad_input_is_refused(config, monkeypatch):

@@ -1,0 +1,130 @@
+"""Checks the default device against the CPU, and times it. It needs no network.
+
+On a CPU the sizes are smaller, and the checks compare two processes.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+
+from experiments.benchmarks import projection, step
+from experiments.benchmarks.timing import Rows
+from experiments.host import devices
+from experiments.sweeps.workers import ROOT
+
+FAILED = "FAILED"
+_TINY_RUN = "--dense_steps=300 --admm_iterations=4 --steps_per_iteration=50 --retrain_steps=100"
+
+Row = dict[str, object]
+
+
+class Sizes(NamedTuple):
+    steps: int  # Of LeNet-5, in a turn.
+    matrix: tuple[int, int]  # That is projected.
+    decoder: step.Decoder
+    tokens: tuple[int, int]
+    points: int  # Of the sweep of LeNet-300-100.
+    images: int
+    flags: list[str]  # That change its paper preset.
+
+
+_LARGE = Sizes(300, (10_000, 10_000), step.Decoder(), (8, 1024), 64, 60_000, [])
+_SMALL = Sizes(30, (2000, 2000), step.Decoder(2, 128, 1000), (1, 128), 16, 6000, _TINY_RUN.split())
+
+
+def measure() -> Rows:
+    machine = devices.this_machine()
+    sizes = _LARGE if machine.gpus or machine.tpu_chips else _SMALL
+    started = time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder:
+        # These need processes of their own, so they come before this one opens the device.
+        rows = [*_checks(Path(folder)), *_lanes(Path(folder), sizes)]
+    rows += _times("LeNet-5", step.beside_others(sizes.steps), "Step", "ms")
+    for row in projection.measure(sizes.matrix):
+        label = f"keeping {row['Kept']} of {sizes.matrix[0] * sizes.matrix[1]:,}"
+        rows += _times(label, [row], "Method", "s")
+    transformer = "GPT-2 small" if sizes is _LARGE else "a small GPT-2"
+    label = f"{transformer}, {sizes.tokens[0]} × {sizes.tokens[1]} tokens"
+    rows += _times(label, step.overhead_on_gpt2(sizes.decoder, sizes.tokens), "Step", "s")
+
+    device = f"{jax.devices()[0].device_kind}, {len(machine.cores)} cores, JAX {jax.__version__}"
+    return [*rows, _row("all of this", time.perf_counter() - started, "s", device)]
+
+
+def _row(measure: str, value: float, unit: str, note: str = "") -> Row:
+    return {"Measure": measure, "Value": value, "Unit": unit, "Note": note}
+
+
+def _times(label: str, rows: Rows, name_column: str, unit: str) -> Iterator[Row]:
+    """Takes over the rows of another benchmark, whose last column is a ratio of times."""
+    for row in rows:
+        *_, ratio = row.values()
+        assert isinstance(time_taken := row[unit], float)
+        milliseconds = time_taken if unit == "ms" else 1e3 * time_taken
+        yield _row(f"{label}: {row[name_column]}", milliseconds, "ms", f"{ratio:.2f}×")
+
+
+def _checks(folder: Path) -> Iterator[Row]:
+    from experiments.benchmarks.agreement import CHECKS
+
+    processes = {}
+    for name, env in {"device": {}, "cpu": {"JAX_PLATFORMS": "cpu"}}.items():
+        (folder / name).mkdir()
+        processes[name] = _start(["experiments.benchmarks.agreement", folder / name], folder, env)
+    for process in processes.values():
+        _wait(process)
+    ours, wanted = (json.loads((folder / name / "results.json").read_text()) for name in processes)
+    for name, check in CHECKS.items():
+        difference = abs(ours[name] / wanted[name] - 1)
+        verdict = f"at most {check.tolerance:g}" if difference <= check.tolerance else FAILED
+        yield _row(name, difference, "relative to the CPU", verdict)
+
+
+def _lanes(folder: Path, sizes: Sizes) -> Iterator[Row]:
+    """Times a whole sweep in lanes, and one of its points alone with warm caches."""
+    from experiments.benchmarks.agreement import write_images
+
+    images = write_images(folder, sizes.images)
+
+    def seconds_of_sweep(name: str, seeds: int, *options: str) -> float:
+        grid = "--grid=seed=" + ",".join(map(str, range(seeds)))
+        sweep = ["experiments.sweep", "--experiment=lenet300", grid, f"--workdir={folder / name}"]
+        started = time.perf_counter()
+        _wait(_start([*sweep, *options, "--", f"--dataset={images}", *sizes.flags], folder, {}))
+        return time.perf_counter() - started
+
+    def seconds_of_run(seed: int) -> float:
+        flags = [f"--dataset={images}", f"--seed={seed}", f"--workdir={folder / str(seed)}"]
+        started = time.perf_counter()
+        _wait(_start(["experiments.lenet300", *flags, *sizes.flags], folder, {}))
+        return time.perf_counter() - started
+
+    in_lanes = seconds_of_sweep("lanes", sizes.points)
+    seconds_of_run(seed=0)  # It fills the cache of compiled programs.
+    alone = seconds_of_run(seed=1)
+    yield _row("LeNet-300-100: one run", alone, "s")
+    speed_up = f"{sizes.points * alone / in_lanes:.1f}× as fast as one by one"
+    yield _row(f"LeNet-300-100: {sizes.points} runs in lanes", in_lanes, "s", speed_up)
+
+
+def _start(arguments: list[object], folder: Path, env: dict[str, str]) -> subprocess.Popen[str]:
+    """Starts a module. Its cache is new, so that earlier runs do not change the times."""
+    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    env = os.environ | env | {"PYTHONPATH": path, "ADMM_CACHE_DIR": str(folder / "cache")}
+    command = [sys.executable, "-P", "-m", *map(str, arguments)]
+    pipe = subprocess.PIPE
+    return subprocess.Popen(command, env=env, stdout=pipe, stderr=subprocess.STDOUT, text=True)
+
+
+def _wait(process: subprocess.Popen[str]) -> None:
+    output, _ = process.communicate()
+    if process.returncode:
+        raise RuntimeError(f"{process.args!r} failed:\n{output}")
