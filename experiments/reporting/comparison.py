@@ -1,8 +1,9 @@
-"""What a sweep ends with: mean and spread over seeds, a CSV, and a plot."""
+"""What a sweep ends with: tables of the mean and spread over seeds, a CSV, and a plot."""
 
 import csv
 import io
 import itertools
+import re
 import statistics
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -13,11 +14,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from admm import extend
-from experiments.reporting import plots
+from experiments.reporting import log, plots
 from experiments.reporting.log import Results
 from experiments.task import Metric
 
-Points = Sequence[Mapping[str, str]]  # The value of each point on each axis of the grid.
+Points = Sequence[Mapping[str, str]]  # Each point's value on each axis, or "" if it ignores that.
 # The runs of each setting, which differ in their seeds. A setting has a value for each grid axis.
 Groups = Mapping[tuple[str, ...], list[Results]]
 
@@ -32,11 +33,17 @@ PUBLISHED: dict[str, list[tuple[float, float, str]]] = {
 }
 # The model and the split, for each column of the metric.
 _COLUMNS = (("dense", "test"), ("pruned", "validation"), ("pruned", "test"))
+_AT_THE_CUT = ("converged", "residual", "lost_at_cut")
 _NAMES = {"admm": "ADMM", "oneshot": "one-shot"}
+_IN_LATEX = str.maketrans(
+    {character: f"\\{character}" for character in "#$%&_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "*": "{*}", "±": r"$\pm$", "×": r"$\times$"}
+)
 
 
 def report(folder: Path, points: Points, results: list[Results | None], metric: Metric) -> str:
-    """Writes sweep.csv, with a row for each point, and sweep.png. Returns the table."""
+    """Writes sweep.csv, with a row for each point, the table and the plot. Returns the table."""
     _write_csv(folder / "sweep.csv", points, results, metric)
     axes = [name for name in points[0] if name != "seed"]
     groups: dict[tuple[str, ...], list[Results]] = {}
@@ -47,21 +54,64 @@ def report(folder: Path, points: Points, results: list[Results | None], metric: 
         return "No point has finished."
     figure = Figure((7, 4.5), layout="constrained")
     draw(figure.subplots(), axes, groups, metric)
-    plots.save(figure, folder / "sweep.png")
-    return f"\n{_table(axes, groups, metric)}\n\nWrote sweep.csv and sweep.png in {folder}."
+    for name in ("sweep.png", "sweep.pdf"):
+        plots.save(figure, folder / name)
+    rows = _table(axes, groups, metric)
+    _write_text(folder / "sweep.md", _markdown(rows))
+    _write_text(folder / "sweep.tex", _latex(rows, text_columns=len(axes)))
+    return (
+        f"\n{extend.format_table(rows)}\n\nWrote sweep.csv, .md, .tex, .png and .pdf in {folder}."
+    )
 
 
-def _table(axes: list[str], groups: Groups, metric: Metric) -> str:
+def _table(axes: list[str], groups: Groups, metric: Metric) -> list[list[str]]:
+    """Returns the header and a row for each setting, without the columns that would be empty."""
     unit = "%" if metric.percent else metric.label
     titles = [f"{column} {unit}" for column in ("dense test", "validation", "test")]
-    rows = [[*axes, "seeds", "reached", *titles]]
+    rows = [
+        [*axes, "seeds", "reached", *titles, "converged", "residual", f"lost at the cut {unit}"]
+    ]
     for setting, runs in groups.items():
         compression = statistics.mean(run["compression"] or float("inf") for run in runs)
         row = [*setting, str(len(runs)), f"{compression:.1f}×"]
         for model, split in _COLUMNS:
             row.append(spread([run[model].get(f"{split}_{metric.name}") for run in runs], metric))
-        rows.append(row)
-    return extend.format_table(rows)
+        converged, residuals, losses = zip(*(_at_the_cut(run, metric) for run in runs), strict=True)
+        row.append("" if None in converged else f"{sum(converged)}/{len(runs)}")
+        row.append("" if None in residuals else f"{max(residuals):.1e}")
+        rows.append([*row, spread(losses, metric)])
+    columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
+def _at_the_cut(run: Results, metric: Metric) -> tuple[Any, Any, Any]:
+    """Returns whether ADMM converged, its largest primal residual, and what the cut cost.
+
+    The cost is in the metric, on validation data. A baseline has None for all three.
+    """
+    if "cut" not in run:
+        return None, None, None
+    uncut, cut = (run[model][f"validation_{metric.name}"] for model in ("admm", "cut"))
+    lost = metric.drop(uncut, cut) / metric.scale
+    return log.has_converged(run, metric), run["admm"].get("residual"), lost
+
+
+def _markdown(rows: list[list[str]]) -> str:
+    escaped = [[re.sub(r"[\\`*_|<>\[\]$~&]", r"\\\g<0>", cell) for cell in row] for row in rows]
+    return extend.format_table(escaped, markdown=True) + "\n"
+
+
+def _latex(rows: list[list[str]], text_columns: int) -> str:
+    """It needs the package booktabs."""
+    header, *body = (" & ".join(cell.translate(_IN_LATEX) for cell in row) + r" \\" for row in rows)
+    alignment = ("l" * text_columns).ljust(len(rows[0]), "r")
+    lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", header, r"\midrule", *body]
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
+
+
+def _write_text(path: Path, text: str) -> None:
+    with extend.atomic_write(path) as file:
+        file.write(text.encode())
 
 
 def spread(values: Sequence[Any], metric: Metric) -> str:
@@ -95,17 +145,20 @@ def draw(plot: Axes, axes: list[str], groups: Groups, metric: Metric) -> None:
     split = "test" if has_test else "validation"
     key = f"{split}_{metric.name}"
     x_flag = "compression" if "compression" in axes else next(iter(axes), "")
-    is_numeric = bool(axes) and all(_is_number(setting[axes.index(x_flag)]) for setting in groups)
+    x_texts = {setting[axes.index(x_flag)] for setting in groups} - {""} if axes else set()
+    is_numeric = bool(x_texts) and all(map(_is_number, x_texts))
 
     # For each line's label and each x, the mean and the deviation over the seeds.
     lines: dict[str, list[tuple[Any, float, float]]] = {}
     for setting, runs in groups.items():
         values = dict(zip(axes, setting, strict=True))
         x_text = values.pop(x_flag, "all seeds")
-        x = float(x_text) if is_numeric else _plain(x_text)
-        label = ", ".join(_label(flag, value) for flag, value in values.items()) or "pruned"
+        label = ", ".join(_label(flag, value) for flag, value in values.items() if value)
         mean, deviation = _mean_and_deviation([run["pruned"][key] for run in runs], metric)
-        lines.setdefault(_plain(label), []).append((x, mean, deviation))
+        # A method that ignores the flag has the same result at each of its values.
+        for text in [x_text] if x_text else sorted(x_texts) or ["any"]:
+            x = float(text) if is_numeric else _plain(text)
+            lines.setdefault(_plain(label or "pruned"), []).append((x, mean, deviation))
     for label, line in lines.items():
         # Only numbers are sorted, and joined by a line.
         xs, means, deviations = zip(*(sorted(line) if is_numeric else line), strict=True)
@@ -160,18 +213,17 @@ def _write_csv(path: Path, points: Points, results: list[Results | None], metric
     text = io.StringIO()
     writer = csv.writer(text)
     titles = [f"{model}_{split}_{metric.name}" for model, split in _COLUMNS]
-    writer.writerow([*points[0], "status", "reached", *titles, "steps", "seconds"])
+    writer.writerow([*points[0], "status", "reached", *titles, "steps", "seconds", *_AT_THE_CUT])
     for point, run in zip(points, results, strict=True):
         row: list[Any] = [_inert(value) for value in point.values()]
         if run:
             row += ["finished", run["compression"]]
             row += [run[model].get(f"{split}_{metric.name}") for model, split in _COLUMNS]
-            row += [_steps(run), run["seconds"]["total"]]
+            row += [_steps(run), run["seconds"]["total"], *_at_the_cut(run, metric)]
         else:
             row.append("failed")
         writer.writerow(row)
-    with extend.atomic_write(path) as file:
-        file.write(text.getvalue().encode())
+    _write_text(path, text.getvalue())
 
 
 def _steps(run: Results) -> int:

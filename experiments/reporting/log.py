@@ -181,16 +181,21 @@ def _scores(results: Results, metric: Metric) -> str:
     return f"{split.title()} {metric.label} on {results['dataset']}: {', '.join(parts)}."
 
 
-def _convergence(results: Results, metric: Metric) -> str:
-    iterations = results["admm"]["iterations"]
-    if results["admm"]["converged"]:
-        return f"ADMM converged after {iterations} iterations."
+def has_converged(results: Results, metric: Metric) -> bool:
+    """Tells whether ADMM met the stopping rule, or else made a cut that was free."""
     key = f"validation_{metric.name}"
     dense, uncut, cut = (results[model][key] for model in ("dense", "admm", "cut"))
     tolerance = _FREE_POINTS if metric.percent else _FREE_SHARE * abs(uncut)
     # A model that ADMM has ruined loses nothing more in the cut.
     is_ruined = metric.higher_is_better and cut <= dense / 2
-    if metric.drop(uncut, cut) <= tolerance and not is_ruined:
+    return results["admm"]["converged"] or (metric.drop(uncut, cut) <= tolerance and not is_ruined)
+
+
+def _convergence(results: Results, metric: Metric) -> str:
+    iterations = results["admm"]["iterations"]
+    if results["admm"]["converged"]:
+        return f"ADMM converged after {iterations} iterations."
+    if has_converged(results, metric):
         return f"ADMM ran all {iterations} iterations, and its cut was free on validation data."
     # Giving --rho_final would turn any steering of ρ off.
     may_be_steered = results["config"].get("steer_rho") or not results["config"]["rho_final"]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
@@ -74,8 +75,12 @@ def axis_label(split: str, metric: Metric) -> str:
 
 
 def save(figure: Figure, path: Path) -> None:
-    with extend.atomic_write(path) as file:
-        figure.savefig(file, format="png", dpi=110, pil_kwargs={"compress_level": 3})
+    """Writes a PNG or a PDF. Publishers refuse the Type 3 fonts that a PDF would have."""
+    options: dict[str, Any] = {"dpi": 110, "pil_kwargs": {"compress_level": 3}}
+    if path.suffix == ".pdf":
+        options = {"metadata": {"CreationDate": None}}
+    with extend.atomic_write(path) as file, matplotlib.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(file, format=path.suffix[1:], **options)
 
 
 def _figure(width: float, height: float) -> Figure:

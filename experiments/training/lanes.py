@@ -123,7 +123,7 @@ def _train(
     count = min(most_steps, *(len(order.rates) for order in orders))
     started = time.perf_counter()
     states = [order.state for order in orders]
-    together = program_for(len(orders)) if len(orders) > 1 else None
+    together = program_for(len(orders)) if len(orders) > 1 and _gains_from_vmap() else None
     if together and len(orders) > _FEWEST_LANES_IN_USE * together.lanes:
         spare = together.lanes - len(orders)
         stack = _stacked(states + states[:1] * spare)
@@ -139,6 +139,11 @@ def _train(
     steps_per_second = count / (time.perf_counter() - started)
     trained = [Trained(state, count, steps_per_second) for state in states]
     return dict(zip(by_lane, trained, strict=True))
+
+
+def _gains_from_vmap() -> bool:
+    """One run keeps a CPU busy, and fits in its cache. So there, lanes take turns."""
+    return jax.default_backend() != "cpu"
 
 
 @jax.jit

@@ -314,8 +314,10 @@ def _results(
     table = admm.summary(pruned["params"], layers=task.layers)
     # A set, such as that of a low rank, need not have any zeros.
     notes = [note for note in table.notes if not (setup.sets and "Nothing is pruned" in note)]
-    iterations = sum("iteration" in line for line in progress.history)
-    convergence = {"iterations": iterations, "converged": progress.converged}
+    iterations = [line for line in progress.history if "iteration" in line]
+    convergence: dict[str, Any] = {"iterations": len(iterations), "converged": progress.converged}
+    if iterations:
+        convergence["residual"] = max(iterations[-1]["primal_residual"].values())
     return {
         "model": setup.name,
         "dataset": task.name,

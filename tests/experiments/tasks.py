@@ -3,6 +3,7 @@
 import dataclasses
 
 import flax.linen as nn
+import jax
 import numpy as np
 import optax
 
@@ -10,7 +11,7 @@ from experiments import classification
 from experiments.config import BaseConfig, Experiment, Job
 from experiments.data.dataset import Dataset, Split
 from experiments.task import Task
-from experiments.training import pipeline, stages
+from experiments.training import feeding, pipeline, stages, steps
 from tests.helpers import blobs
 
 SHORT = BaseConfig(
@@ -50,3 +51,12 @@ def image_setup(model, config, shape=(16, 16, 1), split=None, traced=True):
     experiment = Experiment("model", lambda classes: model, {"only": config})
     task = classification.from_dataset(experiment.model, data, config)
     return stages.make_setup(experiment, config, task, traced)
+
+
+def trained(setup, variables, rates, teacher=None, units=None, **state):
+    """Returns the state after these steps, from a copy of `variables` and with these fields."""
+    train = steps.make_train(setup, steps.Program(), units)
+    state = jax.tree.map(np.array, steps.initial_state(setup, variables)._replace(**state))
+    for chunk in feeding.make_feed(setup.task, setup.config, 1, teacher, {}).chunks(0, rates):
+        state = train(state, chunk)
+    return state

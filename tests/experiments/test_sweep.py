@@ -10,7 +10,8 @@ import pytest
 from admm.jobs.errors import UserError
 from experiments import lenet300, sweep
 from experiments.host import devices
-from tests.helpers import TINY, keras_arrays
+from experiments.sweeps import workers
+from tests.helpers import TINY, finish, keras_arrays, start
 
 
 def points(*axes, common=(), share_dense=False):
@@ -78,6 +79,31 @@ def test_share_dense_borrows_only_across_pruning_flags():
     assert [point.config.init_from for point in found] == ["", "", *borrowed]
 
 
+def test_a_flag_that_a_method_ignores_does_not_multiply_its_runs():
+    found = points("method=admm,gradual,dense", "rho=1,2", "compression=5,10")
+    methods = [point.values["method"] for point in found]
+    assert methods == 4 * ["admm"] + 2 * ["gradual"] + ["dense"]
+    assert found[5].values == {"method": "gradual", "rho": "", "compression": "10"}
+    # Whether there is a penalty at all decides how a baseline ranks.
+    assert len(points("steer_rho=false,true", common=["--method=gradual", "--rho="])) == 2
+
+
+@pytest.mark.slow
+def test_lanes_end_alone_and_a_stopped_sweep_resumes(tiny_data, tmp_path):
+    common = [*TINY, f"--dataset={tiny_data}", "--retrain_steps=2000"]
+    grid = ["--grid=prune_learning_rate=1e30,2e-3", "--grid=seed=0,1", f"--workdir={tmp_path}"]
+    command = ["-m", "experiments.sweep", "--experiment=lenet300", *grid, "--", *common]
+    stopped = start(*command)
+    assert all("non-finite" in stopped.stdout.readline() for _ in range(2))
+    stopped.terminate()
+    finish(stopped, 143)
+    output = finish(start(*command), 1)
+    assert "2 of 4 points failed" in output and "one by one" not in output
+    for seed in (0, 1):
+        log = (tmp_path / f"prune_learning_rate=2e-3,seed={seed}/log.txt").read_text()
+        assert "Saved at step" in log and "Resuming" in log and "10.0×" in log
+
+
 @pytest.mark.parametrize(
     ("axes", "message"),
     [
@@ -102,20 +128,22 @@ def test_tasks_of_one_srun_join_only_for_the_same_point(tmp_path, monkeypatch, i
     for name, value in (step | {"SLURM_PROCID": "1", "SLURM_LOCALID": "1"}).items():
         monkeypatch.setenv(name, value)
     calls = []
-    monkeypatch.setattr(sweep, "_run_all", lambda *arguments: calls.append(arguments) or [])
+    monkeypatch.setattr(workers, "run_all", lambda *arguments: calls.append(arguments) or [])
     monkeypatch.setattr(devices, "this_machine", lambda: devices.Machine([0], list("0123")))
     sweep.main(["--experiment=lenet300", "--grid=seed=0,1", f"--workdir={tmp_path}", "--index=1"])
-    [(command, [point], [share])] = calls
+    [(commands, [point], [share])] = calls
     alone = indices[0] != indices[1]
-    assert point.config.seed == 1 and ("--num_processes=1" in command) == alone
+    assert point.config.seed == 1 and ("--num_processes=1" in commands.flags) == alone
     assert share.env == ({"CUDA_VISIBLE_DEVICES": "2,3"} if alone else {})
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="Only Linux binds cores.")
-def test_a_worker_is_bound_to_its_share_and_the_sweep_is_not(tmp_path):
+def test_a_worker_is_bound_to_its_share_and_the_sweep_is_not(tmp_path, monkeypatch):
     before = os.sched_getaffinity(0)
     command = [sys.executable, "-c", "import os; print(os.sched_getaffinity(0), os.getenv('A'))"]
     [point] = sweep.grid_points(lenet300.EXPERIMENT, ["seed=0"], [], tmp_path, False)
-    assert not sweep._run_all(command, [point], [devices.Share([max(before)], {"A": "b"})])
+    monkeypatch.setattr(workers, "_ADMM", command)
+    share = devices.Share([max(before)], {"A": "b"})
+    assert not workers.run_all(workers.Commands("lenet300", [], lanes=0), [point], [share])
     assert (point.workdir / "log.txt").read_text() == f"{{{max(before)}}} b\n"
     assert os.sched_getaffinity(0) == before

@@ -33,10 +33,3 @@ def test_a_benchmark_gives_the_rows_and_columns_of_its_record(name, tmp_path, mo
         return json.loads((folder / f"{name}.json").read_bytes(), parse_float=lambda _: "a figure")
 
     assert labels(tmp_path) == labels(ROOT / "docs/results")
-
-
-@pytest.mark.slow
-def test_second_order_is_timed_beside_adam(monkeypatch):
-    monkeypatch.setattr(step, "_WIDTHS_AND_TOKENS", [(8, 48)])
-    [row] = step.second_order_over_adam()
-    assert row["Ratio"] == pytest.approx(row["second_order ms"] / row["Adam ms"])

@@ -60,8 +60,8 @@ def test_a_run_that_did_not_converge_gets_advice_that_suits_its_rho(run, steered
 def test_a_sweep_counts_the_steps_of_a_borrowed_dense_model(run, tmp_path):
     run["config"] |= {"init_from": "", "dense_steps": 20}
     run["steps"] = {"dense": 20, "admm": 10, "retrain": 5}
-    for model in ("dense", "pruned"):
-        run[model] = {"validation_loss": 0.5, "test_loss": 0.25}
+    for model in ("dense", "pruned", "admm", "cut"):
+        run[model] |= {"validation_loss": 0.5, "test_loss": 0.25}
     borrower = copy.deepcopy(run)
     borrower["config"]["init_from"] = "dense.npz"
     borrower["steps"] = {"dense": 0, "admm": 0, "retrain": 15}
@@ -71,3 +71,23 @@ def test_a_sweep_counts_the_steps_of_a_borrowed_dense_model(run, tmp_path):
     assert [row["steps"] for row in rows] == ["35", "35"]
     assert float(rows[0]["pruned_test_loss"]) == 0.25
     assert "validation loss" in table
+
+
+def test_a_sweeps_tables_say_how_admm_ended_and_keep_text_as_text(run, tmp_path):
+    run["admm"] |= {"converged": False, "residual": 0.02, "validation_accuracy": 0.99}
+    run["cut"]["validation_accuracy"] = 0.95
+    baseline = {key: value for key, value in run.items() if key != "cut"}
+    points = [
+        {"rho": "1", "method": "admm", "keep": "*_a|b:5%"},
+        {"rho": "", "method": "gradual", "keep": "9"},
+    ]
+    comparison.report(tmp_path, points, [run, baseline], ACCURACY)
+    ours, theirs = csv.DictReader((tmp_path / "sweep.csv").read_text("utf-8").splitlines())
+    assert (ours["converged"], ours["residual"], theirs["converged"]) == ("False", "0.02", "")
+    assert float(ours["lost_at_cut"]) == pytest.approx(0.04)
+    assert r"\*\_a\|b:5%" in (tmp_path / "sweep.md").read_text("utf-8")
+    row = (tmp_path / "sweep.tex").read_text("ascii").splitlines()[4]
+    assert row.startswith(r"1 & admm & {*}\_a$|$b:5\% & 1 & 40.2$\times$")
+    assert row.endswith(r"0/1 & 2.0e-02 & 4.00 \\")
+    pdf = (tmp_path / "sweep.pdf").read_bytes()
+    assert pdf.startswith(b"%PDF") and b"Type3" not in pdf

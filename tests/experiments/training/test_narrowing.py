@@ -9,8 +9,8 @@ import pytest
 import admm
 from experiments import lenet5, lenet300, resnet20
 from experiments.models.chain import Convolution
-from experiments.training import narrowing, steps
-from tests.experiments.tasks import image_setup
+from experiments.training import narrowing
+from tests.experiments.tasks import image_setup, trained
 from tests.frameworks import randomized
 from tests.helpers import assert_trees_close
 
@@ -71,11 +71,8 @@ def test_training_the_narrow_model_equals_training_the_masked_one(model, keep, e
     assert sum(widths(units)) < 0.7 * sum(widths(whole))
     assert admm.summary(params).total == admm.summary(weights["params"]).total
 
-    state = steps.initial_state(setup, weights | {"params": params})
-    chunk = steps.make_chunks(setup.task.train, setup.config, 1)(0, np.full(2, 1e-2))
-    full, narrow = (
-        steps.make_train(setup, units=u)(state._replace(masks=masks), chunk) for u in (None, units)
-    )
+    start = weights | {"params": params}
+    full, narrow = (trained(setup, start, [1e-2] * 2, units=u, masks=masks) for u in (None, units))
     assert_trees_close(narrow.variables["params"], full.variables["params"], 1e-4)
     moves = jax.tree.map(lambda a, b: abs(a - b).max(), narrow.variables["params"], params)
     assert max(jax.tree.leaves(moves)) > 1e-3

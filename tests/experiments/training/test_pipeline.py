@@ -13,8 +13,8 @@ from admm.jobs.errors import UserError
 from experiments import classification, lenet5, lenet300, resnet20
 from experiments.flags import parsing
 from experiments.task import load_variables, save_variables
-from experiments.training import pipeline, steps
-from tests.experiments.tasks import image_setup
+from experiments.training import feeding, pipeline, steps
+from tests.experiments.tasks import image_setup, trained
 from tests.helpers import TINY, assert_trees_close, blobs, finish, metrics, start
 
 
@@ -103,11 +103,11 @@ def test_bits_add_a_phase_that_keeps_the_zeros(run, first, tmp_path):
 
 @pytest.mark.parametrize("free_bytes, streamed", [(None, False), (10**6, False), (10**5, True)])
 def test_images_that_would_fill_the_device_are_streamed(monkeypatch, free_bytes, streamed):
-    monkeypatch.setattr(steps.memory, "available_on_device", lambda: free_bytes)
-    images, labels = blobs(300)  # 76,800 bytes.
-    config = dataclasses.replace(lenet300.PAPER, batch_size=2)
-    chunk = steps.make_chunks((images, labels), config, 1024)(0, np.ones(1))
-    assert len(chunk.examples[0]) == (chunk.indices.size if streamed else 300)
+    monkeypatch.setattr(feeding.memory, "available_on_device", lambda: free_bytes)
+    config = dataclasses.replace(lenet300.RECORD, batch_size=2)
+    setup = image_setup(lenet300.EXPERIMENT.model(3), config, split=blobs(300))  # 76,800 bytes.
+    chunk = next(feeding.make_feed(setup.task, config, 1024, None, {}).chunks(0, np.ones(1)))
+    assert len(chunk.examples[0]) == (2 if streamed else 300)
 
 
 def test_distillation_is_its_formula():
@@ -118,13 +118,11 @@ def test_distillation_is_its_formula():
     setup = image_setup(model, config, split=(images, labels))
     weights = setup.task.initialize(0)
     teacher = np.random.default_rng(0).normal(size=(16, 3)).astype(np.float32)
-    state = steps.initial_state(setup, weights)
-    chunk = steps.make_chunks((images, labels), config, 0, teacher)(0, np.ones(1))
     logits = np.asarray(model.apply(weights, images / 255))
     hard = -scipy.special.log_softmax(logits, 1)[np.arange(16), labels].mean()
     p, q = (scipy.special.softmax(x / 3, 1) for x in (teacher, logits))
     expected = 0.3 * hard + 0.7 * 9 * scipy.special.rel_entr(p, q).sum(1).mean()
-    loss = steps.make_train(setup)(state, chunk).loss_sum
+    loss = trained(setup, weights, np.ones(1), teacher).loss_sum
     assert float(loss) == pytest.approx(expected, rel=1e-4)
     assert classification.scores({"logits": logits, "labels": labels})["loss"] == pytest.approx(
         hard, rel=1e-4
@@ -142,14 +140,10 @@ def test_weight_noise_gives_the_expected_loss_and_leaves_the_weights():
     split = (np.full((4, 1, 1, 1), 255, np.uint8), np.ones(4, np.int32))
     config = dataclasses.replace(lenet300.PAPER, keep="1", batch_size=4, weight_noise=0.3)
     setup = image_setup(Linear(), config, split=split)
-    state = steps.initial_state(setup, weights)
-    train, chunk, done = steps.make_train(setup), steps.make_chunks(split, config, 1), 0
-    while done < 5000:
-        part = chunk(done, np.zeros(5000 - done))
-        state, done = train(state, part), done + int(part.steps)
+    state = trained(setup, weights, np.zeros(5000))
     even = np.linspace(-1, 1, 10_001)
     expected = np.logaddexp(0, 20 * 0.3 * even / even.std()).mean()
-    assert float(state.loss_sum) / done == pytest.approx(expected, rel=0.05)
+    assert float(state.loss_sum) / 5000 == pytest.approx(expected, rel=0.05)
     assert_trees_close(state.variables, weights)
 
 
@@ -202,7 +196,8 @@ def test_every_jitted_step_lowers_for_tpu_and_cuda(experiment):
     setup = image_setup(model, config, split=(images, labels))
     weights, keep = setup.task.shapes, setup.keep
     state = jax.eval_shape(lambda v: steps.initial_state(setup, v), weights)
-    chunk = steps.make_chunks((images, labels), config, 1, np.zeros((128, 10), "f4"))(0, np.ones(2))
+    feed = feeding.make_feed(setup.task, config, 1, np.zeros((128, 10), "f4"), {})
+    chunk = next(feed.chunks(0, np.ones(2)))
     params = weights["params"]
 
     def between_steps(dual, params):
@@ -210,7 +205,7 @@ def test_every_jitted_step_lowers_for_tpu_and_cuda(experiment):
         return dual, admm.converged(residuals, 0.1), admm.project(params, keep)
 
     for function, arguments in [
-        (steps.make_train(setup), (state, chunk)),
+        (steps.make_train(setup, steps.Program()), (state, chunk)),
         (functools.partial(steps._measure, setup.task), (weights, (images, labels))),
         (between_steps, (state.dual, params)),
     ]:

@@ -15,7 +15,7 @@ from admm.jobs import workdir
 from admm.jobs.errors import UserError
 from experiments import lenet300
 from experiments.flags import parsing
-from experiments.training import checkpoint, loop, pipeline, steps
+from experiments.training import checkpoint, lanes, pipeline, steps
 from tests.helpers import TINY, assert_trees_close, finish, metrics, start
 
 # A small network with convolutions and BatchNorm, which signals itself during its n-th save
@@ -26,9 +26,9 @@ import flax.linen as nn
 from experiments import cli
 from experiments import lenet5
 from experiments.models.chain import Convolution
-from experiments.training import loop
+from experiments.training import lanes
 
-loop._CHUNK_SECONDS = 3600  # Or the steps of the saves would follow the machine's speed.
+lanes._CHUNK_SECONDS = 3600  # Or the steps of the saves would follow the machine's speed.
 
 class Model(nn.Module):
     classes: int
@@ -84,6 +84,14 @@ def reference(launch, tmp_path_factory):
     return folder
 
 
+def assert_same_files(folder, reference, *names):
+    """So must be the logs, but for the machine's speed."""
+    for name in names:
+        assert (folder / name).read_bytes() == (reference / name).read_bytes()
+    for line, wanted in zip(metrics(folder), metrics(reference), strict=True):
+        assert line | {"examples_per_second": 0} == wanted | {"examples_per_second": 0}
+
+
 def assert_matches(folder, reference, atol):
     assert_trees_close(admm.load(folder / "pruned.npz"), admm.load(reference / "pruned.npz"), atol)
     assert [line["step"] for line in metrics(folder)] == [
@@ -100,8 +108,7 @@ def test_interruptions_in_every_phase_change_nothing(launch, reference, tmp_path
     late = launch(tmp_path, often, stop=(signal.SIGTERM, 1), first_step=70)
     assert "Resuming" in finish(late, 143)
     assert "Resuming" in finish(launch(tmp_path))
-    for name in ("pruned.npz", "dense.npz", "metrics.jsonl"):
-        assert (tmp_path / name).read_bytes() == (reference / name).read_bytes()
+    assert_same_files(tmp_path, reference, "pruned.npz", "dense.npz")
     assert admm.load(tmp_path / "pruned.npz")["batch_stats"]["BatchNorm_0"]["mean"].any()
 
 
@@ -112,8 +119,7 @@ def test_quantizing_resumes_exactly(launch, tmp_path):
     finish(launch(tmp_path / "parts", *bits, stop=(signal.SIGTERM, 1), first_step=300), 143)
     assert metrics(tmp_path / "parts")[-1]["phase"] == "quantize"
     finish(launch(tmp_path / "parts", *bits))
-    for name in ("pruned.packed", "metrics.jsonl"):
-        assert (tmp_path / "parts" / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
+    assert_same_files(tmp_path / "parts", tmp_path / "whole", "pruned.packed")
 
 
 @pytest.mark.parametrize("method", ["admm", "gradual"])
@@ -130,11 +136,11 @@ def test_a_narrowed_run_resumes_exactly(tiny_data, tmp_path, monkeypatch, method
         if 70 <= step < 80:
             shutil.copytree(folder.parent, tmp_path / "killed", dirs_exist_ok=True)
 
-    def make_train(*arguments):
-        narrowest.append(arguments[-1] and arguments[-1]["fc1/bias"][0].sum())
-        return trainers(*arguments)
+    def make_train(setup, program, units, lanes):
+        narrowest.append(units and units["fc1/bias"][0].sum())
+        return trainers(setup, program, units, lanes)
 
-    monkeypatch.setattr(loop, "_CHUNK_SECONDS", 3600)
+    monkeypatch.setattr(lanes, "_CHUNK_SECONDS", 3600)
     monkeypatch.setattr(steps, "make_train", make_train)
     monkeypatch.setattr(checkpoint, "save", save_and_copy)
     pipeline.run(lenet300.EXPERIMENT, config, dataclasses.replace(job, workdir=str(tmp_path / "a")))
@@ -143,12 +149,11 @@ def test_a_narrowed_run_resumes_exactly(tiny_data, tmp_path, monkeypatch, method
     killed = dataclasses.replace(job, workdir=str(tmp_path / "killed"), checkpoint_seconds=60.0)
     pipeline.run(lenet300.EXPERIMENT, config, killed)
     assert admm.load(tmp_path / "a/pruned.npz")["fc1"]["kernel"].shape == (256, 300)
-    for name in ("pruned.npz", "metrics.jsonl"):
-        assert (tmp_path / "a" / name).read_bytes() == (tmp_path / "killed" / name).read_bytes()
+    assert_same_files(tmp_path / "a", tmp_path / "killed", "pruned.npz")
 
 
 @pytest.mark.slow
-def test_two_hosts_stop_together_and_resume_on_eight_devices(
+def test_two_hosts_with_shards_stop_together_and_resume_on_eight_devices(
     launch, reference, tmp_path, monkeypatch
 ):
     with socket.socket() as probe:
@@ -157,7 +162,7 @@ def test_two_hosts_stop_together_and_resume_on_eight_devices(
     monkeypatch.setenv("JAX_COORDINATOR_BIND_ADDRESS", address)  # Or JAX listens on all.
 
     def two_hosts(folder, code, **options):
-        flags = f"--coordinator_address={address}", "--num_processes=2"
+        flags = f"--coordinator_address={address}", "--num_processes=2", "--shard"
         hosts = [launch(folder, *flags, f"--process_id={i}", **options) for i in range(2)]
         try:
             return [finish(host, code) for host in hosts]
