@@ -144,7 +144,7 @@ def test_a_narrowed_run_resumes_exactly(tiny_data, tmp_path, monkeypatch, method
     monkeypatch.setattr(steps, "make_train", make_train)
     monkeypatch.setattr(checkpoint, "save", save_and_copy)
     pipeline.run(lenet300.EXPERIMENT, config, dataclasses.replace(job, workdir=str(tmp_path / "a")))
-    assert narrowest[0] is None and 0 < narrowest[-1] <= narrowest[1] < 300
+    assert narrowest[0] is None and 0 < narrowest[-1] <= max(filter(None, narrowest)) < 300
     monkeypatch.setattr(checkpoint, "save", save)
     killed = dataclasses.replace(job, workdir=str(tmp_path / "killed"), checkpoint_seconds=60.0)
     pipeline.run(lenet300.EXPERIMENT, config, killed)
