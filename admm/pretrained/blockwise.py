@@ -27,7 +27,7 @@ from admm.common import paths
 from admm.common.paths import Named, Tree
 from admm.graph import affine
 from admm.graph.layers import slice_names
-from admm.pretrained import pruning, tasks
+from admm.pretrained import devices, pruning, tasks
 from admm.pretrained.calibration import Trace, calibrate
 from admm.pretrained.layer_solver import SparseSolver, hessian_and_aim
 from admm.pretrained.problem import (
@@ -81,7 +81,7 @@ class PosedLayers:
         """
         problem = pruning.without_removed_channels(self._problem)
         solve = pruning.solver_for(problem, quotas, self._shapes, solver, dense_targets)
-        weights = np.asarray(solve(problem.fit, Damping(damping)).weights)
+        weights = devices.library().asarray(solve(problem.fit, Damping(damping)).weights)
         unseen_inputs = {}
         for name, outputs in zip(self.names, outputs_of_each(problem, self._shapes), strict=True):
             unseen_inputs[name] = int(pruning.count_unseen_inputs(problem, outputs))

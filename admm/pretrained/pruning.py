@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from admm.budgets import kinds
@@ -20,7 +19,7 @@ from admm.common import meshes, paths, tensors
 from admm.common.paths import Named, Tree
 from admm.graph.axes import Shape
 from admm.graph.layers import Layers
-from admm.pretrained import elimination, groupwise, layer_solver, sensitivity, tasks
+from admm.pretrained import devices, elimination, groupwise, layer_solver, sensitivity, tasks
 from admm.pretrained.calibration import (
     Calibration,
     CalibrationWarning,
@@ -247,7 +246,7 @@ def _prune_weights(
         task_quotas = [quota_of[layer] for layer in task.layers]
         solve = solver_for(problem, task_quotas, shapes, solver, dense_targets)
         solution, errors = solve_damped(problem, solve, outputs, damping, use_all_rows)
-        solved = as_layers(np.asarray(solution.weights), shapes)
+        solved = as_layers(devices.library().asarray(solution.weights), shapes)
         for layer, weights, error, mask in zip(task.layers, solved, errors, outputs, strict=True):
             stored = walk.store(layer, weights)
             unseen_inputs[layer.name] = int(count_unseen_inputs(problem, mask))

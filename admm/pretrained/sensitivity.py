@@ -45,7 +45,7 @@ def measure(
     """Takes the backward pass through the dense model, for the leaves with the paths `wanted`."""
     of_rows = {}
     metrics: dict[tuple[int, int], Array] = {}
-    of_tables: dict[str, float] = collections.defaultdict(float)
+    table_sums = collections.defaultdict(list)
     for number, trace in enumerate(calibration.traces):
         reading = trace.pieces.reading
         products_at = _products_by_result(reading, wanted)
@@ -62,13 +62,14 @@ def measure(
         found = _gradients_at(trace.pieces, calibration.leaves, trace.batches, watched, number)
         for batch, value, gradient in found:
             if value in table_at:
-                of_tables[table_at[value]] += float(jnp.sum(gradient.astype("float32") ** 2))
+                table_sums[table_at[value]].append(jnp.sum(gradient.astype("float32") ** 2))
             for index in products_at.get(value, ()):
                 of_rows[number, index, batch] = _mean_squares(layouts[index], gradient)
                 if index in with_metric:
                     so_far = metrics.get((number, index))
                     metrics[number, index] = _add_to_metric(so_far, layouts[index], gradient)
-    return Sensitivity(jax.device_get(of_rows), jax.device_get(metrics), dict(of_tables))
+    of_tables = {path: sum(map(float, sums)) for path, sums in table_sums.items()}
+    return Sensitivity(jax.device_get(of_rows), jax.device_get(metrics), of_tables)
 
 
 def as_arrays(measured: Sensitivity) -> dict[str, np.ndarray]:

@@ -19,7 +19,7 @@ from admm.budgets.groups import Layer
 from admm.common import paths
 from admm.common.paths import Named
 from admm.graph.batches import check_finite
-from admm.pretrained import rows
+from admm.pretrained import devices, rows
 from admm.pretrained.calibration import Calibration, held_out_rows
 from admm.pretrained.pieces import Rounding, Runner, rounded
 from admm.pretrained.problem import Moments, Regression, product, side_by_side
@@ -79,12 +79,15 @@ class Walk:
 
     def store(self, layer: Layer, weights: Any) -> np.ndarray:
         """Gives a layer new weights, and returns them as stored: in the dtype of their leaf."""
-        leaf = self.writable(layer.path)
-        stored = np.asarray(weights).astype(leaf.dtype)
+        place = _view_of(self.writable(layer.path), layer)
+        if not devices.is_accelerator():
+            weights = np.asarray(weights)
+        # An accelerator transposes them before they leave it.
+        order = _order_in_memory(place)
+        stored = np.asarray(weights.reshape(place.shape).transpose(order)).astype(place.dtype)
         check_finite(f"The solution for {layer.name}", stored)
-        place = _view_of(leaf, layer)
-        place[...] = stored.reshape(place.shape)
-        return stored
+        place.transpose(order)[...] = stored
+        return stored.transpose(np.argsort(order)).reshape(weights.shape)
 
     def round_inputs(self, use: Use, rounding: Rounding) -> None:
         """From now on, the compressed model rounds the data that enters this product."""
@@ -98,7 +101,8 @@ class Walk:
 
     def pose(self, task: LayerTask) -> Regression:
         """Moves the batches on to a task's layers, and sums up their rows."""
-        layers = [weights_of(self.calibration.leaves, layer) for layer in task.layers]
+        xp = devices.library()
+        layers = [weights_of(self.calibration.leaves, layer, xp) for layer in task.layers]
         dense = side_by_side(layers, len(task.uses[0].inputs.matrices))
         dense = jnp.asarray(dense, jnp.promote_types(dense.dtype, jnp.float32))
 
@@ -121,10 +125,17 @@ class Walk:
         return _outputs(self.calibration, self._compressed)
 
 
-def weights_of(leaves: Named, layer: Layer) -> np.ndarray:
-    """Copies one layer as [window, input, output]."""
+def weights_of(leaves: Named, layer: Layer, xp: Any = np) -> Any:
+    """Copies one layer as [window, input, output]. The library `xp` transposes it, and holds it."""
     view = _view_of(np.asarray(leaves[layer.path]), layer)
-    return np.array(view, order="C").reshape(layer.shape(leaves))
+    order = _order_in_memory(view)
+    as_stored = xp.asarray(view.transpose(order))
+    return as_stored.transpose(np.argsort(order)).flatten().reshape(layer.shape(leaves))
+
+
+def _order_in_memory(view: np.ndarray) -> list[int]:
+    """Returns the axes, from the one with the longest strides to the one with the shortest."""
+    return sorted(range(view.ndim), key=lambda axis: -view.strides[axis])
 
 
 def _view_of(leaf: np.ndarray, layer: Layer) -> np.ndarray:
