@@ -13,14 +13,21 @@ problem of its own, and the whole is updated once for all of those.
 
 ADMM plays no part here. It did not improve on the greedy choice for ResNet-20 or all-MiniLM-L6-v2,
 at any ρ from 0.03 to 3.
+
+The shapes change with every choice, and JAX would compile each. So this is NumPy's work, unless a
+layer is so wide that an accelerator pays. Even then, shortlists and indices stay on the host.
 """
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import cho_factor, cho_solve
 
+from admm.pretrained import devices
 from admm.pretrained.problem import Damping, Moments, Solution
 
 _SHORTLIST = 6  # One in this many channels.
@@ -32,6 +39,7 @@ _COMMON_SHARE = 0.1
 # matters only for wide layers.
 _FLOAT32_DAMPING = 0.01
 _FLOAT32_INPUTS = 1024
+_DEVICE_INPUTS = 4096  # From here on, an inverse takes the host about as long as compiling would.
 
 
 class Quadratic(NamedTuple):
@@ -53,8 +61,8 @@ Chooser = Callable[[Sequence[Quadratic], np.ndarray, int], np.ndarray]
 class _Optimum(NamedTuple):
     """The best weights W for the inputs that are left, and A⁻¹ for those inputs."""
 
-    inverse: np.ndarray
-    w: np.ndarray
+    inverse: Any
+    w: Any
     channels: np.ndarray  # Of each input.
 
 
@@ -69,12 +77,20 @@ def eliminate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns the first `count` of the `channels` to go, and what each adds to the errors' sum."""
     optima = []
-    for error in errors:
-        inverse = _inverted(error.a)
-        optimum = _Optimum(inverse, inverse @ error.c, error.channels)
-        optima.append(_among(optimum, channels))
-    order, costs = _eliminate(optima, channels, count)
+    with jax.default_matmul_precision("highest"):
+        for error in errors:
+            # The device had room for one layer's sums, but may have none for many layers'.
+            xp = _library(len(error.a), error.a.dtype) if len(errors) == 1 else np
+            inverse = _inverted(xp.asarray(error.a))
+            optimum = _Optimum(inverse, inverse @ error.c, error.channels)
+            optima.append(_among(optimum, channels))
+        order, costs = _eliminate(optima, channels, count)
     return np.array(order, int), np.array(costs)
+
+
+def _library(inputs: int, dtype: Any) -> Any:
+    """Returns NumPy or `jax.numpy`, for a layer whose A has this size and dtype."""
+    return devices.library() if inputs >= _DEVICE_INPUTS and dtype == np.float32 else np
 
 
 def _eliminate(
@@ -83,6 +99,7 @@ def _eliminate(
     order: list[int] = []
     costs: list[float] = []
     while len(order) < count:
+        optima = [_on_host_if_narrow(optimum) for optimum in optima]
         costs_now = np.zeros(len(channels))
         for optimum in optima:
             costs_now += _costs(optimum, channels)
@@ -104,6 +121,12 @@ def _eliminate(
     return order, costs
 
 
+def _on_host_if_narrow(optimum: _Optimum) -> _Optimum:
+    if len(optimum.inverse) >= _DEVICE_INPUTS:
+        return optimum
+    return _Optimum(*map(np.asarray, optimum))
+
+
 def _costs(optimum: _Optimum, channels: np.ndarray) -> np.ndarray:
     """Returns cost(G) for each of the `channels`."""
     # Sorted by channel, the rows of each channel are one run.
@@ -117,7 +140,7 @@ def _costs(optimum: _Optimum, channels: np.ndarray) -> np.ndarray:
         rows = sorted_rows[starts[in_batch, None] + np.arange(length)]  # [channel, row]
         blocks = optimum.inverse[rows[:, :, None], rows[:, None, :]]  # [channel, row, row]
         w = optimum.w[rows]  # [channel, row, output]
-        solved = np.linalg.solve(blocks, w @ w.swapaxes(1, 2))
+        solved = np.linalg.solve(np.asarray(blocks), np.asarray(w @ w.swapaxes(1, 2)))
         costs[in_batch] = np.trace(solved, axis1=1, axis2=2)
     return costs
 
@@ -135,33 +158,45 @@ def _without(optimum: _Optimum, channels: np.ndarray) -> _Optimum:
     """
     gone = np.isin(optimum.channels, channels)
     kept = ~gone
-    coupling = optimum.inverse[gone].compress(kept, axis=1)
+    coupling = _columns(optimum.inverse[gone], kept)
     response = _divided(_square(optimum.inverse, gone), coupling).T
     inverse = _square(optimum.inverse, kept) - response @ coupling
     w = optimum.w[kept] - response @ optimum.w[gone]
     return _Optimum(inverse, w, optimum.channels[kept])
 
 
-def _square(matrix: np.ndarray, marked: np.ndarray) -> np.ndarray:
+def _square(matrix: Any, marked: np.ndarray) -> Any:
     """Returns the marked rows and columns."""
     if marked.all():
         return matrix
-    return matrix.compress(marked, axis=0).compress(marked, axis=1)
+    return _columns(matrix.take(np.flatnonzero(marked), axis=0), marked)
 
 
-def _divided(a: np.ndarray, c: np.ndarray) -> np.ndarray:
+def _columns(matrix: Any, marked: np.ndarray) -> Any:
+    return matrix.take(np.flatnonzero(marked), axis=1)
+
+
+def _divided(a: Any, c: Any) -> Any:
     """Returns A⁻¹C for a positive definite A. `np.linalg.solve` would work in float64, by LU."""
+    if not isinstance(a, np.ndarray):
+        solution = cho_solve(cho_factor(a), c)
+        failed = jnp.isnan(solution).any()  # Rounding can make A indefinite.
+        return jnp.linalg.solve(a, c) if failed else solution
+
     import scipy.linalg  # It is slow to import.
 
     if len(a) <= _FEW or not c.size:
         return np.linalg.solve(a, c)
     [solve] = scipy.linalg.get_lapack_funcs(["posv"], [a, c])
     _, solution, failed = solve(a.T, c)
-    return np.linalg.solve(a, c) if failed else solution  # Rounding can make A indefinite.
+    return np.linalg.solve(a, c) if failed else solution
 
 
-def _inverted(a: np.ndarray) -> np.ndarray:
+def _inverted(a: Any) -> Any:
     """Inverts a positive definite matrix by its Cholesky factor, in a third of the usual time."""
+    if not isinstance(a, np.ndarray):
+        return _divided(a, jnp.eye(len(a), dtype=a.dtype))
+
     import scipy.linalg  # It is slow to import.
 
     if not a.size:
@@ -181,7 +216,7 @@ def _inverted(a: np.ndarray) -> np.ndarray:
 #
 #   A = cov(X, X) + diag λ,     C = A W₀ + cov(X, R),
 #
-# where λ is the damping. This is done on the host, since the shapes change with every choice.
+# where λ is the damping.
 
 
 def quadratics(
@@ -189,8 +224,10 @@ def quadratics(
 ) -> list[Quadratic]:
     """Returns the error of each feature group. `channels` is [feature group, input]."""
     a, gap = _damped_covariances(sums, has_bias, damping)
-    c = a @ np.asarray(dense, a.dtype) + gap
-    return list(map(Quadratic, a, c, channels))
+    xp = _library(a.shape[1], a.dtype)
+    with jax.default_matmul_precision("highest"):
+        c = a @ xp.asarray(dense, a.dtype) + gap
+    return list(map(Quadratic, np.asarray(a), np.asarray(c), channels))
 
 
 def refit(
@@ -198,41 +235,47 @@ def refit(
 ) -> Solution:
     """Returns the best weights on the inputs `kept`, which is [feature group, input], and b."""
     a, gap = _damped_covariances(sums, has_bias, damping)
-    dense = np.asarray(dense, a.dtype)
-    weights = np.zeros_like(dense)
-    for group, rows in enumerate(kept):
-        kept_rows_of_a = a[group][rows]
-        c = kept_rows_of_a @ dense[group] + gap[group][rows]
-        weights[group][rows] = _divided(kept_rows_of_a.compress(rows, axis=1), c)
-    if not has_bias:
-        return Solution(weights)
-    mean_x = _mean(sums, sums.x, a.dtype)
-    return Solution(weights, _mean(sums, sums.r, a.dtype) - mean_x @ (weights - dense))
+    xp = _library(a.shape[1], a.dtype)
+    dense = xp.asarray(dense, a.dtype)
+    weights = np.zeros(dense.shape, a.dtype)
+    with jax.default_matmul_precision("highest"):
+        for group, rows in enumerate(kept):
+            kept_rows_of_a = a[group][rows]
+            c = kept_rows_of_a @ dense[group] + gap[group][rows]
+            weights[group][rows] = _divided(_columns(kept_rows_of_a, rows), c)
+        if not has_bias:
+            return Solution(weights)
+        change = xp.asarray(weights) - dense
+        shift = _mean(sums, sums.r, a.dtype) - _mean(sums, sums.x, a.dtype) @ change
+    return Solution(weights, np.asarray(shift))
 
 
-def _damped_covariances(
-    sums: Moments, has_bias: bool, damping: Damping
-) -> tuple[np.ndarray, np.ndarray]:
+def _damped_covariances(sums: Moments, has_bias: bool, damping: Damping) -> tuple[Any, Any]:
     """Returns A, and cov(X, R)."""
-    is_wide = sums.xx.shape[1] >= _FLOAT32_INPUTS
+    inputs = sums.xx.shape[1]
+    is_wide = inputs >= _FLOAT32_INPUTS
     dtype = sums.xx.dtype if is_wide and damping.diagonal >= _FLOAT32_DAMPING else np.float64
     a = _mean(sums, sums.xx, dtype)
     gap = _mean(sums, sums.xr, dtype)
-    diagonal = np.einsum("gii->gi", a)  # A view, which follows the changes of `a`.
-    squares = diagonal.copy()
+    squares = np.array(a.diagonal(axis1=1, axis2=2))
     if has_bias:
         mean_x = _mean(sums, sums.x, dtype)
         a -= mean_x.swapaxes(1, 2) * mean_x
         gap -= mean_x.swapaxes(1, 2) * _mean(sums, sums.r, dtype)
 
+    diagonal = np.array(a.diagonal(axis1=1, axis2=2))
     variances = np.maximum(diagonal, 0)
     common = damping.common + _COMMON_SHARE * damping.diagonal
     diagonal += damping.diagonal * variances + common * variances.mean()
     # These cover the rounding of float32 sums, and inputs that never vary.
     diagonal += 1e-5 * squares + 1e-10 * (squares.max() or 1)
+    index = np.arange(inputs)
+    if not isinstance(a, np.ndarray):
+        return a.at[:, index, index].set(diagonal), gap
+    a[:, index, index] = diagonal
     return a, gap
 
 
-def _mean(sums: Moments, total: Array, dtype: Any) -> np.ndarray:
+def _mean(sums: Moments, total: Array, dtype: Any) -> Any:
     count = np.maximum(np.asarray(sums.count, dtype), np.finfo(np.float32).tiny)
-    return np.asarray(total) / count
+    return _library(sums.xx.shape[1], dtype).asarray(total) / count

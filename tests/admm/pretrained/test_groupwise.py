@@ -10,8 +10,9 @@ import pytest
 
 import admm
 from admm import extend
-from admm.pretrained import elimination, groupwise, sensitivity
+from admm.pretrained import devices, elimination, groupwise, sensitivity
 from admm.pretrained.elimination import Quadratic
+from admm.pretrained.problem import Damping, Moments
 from experiments.models.resnet import ResNet20
 from tests.admm.budgets.test_channels import Wired
 from tests.admm.budgets.test_structured import macs
@@ -255,3 +256,24 @@ def test_a_memo_gives_the_same_weights_without_measuring_again(monkeypatch, tmp_
     jax.tree.map(np.testing.assert_array_equal, found, expected)
     with pytest.raises(ValueError, match="another model or batches"):
         prune([rows(200, 6, seed=1)], admm.Structured(0.4), memo=memo)
+
+
+def test_an_accelerator_chooses_and_refits_a_wide_layer_as_the_host_does(monkeypatch):
+    x, r, dense = rows(200, 24)[None], rows(200, 3, seed=1)[None], rows(24, 3, seed=2)[None]
+    x_sum, r_sum, squares = (array.sum(1, keepdims=True) for array in (x, r, r**2))
+    sums = Moments(np.full((1, 1, 1), 200, "f"), x_sum, r_sum, x.mT @ x, x.mT @ r, squares)
+    channels = np.arange(24)
+    monkeypatch.setattr(elimination, "_FLOAT32_INPUTS", 24)
+    monkeypatch.setattr(elimination, "_DEVICE_INPUTS", 24)
+
+    def narrowed():
+        errors = elimination.quadratics(sums, dense, channels[None], True, Damping(0.1))
+        kept = ~np.isin(channels, elimination.choose(errors, channels, 6))
+        return elimination.refit(sums, dense, kept[None], True, Damping(0.1))
+
+    expected = narrowed()
+    monkeypatch.setattr(devices, "is_accelerator", lambda: True)
+    monkeypatch.setattr("scipy.linalg.get_lapack_funcs", None)  # The host must factorize nothing.
+    found = narrowed()
+    np.testing.assert_allclose(found.weights, expected.weights, atol=1e-5)
+    np.testing.assert_allclose(found.shift, expected.shift, atol=1e-5)
