@@ -33,6 +33,14 @@ _compiled_block = jax.jit(network.apply_block, static_argnums=0)
 _compiled_head = jax.jit(network.apply_head, static_argnums=0)
 
 
+class NewWeights(NamedTuple):
+    """What some layers get, by leaf."""
+
+    data: Named
+    weights: Named  # Exactly what the data decodes to, as [input, output], still on the device.
+    note: Note  # They share it.
+
+
 class Compression(NamedTuple):
     """What `solve` does to the matrices. The "data" of a matrix is the form in which it is saved.
 
@@ -41,14 +49,14 @@ class Compression(NamedTuple):
       prefix: Begins the names of its saved files, as in "quantized.block3".
       leaves: The matrices that get new weights.
       solve: From the problem of some layers that read the same inputs, and their leaves in the
-        same order, to the data of each leaf, and a note that they share.
-      decode: From a leaf and its data, to its weights [output, input].
+        same order, to their new weights.
+      decode: From a leaf and its data, to its weights [output, input]. A resumed run needs it.
     """
 
     title: str
     prefix: str
     leaves: Collection[str]
-    solve: Callable[[PosedLayers, list[str]], tuple[Named, Note]]
+    solve: Callable[[PosedLayers, list[str]], NewWeights]
     decode: Callable[[str, np.ndarray], np.ndarray]
 
 
@@ -125,13 +133,12 @@ def _solve_block(
     notes: dict[str, Note] = {}
     for layers in stack.walk(params, to_solve):
         leaves = [f"{block}/{path}" for path in layers.names]
-        solved, note = compression.solve(layers, leaves)
+        solved, matrices, note = compression.solve(layers, leaves)
         # The walk takes any layer as a convolution, [window, input, output], with a window of 1.
-        weights = {}
-        for leaf in leaves:
-            weights[_within_block(leaf)] = compression.decode(leaf, solved[leaf]).T[None]
+        weights = {_within_block(leaf): matrices[leaf][None] for leaf in leaves}
         errors = layers.errors(weights)
         layers.store(weights)
+        del matrices, weights  # The next layer's solver needs the room.
         data |= solved
         notes |= {leaf: {"error": errors[_within_block(leaf)], **note} for leaf in leaves}
 
@@ -181,7 +188,7 @@ def predictor(source: Checkpoint, batches: list[np.ndarray]) -> Predictor:
     streams = [jnp.asarray(table[batch], np.float32) for batch in batches]
     del table
     for number in range(architecture.blocks):
-        params = jax.device_put(checkpoint.block_params(source, number))
+        params = checkpoint.on_device(checkpoint.read_block(source, number))
         for place, stream in enumerate(streams):
             streams[place] = _compiled_block(architecture, params, stream)
         jax.block_until_ready(streams)  # Otherwise the weights of many blocks could queue up.

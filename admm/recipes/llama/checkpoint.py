@@ -20,6 +20,7 @@ from gguf import GGMLQuantizationType as Kind
 from admm import extend
 from admm.extend import Tree
 from admm.jobs.errors import UserError
+from admm.pretrained import devices
 from admm.recipes.llama import network
 from admm.recipes.llama.network import Architecture
 from admm.recipes.llama.tokenizer import Tokenizer
@@ -152,18 +153,40 @@ def block_params(model: Checkpoint, number: int) -> Tree:
     return jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), params)
 
 
+def on_device(params: Tree) -> Tree:
+    """Gives leaves to JAX in float32. An accelerator gets them as they are, and widens them."""
+    xp = devices.library()
+    return jax.device_put(
+        jax.tree.map(lambda leaf: xp.asarray(xp.asarray(leaf), "float32"), params)
+    )
+
+
 def head_params(model: Checkpoint) -> Tree:
     """Reads all that comes after the last block, in float32."""
     leaves = {"scale": "norm/scale", "weight": model.architecture.head}
-    return {name: jnp.asarray(model.read(path), np.float32) for name, path in leaves.items()}
+    return on_device({name: model.read(path) for name, path in leaves.items()})
 
 
-def counts(model: Checkpoint) -> dict[str, int]:
-    """Returns the model's entry of "models" in results.json."""
+def magnitude_bits(weights: np.ndarray) -> np.ndarray:
+    """Returns floats without their signs, as integers. Those have the same order, with NaN last.
+
+    NumPy compares and counts them several times as fast as it does 16-bit floats.
+    """
+    bits = weights.view(f"u{weights.itemsize}")
+    return bits & (np.iinfo(bits.dtype).max >> 1)
+
+
+def nonzero_by_leaf(model: Checkpoint) -> dict[str, int]:
+    leaves = extend.named(network.shapes(model.architecture))
+    return {leaf: int(np.count_nonzero(magnitude_bits(model.read(leaf)))) for leaf in leaves}
+
+
+def counts(model: Checkpoint, nonzero: Mapping[str, int]) -> dict[str, int]:
+    """Returns the model's entry of "models" in results.json, from its `nonzero_by_leaf`."""
     shapes = extend.named(network.shapes(model.architecture))
     return {
         "parameters": sum(leaf.size for leaf in shapes.values()),
-        "nonzero": sum(int(np.count_nonzero(model.read(path))) for path in shapes),
+        "nonzero": sum(nonzero.values()),
         "bytes": sum(file.stat().st_size for file in model.files),
     }
 

@@ -12,6 +12,7 @@ import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from admm import extend
@@ -23,6 +24,7 @@ from admm.recipes.llama import (
     checkpoint,
     gguf_file,
     hub_folder,
+    network,
     pruning,
     quantizing,
     sampling,
@@ -51,7 +53,9 @@ def perform(request: LlamaRequest, is_stored: bool) -> Results:
     results = run.finished_results(request) if is_stored else None
     if results:
         return results
-    with contextlib.ExitStack() as stack:
+    # By default a GPU or a TPU rounds each product's operands to 10 or 7 bits. That noise would
+    # enter the Hessians and the scores, beside the errors that they are meant to measure.
+    with contextlib.ExitStack() as stack, jax.default_matmul_precision("highest"):
         about, job = _read(request, stack)
         stages = run.Stages(
             check=_check,
@@ -191,12 +195,15 @@ def _export(job: LlamaJob, product: StageResult, distilled: StageResult | None) 
         written = open_model(storage.write_output(folder, job.output, write))
         notes = pruning.notes_on_layers(model, product)
 
+    shapes = extend.named(network.shapes(written.architecture))
+    kept = checkpoint.nonzero_by_leaf(written)
     layers = {}
     for leaf, note in notes.items():
-        weights = written.read(leaf)
-        counts = {"weights": weights.size, "kept": int(np.count_nonzero(weights))}
-        layers[extend.layer_of(leaf)] = counts | note
-    models = {"dense": checkpoint.counts(model), "pruned": checkpoint.counts(written)}
+        layers[extend.layer_of(leaf)] = {"weights": shapes[leaf].size, "kept": kept[leaf]} | note
+    models = {
+        "dense": checkpoint.counts(model, checkpoint.nonzero_by_leaf(model)),
+        "pruned": checkpoint.counts(written, kept),
+    }
     return {"outputs": outputs, "files": {"pruned": job.output}, "models": models, "layers": layers}
 
 

@@ -22,7 +22,7 @@ from admm.jobs.settings import read_keep, read_patterns
 from admm.pretrained.pruning import quota_for_each_layer
 from admm.recipes import baselines, methods, storage
 from admm.recipes.llama import blocks, checkpoint, gguf_output, hub_folder, network
-from admm.recipes.llama.blocks import Note
+from admm.recipes.llama.blocks import NewWeights, Note
 from admm.recipes.llama.checkpoint import FLOATS, Checkpoint
 from admm.recipes.llama.settings import LlamaRequest
 from admm.recipes.run import StageResult
@@ -153,13 +153,15 @@ def prune(
     solver = options.get("solver", extend.solve)
     dense_targets = options.get("dense_targets", True) and not _began_without_dense_targets(folder)
 
-    def solve(layers: PosedLayers, leaves: list[str]) -> tuple[Named, Note]:
+    def solve(layers: PosedLayers, leaves: list[str]) -> NewWeights:
         quotas = [budget.sparse[leaf] for leaf in leaves]
         pruned = layers.pruned(quotas, solver, request.pruning_damping, dense_targets)
-        data = {}
+        data, matrices = {}, {}
         for leaf, [weights] in zip(leaves, pruned.values(), strict=True):
-            data[leaf] = np.asarray(weights.T, source.read(leaf).dtype)
-        return data, {}
+            stored = weights.astype(source.read(leaf).dtype)
+            data[leaf] = np.asarray(stored.T)
+            matrices[leaf] = stored.astype(np.float32)
+        return NewWeights(data, matrices, {})
 
     def decode(leaf: str, data: np.ndarray) -> np.ndarray:
         return data.astype(np.float32)

@@ -17,6 +17,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -26,9 +27,10 @@ from admm.extend import Named, OnGrid, PosedLayers, Streams
 from admm.jobs import memory
 from admm.jobs.errors import UserError, blame_user
 from admm.jobs.settings import read_patterns
+from admm.pretrained import devices
 from admm.recipes import baselines, run, storage
-from admm.recipes.llama import blocks, gguf_output, network, sizes, types
-from admm.recipes.llama.blocks import Note
+from admm.recipes.llama import blocks, checkpoint, gguf_output, network, sizes, types
+from admm.recipes.llama.blocks import NewWeights, Note
 from admm.recipes.llama.checkpoint import Checkpoint
 from admm.recipes.llama.network import TABLE, Architecture
 from admm.recipes.llama.pruning import BlockBudget
@@ -144,7 +146,8 @@ def _pruned_already(source: Checkpoint, matrices: list[str]) -> set[str]:
     sparse = set()
     for leaf in matrices:
         weights = source.read(leaf)
-        largest = float(abs(weights).max())
+        magnitudes = checkpoint.magnitude_bits(weights)
+        largest = float(magnitudes.max().view(weights.dtype))
         if not math.isfinite(largest):
             raise UserError(f"{source.path}: some weights of {leaf} are not finite.")
         if largest > _LARGEST_WEIGHT:
@@ -152,7 +155,8 @@ def _pruned_already(source: Checkpoint, matrices: list[str]) -> set[str]:
                 f"{source.path} has a weight of {largest:.3g}, which is too large for the float16 "
                 f"scales of GGUF's types. Leave it as it is with --exclude={leaf}."
             )
-        if leaf.startswith("block") and np.mean(weights == 0) >= least_zeros:
+        zeros = weights.size - np.count_nonzero(magnitudes)
+        if leaf.startswith("block") and zeros / weights.size >= least_zeros:
             sparse.add(leaf)
     return sparse
 
@@ -293,29 +297,35 @@ def _saved(folder: Path, leaf: str, compute: Callable[[], np.ndarray]) -> np.nda
 
 def _solve_layers(
     source: Checkpoint, quantizer: Quantizer, layers: PosedLayers, leaves: list[str]
-) -> tuple[Named, Note]:
+) -> NewWeights:
     """Solves the layers of each type as one matrix, so that they share the factorizations of H.
 
     Queries [576, 576] with keys and values [576, 192] are solved as [576, 960]. That changes
     nothing, since no output affects another.
     """
+    xp = devices.library()
     damping, hessian, aims = damped_aims(layers, quantizer.damping)
     aims_by_type: dict[types.Type, Named] = collections.defaultdict(dict)
     zeros = {}  # True where a pruned weight must stay zero, as [input, output].
     # Each aim is [window, input, output], and the window of a dense layer is 1.
     for leaf, [aim] in zip(leaves, aims.values(), strict=True):
         aims_by_type[quantizer.types[leaf]][leaf] = aim
-        is_sparse = leaf in quantizer.sparse
-        zeros[leaf] = source.read(leaf).T == 0 if is_sparse else np.zeros(aim.shape, bool)
+        if leaf in quantizer.sparse:
+            zeros[leaf] = xp.asarray(source.read(leaf)).T == 0
+        else:
+            zeros[leaf] = xp.zeros(aim.shape, bool)
 
     data: Named = {}
+    weights: Named = {}
     for grid, aim_by_leaf in aims_by_type.items():
         aim = jnp.concatenate(list(aim_by_leaf.values()), axis=1)
-        is_zero = np.concatenate([zeros[leaf] for leaf in aim_by_leaf], axis=1)
-        rows = grid.encode(quantizer.solver(hessian, aim, is_zero, grid, quantizer.solver_damping))
-        ends = np.cumsum([part.shape[1] for part in aim_by_leaf.values()])
-        data |= dict(zip(aim_by_leaf, np.split(rows, ends[:-1]), strict=True))
-    return data, {"damping": damping}
+        is_zero = xp.concatenate([zeros[leaf] for leaf in aim_by_leaf], axis=1)
+        on_grid = quantizer.solver(hessian, aim, is_zero, grid, quantizer.solver_damping)
+        on_grid = jax.tree.map(xp.asarray, on_grid)
+        ends = np.cumsum([part.shape[1] for part in aim_by_leaf.values()])[:-1]
+        data |= zip(aim_by_leaf, np.split(grid.encode(on_grid), ends), strict=True)
+        weights |= zip(aim_by_leaf, xp.split(grid.weights(on_grid), ends, axis=1), strict=True)
+    return NewWeights(data, weights, {"damping": damping})
 
 
 def damped_aims(layers: PosedLayers, given: float) -> Aims:
@@ -356,8 +366,9 @@ def solved_head(source: Checkpoint, quantizer: Quantizer, streams: Streams) -> n
     leaf = architecture.head
     weights = source.read(leaf)  # [token, width]
     if not architecture.tied:  # To correct a tied head would change the tokens' rows too.
-        [correction] = np.asarray(aims["weight"])
-        weights = weights.astype(np.float32) @ correction.T
+        xp = devices.library()
+        [correction] = xp.asarray(aims["weight"])
+        weights = xp.asarray(weights).astype(np.float32) @ correction.T
     damping = quantizer.solver_damping
     return types.solved(quantizer.types[leaf], weights, hessian, damping, solver=quantizer.solver)
 

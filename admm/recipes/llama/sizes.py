@@ -29,6 +29,7 @@ from jax import Array
 from admm import extend
 from admm.extend import Tree
 from admm.jobs.errors import UserError
+from admm.pretrained import devices
 from admm.recipes import run
 from admm.recipes.llama import checkpoint, gguf_output, network, types
 from admm.recipes.llama.checkpoint import Checkpoint
@@ -228,6 +229,7 @@ def sensitivities(
 ) -> Iterator[ErrorCost]:
     """Yields each matrix, from the head to the table. A tied table comes once in each role."""
     architecture = source.architecture
+    xp = devices.library()
 
     def sensitivity(leaf: str, sums: _Marginals, uncorrected: Any = 1) -> ErrorCost:
         """`uncorrected` is the share of each input's rounding error that a solver leaves."""
@@ -240,8 +242,8 @@ def sensitivities(
         streams = source.read(network.TABLE)[windows].astype(np.float32)
         for number, file in enumerate(files):
             np.save(file, streams)
-            params = jax.device_put(checkpoint.block_params(source, number))
-            streams = np.stack([_forward(architecture, params, stream) for stream in streams])
+            params = checkpoint.on_device(checkpoint.read_block(source, number))
+            streams = xp.stack([_forward(architecture, params, stream) for stream in streams])
 
         gradients, sums, hessian = _through_head(source, streams)
         yield sensitivity(architecture.head, sums, uncorrected_share(hessian))
@@ -255,7 +257,7 @@ def sensitivities(
                 yield sensitivity(f"block{number}/{name}/weight", sums, shares)
 
     # A token looks up one row, and g is the gradient at that row.
-    squares = gradients.reshape(windows.size, -1) ** 2
+    squares = np.asarray(gradients).reshape(windows.size, -1) ** 2
     rows = np.bincount(windows.ravel(), squares.sum(axis=1), architecture.vocabulary)
     yield sensitivity(network.TABLE, _Marginals(rows, squares.sum(axis=0)))
 
@@ -280,6 +282,7 @@ def uncorrected_share(hessian: Array) -> Array:
 def _through_head(source: Checkpoint, streams: np.ndarray) -> tuple[np.ndarray, _Marginals, Array]:
     """Returns the gradients at the last streams, and the head's sums and Hessian."""
     architecture = source.architecture
+    xp = devices.library()
     params = checkpoint.head_params(source)
     rng = np.random.default_rng(0)
     gradients = []
@@ -287,25 +290,26 @@ def _through_head(source: Checkpoint, streams: np.ndarray) -> tuple[np.ndarray, 
     for stream in streams:
         coins = rng.integers(2, size=(len(stream), architecture.vocabulary), dtype=bool)
         gradient, found = _head_backward(architecture, params, stream, coins)
-        gradients.append(np.asarray(gradient))
+        gradients.append(xp.asarray(gradient))
         totals = found if totals is None else _add(totals, found)
     sums, hessian = totals
-    return np.stack(gradients), sums, hessian
+    return xp.stack(gradients), sums, hessian
 
 
 def _through_block(
     source: Checkpoint, number: int, streams: np.ndarray, gradients: np.ndarray
 ) -> tuple[np.ndarray, dict[str, _Marginals], dict[str, Array]]:
     """Takes the gradients from after a block to before it. Adds its layers' sums and Hessians."""
-    params = jax.device_put(checkpoint.block_params(source, number))
+    params = checkpoint.on_device(checkpoint.read_block(source, number))
+    xp = devices.library()
     earlier_gradients = []
     totals: Any = None
     for stream, gradient in zip(streams, gradients, strict=True):
         earlier, found = _block_backward(source.architecture, params, stream, gradient)
-        earlier_gradients.append(np.asarray(earlier))
+        earlier_gradients.append(xp.asarray(earlier))
         totals = found if totals is None else _add(totals, found)
     sums, hessians = totals
-    return np.stack(earlier_gradients), sums, hessians
+    return xp.stack(earlier_gradients), sums, hessians
 
 
 @functools.partial(jax.jit, donate_argnums=0)

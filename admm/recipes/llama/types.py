@@ -17,11 +17,17 @@ from jax import Array, lax
 
 from admm import extend
 from admm.extend import Floats, Multiples, OnGrid
+from admm.jobs import memory
+from admm.pretrained import devices
 
 _HALF = Floats(half=True)
 # The levels of the IQ4 types are closer together near zero, where most weights are.
 _UNEVEN = (-127, -104, -83, -65, -49, -35, -22, -10, 1, 13, 25, 38, 53, 69, 89, 113)
-_PIECE = 2**22  # The most weights of a large matrix that go onto a grid at once.
+# So many weights of a large matrix go onto a grid at once. Each piece factorizes the Hessian anew,
+# so an accelerator takes more if it has room.
+_PIECE = 2**22
+_LARGEST_PIECE = 2**26
+_BYTES_FOR_A_WEIGHT = 128  # A solver has about 16 arrays in float32, and may take half of the room.
 _REFITS = 2  # Of the scales, after the first projection.
 
 
@@ -90,12 +96,14 @@ class Type:
 
     def encode(self, on_grid: OnGrid) -> np.ndarray:
         """Returns uint8 [output, bytes of a row]."""
-        codes = np.asarray(on_grid.codes)
+        xp = devices.library()
+        codes = xp.asarray(on_grid.codes)
         inputs, outputs = codes.shape
         self.check(inputs)
         index_of_byte = np.zeros(256, np.uint8)
         index_of_byte[np.array(self.levels, np.int8).view(np.uint8)] = range(len(self.levels))
-        indices = index_of_byte[codes.view(np.uint8).T].reshape(-1, self.record)
+        indices = xp.asarray(index_of_byte)[codes.view(np.uint8).T]
+        indices = np.asarray(indices).reshape(-1, self.record)
 
         if self.offset_format:
             scales, offsets = on_grid.scales
@@ -274,8 +282,8 @@ def solved(
 ) -> np.ndarray:
     """As `rounded`, but with a solver, for a matrix whose inputs X have the Hessian XᵀX."""
 
-    def solve(piece: np.ndarray) -> OnGrid:
-        must_be_zero = np.zeros(piece.shape, bool)  # A table is never pruned.
+    def solve(piece: Array) -> OnGrid:
+        must_be_zero = devices.library().zeros(piece.shape, bool)  # A table is never pruned.
         return solver(hessian[None], piece, must_be_zero, type, damping)
 
     return _in_pieces(type, matrix, solve)
@@ -296,17 +304,19 @@ def nearest(type: Type, weights: Array, norms: Array) -> OnGrid:
     return lax.fori_loop(0, _REFITS, refit, extend.project_onto_grid(type, weights, norms))
 
 
-def _in_pieces(type: Type, matrix: np.ndarray, solve: Callable[[np.ndarray], OnGrid]) -> np.ndarray:
+def _in_pieces(type: Type, matrix: np.ndarray, solve: Callable[[Array], OnGrid]) -> np.ndarray:
     """Encodes what `solve` makes of each piece, which it gets as float32 [input, row]."""
     rows, inputs = matrix.shape
     data = np.empty((rows, type.size((1, inputs))), np.uint8)
-    pieces = -(-matrix.size // _PIECE)
+    xp = devices.library()
+    fitting = (memory.available_on_device() or 0) // _BYTES_FOR_A_WEIGHT
+    pieces = -(-matrix.size // min(max(fitting, _PIECE), _LARGEST_PIECE))
     piece_rows = -(-rows // pieces)
     for start in range(0, rows, piece_rows):
         # The last piece overlaps the one before it, so that one shape is compiled.
         start = min(start, rows - piece_rows)
-        piece = np.ascontiguousarray(matrix[start : start + piece_rows].T, np.float32)
-        if not np.isfinite(piece).all():
+        piece = xp.asarray(matrix[start : start + piece_rows]).T.astype(np.float32)
+        if not xp.isfinite(piece).all():
             raise ValueError("Some weights are not finite.")
         data[start : start + piece_rows] = type.encode(solve(piece))
     return data

@@ -9,12 +9,14 @@ import pytest
 from admm import extend
 from admm.jobs import memory
 from admm.jobs.errors import UserError
-from admm.recipes import sources
+from admm.pretrained import devices
+from admm.recipes import run, sources
 from admm.recipes.llama import blocks, compress, describe, gguf_file, quantizing, text, types
 from admm.recipes.texts import downloads
 from experiments import llama
 from tests.admm.recipes.llama import tiny
 from tests.admm.recipes.llama.test_gguf_output import edit_tensors
+from tests.admm.test_precision import precisions_of_products
 from tests.helpers import ROOT, finish, start
 
 SMALL = ["--window=32", "--calibration_tokens=512", "--scored_tokens=128"]
@@ -52,6 +54,12 @@ def kinds(path):
 
 def divergence(results, text="text.txt"):
     return results["scores"][text]["models"]["pruned"]["KL"]
+
+
+def test_an_accelerator_gets_the_same_file(files, whole, tmp_path, monkeypatch):
+    monkeypatch.setattr(devices, "is_accelerator", lambda: True)
+    assert command(files, "tied", tmp_path)["layers"] == whole["layers"]
+    assert (tmp_path / "pruned.gguf").read_bytes() == (files / "whole/pruned.gguf").read_bytes()
 
 
 def test_a_folder_becomes_a_gguf_whose_logits_give_the_scores(files, whole):
@@ -339,3 +347,15 @@ def test_a_run_finishes_in_the_least_memory_that_passes_its_check(files, tmp_pat
     paths = f"--weights={files / 'tied'}", f"--workdir={tmp_path / 'run'}"
     assert "Limited." in finish(start("-c", WITHIN_ITS_ESTIMATE, *flags.split(), *paths))
     assert (tmp_path / "run/pruned.gguf").exists()
+
+
+def test_the_stages_multiply_at_the_highest_precision(files, tmp_path, monkeypatch):
+    """The check stands for them all. It scores one window."""
+    monkeypatch.setattr(run, "perform", lambda about, job, stages, is_stored: stages.check(job))
+    text_file = str(files / "text.txt")
+    settings = {"text": text_file, "window": 32, "calibration_tokens": 64, "scored_tokens": 32}
+    found = precisions_of_products(
+        lambda folder: compress(files / "tied", keep="50%", workdir=str(folder), **settings),
+        tmp_path,
+    )
+    assert {precision for _, precision in found} == {"HIGHEST"}

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import os
 from pathlib import Path
+from unittest import mock
 
 import gguf
 import numpy as np
@@ -130,6 +131,14 @@ def test_a_table_is_the_same_in_pieces(monkeypatch):
     monkeypatch.setattr(types, "_PIECE", MATRIX.size)
     weights = types.decoded(type, types.rounded(type, table))
     np.testing.assert_array_equal(weights[len(MATRIX) :], weights[: -len(MATRIX)])
+
+
+def test_a_device_with_room_takes_a_table_in_one_piece(monkeypatch):
+    monkeypatch.setattr(types, "_PIECE", MATRIX.size // 2)
+    monkeypatch.setattr(types.memory, "available_on_device", lambda: 10**9)
+    with mock.patch.object(types, "nearest", wraps=types.nearest) as nearest:
+        types.rounded(types.named("Q4_0"), MATRIX)
+    assert nearest.call_count == 1
 
 
 def test_scales_are_fitted_to_the_important_inputs():
