@@ -3,14 +3,15 @@
 A window begins with a prompt: a random token, or the opening of a chat in the model's template.
 
 Each block keeps the keys and values of the earlier tokens in a cache, so a step runs only the
-newest token of each window. The blocks that fit `_KEPT_BYTES` stay in memory, and the others are
-read again for each step. A deep model gets fewer windows in a batch, so that their caches fit too.
+newest token of each window. The blocks stay on an accelerator as far as it has room, and on a CPU
+up to `_KEPT_BYTES`. The others are read again for each step. A deep model gets fewer windows in a
+batch, so that their caches fit too.
 """
 
 import datetime
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +20,16 @@ import numpy as np
 from jax import Array
 
 from admm.extend import Tree
+from admm.jobs import memory
+from admm.pretrained import devices
 from admm.recipes import run
 from admm.recipes.llama import checkpoint, network
 from admm.recipes.llama.checkpoint import Chat, Checkpoint
 from admm.recipes.llama.network import Architecture
 
 _KEPT_BYTES = 1_000_000_000
+_SPARE_SHARE = 0.8  # Of an accelerator's spare memory, for more blocks. Some is lost to gaps.
+# The batches decide which random number a token gets, so they must not follow the free memory.
 _CACHE_BYTES = 1_000_000_000
 _MOST_WINDOWS = 64  # In one batch.
 _PLACEHOLDER = "PLACEHOLDER"  # Stands for the user's words, to show where the template puts them.
@@ -107,22 +112,26 @@ def sample(
     for window, prompt in zip(windows, prompts, strict=True):
         window[: len(prompt)] = prompt
 
+    if not prompts:
+        return windows
+
     rng = np.random.default_rng(seed)
     progress = run.Progress("Sampling text")
     batch_size = _windows_per_batch(model.architecture, length)
+    next_logits = decoder(model, len(windows), length)
     for first in range(0, len(windows), batch_size):
         batch = windows[first : first + batch_size]
-        next_logits = decoder(model, len(batch), length)
+        columns = [batch[:, 0]]  # They stay on the device, so that no step waits for the host.
         for position in range(1, length):
-            logits = next_logits(batch[:, position - 1], position - 1)
-            drawn = _draw(logits, rng.random(len(batch), np.float32))
-            batch[:, position] = np.where(batch[:, position] < 0, drawn, batch[:, position])
+            logits = next_logits(columns[-1], position - 1)
+            columns.append(_draw(logits, rng.random(len(batch), np.float32), batch[:, position]))
             progress.reach(first * length + len(batch) * position, windows.size)
+        batch[...] = np.stack(jax.device_get(columns), axis=1)
     return windows
 
 
 def bytes_on_device(architecture: Architecture, windows: int, length: int) -> int:
-    """Estimates the peak size of the arrays, for so many sampled windows."""
+    """Estimates the least room that the arrays need, for so many sampled windows."""
     if not windows:
         return 0
     block = 4 * sum(leaf.size for leaf in jax.tree.leaves(network.shapes(architecture)["block0"]))
@@ -143,36 +152,50 @@ def _windows_per_batch(architecture: Architecture, length: int) -> int:
     return min(max(_CACHE_BYTES // _cache_bytes(architecture, length), 1), _MOST_WINDOWS)
 
 
-def decoder(model: Checkpoint, windows: int, length: int) -> Callable[[np.ndarray, int], Array]:
+def decoder(model: Checkpoint, windows: int, length: int) -> Callable[[Any, int], Array]:
     """Returns `next_logits(tokens, position)`, which must be called for positions 0, 1, 2 in turn.
 
     It takes the token of each window at this position, and gives the logits [window, vocabulary].
+    Position 0 begins a new batch. There are `windows` in all batches.
     """
     architecture = model.architecture
-    table = model.read(network.TABLE)
-    head = jnp.asarray(model.read(architecture.head), jnp.float32)
-    final_scale = model.read("norm/scale")
+    spare = (memory.available_on_device() or 0) - bytes_on_device(architecture, windows, length)
+    kept_blocks = _first_blocks(model, _KEPT_BYTES + _SPARE_SHARE * max(spare, 0))
+    table = devices.library().asarray(model.read(network.TABLE))
+    head = checkpoint.head_params(model)
+    caches: list[_Cache] = []
 
-    block_shapes = jax.tree.leaves(network.shapes(architecture)["block0"])
-    block_bytes = 4 * sum(leaf.size for leaf in block_shapes)
-    kept_blocks = {}
-    for number in range(min(architecture.blocks, _KEPT_BYTES // block_bytes)):
-        kept_blocks[number] = _as_floats(checkpoint.read_block(model, number))
+    def next_logits(tokens: Any, position: int) -> Array:
+        if position == 0:
+            shape = len(tokens), architecture.key_heads, length, architecture.head_size
+            caches.clear()
+            for _ in range(architecture.blocks):
+                caches.append(_Cache(jnp.zeros(shape, jnp.float32), jnp.zeros(shape, jnp.float32)))
 
-    shape = windows, architecture.key_heads, length, architecture.head_size
-    caches = []
-    for _ in range(architecture.blocks):
-        caches.append(_Cache(jnp.zeros(shape, jnp.float32), jnp.zeros(shape, jnp.float32)))
-
-    def next_logits(tokens: np.ndarray, position: int) -> Array:
         x = jnp.asarray(table[tokens].astype(np.float32))
+        place = jax.device_put(np.int32(position))  # It is sent once for all blocks.
         for number, cache in enumerate(caches):
             block = kept_blocks.get(number) or checkpoint.read_block(model, number)
-            x, caches[number] = _block_step(architecture, block, cache, x, position)
-            x.block_until_ready()  # Otherwise the blocks that are read could queue up in memory.
-        return _head_step(architecture, head, final_scale, x)
+            x, caches[number] = _block_step(architecture, block, cache, x, place)
+            if number not in kept_blocks:
+                x.block_until_ready()  # Otherwise the blocks that are read could queue up.
+        return _head_step(architecture, head["weight"], head["scale"], x)
 
     return next_logits
+
+
+def _first_blocks(model: Checkpoint, room: float) -> dict[int, Tree]:
+    """Puts as many blocks on the device as fit in so many bytes, and returns them by number."""
+    # An accelerator holds them in the file's precision. A CPU would be slow to widen each step's.
+    place = jax.device_put if devices.is_accelerator() else _as_floats
+    blocks = {}
+    for number in range(model.architecture.blocks):
+        block = place(checkpoint.read_block(model, number))
+        room -= sum(leaf.nbytes for leaf in jax.tree.leaves(block))
+        if room < 0:
+            break
+        blocks[number] = block
+    return blocks
 
 
 @jax.jit
@@ -233,8 +256,12 @@ def _normalized(x: Array, epsilon: float) -> Array:
     return x * jax.lax.rsqrt(jnp.mean(x**2, axis=-1, keepdims=True) + epsilon)
 
 
-def _draw(logits: Array, uniform: np.ndarray) -> np.ndarray:
-    """Returns for each window the token at which the cumulative probability passes `uniform`."""
-    cumulative = np.cumsum(np.asarray(jax.nn.softmax(logits)), axis=1)
-    thresholds = uniform[:, None] * cumulative[:, -1:]  # Rounding keeps the total from being 1.
-    return np.argmax(cumulative >= thresholds, axis=1)
+def _draw(logits: Array, uniform: np.ndarray, given: np.ndarray) -> Any:
+    """Returns for each window the token at which the cumulative probability passes `uniform`.
+
+    A window keeps its `given` token, unless that is −1.
+    """
+    xp = devices.library()
+    cumulative = xp.cumsum(xp.asarray(jax.nn.softmax(logits)), axis=1)
+    thresholds = cumulative[:, -1:] * uniform[:, None]  # Rounding keeps the total from being 1.
+    return xp.where(given < 0, xp.argmax(cumulative >= thresholds, axis=1), given)

@@ -2,12 +2,15 @@
 
 import contextlib
 import json
+from unittest import mock
 
 import numpy as np
 import pytest
 
+from admm.jobs import memory
 from admm.jobs.errors import UserError
-from admm.recipes.llama import gguf_file, hub_folder, sampling, text, tokenizer
+from admm.pretrained import devices
+from admm.recipes.llama import checkpoint, gguf_file, hub_folder, sampling, text, tokenizer
 from admm.recipes.llama.settings import LlamaRequest
 from admm.recipes.texts import downloads
 from tests.admm.recipes.llama import tiny
@@ -59,6 +62,21 @@ def test_the_cache_gives_the_logits_of_the_whole_window(tmp_path, rng, monkeypat
     found = np.stack([next_logits(windows[:, position], position) for position in range(12)], 1)
     expected = [tiny.numpy_logits(variant, window) for window in windows]
     np.testing.assert_allclose(found, expected, atol=2e-3)
+
+
+def test_with_room_on_the_device_each_block_is_read_once_for_the_same_text(folder, monkeypatch):
+    monkeypatch.setattr(sampling, "_KEPT_BYTES", 0)
+    monkeypatch.setattr(sampling, "_MOST_WINDOWS", 2)
+    model = hub_folder.open_model(folder)
+    prompts = [[5], [9, 2], [7], [3]]
+    with mock.patch.object(checkpoint, "read_block", wraps=checkpoint.read_block) as read_block:
+        expected = sampling.sample(model, prompts, length=6, seed=0)
+        assert read_block.call_count >= 2 * 5 * 2  # For each batch, step and block.
+        read_block.reset_mock()
+        monkeypatch.setattr(devices, "is_accelerator", lambda: True)
+        monkeypatch.setattr(memory, "available_on_device", lambda: 10**9)
+        np.testing.assert_array_equal(sampling.sample(model, prompts, length=6, seed=0), expected)
+        assert read_block.call_count == 2
 
 
 def test_tokens_are_drawn_with_the_models_probabilities(folder, monkeypatch):
