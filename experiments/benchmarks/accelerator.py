@@ -21,6 +21,7 @@ from experiments.host import devices
 from experiments.sweeps.workers import ROOT
 
 FAILED = "FAILED"
+_WORKERS = 4  # They share the host's part of a sweep, such as its plots and files.
 _TINY_RUN = "--dense_steps=300 --admm_iterations=4 --steps_per_iteration=50 --retrain_steps=100"
 
 Row = dict[str, object]
@@ -43,10 +44,11 @@ _SMALL = Sizes(30, (2000, 2000), step.Decoder(2, 128, 1000), (1, 128), 16, 6000,
 def measure() -> Rows:
     machine = devices.this_machine()
     sizes = _LARGE if machine.gpus or machine.tpu_chips else _SMALL
+    workers = len(machine.tpu_chips) or min(len(machine.cores), _WORKERS)
     started = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
         # These need processes of their own, so they come before this one opens the device.
-        rows = [*_checks(Path(folder)), *_lanes(Path(folder), sizes)]
+        rows = [*_checks(Path(folder)), *_lanes(Path(folder), sizes, workers)]
     rows += _times("LeNet-5", step.beside_others(sizes.steps), "Step", "ms")
     for row in projection.measure(sizes.matrix):
         label = f"keeping {row['Kept']} of {sizes.matrix[0] * sizes.matrix[1]:,}"
@@ -88,31 +90,27 @@ def _checks(folder: Path) -> Iterator[Row]:
         yield _row(name, difference, "relative to the CPU", verdict)
 
 
-def _lanes(folder: Path, sizes: Sizes) -> Iterator[Row]:
+def _lanes(folder: Path, sizes: Sizes, workers: int) -> Iterator[Row]:
     """Times a whole sweep in lanes, and one of its points alone with warm caches."""
     from experiments.benchmarks.agreement import write_images
 
-    images = write_images(folder, sizes.images)
+    flags = [f"--dataset={write_images(folder, sizes.images)}", *sizes.flags]
 
-    def seconds_of_sweep(name: str, seeds: int, *options: str) -> float:
-        grid = "--grid=seed=" + ",".join(map(str, range(seeds)))
-        sweep = ["experiments.sweep", "--experiment=lenet300", grid, f"--workdir={folder / name}"]
+    def seconds_of(module: str, name: str, *arguments: str) -> float:
         started = time.perf_counter()
-        _wait(_start([*sweep, *options, "--", f"--dataset={images}", *sizes.flags], folder, {}))
+        _wait(_start([module, f"--workdir={folder / name}", *arguments], folder, {}))
         return time.perf_counter() - started
 
-    def seconds_of_run(seed: int) -> float:
-        flags = [f"--dataset={images}", f"--seed={seed}", f"--workdir={folder / str(seed)}"]
-        started = time.perf_counter()
-        _wait(_start(["experiments.lenet300", *flags, *sizes.flags], folder, {}))
-        return time.perf_counter() - started
-
-    in_lanes = seconds_of_sweep("lanes", sizes.points)
-    seconds_of_run(seed=0)  # It fills the cache of compiled programs.
-    alone = seconds_of_run(seed=1)
+    seeds = ",".join(map(str, range(sizes.points)))
+    sweep = ["--experiment=lenet300", f"--grid=seed={seeds}", f"--workers={workers}"]
+    in_lanes = seconds_of("experiments.sweep", "lanes", *sweep, "--", *flags)
+    seconds_of("experiments.lenet300", "cold", *flags)  # It fills the cache of compiled programs.
+    alone = seconds_of("experiments.lenet300", "warm", *flags, "--seed=1")
     yield _row("LeNet-300-100: one run", alone, "s")
-    speed_up = f"{sizes.points * alone / in_lanes:.1f}× as fast as one by one"
-    yield _row(f"LeNet-300-100: {sizes.points} runs in lanes", in_lanes, "s", speed_up)
+    label = f"LeNet-300-100: {sizes.points} runs in lanes, {workers} workers"
+    yield _row(
+        label, in_lanes, "s", f"{sizes.points * alone / in_lanes:.1f}× as fast as one by one"
+    )
 
 
 def _start(arguments: list[object], folder: Path, env: dict[str, str]) -> subprocess.Popen[str]:

@@ -33,10 +33,11 @@ def draw_run(
       layers: the paths of the leaves whose weights may be shown.
     """
     iterations = [line for line in history if "iteration" in line]
-    if iterations:
-        save(_residuals(iterations), folder / "residuals.png")
-    save(_curves(history, iterations, metric), folder / f"{metric.name}.png")
-    save(_histograms(params, _evenly_picked(layers)), folder / "weights.png")
+    with matplotlib.rc_context({"axes.titley": 1.0}):  # Finding a title's place takes long.
+        if iterations:
+            save(_residuals(iterations), folder / "residuals.png")
+        save(_curves(history, iterations, metric), folder / f"{metric.name}.png")
+        save(_histograms(params, _evenly_picked(layers)), folder / "weights.png")
 
 
 def draw_search(
@@ -170,6 +171,8 @@ def _histograms(params: dict[str, Tree], layers: list[str]) -> Figure:
             counts, edges = np.histogram(weights[path], bins=81, range=(-largest, largest))
             axes.stairs(counts, edges, fill=True)
             _logarithmic(axes)
+        column[0].locator_params("x", nbins=3)
+        column[0].locator_params("y", numticks=4)
         column[0].set(title=extend.layer_of(path))
         column[1].set(xlabel="Weight")
     for axes, label in zip(grid[:, 0], rows, strict=True):
