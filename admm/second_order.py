@@ -248,7 +248,7 @@ def _eigenvectors(factors: Tree) -> Tree:
         ends = list(itertools.accumulate(map(len, stacks)))
         for number, part in zip(chosen, jnp.split(vectors, ends[:-1]), strict=True):
             leaves[number] = part.reshape(leaves[number].shape).astype(leaves[number].dtype)
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _rotated(c: Curvature, x: Array) -> Array:

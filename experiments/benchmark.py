@@ -83,7 +83,7 @@ def main(arguments: list[str]) -> None:
         if values.output or name == "accelerator":
             Path(values.output, f"{name}.json").write_text(json.dumps(rows, indent=1) + "\n")
         if failed := [str(row["Measure"]) for row in rows if row.get("Note") == accelerator.FAILED]:
-            raise UserError(f"The device and the CPU disagree: {'; '.join(failed)}.")
+            raise UserError(f"These failed on the device: {'; '.join(failed)}.")
     print(f"\nJAX {jax.__version__} on {jax.devices()[0].device_kind}")
 
 

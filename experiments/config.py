@@ -105,7 +105,13 @@ class BaseConfig(Settings):
         least=1,
         most=30,
     )
-    round_factor: float = _of_cuts(2.0, "Each round divides the budget by this.", least=1, most=1e6)
+    round_factor: float = _pruning(
+        2.0,
+        "Each round divides the budget by this.",
+        least=1,
+        most=1e6,
+        methods=("admm", "iterative", "gradual"),
+    )
     first_round_iterations: int = _pruning(
         0, "Length of the first of several rounds, if not --admm_iterations.", least=0
     )
@@ -198,9 +204,12 @@ class BaseConfig(Settings):
 
     @property
     def ignored(self) -> list[str]:
-        """The fields that --method does not read, but for what `has_penalty` says."""
+        """The fields whose values make no difference to --method, unless they are empty."""
         fields = dataclasses.fields(self)
-        return [f.name for f in fields if self.method not in f.metadata.get("methods", METHODS)]
+        names = [f.name for f in fields if self.method not in f.metadata.get("methods", METHODS)]
+        if self.rho or self.rho_final:
+            return names
+        return [name for name in names if name != "steer_rho"]  # It decides `has_penalty`.
 
     @property
     def iterations(self) -> list[int]:

@@ -48,9 +48,9 @@ def _flags() -> flags.FlagValues:
 
 def main(arguments: list[str]) -> None:
     if arguments[:1] == [workers.IN_LANES]:
-        from experiments.sweeps import together
+        from experiments.sweeps.together import main as run_in_lanes
 
-        together.main(*arguments[1:])
+        run_in_lanes(*arguments[1:])
         return
     values = _flags()
     common = parsing.parse(values, arguments, __doc__, required=("experiment", "grid", "workdir"))

@@ -133,9 +133,8 @@ class Task:
       fingerprint: identifies the data. By default, a hash of the examples.
       evaluation_batch: the examples that each device scores at once.
       write: `write(workdir, variables)` saves the pruned model in a format of its own.
-      stream: for data that does not fit in memory, `stream()` returns an iterable of batches of
-        --batch_size, as (inputs, targets). It is called anew for each epoch. `train` then holds a
-        few examples, to show their shapes.
+      stream: for data that does not fit in memory, `stream(epoch)` returns an iterable of that
+        epoch's batches, as (inputs, targets). `train` then holds a few examples, for their shapes.
     """
 
     model: "nn.Module | PureModel"
@@ -153,7 +152,7 @@ class Task:
     fingerprint: str = ""
     evaluation_batch: int = 128
     write: Callable[[Path, Variables], object] = lambda workdir, variables: None
-    stream: Callable[[], Iterable[Examples]] | None = None
+    stream: Callable[[int], Iterable[Examples]] | None = None
 
     def __post_init__(self) -> None:
         for split in ("train", "validation", "test"):

@@ -4,11 +4,13 @@ On a CPU the sizes are smaller, and the checks compare two processes.
 """
 
 import json
+import math
 import os
 import subprocess
 import sys
 import tempfile
 import time
+import traceback
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -46,22 +48,44 @@ def measure() -> Rows:
     sizes = _LARGE if machine.gpus or machine.tpu_chips else _SMALL
     workers = len(machine.tpu_chips) or min(len(machine.cores), _WORKERS)
     started = time.perf_counter()
+    rows: Rows = []
     with tempfile.TemporaryDirectory() as folder:
-        # These need processes of their own, so they come before this one opens the device.
-        rows = [*_checks(Path(folder)), *_lanes(Path(folder), sizes, workers)]
-    rows += _times("LeNet-5", step.beside_others(sizes.steps), "Step", "ms")
-    for row in projection.measure(sizes.matrix):
-        label = f"keeping {row['Kept']} of {sizes.matrix[0] * sizes.matrix[1]:,}"
-        rows += _times(label, [row], "Method", "s")
-    transformer = "GPT-2 small" if sizes is _LARGE else "a small GPT-2"
-    label = f"{transformer}, {sizes.tokens[0]} × {sizes.tokens[1]} tokens"
-    rows += _times(label, step.overhead_on_gpt2(sizes.decoder, sizes.tokens), "Step", "s")
-
+        parts = {
+            # These two start processes, so they come before this one opens the device.
+            "the checks": _checks(Path(folder)),
+            "the lanes": _lanes(Path(folder), sizes, workers),
+            "the step": _step(sizes),
+            "the projection": _projection(sizes),
+            "the wrapper": _wrapper(sizes),
+        }
+        for name, part in parts.items():
+            try:
+                rows += part
+            except Exception:  # On a new device, the other parts' figures are still worth having.
+                traceback.print_exc()
+                rows.append(_row(name, None, "", FAILED))
+            print(f"Measured {name}, after {time.perf_counter() - started:.0f} s.", flush=True)
     device = f"{jax.devices()[0].device_kind}, {len(machine.cores)} cores, JAX {jax.__version__}"
     return [*rows, _row("all of this", time.perf_counter() - started, "s", device)]
 
 
-def _row(measure: str, value: float, unit: str, note: str = "") -> Row:
+def _step(sizes: Sizes) -> Iterator[Row]:
+    yield from _times("LeNet-5", step.beside_others(sizes.steps), "Step", "ms")
+
+
+def _projection(sizes: Sizes) -> Iterator[Row]:
+    for row in projection.measure(sizes.matrix):
+        label = f"keeping {row['Kept']} of {math.prod(sizes.matrix):,}"
+        yield from _times(label, [row], "Method", "s")
+
+
+def _wrapper(sizes: Sizes) -> Iterator[Row]:
+    model = "GPT-2 small" if sizes is _LARGE else "a tiny GPT-2"
+    label = f"{model}, {sizes.tokens[0]} × {sizes.tokens[1]} tokens"
+    yield from _times(label, step.overhead_on_gpt2(sizes.decoder, sizes.tokens), "Step", "s")
+
+
+def _row(measure: str, value: float | None, unit: str, note: str = "") -> Row:
     return {"Measure": measure, "Value": value, "Unit": unit, "Note": note}
 
 

@@ -4,6 +4,7 @@ Run as a module, it saves the results of the default device in the folder that i
 """
 
 import contextlib
+import functools
 import importlib.util
 import io
 import json
@@ -82,12 +83,12 @@ def _error_after(compress: Callable[..., Any]) -> float:
 
 
 def _pruned(_: Path) -> float:
-    return _error_after(lambda *model: admm.prune_pretrained(*model, 0.3, report=None))
+    return _error_after(functools.partial(admm.prune_pretrained, keep=0.3, report=None))
 
 
 def _quantized(_: Path) -> float:
-    grid = admm.Int(4)
-    return _error_after(lambda *model: admm.quantize_pretrained(*model, grid, report=None).params)
+    quantize = functools.partial(admm.quantize_pretrained, grid=admm.Int(4), report=None)
+    return _error_after(lambda *model: quantize(*model).params)
 
 
 def _gguf_block(_: Path) -> float:

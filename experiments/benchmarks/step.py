@@ -114,7 +114,7 @@ def beside_others(length: int = 0) -> Rows:
 
 
 def _ours(setup: stages.Setup, state: steps.TrainState, length: int) -> Callable[[], object]:
-    train = steps.make_train(setup, steps.Program())
+    train = steps.make_train(setup, steps.StepKind())
     state = cluster.place(cluster.to_host(state))  # A copy, since the steps donate it.
     feed = feeding.make_feed(setup.task, PAPER, Job().device_data_mb, teacher=None, position={})
 
@@ -172,7 +172,11 @@ def _pytorch(images: np.ndarray, labels: np.ndarray) -> dict[str, Callable[[], o
         graph.replay()
 
     def awaited(run: Callable[[], object]) -> Callable[[], object]:
-        return lambda: (run(), torch.cuda.synchronize())
+        def run_and_wait() -> None:
+            run()
+            torch.cuda.synchronize()
+
+        return run_and_wait
 
     eager = functools.partial(_torch_steps, images, labels, "cuda")
     return {

@@ -66,13 +66,13 @@ def grid_points(
         config = _config(experiment, arguments)
         ignored = config.ignored if config else []
         shown = {name: "" if name in ignored else value for name, value in values.items()}
-        identity = (*shown.values(), config and config.has_penalty)
+        identity = tuple(shown.values())
         if identity in seen:
             continue
         seen.add(identity)
 
         borrows_dense = False
-        if share_dense and config:
+        if share_dense and config and not config.init_from:
             dense_values = tuple(values[name] for name in axes if name not in pruning_flags)
             dense_workdir = dense_workdirs.setdefault(dense_values, place)
             if dense_workdir != place:
@@ -153,5 +153,5 @@ def arguments_of(point: Point) -> list[str]:
     if not (point.borrows_dense and point.config):
         return point.arguments
     stored = workdir.stored_settings(point.workdir)
-    borrows = stored["init_from"] if stored else Path(point.config.init_from).exists()
+    borrows = bool(stored["init_from"]) if stored else Path(point.config.init_from).exists()
     return point.arguments if borrows else [*point.arguments, "--init_from="]

@@ -30,7 +30,7 @@ from experiments.task import Task
 from experiments.training import lanes, pipeline
 from experiments.training.lanes import Order, Trained
 
-_MOST_LANES = 128  # Each keeps a few files open.
+_MOST_LANES = 64  # Each keeps three files open, and macOS allows 256.
 # A lane's share of memory, over its variables: its state, the stack's copy of that, and the step's
 # scratch. `second_order` has the largest state.
 _COPIES_OF_VARIABLES = 50
@@ -40,15 +40,17 @@ S = TypeVar("S", bound=Settings)
 
 
 class Lane(NamedTuple):
+    """The settings of one point."""
+
     config: BaseConfig
     job: Job
 
-    def value(self, name: str) -> Any:
-        return getattr(self.config if hasattr(self.config, name) else self.job, name)
-
 
 class _ReadOfHidden(BaseException):
-    """The argument names the field. It is no `Exception`, which the experiment might catch."""
+    """It is no `Exception`, which the experiment might catch."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
 
 
 def main(name: str, most_lanes: str) -> None:
@@ -63,45 +65,59 @@ def main(name: str, most_lanes: str) -> None:
 
 def _run(experiment: Experiment, points: list[Lane], most_lanes: int) -> None:
     """`most_lanes` is 0 for as many as the device holds."""
-    config = _hiding_differences([point.config for point in points])
-    job = _hiding_differences([point.job for point in points])
-    if own := experiment.optimizer:
-        in_lanes = dataclasses.replace(experiment, optimizer=lambda _, rate: own(config, rate))
-    else:
-        in_lanes = experiment
     try:
-        with pipeline.sharing(experiment, config, job, saves_each_phase=False) as shared:
-            # Only one profile can be taken at a time.
-            most = 1 if job.profile else most_lanes or _lanes_that_fit(shared.task, config)
-            waves = math.ceil(len(points) / most)
-            for wave in range(waves):
-                lanes.drive([_logged(in_lanes, point, shared) for point in points[wave::waves]])
-                if shared.signals:
-                    raise Interrupted(shared.signals[0])
+        _run_on_one_task(experiment, points, most_lanes)
     except _ReadOfHidden as read:
         parts = collections.defaultdict(list)
         for point in points:
-            parts[point.value(*read.args)].append(point)
+            settings = vars(point.job) | vars(point.config)
+            parts[repr(settings[read.name])].append(point)
         for part in parts.values():
             _run(experiment, part, most_lanes)
 
 
+def _run_on_one_task(experiment: Experiment, points: list[Lane], most_lanes: int) -> None:
+    config = _hiding_differences([point.config for point in points])
+    job = _hiding_differences([point.job for point in points])
+    if own := experiment.optimizer:  # It too gets those settings, and not its lane's.
+        experiment = dataclasses.replace(experiment, optimizer=lambda _, rate: own(config, rate))
+
+    with pipeline.sharing(experiment, config, job, saves_each_phase=False) as shared:
+        # A stream may have a state, and only one profile can be taken at a time.
+        if len(points) > 1 and (shared.task.stream or job.profile):
+            raise _ReadOfHidden("workdir")  # No two points have the same.
+        most_lanes = most_lanes or _lanes_that_fit(shared.task, config)
+        [turns] = cluster.max_across_hosts(math.ceil(len(points) / most_lanes))
+        for turn in range(turns):
+            try:
+                lanes.drive([_logged(experiment, point, shared) for point in points[turn::turns]])
+            finally:  # A signal also ends a process that was about to split its points.
+                [signal] = cluster.max_across_hosts(max(shared.signals, default=0))
+                if signal:
+                    raise Interrupted(signal)
+
+
 def _hiding_differences(all_settings: list[S]) -> S:
-    """Returns the first settings, which raise if a field is read on which the others disagree."""
+    """Returns the first settings, which raise if a field is read on which the others disagree.
+
+    The result is a copy whose class is a new subclass, with a `__getattribute__` that watches.
+    """
     first = all_settings[0]
-    hidden = set()
-    for field in dataclasses.fields(first):
-        if any(getattr(each, field.name) != getattr(first, field.name) for each in all_settings):
-            hidden.add(field.name)
+    hidden = []
+    for name, value in vars(first).items():
+        if any(repr(getattr(each, name)) != repr(value) for each in all_settings):
+            hidden.append(name)
 
     def read(settings: S, name: str) -> Any:
-        if hidden and name in {*hidden, "__dict__"}:
-            raise _ReadOfHidden(name if name in hidden else min(hidden))
+        if name in hidden:
+            raise _ReadOfHidden(name)
+        if name == "__dict__" and hidden:  # `vars` reads all fields at once.
+            raise _ReadOfHidden(hidden[0])
         return object.__getattribute__(settings, name)
 
+    watching = type(type(first).__name__, (type(first),), {"__getattribute__": read})
     settings = copy.copy(first)
-    guarded = type(type(first).__name__, (type(first),), {"__getattribute__": read})
-    object.__setattr__(settings, "__class__", guarded)
+    object.__setattr__(settings, "__class__", watching)  # Frozen settings refuse a plain `=`.
     return settings
 
 
@@ -127,18 +143,18 @@ def _lanes_that_fit(task: Task, config: BaseConfig) -> int:
 def _logged(
     experiment: Experiment, point: Lane, shared: pipeline.Shared
 ) -> Generator[Order, Trained, None]:
-    """Is `pipeline.life`, but what it prints goes to its log.txt, and an error ends it alone."""
+    """Wraps a run, so that what it prints goes to its log.txt, and an error ends it alone."""
     folder = Path(point.job.workdir)
-    life = pipeline.life(experiment, point.config, point.job, shared, time.perf_counter())
-    with (folder / "log.txt").open("a", encoding="utf-8") as log, contextlib.closing(life):
+    run = pipeline.whole_run(experiment, point.config, point.job, shared, time.perf_counter())
+    with (folder / "log.txt").open("a", encoding="utf-8") as log, contextlib.closing(run):
         answer: Any = None
         try:
             while True:
                 with contextlib.redirect_stdout(log):
-                    order = life.send(answer)
+                    order = run.send(answer)
                 answer = yield order
         except StopIteration:
-            print(workers.FINISHED, folder.name, flush=True)
+            print(workers.success(folder), flush=True)
         except (UserError, OSError) as error:
             reason = "Error: " + " ".join(str(error).split())
             print(reason, file=log)

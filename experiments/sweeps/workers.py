@@ -2,9 +2,11 @@
 
 import collections
 import concurrent.futures
+import contextlib
 import json
 import os
 import queue
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -17,7 +19,8 @@ from experiments.sweeps.points import Point, arguments_of, finished, has_newer_i
 
 ROOT = Path(__file__).resolve().parents[2]  # It holds both packages.
 IN_LANES = "in-lanes"  # As the first argument of `admm sweep`, it starts `together.main`.
-FINISHED, FAILED = "finished", "FAILED  "  # A line about a point begins with one of these.
+# How `success` and `failure` end a line. What a library has printed may stand before that.
+_VERDICT = re.compile(r"(?P<verdict>finished|FAILED) +(?P<name>[^\s:]+)(: .*)?$")
 
 _ADMM = [sys.executable, "-P", str(ROOT / "admm/__main__.py")]
 
@@ -47,7 +50,7 @@ def run_all(commands: Commands, points: list[Point], shares: list[devices.Share]
             child = _start(arguments, share, output)
         children.add(child)
         if child.wait() == 0:
-            print(FINISHED, point.workdir.name, flush=True)
+            print(success(point.workdir), flush=True)
         elif not received:
             failures.append(point)
             last_line = log_file.read_text(errors="replace").strip().rpartition("\n")[2]
@@ -55,23 +58,26 @@ def run_all(commands: Commands, points: list[Point], shares: list[devices.Share]
 
     def run_in_lanes(group: list[Point], share: devices.Share) -> list[Point]:
         """Returns the points that the process has not reported, as when it ran out of memory."""
+        command_lines = [[*commands.flags, *arguments_of(point)] for point in group]
         arguments = ["sweep", IN_LANES, commands.experiment, str(commands.lanes)]
         child = _start(arguments, share, subprocess.PIPE, stdin=subprocess.PIPE)
         children.add(child)
         left = {point.workdir.name: point for point in group}
         last_line = ""
-        with child:
+        with child, (group[0].workdir / "log.txt").open("a") as log:
             assert child.stdin and child.stdout
-            with child.stdin:
-                json.dump([[*commands.flags, *arguments_of(point)] for point in group], child.stdin)
+            with contextlib.suppress(BrokenPipeError), child.stdin:
+                json.dump(command_lines, child.stdin)
             for line in child.stdout:
-                verdict, _, rest = line.strip().partition(" ")
-                point = left.pop(rest.strip().partition(":")[0], None)
-                if point:
-                    print(line, end="", flush=True)
-                if point and verdict != FINISHED:
-                    failures.append(point)
-                last_line = line.strip()
+                match = _VERDICT.search(line)
+                if match and match["name"] in left:
+                    print(match[0], flush=True)
+                    point = left.pop(match["name"])
+                    if match["verdict"] == "FAILED":
+                        failures.append(point)
+                else:  # It is of the whole process, as a traceback is.
+                    log.write(line)
+                    last_line = line.strip()
         if left and not received:
             print(
                 f"The lanes stopped, so {len(left)} points run one by one. {last_line}", flush=True
@@ -110,8 +116,12 @@ def run_all(commands: Commands, points: list[Point], shares: list[devices.Share]
     return sorted(failures, key=points.index)
 
 
+def success(workdir: Path) -> str:
+    return f"finished {workdir.name}"
+
+
 def failure(workdir: Path, reason: str) -> str:
-    return f"{FAILED} {workdir.name}: {reason} (see {workdir / 'log.txt'})"
+    return f"FAILED   {workdir.name}: {reason} (see {workdir / 'log.txt'})"
 
 
 def _unfinished(points: list[Point]) -> list[Point]:
@@ -127,9 +137,12 @@ def _unfinished(points: list[Point]) -> list[Point]:
 
 def _groups(points: list[Point], workers: int, lanes: int) -> list[list[Point]]:
     """Puts points that can share a program together, in a group for each worker."""
-    alike = collections.defaultdict(list)
+    alike: dict[Any, list[Point]] = collections.defaultdict(list)
     for number, point in enumerate(points):
-        alike[number if lanes == 1 or not point.config else _constants(point.config)].append(point)
+        if point.config and lanes != 1:
+            alike[_constants(point.config)].append(point)
+        else:
+            alike[number].append(point)
     return [
         group[worker::workers]
         for group in alike.values()

@@ -8,7 +8,7 @@ import collections
 import functools
 import itertools
 import json
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -28,7 +28,7 @@ from experiments.task import Examples, Task, count, first, taken
 LONGEST_CHUNK = 1000
 _BATCHES_AHEAD = 2
 
-Position = dict[str, Any]  # Of the task's own iterator, as JSON. Empty if it cannot tell.
+Position = dict[str, Any]  # In the task's own stream, as JSON. Empty before the first batch.
 Batch = tuple[Examples, Tree]  # With the teacher's outputs.
 
 
@@ -103,6 +103,7 @@ def _is_too_large(size: int, device_data_mb: float) -> bool:
 
 
 def _chunk(data: Batch, indices: Any, rates: Any, first_step: int, config: BaseConfig) -> Chunk:
+    """`resize` pads by repeating."""
     length = 1 if indices is None else LONGEST_CHUNK
     return Chunk(
         *data,
@@ -136,7 +137,7 @@ def _streamed(
 ) -> Callable[[int, np.ndarray], Iterator[Chunk]]:
     def read(first_step: int) -> Iterator[tuple[Batch, Position]]:
         if task.stream:
-            source = _own_batches(task, task.stream, config.batch_size, first_step, dict(position))
+            source = _own_batches(task, config.batch_size, first_step, dict(position))
         else:
             source = _slices((task.train, teacher), config, first_step)
         return _fetched_ahead((cluster.place_batch(batch), after) for batch, after in source)
@@ -145,7 +146,7 @@ def _streamed(
 
     def chunks(first_step: int, rates: np.ndarray) -> Iterator[Chunk]:
         nonlocal stream
-        stream = stream or read(first_step)
+        stream = stream or read(first_step)  # Later calls begin where it stands.
         for step, rate in enumerate(rates, first_step):
             batch, position_after = next(stream)
             position.update(position_after)
@@ -171,45 +172,41 @@ def _slices(data: Batch, config: BaseConfig, first_step: int) -> Iterator[tuple[
 
 
 def _own_batches(
-    task: Task,
-    stream: Callable[[], Iterable[Examples]],
-    batch_size: int,
-    first_step: int,
-    position: Position,
+    task: Task, batch_size: int, first_step: int, position: Position
 ) -> Iterator[tuple[Batch, Position]]:
-    """Reads epoch after epoch. Without a position, it reads past the batches of earlier steps."""
-    to_skip = 0 if position else first_step
+    """Reads epoch after epoch, from `position` on. Without one, it reads past the earlier steps."""
+    assert task.stream
     wanted = jax.tree.map(lambda x: (batch_size, *x.shape[1:]), first(1, task.train))
-    while True:
-        epoch: Any = iter(stream())
-        may_be_empty = bool(position)
-        if position:
-            epoch.set_state(_state_at(position))
-            position = {}
-        for inputs, targets in epoch:
-            may_be_empty = True
-            examples = jax.tree.map(np.asarray, (inputs, targets))
-            shapes = jax.tree.map(np.shape, examples)
-            if shapes != wanted:
+    to_skip = position.get("batches", first_step)
+    for epoch in itertools.count(position.get("epoch", 0)):
+        iterator: Any = iter(task.stream(epoch))
+        read = 0  # The batches of this epoch.
+        if to_skip and "state" in position:
+            iterator.set_state(_decoded(position["state"]))
+            read, to_skip = to_skip, 0
+        for inputs, targets in iterator:
+            read += 1
+            if to_skip:
+                to_skip -= 1
+                continue
+            examples = jax.tree.map(np.array, (inputs, targets))  # The stream may reuse its arrays.
+            if (shapes := jax.tree.map(np.shape, examples)) != wanted:
                 raise UserError(
                     f"The task's stream gave a batch of the shapes {shapes}, not {wanted}. Batch "
                     "it by --batch_size, and drop the remainder."
                 )
-            if to_skip:
-                to_skip -= 1
-            else:
-                yield (examples, None), _position_of(epoch)
-        if not may_be_empty:
+            after: Position = {"epoch": epoch, "batches": read}
+            if hasattr(iterator, "get_state"):
+                after["state"] = _encoded(iterator.get_state())
+            yield (examples, None), after
+        if not read:
             raise UserError("The task's stream gave no batch. It must start anew in each call.")
 
 
-def _position_of(iterator: Any) -> Position:
-    """Grain's iterators tell their state: as a dict, or as bytes of JSON."""
-    if not hasattr(iterator, "get_state"):
-        return {}
-    state = iterator.get_state()
+def _encoded(state: Any) -> dict[str, str]:
+    """Grain's data sets tell their state as a dict, and its `DataLoader` as bytes."""
     return {"bytes": state.hex()} if isinstance(state, bytes) else {"json": json.dumps(state)}
 
 
-def _state_at(position: Position) -> Any:
-    return bytes.fromhex(position["bytes"]) if "bytes" in position else json.loads(position["json"])
+def _decoded(state: dict[str, str]) -> Any:
+    return bytes.fromhex(state["bytes"]) if "bytes" in state else json.loads(state["json"])

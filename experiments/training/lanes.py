@@ -9,9 +9,11 @@ A single run is one lane, which needs no `vmap`.
 """
 
 import collections
+import dataclasses
+import functools
 import math
 import time
-from collections.abc import Callable, Generator, Hashable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -26,15 +28,16 @@ from experiments.training.steps import TrainState
 
 # The runs look up this often, to notice a signal or a non-finite loss.
 _CHUNK_SECONDS = 1.0
-# Copies fill the lanes of runs that have left, until so small a share is in use.
+# So that nothing compiles anew, copies fill the lanes of runs that have left. Once no more than
+# this share is in use, the runs take turns instead.
 _FEWEST_LANES_IN_USE = 1 / 8
 
 
 class Order(NamedTuple):
-    """Asks for some of the steps that have these rates, from the first on."""
+    """Asks for the next steps of a stage. The run may get fewer than it has rates for."""
 
     setup: Setup
-    program: steps.Program
+    program: steps.StepKind
     state: TrainState  # It may be donated.
     feed: feeding.Feed
     first_step: int
@@ -47,9 +50,25 @@ class Trained(NamedTuple):
     steps_per_second: float
 
 
-class _Compiled(NamedTuple):
-    train: Callable[..., TrainState]
-    lanes: int  # 0 if it is for one run.
+class _Kind(NamedTuple):
+    """Orders of one kind can share a compiled program."""
+
+    program: steps.StepKind
+    has_teacher: bool
+    structure: Any  # Of the state.
+    units: bytes  # The live channels decide a narrow model's shapes. Empty if all are alive.
+    # The lane, if it must step alone. Its sets are constants of the program, and a run that streams
+    # or shards fills the device by itself.
+    owner: int | None
+
+
+@dataclasses.dataclass
+class _Compiled:
+    """The programs of one kind. Each compiles when it is first called."""
+
+    alone: Callable[..., TrainState]
+    in_lanes: Callable[..., TrainState]
+    lanes: int = 0  # The most that `in_lanes` has had.
 
 
 def drive(runs: Sequence[Generator[Order, Trained, Any]]) -> list[Any]:
@@ -59,11 +78,11 @@ def drive(runs: Sequence[Generator[Order, Trained, Any]]) -> list[Any]:
     """
     results: list[Any] = [None] * len(runs)
     answers: dict[int, Any] = dict.fromkeys(range(len(runs)))  # A generator starts with None.
-    compiled: dict[Hashable, _Compiled] = {}
+    compiled: dict[_Kind, _Compiled] = {}
 
-    def next_orders() -> dict[Hashable, dict[int, Order]]:
+    def next_orders() -> dict[_Kind, dict[int, Order]]:
         """Sends each run its answer. Returns the new orders by their kind, and then by lane."""
-        by_kind: dict[Hashable, dict[int, Order]] = collections.defaultdict(dict)
+        by_kind: dict[_Kind, dict[int, Order]] = collections.defaultdict(dict)
         for lane in sorted(answers):
             try:
                 order = runs[lane].send(answers.pop(lane))
@@ -75,10 +94,19 @@ def drive(runs: Sequence[Generator[Order, Trained, Any]]) -> list[Any]:
     most_steps = 1  # Until some have been timed.
     try:
         while by_kind := next_orders():
-            seconds_per_step = 0.0
+            for kind in compiled.keys() - by_kind.keys():
+                if kind.units:  # No run goes back to a wider model.
+                    del compiled[kind]
+            seconds_per_step = 0.0  # For one step of every run.
             for kind, orders in by_kind.items():
-                answers |= _train(orders, most_steps, compiled, kind)
-                seconds_per_step += 1 / answers[min(orders)].steps_per_second
+                if kind not in compiled:
+                    compiled[kind] = _programs(next(iter(orders.values())))
+                count = min(most_steps, *(len(order.rates) for order in orders.values()))
+                started = time.perf_counter()
+                states = _train(list(orders.values()), count, compiled[kind])
+                speed = count / (time.perf_counter() - started)
+                answers |= {lane: Trained(states.pop(0), count, speed) for lane in orders}
+                seconds_per_step += 1 / speed
             [most_steps] = cluster.max_across_hosts(math.ceil(_CHUNK_SECONDS / seconds_per_step))
     finally:
         for run in runs:  # After an error, the others close their files.
@@ -86,59 +114,47 @@ def drive(runs: Sequence[Generator[Order, Trained, Any]]) -> list[Any]:
     return results
 
 
-def _kind(order: Order, lane: int) -> Hashable:
-    """Orders of one kind can share a program."""
-    alive = b"".join(axis.tobytes() for axis in jax.tree.leaves(_narrow_units(order.state)))
-    stays_alone = order.feed.is_streamed or order.program.sharded or order.program.in_sets
-    owner = lane if stays_alone else None
-    return order.program, order.feed.has_teacher, jax.tree.structure(order.state), alive, owner
+def _kind(order: Order, lane: int) -> _Kind:
+    masks = jax.tree.leaves(_narrow_units(order.state))
+    steps_alone = order.feed.is_streamed or order.program.sharded or order.program.in_sets
+    return _Kind(
+        order.program,
+        order.feed.has_teacher,
+        structure=jax.tree.structure(order.state),
+        units=b"".join(mask.tobytes() for mask in masks),
+        owner=lane if steps_alone else None,
+    )
 
 
 def _narrow_units(state: TrainState) -> Units | None:
-    """The live channels decide the narrow model's shapes, so each new set of them compiles anew."""
     units = cluster.to_host(state.units)
     return None if all(alive.all() for alive in jax.tree.leaves(units)) else units
 
 
-def _train(
-    by_lane: dict[int, Order], most_steps: int, compiled: dict[Hashable, _Compiled], kind: Hashable
-) -> dict[int, Trained]:
-    """Takes as many steps for each order of one kind."""
-    orders = list(by_lane.values())
-    first = orders[0]
+def _programs(order: Order) -> _Compiled:
+    make = functools.partial(
+        steps.make_train, order.setup, order.program, _narrow_units(order.state)
+    )
+    return _Compiled(alone=make(in_lanes=False), in_lanes=make(in_lanes=True))
 
-    def program_for(lanes: int) -> _Compiled:
-        """Reuses a program that has enough lanes."""
-        key = (kind, lanes > 0)
-        if key not in compiled or compiled[key].lanes < lanes:
-            units = _narrow_units(first.state)
-            compiled[key] = _Compiled(
-                steps.make_train(first.setup, first.program, units, lanes), lanes
-            )
-        return compiled[key]
 
-    def chunks_of(order: Order) -> Any:
-        return order.feed.chunks(order.first_step, order.rates[:count])
-
-    count = min(most_steps, *(len(order.rates) for order in orders))
-    started = time.perf_counter()
+def _train(orders: list[Order], count: int, compiled: _Compiled) -> list[TrainState]:
+    """Takes `count` steps for each order, and waits for them."""
     states = [order.state for order in orders]
-    together = program_for(len(orders)) if len(orders) > 1 and _gains_from_vmap() else None
-    if together and len(orders) > _FEWEST_LANES_IN_USE * together.lanes:
-        spare = together.lanes - len(orders)
+    chunks_by_lane = [order.feed.chunks(order.first_step, order.rates[:count]) for order in orders]
+    lanes = compiled.lanes = max(compiled.lanes, len(orders))
+    if _gains_from_vmap() and lanes > 1 and len(orders) > _FEWEST_LANES_IN_USE * lanes:
+        spare = lanes - len(orders)
         stack = _stacked(states + states[:1] * spare)
-        for chunks in zip(*map(chunks_of, orders), strict=True):
+        for chunks in zip(*chunks_by_lane, strict=True):
             chunk = feeding.stacked(chunks + chunks[:1] * spare)
-            stack = together.train(stack, feeding.placed(chunk))
+            stack = compiled.in_lanes(stack, feeding.placed(chunk))
         states = [_lane_of(stack, lane) for lane in range(len(orders))]
     else:
-        for lane, order in enumerate(orders):
-            for chunk in chunks_of(order):
-                states[lane] = program_for(0).train(states[lane], feeding.placed(chunk))
-    jax.block_until_ready(states)
-    steps_per_second = count / (time.perf_counter() - started)
-    trained = [Trained(state, count, steps_per_second) for state in states]
-    return dict(zip(by_lane, trained, strict=True))
+        for lane, own_chunks in enumerate(chunks_by_lane):
+            for chunk in own_chunks:
+                states[lane] = compiled.alone(states[lane], feeding.placed(chunk))
+    return jax.block_until_ready(states)
 
 
 def _gains_from_vmap() -> bool:

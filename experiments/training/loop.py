@@ -49,7 +49,7 @@ class RunProgress:
         default_factory=lambda: dict.fromkeys((*PHASES, "checkpoint", "total"), 0.0)
     )
     history: list[dict[str, Any]] = dataclasses.field(default_factory=list)
-    # The state of the task's own iterator, if that can tell it.
+    # Where the task's own stream stands.
     position: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
@@ -119,7 +119,7 @@ def advance(
                 rates=stage.rates[progress.offset :],
             )
             run = run._replace(state=state)
-            del state  # What the next transition replaces must not stay in memory.
+            del state  # Or a Z that is replaced below would stay in memory for the next steps.
             progress.offset += steps_taken
             progress.steps[stage.phase] += steps_taken
             _check_finite(run.state, stage, progress)
@@ -131,9 +131,9 @@ def advance(
     return run
 
 
-def _program(stage: Stage, setup: Setup, job: Job) -> steps.Program:
+def _program(stage: Stage, setup: Setup, job: Job) -> steps.StepKind:
     method = setup.config.method
-    return steps.Program(
+    return steps.StepKind(
         decoupled=setup.is_decoupled and method == "admm",
         quantizing=stage.phase == "quantize",
         in_sets=bool(setup.sets) and method != "dense" and stage.phase == "retrain",

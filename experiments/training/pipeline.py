@@ -2,7 +2,6 @@
 
 import concurrent.futures
 import contextlib
-import copy
 import dataclasses
 import hashlib
 import math
@@ -49,7 +48,7 @@ def run(experiment: Experiment, config: BaseConfig, job: Job) -> dict[str, Any]:
     started = time.perf_counter()
     cluster.connect(job, config.without_files())
     with sharing(experiment, config, job, saves_each_phase=True) as shared:
-        [results] = lanes.drive([life(experiment, config, job, shared, started)])
+        [results] = lanes.drive([whole_run(experiment, config, job, shared, started)])
     return results
 
 
@@ -77,10 +76,10 @@ def sharing(
         yield Shared(task, steps.make_evaluate(task, job.shard), signals, writer, saves_each_phase)
 
 
-def life(
+def whole_run(
     experiment: Experiment, config: BaseConfig, job: Job, shared: Shared, started: float
 ) -> Generator[Order, Trained, dict[str, Any]]:
-    """Is one whole run, which orders its steps as `loop.advance` does, and returns its results."""
+    """Takes a run from its settings to its results, as a generator for `lanes.drive`."""
     task = shared.task
     dense = load_variables(config.init_from, task.shapes) if config.init_from else None
     sparse = load_variables(config.continue_from, task.shapes) if config.continue_from else None
@@ -94,7 +93,8 @@ def life(
         return log.is_final(workdir.read(results_file), experiment.goal, job.score_test)
 
     stored = cluster.on_leader(lambda: workdir.stored_settings(folder))
-    setup = stages.make_setup(experiment, config, task, "traced" in stored or not stored)
+    is_of_first_release = stored and "traced" not in stored
+    setup = stages.make_setup(experiment, config, task, traced=not is_of_first_release)
     all_stages = stages.for_run(setup)  # Bad settings leave no workdir behind.
 
     def fresh() -> RunArrays:
@@ -201,15 +201,18 @@ def _following(
     def phase() -> str | None:
         return all_stages[progress.stage].phase if progress.stage < len(all_stages) else None
 
-    def write(run: RunArrays, at: RunProgress, has_dense: bool) -> None:
-        if has_dense and not (folder / "dense.npz").exists():
-            save_variables(folder / "dense.npz", run.dense)
-        checkpoint.save(folder / "checkpoints", at.step, run, dataclasses.asdict(at))
+    writing: list[Future[None]] = []  # Only the leader's has any.
 
-    writing: list[Future[None]] = []
+    def write_later(write: Callable[..., None], *arguments: Any) -> None:
+        if cluster.is_leader():
+            writing.append(shared.writer.submit(write, *arguments))
 
     def wait_for_writing() -> None:
-        cluster.on_leader(lambda: writing and writing.pop().result())
+        def wait() -> None:
+            while writing:
+                writing.pop(0).result()  # Raises what the writer raised.
+
+        cluster.on_leader(wait)
 
     def save(run: RunArrays) -> None:
         """Training waits only for a copy, and for the checkpoint before this one."""
@@ -217,9 +220,8 @@ def _following(
         wait_for_writing()
         run = run._replace(state=cluster.to_host(run.state))
         progress.seconds["total"] = now - started
-        if cluster.is_leader():
-            has_dense = phase() != "dense"
-            writing.append(shared.writer.submit(write, run, copy.deepcopy(progress), has_dense))
+        record = dataclasses.asdict(progress)  # A copy, as `progress` moves on.
+        write_later(checkpoint.save, folder / "checkpoints", progress.step, run, record)
         progress.seconds["checkpoint"] += time.perf_counter() - now
 
     def stop_at_a_signal(run: RunArrays) -> None:
@@ -233,9 +235,13 @@ def _following(
 
     saved_phase = phase()
     saved_at = time.perf_counter()
+    has_saved_dense = (folder / "dense.npz").exists()
 
     def follow(run: RunArrays) -> None:
-        nonlocal saved_phase, saved_at
+        nonlocal saved_phase, saved_at, has_saved_dense
+        if phase() != "dense" and not has_saved_dense:
+            write_later(save_variables, folder / "dense.npz", run.dense)
+            has_saved_dense = True
         show(progress.history, progress.step)
         profile(is_pruning=phase() not in ("dense", "score"))
         is_due = phase() is None

@@ -47,7 +47,7 @@ class TrainState(NamedTuple):
         return self._replace(variables={**self.variables, "params": params})
 
 
-class Program(NamedTuple):
+class StepKind(NamedTuple):
     """What, beside a run's task and settings, decides its compiled steps.
 
     Attributes:
@@ -94,7 +94,7 @@ def _quantizer(setup: Setup, rate: Any) -> optax.GradientTransformation:
 
 
 def make_train(
-    setup: Setup, program: Program, units: Units | None = None, lanes: int = 0
+    setup: Setup, program: StepKind, units: Units | None = None, in_lanes: bool = False
 ) -> Callable[[TrainState, Chunk], TrainState]:
     """Returns the jitted `train(state, chunk)`, which takes a chunk's steps and donates `state`.
 
@@ -102,7 +102,7 @@ def make_train(
       setup: the task, the settings and the optimizer.
       program: the kind of steps.
       units: if given, only these are computed. The state keeps its full shapes.
-      lanes: if given, the arguments are those of so many runs, as `feeding.stacked` joins chunks.
+      in_lanes: whether the arguments are stacks of several runs', along `LANE_AXES` for a chunk.
     """
     config = setup.config
     matrices = list(extend.resolve(setup.task.shapes["params"], 1.0, setup.scope.layers).leaves)
@@ -141,7 +141,7 @@ def make_train(
             state = lax.fori_loop(0, chunk.steps, body, state)
         return cluster.keep_sharded(state) if program.sharded else state
 
-    function = jax.vmap(train, (0, LANE_AXES)) if lanes else train
+    function = jax.vmap(train, (0, LANE_AXES)) if in_lanes else train
     return jax.jit(function, donate_argnums=0, compiler_options=_compiler_options())
 
 

@@ -55,7 +55,7 @@ def image_setup(model, config, shape=(16, 16, 1), split=None, traced=True):
 
 def trained(setup, variables, rates, teacher=None, units=None, **state):
     """Returns the state after these steps, from a copy of `variables` and with these fields."""
-    train = steps.make_train(setup, steps.Program(), units)
+    train = steps.make_train(setup, steps.StepKind(), units)
     state = jax.tree.map(np.array, steps.initial_state(setup, variables)._replace(**state))
     for chunk in feeding.make_feed(setup.task, setup.config, 1, teacher, {}).chunks(0, rates):
         state = train(state, chunk)

@@ -9,17 +9,17 @@ import pytest
 import admm
 from experiments.config import Job
 from experiments.sweeps import together
-from experiments.training import lanes, steps
+from experiments.training import lanes
 from tests.experiments.tasks import REGRESSION, SHORT, regression, run
 from tests.helpers import assert_trees_close, metrics
 
 
 @pytest.fixture
 def in_lanes(tmp_path, monkeypatch):
-    """Runs points as an accelerator would, and returns the lanes of each program that it made."""
-    made, make_train = [], steps.make_train
+    """Runs points as an accelerator would, and returns the sizes of the stacks that it had."""
+    sizes, stacked = set(), lanes._stacked
     monkeypatch.setattr(lanes, "_gains_from_vmap", lambda: True)
-    monkeypatch.setattr(steps, "make_train", lambda *a: made.append(a[-1]) or make_train(*a))
+    monkeypatch.setattr(lanes, "_stacked", lambda states: sizes.add(len(states)) or stacked(states))
     monkeypatch.setattr("experiments.reporting.plots.draw_run", lambda *_: None)
 
     def in_lanes(experiment, all_changes):
@@ -29,7 +29,7 @@ def in_lanes(tmp_path, monkeypatch):
             job = Job(workdir=str(tmp_path / str(number)))
             points.append(together.Lane(dataclasses.replace(SHORT, **changes), job))
         together._run(experiment, points, most_lanes=0)
-        return list(made)
+        return sizes
 
     return in_lanes
 
@@ -49,8 +49,9 @@ def test_each_lane_is_its_single_run_whatever_the_others_do(in_lanes, tmp_path, 
         {"rho": "1e-2", "seed": 1, "l2": 0.1, "keep": "50", "learning_rate": 0.01},
         {"method": "gradual", "seed": 2},
     ]
-    assert in_lanes(REGRESSION, all_changes) == [4, 0]  # The last to end goes on alone.
+    assert in_lanes(REGRESSION, all_changes) == {4}
     assert "FAILED   0: Error: The loss or the weights" in capsys.readouterr().out
+    assert (tmp_path / "0/dense.npz").exists()
     for number, kept in ((1, 7), (2, 50), (3, 20)):
         assert_as_alone(tmp_path / str(number), REGRESSION, all_changes[number])
         assert admm.summary(admm.load(tmp_path / f"{number}/pruned.npz")).total.kept == kept
@@ -71,5 +72,5 @@ def test_points_are_apart_if_the_experiment_reads_what_differs(in_lanes, tmp_pat
     all_changes = [
         {"method": "oneshot", "seed": seed, "l2": l2} for seed in (0, 1) for l2 in (0, 1)
     ]
-    assert in_lanes(experiment, all_changes)[-2:] == [2, 2]
+    assert in_lanes(experiment, all_changes) >= {2}
     assert_as_alone(tmp_path / "3", experiment, all_changes[3])

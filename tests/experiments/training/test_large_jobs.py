@@ -22,8 +22,8 @@ TASK = regression()
 class Batches:
     """An epoch of seven batches, with the two methods by which Grain's iterators resume."""
 
-    def __init__(self, read):
-        self.read, self.next = read, 0
+    def __init__(self, epoch, read):
+        self.epoch, self.read, self.next = epoch, read, 0
 
     def __iter__(self):
         return self
@@ -33,13 +33,21 @@ class Batches:
             raise StopIteration
         self.read.append(self.next)
         self.next += 1
-        return tuple(x[16 * self.next - 16 : 16 * self.next] for x in TASK.train)
+        return tuple(x[16 * self.next - 16 :][:16] + self.epoch for x in TASK.train)
 
     def get_state(self):
         return {"next": self.next}
 
     def set_state(self, state):
         self.next = state["next"]
+
+
+def in_place(epoch, read):
+    """The same batches from a plain generator, which writes each over the last."""
+    buffer = np.zeros((16, 6))
+    for x, y in Batches(epoch, read):
+        buffer[:] = x
+        yield buffer, y
 
 
 def inputs_of(stream, position, first_step, steps):
@@ -51,18 +59,19 @@ def inputs_of(stream, position, first_step, steps):
 @pytest.mark.parametrize("tells_position", [True, False])
 def test_a_stream_goes_on_where_it_stopped(tells_position, stops_at):
     def stream(read):
-        return lambda: Batches(read) if tells_position else (batch for batch in Batches(read))
+        return lambda epoch: Batches(epoch, read) if tells_position else in_place(epoch, read)
 
     position, read = {}, []
     before = inputs_of(stream([]), position, 0, stops_at)
     after = inputs_of(stream(read), json.loads(json.dumps(position)), stops_at, 15 - stops_at)
-    wanted = [TASK.train[0][16 * (step % 7) :][:16] for step in range(15)]
-    np.testing.assert_allclose(before + after, wanted, rtol=1e-6)
-    assert (len(read) < 15) == tells_position
+    wanted = [TASK.train[0][16 * (step % 7) :][:16] + step // 7 for step in range(15)]
+    np.testing.assert_allclose(before + after, wanted, atol=1e-6)
+    assert read[0] == (stops_at % 7 if tells_position else 0)
 
 
 @pytest.mark.parametrize(
-    "stream, message", [(list, "gave no batch"), (lambda: [TASK.train], "drop the remainder")]
+    "stream, message",
+    [(lambda _: [], "gave no batch"), (lambda _: [TASK.train], "drop the remainder")],
 )
 def test_a_bad_stream_is_refused(stream, message):
     with pytest.raises(UserError, match=message):
@@ -71,11 +80,12 @@ def test_a_bad_stream_is_refused(stream, message):
 
 @pytest.mark.slow
 def test_a_run_on_a_stream_saves_its_position_and_a_profile(tmp_path):
-    task = dataclasses.replace(TASK, stream=lambda: Batches([]))
+    task = dataclasses.replace(TASK, stream=lambda epoch: Batches(epoch, []))
     experiment = dataclasses.replace(REGRESSION, task=lambda config, job: task)
     results = pipeline.run(experiment, SHORT, Job(workdir=str(tmp_path), profile=True))
     _, progress = pipeline.checkpoint.restore(tmp_path / "checkpoints", {})
-    assert json.loads(progress["position"]["json"]) == {"next": sum(results["steps"].values()) % 7}
+    assert sum(results["steps"].values()) == 7 * 7 + 5
+    assert progress["position"] == {"epoch": 7, "batches": 5, "state": {"json": '{"next": 5}'}}
     assert list(tmp_path.glob("profile/**/*.xplane.pb"))
 
 
@@ -127,8 +137,8 @@ def counting_put(shape, *arguments):
         sent.extend(shard.data.size for shard in array.addressable_shards)
     return array
 
-def checked_train(*arguments):
-    train = make_train(*arguments)
+def checked_train(*arguments, **options):
+    train = make_train(*arguments, **options)
     def checked(state, chunk):
         new = train(state, chunk)
         for old, leaf in zip(jax.tree.leaves(state), jax.tree.leaves(new)):

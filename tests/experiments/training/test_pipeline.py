@@ -205,7 +205,7 @@ def test_every_jitted_step_lowers_for_tpu_and_cuda(experiment):
         return dual, admm.converged(residuals, 0.1), admm.project(params, keep)
 
     for function, arguments in [
-        (steps.make_train(setup, steps.Program()), (state, chunk)),
+        (steps.make_train(setup, steps.StepKind()), (state, chunk)),
         (functools.partial(steps._measure, setup.task), (weights, (images, labels))),
         (between_steps, (state.dual, params)),
     ]:

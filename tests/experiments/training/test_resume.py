@@ -136,9 +136,9 @@ def test_a_narrowed_run_resumes_exactly(tiny_data, tmp_path, monkeypatch, method
         if 70 <= step < 80:
             shutil.copytree(folder.parent, tmp_path / "killed", dirs_exist_ok=True)
 
-    def make_train(setup, program, units, lanes):
+    def make_train(setup, program, units, in_lanes):
         narrowest.append(units and units["fc1/bias"][0].sum())
-        return trainers(setup, program, units, lanes)
+        return trainers(setup, program, units, in_lanes)
 
     monkeypatch.setattr(lanes, "_CHUNK_SECONDS", 3600)
     monkeypatch.setattr(steps, "make_train", make_train)
