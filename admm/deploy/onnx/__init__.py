@@ -18,7 +18,7 @@ import onnx
 import onnxruntime
 
 from admm.common.paths import Named
-from admm.deploy.onnx import arithmetic, layers, moves, values
+from admm.deploy.onnx import arithmetic, layers, moves, runtime, values
 from admm.deploy.onnx.graph import Node, OnnxGraph, Tensor
 from admm.deploy.onnx.values import Value
 from admm.graph import exporting, symbols
@@ -236,6 +236,6 @@ def _check_that_it_loads(content: bytes) -> None:
     options = onnxruntime.SessionOptions()
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     try:
-        onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
+        runtime.open_session(content, options)
     except Exception as error:  # Its errors have no common class.
         raise ValueError(f"ONNX Runtime could not load this model: {error}") from None

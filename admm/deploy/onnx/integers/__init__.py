@@ -22,6 +22,7 @@ from onnx_ir.passes import common as passes
 from admm.common import paths
 from admm.common.files import PathLike
 from admm.common.paths import Tree
+from admm.deploy.onnx import runtime
 from admm.deploy.onnx.integers import folding, matching, operators
 from admm.deploy.onnx.integers.operators import PREFIX
 from admm.graph import batches
@@ -216,7 +217,7 @@ def _run(content: bytes, inputs: Sequence[Any], optimize: bool) -> dict[str, np.
     options.log_severity_level = 3
     if not optimize:
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
-    session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
+    session = runtime.open_session(content, options)
     input_names = [port.name for port in session.get_inputs()]
     if len(input_names) != len(inputs):
         raise ValueError(f"The file takes {input_names}, but there are {len(inputs)} inputs.")

@@ -23,6 +23,7 @@ from onnxruntime import quantization
 
 import admm
 from admm.bridge import ConfigurationWarning
+from admm.deploy.onnx import runtime
 from admm.extend import Named
 from admm.jobs.errors import UserError, blame_user
 
@@ -227,21 +228,19 @@ def products_saturate() -> bool:
         <int8[4, 2] weights = {127, 127, 127, 127, 127, 127, 127, 127}>
         { sums = MatMulInteger(inputs, weights) }
     """)
-    session = onnxruntime.InferenceSession(
-        model.SerializeToString(), None, ["CPUExecutionProvider"]
-    )
+    session = runtime.open_session(model.SerializeToString())
     [sums] = session.run(None, {"inputs": np.full((2, 4), 255, np.uint8)})
     return bool((sums != 4 * 255 * 127).any())
 
 
 def onnx_predictor(path: Path, threads: int = 0) -> Callable[[Batch], list[np.ndarray]]:
-    """Returns a function from a batch to the file's outputs. By default it uses all cores."""
+    """Returns a function from a batch to the file's outputs. With 0 threads it uses our cores."""
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = threads
     # Threads that wait by spinning would slow the model whose turn it is.
     options.add_session_config_entry("session.force_spinning_stop", "1")
     options.log_severity_level = 3
-    session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
+    session = runtime.open_session(path, options)
     names = [port.name for port in session.get_inputs()]
     return lambda batch: session.run(None, {name: batch[name] for name in names})
 
