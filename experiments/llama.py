@@ -1,7 +1,7 @@
 """Quantizes or prunes a language model of the Llama family without training, and scores it.
 
-python -m experiments.llama --weights=ID|FOLDER|FILE.gguf --quantize=IQ4_NL
-python -m experiments.llama --weights=ID|FOLDER|FILE.gguf --megabytes=80
+python -m experiments.llama --weights=ID|FOLDER|FILE.gguf --quantize=Q4_K_M --output=FILE.gguf
+python -m experiments.llama --weights=ID|FOLDER|FILE.gguf --megabytes=80MB
 python -m experiments.llama --weights=ID|FOLDER|FILE.gguf --text=FILE --keep=50%|2:4
 """
 
@@ -30,6 +30,7 @@ def main(arguments: list[str]) -> dict[str, Any]:
     os.environ.setdefault("HF_HUB_VERBOSITY", "error")
     values = flags.FlagValues()
     parsing.define_flags(LlamaRequest(), values)
+    values["megabytes"].parser = flags.ArgumentParser()  # The recipe reads it, with its unit.
     parsing.parse(values, arguments, __doc__)
     given = {name: values[name].value for name in values if values[name].present}
     with log.plain_warnings(_ADVICE):

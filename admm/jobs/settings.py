@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import re
+import string
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ _KINDS: dict[str, Callable[[Any], Keep]] = {
     "heads": admm.Heads,
     "structured": admm.Structured,
 }
+_BYTES = {"": 1e6, "kb": 1e3, "mb": 1e6, "gb": 1e9, "kib": 2**10, "mib": 2**20, "gib": 2**30}
 
 
 def setting(default: Any, description: str, **rules: Any) -> Any:
@@ -55,6 +57,17 @@ def read_patterns(text: str) -> tuple[str, ...]:
     """Reads "fc1, conv*" as ("fc1", "conv*")."""
     patterns = re.sub(r"\s", "", text).split(",")
     return tuple(pattern for pattern in patterns if pattern)
+
+
+def read_megabytes(text: str) -> float:
+    """Reads "80" and "80MB" as 80, and "4.5GB" as 4500."""
+    number = text.strip().rstrip(string.ascii_letters)
+    unit = text.strip().removeprefix(number).lower()
+    try:
+        size = float(number) * _BYTES[unit]
+    except (ValueError, KeyError):
+        raise UserError(f"--megabytes: cannot read {text!r}. Write 80, 80MB or 4.5GB.") from None
+    return round(size / 1e6, 9)  # So that all spellings of a size make the same run.
 
 
 def read_keep(text: str) -> Keep:

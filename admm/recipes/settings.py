@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Self, TypeVar
 
 from admm.jobs import workdir
 from admm.jobs.errors import UserError, missing_extra
-from admm.jobs.settings import Settings, defaults_of, setting
+from admm.jobs.settings import Settings, defaults_of, read_megabytes, setting
 
 METHODS = ("admm", "osscar", "sparsegpt", "wanda", "magnitude")
 TEXT_HELP = (
@@ -85,6 +85,8 @@ def _converted(name: str, value: Any, kind: type) -> Any:
     """Gives a value the type of its flag, so that a call and a command make the same run."""
     if type(value) is kind:
         return value
+    if name == "megabytes" and isinstance(value, str):
+        return read_megabytes(value)
     if kind is float and type(value) is int:
         return float(value)
     if kind is str and isinstance(value, os.PathLike | int | float):

@@ -104,7 +104,7 @@ def size(layout: Layout, kinds: Kinds) -> int:
     return total
 
 
-def write(layout: Layout, target: Path, kinds: Kinds, data: Data) -> None:
+def write(layout: Layout, target: Path, kinds: Kinds, data: Data, preset: str = "") -> None:
     """Writes the file, one tensor at a time. It gets its name once it is whole.
 
     Args:
@@ -114,9 +114,10 @@ def write(layout: Layout, target: Path, kinds: Kinds, data: Data) -> None:
       data: Is called once with each leaf. It returns the leaf's bytes in its type, as uint8
         [rows, bytes]; or floats, which are rounded to that type; or None for the source's weights.
         The rows are in the order of `Checkpoint.read`.
+      preset: Labels the file, if the types are those of a preset of llama.cpp.
     """
     tensors = _tensors(layout, kinds, data)
-    file_type = _file_type(_main_kind(tensors))
+    file_type = _file_type(preset or _main_kind(tensors).name)
     metadata = layout.contents.metadata | {"general.file_type": _whole_number(file_type)}
     with (
         extend.atomic_write(target) as partial,
@@ -145,10 +146,10 @@ def _main_kind(tensors: Mapping[str, Tensor]) -> Kind:
     return kind
 
 
-def _file_type(kind: Kind) -> gguf.LlamaFileType:
-    """Returns llama.cpp's label for a file that is mostly in this type."""
+def _file_type(name: str) -> gguf.LlamaFileType:
+    """Returns llama.cpp's label for a file that has this preset, or is mostly in this type."""
     # Some K-quants have only labels for mixtures, of which "_S" is the closest to the pure type.
-    for label in (f"ALL_{kind.name}", f"MOSTLY_{kind.name}", f"MOSTLY_{kind.name}_S"):
+    for label in (f"ALL_{name}", f"MOSTLY_{name}", f"MOSTLY_{name}_S"):
         if label in gguf.LlamaFileType.__members__:
             return gguf.LlamaFileType[label]
     return gguf.LlamaFileType.GUESSED

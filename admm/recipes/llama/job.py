@@ -25,6 +25,7 @@ from admm.recipes.llama import (
     gguf_file,
     hub_folder,
     network,
+    presets,
     pruning,
     quantizing,
     sampling,
@@ -77,7 +78,8 @@ def open_model(source: Path) -> Checkpoint:
 
 def _read(request: LlamaRequest, stack: contextlib.ExitStack) -> tuple[run.Run, LlamaJob]:
     """Refuses bad input before anything is written. Downloads last as long as `stack`."""
-    quantizing.requested_type(request)  # A mistyped name must show before any download.
+    if request.quantize:
+        presets.main_type(request.quantize)  # A mistyped name must show before any download.
     prose = text.read(request, stack)
     name = request.weights or MODEL
     model = open_model(sources.locate(name, hub_folder.read_config))

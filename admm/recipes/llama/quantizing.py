@@ -29,7 +29,7 @@ from admm.jobs.errors import UserError, blame_user
 from admm.jobs.settings import read_patterns
 from admm.pretrained import devices
 from admm.recipes import baselines, run, storage
-from admm.recipes.llama import blocks, checkpoint, gguf_output, network, sizes, types
+from admm.recipes.llama import blocks, checkpoint, gguf_output, network, presets, sizes, types
 from admm.recipes.llama.blocks import NewWeights, Note
 from admm.recipes.llama.checkpoint import Checkpoint
 from admm.recipes.llama.network import TABLE, Architecture
@@ -62,7 +62,7 @@ class Selection(NamedTuple):
     types: Types | None  # None under --megabytes, which leaves them to `choose_types`.
     fallbacks: list[str]  # Sentences on the matrices that do not get the type of --quantize.
     sparse: frozenset[str] = frozenset()  # The leaves whose zeros must stay.
-    name: str = ""  # Of the type of --quantize, or its default.
+    name: str = ""  # --quantize, or its default.
 
 
 class Quantizer(NamedTuple):
@@ -90,15 +90,6 @@ class Aims(NamedTuple):
     weights: Named
 
 
-def requested_type(request: LlamaRequest) -> types.Type | None:
-    if not request.quantize:
-        return None
-    try:
-        return types.named(request.quantize)
-    except ValueError as error:
-        raise UserError(f"--quantize: {error}") from error
-
-
 def select(request: LlamaRequest, source: Checkpoint, budget: BlockBudget) -> Selection:
     """Finds the matrices and their types, or refuses what cannot be written."""
     if not request.quantizes:
@@ -123,21 +114,20 @@ def select(request: LlamaRequest, source: Checkpoint, budget: BlockBudget) -> Se
     if request.megabytes:
         sizes.check(layout, _limit_in_bytes(request), leaves=matrices, keep_zeros=sparse)
         return Selection(matrices, None, [], sparse)
-    wanted = requested_type(request) or types.named(TYPE_WITH_ZERO if sparse else TYPE)
-    if sparse and not wanted.keeps_zeros:
-        suitable = [name for name in types.NAMES if types.named(name).keeps_zeros]
-        raise UserError(
-            f"{wanted.name} has no level that is exactly zero, so it cannot hold single weights "
-            f"that are pruned, as in {extend.layer_of(min(sparse))}. Give --quantize one of "
-            f"{', '.join(suitable)}."
-        )
-    chosen = {}
+    name = request.quantize or (TYPE_WITH_ZERO if sparse else TYPE)
+    wanted, chosen = {}, {}
     for leaf in matrices:
         _, inputs = layout.shapes[leaf]
-        is_head = leaf == source.architecture.head
-        chosen[leaf] = _type_of_matrix(wanted, inputs, is_head)
-    fallbacks = _fallbacks(wanted, chosen, layout, source.architecture)
-    return Selection(matrices, chosen, fallbacks, sparse, wanted.name)
+        wanted[leaf] = presets.wanted_type(name, leaf, source.architecture, layout.contents.family)
+        chosen[leaf] = types.for_rows(wanted[leaf], inputs)
+        if leaf in sparse and not wanted[leaf].keeps_zeros:
+            suitable = [type.name for type in types.QUANTIZED if type.keeps_zeros]
+            raise UserError(
+                f"{wanted[leaf]} has no level that is exactly zero, so it cannot hold single "
+                f"weights that are pruned, as in {extend.layer_of(leaf)}. Give --quantize one of "
+                f"{', '.join(suitable)}."
+            )
+    return Selection(matrices, chosen, presets.fallbacks(wanted, layout.shapes), sparse, name)
 
 
 def _pruned_already(source: Checkpoint, matrices: list[str]) -> set[str]:
@@ -159,34 +149,6 @@ def _pruned_already(source: Checkpoint, matrices: list[str]) -> set[str]:
         if leaf.startswith("block") and zeros / weights.size >= least_zeros:
             sparse.add(leaf)
     return sparse
-
-
-def _type_of_matrix(wanted: types.Type, inputs: int, is_head: bool) -> types.Type:
-    """Follows llama.cpp, so that the file is as large as llama-quantize's for that type."""
-    finest_k_quant = types.named("Q6_K")
-    if is_head and wanted.bits_per_weight < finest_k_quant.bits_per_weight:
-        wanted = finest_k_quant  # No later layer can make up for the head's errors.
-    return types.for_rows(wanted, inputs)
-
-
-def _fallbacks(
-    wanted: types.Type, chosen: Types, layout: gguf_output.Layout, architecture: Architecture
-) -> list[str]:
-    """Returns a sentence for each length of rows that the type of --quantize cannot hold."""
-    leaves_by_case = collections.defaultdict(list)
-    for leaf, found in chosen.items():
-        if found != wanted and leaf != architecture.head:
-            _, inputs = layout.shapes[leaf]
-            leaves_by_case[inputs, found.name].append(leaf)
-
-    sentences = []
-    for (inputs, name), leaves in leaves_by_case.items():
-        layers = ", ".join(dict.fromkeys(map(blocks.role_of, leaves)))
-        sentences.append(
-            f"{wanted.name} cannot hold rows of {inputs:,} weights, so {len(leaves)} "
-            f"matrices fall back to {name}: {layers}."
-        )
-    return sentences
 
 
 def _limit_in_bytes(request: LlamaRequest) -> int:
@@ -400,7 +362,8 @@ def write(
     def data(leaf: str) -> np.ndarray | None:
         return saved(leaf) if leaf in kinds else quantized.arrays.get(leaf)
 
-    gguf_output.write(layout, target, kinds, data)
+    preset = request.quantize if request.quantize in presets.NAMES else ""
+    gguf_output.write(layout, target, kinds, data, preset)
 
 
 def notes_on_layers(written: Checkpoint, quantized: StageResult) -> dict[str, Note]:

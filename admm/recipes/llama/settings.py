@@ -32,13 +32,15 @@ class LlamaRequest(Request):
     )
     quantize: str = setting(
         "",
-        "Write a GGUF in this type: Q8_0, Q6_K, Q5_K, Q5_1, Q5_0, Q4_K, Q4_0, IQ4_NL, IQ4_XS, Q3_K "
-        f"or Q2_K. Without --megabytes and --keep, the default is {TYPE}, or {TYPE_WITH_ZERO} for "
-        "a sparse source.",
+        "Write a GGUF in a preset of llama.cpp: Q5_K_M, Q5_K_S, Q4_K_M, Q4_K_S, Q3_K_L, Q3_K_M, "
+        "Q3_K_S or Q2_K_S. Or give one type to all blocks: Q8_0, Q6_K, Q5_K, Q5_1, Q5_0, Q4_K, "
+        "Q4_0, IQ4_NL, IQ4_XS, Q3_K or Q2_K. Without --megabytes and --keep, the default is "
+        f"{TYPE}, or {TYPE_WITH_ZERO} for a sparse source.",
     )
     megabytes: float = setting(
         0.0,
-        "Write a GGUF of at most this many million bytes, and choose a type for each matrix.",
+        "Write a GGUF of at most this size, and choose a type for each matrix. 80 and 80MB are 80 "
+        "million bytes; GB, MiB and GiB work too.",
         least=0,
     )
     keep: str = setting(

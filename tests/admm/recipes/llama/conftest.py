@@ -8,11 +8,15 @@ import pytest
 
 
 @pytest.fixture(scope="session")
-def in_llama_cpp(tmp_path_factory):
+def prefix():
+    if not os.environ.get("LLAMA_CPP"):
+        pytest.skip("Set LLAMA_CPP to the folder that holds llama.cpp's bin, include and lib.")
+    return os.environ["LLAMA_CPP"]
+
+
+@pytest.fixture(scope="session")
+def in_llama_cpp(prefix, tmp_path_factory):
     """Returns a function from a GGUF file and a text to llama.cpp's tokens and logits."""
-    prefix = os.environ.get("LLAMA_CPP")
-    if not prefix:
-        pytest.skip("Set LLAMA_CPP to the folder that holds llama.cpp's include and lib.")
     program, source = tmp_path_factory.mktemp("oracle") / "a", Path(__file__).with_name("oracle.c")
     libraries = [f"-L{prefix}/lib", f"-Wl,-rpath,{prefix}/lib", "-lllama", "-lggml"]
     subprocess.run(["cc", source, f"-I{prefix}/include", *libraries, "-o", program], check=True)

@@ -225,7 +225,10 @@ def test_the_limit_holds_when_the_header_grows_during_a_run(files, whole, tmp_pa
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--quantize=Q4_K_M", "--quantize: .*IQ4_NL"),
+        ("--quantize=Q4_K_XL", "--quantize: .*Q4_K_M.*IQ4_NL"),
+        ("--quantize=q4_k_m --keep=2:4", "Q4_K has no level"),
+        ("--megabytes=80Mbit", "cannot read"),
+        ("--megabytes=1kB", "smallest file"),
         ("--quantize=Q4_0 --megabytes=1", "not both"),
         ("--megabytes=-1", "at least 0"),
         ("--megabytes=0.001", "smallest file"),
