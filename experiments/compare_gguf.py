@@ -38,7 +38,7 @@ def main(arguments: list[str]) -> gguf_results.Rows:
     values = _flags()
     parsing.parse(values, arguments, __doc__)
     llama_cpp.require_programs()
-    source = sources.locate(values.weights)
+    source = sources.locate(values.weights, revision=values.revision)
     model = job.open_model(source)
     digest = run.digest_of_files(model.files)
     runs = [llama_cpp.read_run(Path(name).expanduser(), digest) for name in values.runs]
@@ -81,6 +81,7 @@ def main(arguments: list[str]) -> gguf_results.Rows:
 def _flags() -> flags.FlagValues:
     values = flags.FlagValues()
     flags.DEFINE_string("weights", settings.MODEL, "The dense model, as the runs had it.", values)
+    flags.DEFINE_string("revision", "", "Its branch, tag or commit on the hub.", values)
     flags.DEFINE_list("runs", [], "Finished workdirs of --quantize or --megabytes.", values)
     flags.DEFINE_list("presets", ["Q4_0"], "Types as llama-quantize mixes them itself.", values)
     flags.DEFINE_string(

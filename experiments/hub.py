@@ -4,7 +4,8 @@ python -m experiments.hub --model=ID|FOLDER --text=FILE [--min_agreement=97%] --
 python -m experiments.hub --model=ID|FOLDER --text=FILE --keep=structured:50% --int8 --workdir=DIR
 
 It takes classifiers, rerankers, embedders, models for entities and for answers, causal language
-models, and image classifiers. DIR/model is a folder that sentence-transformers and Optimum load.
+models, and image classifiers. DIR/model is a folder that sentence-transformers and Optimum load,
+and --output=FOLDER gets a copy of it.
 """
 
 import logging
@@ -43,6 +44,8 @@ def main(arguments: list[str]) -> dict[str, Any]:
     given = {name: values[name].value for name in values if values[name].present}
     with log.plain_warnings(_ADVICE):
         results = hub.compress(**given)
+    if "plan" in results:
+        return results
     if results["outputs"]:
         print(f"\nThe workdir holds {', '.join(results['outputs'])}.")
     print(f"\n{hub.describe(results)}")

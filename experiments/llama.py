@@ -35,7 +35,8 @@ def main(arguments: list[str]) -> dict[str, Any]:
     given = {name: values[name].value for name in values if values[name].present}
     with log.plain_warnings(_ADVICE):
         results = llama.compress(**given)
-    print(f"\n{llama.describe(results)}")
+    if "plan" not in results:
+        print(f"\n{llama.describe(results)}")
     return results
 
 

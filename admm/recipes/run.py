@@ -8,26 +8,30 @@ stored in the workdir, so the same call continues a killed run after its last fi
 Pruning is the long stage, so its result outlives the run, and another run can `--reuse` it.
 """
 
+import contextlib
 import dataclasses
 import hashlib
 import os
 import re
 import shutil
+import sys
 import time
 import warnings
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import tqdm
 
+import admm
 from admm.extend import Named
 from admm.jobs import workdir
-from admm.jobs.errors import UserError
+from admm.jobs.errors import UserError, blame_user
 from admm.jobs.settings import defaults_of
-from admm.recipes import storage
-from admm.recipes.settings import INPUTS, PATHS
+from admm.recipes import forecast, storage
+from admm.recipes.settings import INPUTS, OF_THE_CALL, PATHS
+from admm.recipes.texts import documents
 
 Results = dict[str, Any]
 Batches = list[tuple[np.ndarray, ...]]  # Each batch holds the model's inputs, in their order.
@@ -40,6 +44,7 @@ _LATER_SETTINGS: tuple[str, ...] = ("distill_steps", "distill_rate", "int8", "ev
 _LATER_SETTINGS += ("quantize", "megabytes", "damping_text", "metadata")
 _PRUNING = f"{storage.CHECKPOINTS}/pruning"
 _KEPT_PRUNING = "pruning.safetensors"  # Where it goes when the run has finished.
+WEIGHTS = "pruned.npz"  # An output of `hub`. Unless it was distilled, it is the pruning.
 
 
 class Run(NamedTuple):
@@ -52,6 +57,7 @@ class Run(NamedTuple):
     task: str
     outputs: list[str]  # All that the run may write at the top of its folder.
     long_stage: str = "pruning"  # What `Stages.prune` is called. Only a pruning outlives the run.
+    steps: forecast.Steps = ()
 
 
 class StageResult(NamedTuple):
@@ -116,7 +122,7 @@ def finished_results(request: Any) -> Results | None:
     names_input = any(getattr(request, name) != defaults[name] for name in defaults.keys() & INPUTS)
     if names_input or not (folder / "results.json").exists():
         return None
-    return _finished_results(folder)
+    return _delivered(request, folder, _finished_results(folder))
 
 
 def perform(run: Run, job: Any, stages: Stages, is_stored: bool = False) -> Results:
@@ -140,18 +146,41 @@ def perform(run: Run, job: Any, stages: Stages, is_stored: bool = False) -> Resu
     reading = {} if workdir.stored_settings(folder) else {"reading": _READING}
     with workdir.claim(folder, settings | reading, defaults_of(run.request)):
         if (folder / "results.json").exists():
-            return _finished_results(folder)
+            return _delivered(run.request, folder, _finished_results(folder))
         print(f"{run.model}, {run.task}, method {run.request.method}, in {folder}", flush=True)
         (folder / storage.CHECKPOINTS).mkdir(exist_ok=True)
         storage.start_list(folder, run.outputs)
         if reused and not (folder / _PRUNING).exists():
-            storage.write_output(folder, _PRUNING, lambda path: shutil.copyfile(reused, path))
-        results = _all_stages(run, job, stages) | workdir.environment()
+            _take_pruning(reused, folder)
+        with _saying_how_to_resume(folder), forecast.expecting(run.steps):
+            results = _all_stages(run, job, stages) | workdir.environment()
         workdir.write(folder / "results.json", results)  # Last: it marks the run finished.
-        if (folder / _PRUNING).exists() and not os.path.lexists(folder / _KEPT_PRUNING):
+        is_only_copy = (folder / _PRUNING).exists() and not _weights_are_the_pruning(results)
+        if is_only_copy and not os.path.lexists(folder / _KEPT_PRUNING):
             (folder / _PRUNING).rename(folder / _KEPT_PRUNING)
         shutil.rmtree(folder / storage.CHECKPOINTS, ignore_errors=True)
-        return results
+        return _delivered(run.request, folder, results)
+
+
+@contextlib.contextmanager
+def _saying_how_to_resume(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        advice = f"The same command resumes the run, from the work that is saved in {folder}."
+        print(f"\nStopped. {advice}", file=sys.stderr, flush=True)
+        raise
+
+
+def _delivered(request: Any, folder: Path, results: Results) -> Results:
+    """Copies the finished model to --output, if that is given."""
+    if request.output and not request.dry_run:
+        products = [name for name in request.PRODUCTS if name in results["outputs"]]
+        if not products:
+            raise UserError(f"{folder} holds no model for --output. Choose another --workdir.")
+        storage.copy_out(folder / products[0], request.output)
+        print(f"Wrote {request.output}.", flush=True)
+    return results
 
 
 def _digests_of_an_earlier_reading(run: Run) -> dict[str, str]:
@@ -180,7 +209,11 @@ def _digests_of_an_earlier_reading(run: Run) -> dict[str, str]:
 def _pruning_to_reuse(run: Run) -> Path:
     """Finds the result of another run's pruning, if this run would compute the same."""
     other = Path(run.request.reuse).expanduser()
-    stored = [other / name for name in (_PRUNING, _KEPT_PRUNING) if (other / name).is_file()]
+    names = [_PRUNING, _KEPT_PRUNING]
+    record = other / "results.json"
+    if record.is_file() and _weights_are_the_pruning(workdir.read(record)):
+        names.append(WEIGHTS)
+    stored = [other / name for name in names if (other / name).is_file()]
     if not stored or not (other / "settings.json").is_file():
         raise UserError(f"--reuse: {other} is not the workdir of a run that has kept its pruning.")
     other_settings = workdir.read(other / "settings.json")
@@ -189,6 +222,18 @@ def _pruning_to_reuse(run: Run) -> Path:
     if changed:
         raise UserError(f"--reuse: {other} was pruned in another way: {'; '.join(changed)}.")
     return stored[0]
+
+
+def _weights_are_the_pruning(results: Results) -> bool:
+    return results.get("distilled") is False and WEIGHTS in results["outputs"]
+
+
+def _take_pruning(reused: Path, folder: Path) -> None:
+    if reused.name == WEIGHTS:
+        with blame_user():
+            storage.write_checkpoint(folder, "pruning", admm.load(reused), {"seconds": 0.0})
+    else:
+        storage.write_output(folder, _PRUNING, lambda path: shutil.copyfile(reused, path))
 
 
 def _all_stages(run: Run, job: Any, stages: Stages) -> Results:
@@ -244,6 +289,7 @@ def stage(folder: Path, name: str, compute: Callable[[], StageResult]) -> tuple[
         print(f"Resuming after the {name}.", flush=True)
         arrays, notes = stored
         seconds = notes.pop("seconds")
+        forecast.passed(name, was_stored=True)
         return StageResult(arrays, notes), seconds
     print(f"Stage: {name}", flush=True)
     started = time.perf_counter()
@@ -251,6 +297,7 @@ def stage(folder: Path, name: str, compute: Callable[[], StageResult]) -> tuple[
     arrays = {key: np.asarray(array) for key, array in result.arrays.items()}
     seconds = round(time.perf_counter() - started, 1)
     storage.write_checkpoint(folder, name, arrays, result.notes | {"seconds": seconds})
+    forecast.passed(name, was_stored=False)
     return StageResult(arrays, result.notes), seconds
 
 
@@ -313,15 +360,16 @@ def identify(recipe: str, request: Any, **contents: str) -> tuple[dict[str, Any]
     itself is known by the digest "weights".
     """
     settings = {**dataclasses.asdict(request), "model": recipe, **contents, "workdir": ""}
-    del settings["reuse"]  # It saves time, and changes no result.
+    for name in OF_THE_CALL:
+        del settings[name]
     if request.workdir:
         return settings, Path(request.workdir).expanduser()
     return settings, workdir.default(settings)
 
 
 def title_of_text(name: str, other_titles: Container[str]) -> str:
-    """Names --text in the results: by its file's name, unless another text has that."""
-    title = Path(name).name
+    """Names --text in the results: by its files' names, unless another text has that title."""
+    title = ",".join(Path(part).name for part in documents.listed(name))
     return "--text" if title in other_titles else title
 
 

@@ -18,11 +18,13 @@ from admm.jobs.settings import Settings, defaults_of, read_megabytes, setting
 METHODS = ("admm", "osscar", "sparsegpt", "wanda", "magnitude")
 TEXT_HELP = (
     "Prose, JSON Lines, JSON, CSV, TSV or Parquet; or the name of a public text, such as mixed or "
-    "news; docs/text.md lists them."
+    "news; docs/text.md lists them. Several, with commas between, are read as one."
 )
 # These settings name files. A workdir stores only digests of their contents.
 INPUTS = ("model", "weights", "images", "text", "eval_text", "damping_text")
-PATHS = (*INPUTS, "workdir", "reuse")
+PATHS = (*INPUTS, "workdir", "reuse", "output")
+# These change no result. The model that a revision names counts by its digest.
+OF_THE_CALL = ("reuse", "output", "revision", "dry_run")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Request(Settings):
     """The settings that all recipes have."""
 
     RECIPE: ClassVar[str]  # Its name, as settings.json has it under "model".
+    PRODUCTS: ClassVar[tuple[str, ...]]  # The first of these that a run writes is for --output.
 
     text_column: str = setting(
         "",
@@ -50,6 +53,11 @@ class Request(Settings):
         "The workdir of a run whose pruned weights to start from. Only the flags of later stages "
         "may differ, such as --distill_steps, --int8, --eval_text and --split.",
     )
+    output: str = setting(
+        "", "A new path, outside the workdir, that gets a copy of the finished model."
+    )
+    revision: str = setting("", "The model's branch, tag or commit on the hub. Default: main.")
+    dry_run: bool = setting(False, "Print the plan and stop, before any weights are downloaded.")
 
     def settled(self, given: Container[str]) -> Self:
         """Fills in the defaults that depend on which settings were `given`."""
@@ -62,8 +70,8 @@ AnyRequest = TypeVar("AnyRequest", bound=Request)
 def read_request(kind: type[AnyRequest], keywords: Mapping[str, Any]) -> tuple[AnyRequest, bool]:
     """Returns the request of a call, and whether it has the settings of a stored run.
 
-    It has those if the call gives nothing but paths, and its workdir holds a run of this recipe.
-    A keyword whose value is None counts as not given.
+    It has those if the call gives nothing but paths and `OF_THE_CALL`, and its workdir holds a run
+    of this recipe. A keyword whose value is None counts as not given.
     """
     defaults = defaults_of(kind)
     given = {}
@@ -73,7 +81,7 @@ def read_request(kind: type[AnyRequest], keywords: Mapping[str, Any]) -> tuple[A
         if value is not None:
             given[name] = _converted(name, value, type(defaults[name]))
 
-    if given.get("workdir") and all(name in PATHS for name in given):
+    if given.get("workdir") and given.keys() <= {*PATHS, *OF_THE_CALL}:
         stored = workdir.stored_settings(Path(given["workdir"]).expanduser())
         if stored.get("model") == kind.RECIPE:
             names = [name for name in defaults if name in stored and name not in PATHS]

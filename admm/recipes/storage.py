@@ -1,8 +1,10 @@
 """A run's files: checkpoints that it resumes from, and outputs that never replace a user's file."""
 
+import functools
 import json
 import os
 import shutil
+import tempfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -15,7 +17,7 @@ from admm.jobs.errors import UserError
 
 CHECKPOINTS = "checkpoints"  # The folder for all that only an unfinished run needs.
 _WRITTEN = ".written"  # Lists the outputs that the run has written, one on a line.
-_NEWER_THAN_THE_LIST = ("model",)  # The outputs that no release before that list wrote.
+_NEWER_THAN_THE_LIST = ("model", "quantized.gguf")  # No release before that list wrote these.
 
 
 def write_checkpoint(folder: Path, name: str, arrays: Named, notes: dict[str, Any]) -> None:
@@ -93,6 +95,41 @@ def write_output(folder: Path, name: str, write: Callable[[Path], object]) -> Pa
     if target.is_dir():
         remove(target)
     return partial.replace(target)
+
+
+def check_output(output: str, product: str, workdir: str) -> None:
+    """Refuses an --output that cannot take the file or folder named `product`. "" always can."""
+    if not output:
+        return
+    path = Path(output).expanduser()
+    if os.path.lexists(path):
+        raise UserError(f"--output: {path} exists, and is never replaced. Choose a new name.")
+    if product.endswith(".gguf") and path.suffix != ".gguf":
+        raise UserError(f"--output: the result is a GGUF file, so {path} must end in .gguf.")
+    if not product.endswith(".gguf") and path.suffix in (".gguf", ".onnx"):
+        raise UserError(f"--output: the result is a folder, so give a name without {path.suffix}.")
+
+    path = path.resolve()
+    folder = Path(workdir or "runs/default").expanduser().resolve()
+    if path.is_relative_to(folder) or folder.is_relative_to(path):
+        raise UserError("--output and the workdir must lie apart. The workdir gets the result too.")
+    parent = next(parent for parent in path.parents if parent.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK):
+        raise UserError(f"--output: {parent} is no folder that can be written to.")
+
+
+def copy_out(source: Path, output: str) -> None:
+    """Copies a file or folder of a workdir to --output, which appears only once it is whole."""
+    check = functools.partial(check_output, output, source.name, str(source.parent))
+    check()
+    target = Path(output).expanduser()
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".partial", dir=target.parent) as scratch:
+        partial = Path(scratch, source.name)
+        copy = shutil.copytree if source.is_dir() else shutil.copyfile
+        copy(source, partial)
+        check()  # A file of that name may have appeared meanwhile.
+        partial.rename(target)
 
 
 def remove(path: Path) -> None:

@@ -64,7 +64,7 @@ class Contestant(NamedTuple):
 
 
 def read_run(folder: Path, weights_digest: str) -> FinishedRun:
-    for name in ("settings.json", "pruned.gguf", "calibration.npy"):
+    for name in ("settings.json", _gguf_in(folder).name, "calibration.npy"):
         if not (folder / name).is_file():
             raise UserError(f"{folder} has no {name}, so it is no finished run that quantized.")
     try:
@@ -74,6 +74,11 @@ def read_run(folder: Path, weights_digest: str) -> FinishedRun:
     if settings.get("weights") != weights_digest:
         raise UserError(f"{folder} was made from another model than --weights.")
     return FinishedRun(folder, settings, read_calibration(folder / "calibration.npy"))
+
+
+def _gguf_in(folder: Path) -> Path:
+    pruned = folder / "pruned.gguf"
+    return pruned if pruned.is_file() else folder / "quantized.gguf"
 
 
 def read_calibration(path: Path) -> np.ndarray:
@@ -94,7 +99,7 @@ def files_of_run(dense: DenseFiles, ours: FinishedRun, with_plain: bool) -> Iter
       ours: A run.
       with_plain: Whether llama.cpp also makes a file without an importance matrix.
     """
-    file = ours.folder / "pruned.gguf"
+    file = _gguf_in(ours.folder)
     method = _METHOD_TITLES.get(ours.settings["method"], ours.settings["method"])
     if ours.settings.get("megabytes"):
         title = f"{ours.settings['megabytes']:g} MB"

@@ -182,7 +182,8 @@ def test_a_llama_stopped_with_narrow_mlps_ends_as_it_would_have(inputs):
 
 
 def gguf_tensors(folder):
-    return {tensor.name: tensor for tensor in gguf.GGUFReader(folder / "pruned.gguf").tensors}
+    [file] = folder.glob("*.gguf")
+    return {tensor.name: tensor for tensor in gguf.GGUFReader(file).tensors}
 
 
 def assert_same_gguf(folder, name, stored=()):
@@ -223,7 +224,7 @@ def test_a_gguf_stopped_after_its_choice_of_types_keeps_them_and_its_limit(input
     folder = stopped("megabytes")
     assert RUNS["megabytes"].reopen(folder) == 0
     assert_same_gguf(folder, "megabytes")
-    assert (folder / "pruned.gguf").stat().st_size <= 28_000
+    assert (folder / "quantized.gguf").stat().st_size <= 28_000
 
 
 @slow
@@ -247,7 +248,6 @@ def finish_hub(name):
     mark(folder / "checkpoints/pruning")
     assert RUNS[name].reopen(folder) == 0
     assert results(folder)["seconds"]["pruning"] == A_DAY
-    assert contents(finished(name)).keys() - contents(folder).keys() == set()
     return folder
 
 
@@ -260,16 +260,20 @@ def test_a_classifier_stopped_after_pruning_is_distilled_and_quantized(inputs):
     before = "undistilled" if new["distilled"] else "pruned"
     assert_same_scores(folder, "classifier", "undistilled", now_named=before)
     assert new["models"]["pruned"]["parameters"] == old["models"]["pruned"]["parameters"]
-    for file in ("pruned.onnx", "pruned.int8.onnx"):
+    for file in ("pruned.onnx", "model/onnx/model.onnx"):
         assert run_onnx(folder / file, *TOKENS.values()).shape == (2, 2)
 
 
 @slow
 def test_an_embedder_stopped_after_pruning_ends_as_it_would_have(inputs):
+    import onnxruntime
+
     new, old = finish_hub("embedder"), finished("embedder")
     assert_same_scores(new, "embedder", "pruned")
     assert_trees_close(admm.load(new / "pruned.npz"), admm.load(old / "pruned.npz"))
-    embeddings, expected = (run_onnx(run / "pruned.onnx", *TOKENS.values()) for run in (new, old))
+    served = onnxruntime.InferenceSession(new / "model/onnx/model.onnx")
+    [embeddings] = served.run(["sentence_embedding"], TOKENS)
+    expected = run_onnx(old / "pruned.onnx", *TOKENS.values())
     np.testing.assert_allclose(embeddings, expected, atol=1e-5)
 
 

@@ -28,22 +28,24 @@ def compress(model: str | os.PathLike[str] | None = None, **settings: Any) -> di
     Args:
       model: an id on the Hugging Face hub, or a folder.
       **settings: the flags that `admm hub --help` lists, such as `text`, `min_agreement`, `keep`,
-        `int8` and `workdir`.
+        `int8`, `output` and `workdir`.
 
     Returns:
-      What the workdir's results.json holds.
+      What the workdir's results.json holds. With `dry_run`, only the plan's text, under "plan".
 
     Raises:
       admm.jobs.errors.UserError: for bad input, or if the extra is not installed.
     """
     request, is_stored = read_request(HubRequest, {"model": model, **settings})
     require_extra("A model from the hub", "hub", _NEEDED)
+    from admm.recipes import storage
     from admm.recipes.run import finished_results
 
     # A model that is named must be checked against the workdir, even if it is the default one.
     results = finished_results(request) if is_stored and model is None else None
     if results:
         return results
+    storage.check_output(request.output, "model", request.workdir)
     with _restoring_the_process():
         from admm.recipes.hub import run
 

@@ -26,7 +26,7 @@ from admm.recipes.hub.models.network import Batch, HubNetwork
 from admm.recipes.hub.settings import OF_THE_TASK, HubRequest, as_percent, read_limit
 from admm.recipes.hub.tasks import ranking
 from admm.recipes.hub.tasks.task import PAIRS, PICTURES, TEXTS, HubTask, Target
-from admm.recipes.texts import documents, downloads, pictures, prose
+from admm.recipes.texts import documents, pictures, prose
 
 _TEXT, _OTHER_TEXT = "rotten_tomatoes", "imdb"
 _COPIES_ON_HOST, _COPIES_IN_JAX = 5, 5  # Of the weights, at the peak of a run.
@@ -116,25 +116,32 @@ class HubJob(NamedTuple):
             memory.release()
 
 
-def read(request: HubRequest) -> HubJob:
-    """Refuses bad input before anything is written."""
-    keep = read_keep(request.keep)
-    inputs = _read_inputs(request)
+def open_source(
+    request: HubRequest, inputs: Inputs, with_weights: bool = True
+) -> tuple[Source, HubTask]:
+    """Refuses a model by its configuration, before its weights are downloaded."""
     kind = _kind_of(inputs)
 
     def check(source: Source) -> None:
         tasks.choose(source, kind)
         _check_size(source, loading.weight_count(source))
 
-    source = loading.open_source(request.model, check)
-    task = tasks.choose(source, kind)
+    source = loading.open_source(request.model, check, request.revision, with_weights)
+    return source, tasks.choose(source, kind)
+
+
+def read(request: HubRequest, inputs: Inputs | None = None) -> HubJob:
+    """Refuses bad input before anything is written. `inputs` are those of `read_inputs`."""
+    keep = read_keep(request.keep)
+    inputs = inputs or read_inputs(request)
+    source, task = open_source(request, inputs)
     if request.min_agreement == OF_THE_TASK:
         request = dataclasses.replace(request, min_agreement=as_percent(task.min_agreement))
     if (request.query_prefix or request.passage_prefix) and not ranking.is_embedder(source):
         raise UserError(f"{request.model} is no embedder, so it takes no prefix. Leave that out.")
     prefixes = request.query_prefix, request.passage_prefix
     model = task.load(source, loading.TextSettings(request.max_tokens, *prefixes))
-    if kind != PICTURES and not request.max_tokens:
+    if not request.images and not request.max_tokens:
         model = model._replace(long_tokens=examples.long_tokens(model, inputs.values()))
 
     corpora = _corpora(request, task, model, inputs)
@@ -187,7 +194,7 @@ def aiming_at(
     return apply_target, params
 
 
-def _read_inputs(request: HubRequest) -> Inputs:
+def read_inputs(request: HubRequest) -> Inputs:
     if request.images:
         if request.text or request.eval_text:
             raise UserError("Give --images or text, not both.")
@@ -195,8 +202,7 @@ def _read_inputs(request: HubRequest) -> Inputs:
     name = request.text or _TEXT
     other_names = request.eval_text or ("" if request.text else _OTHER_TEXT)
     with contextlib.ExitStack() as stack:
-        path = downloads.text(name, stack)
-        first = documents.read_labelled(path, request.text_column, request.label_column)
+        first = documents.read_as_one(name, request.text_column, stack, request.label_column)
         others = documents.read_others(
             other_names, request.text_column, stack, request.label_column
         )
@@ -218,6 +224,10 @@ def _kind_of(inputs: Inputs) -> str:
                 "that --text_column names."
             )
     return first_kind
+
+
+def bytes_for_weights(weights: int) -> int:
+    return 4 * weights * (_COPIES_ON_HOST + _COPIES_IN_JAX)
 
 
 def _check_size(source: Source, weights: int, activations: int = 0) -> None:

@@ -110,7 +110,7 @@ def model_card(results: Results) -> str:
     """Returns the model folder's README.md, with the run's table."""
     config = results["config"]
     steps = {}  # What was done to the model, by its tag.
-    if not _keeps_all(results):
+    if not keeps_all(results["config"]["keep"]):
         steps["pruned"] = f"pruned to `{config['keep']}` with `--method={config['method']}`"
     if config["int8"]:
         steps["int8"] = "quantized to 8-bit integers"
@@ -142,7 +142,7 @@ def _columns(results: Results) -> dict[str, str]:
     # Where a stage changed nothing, earlier releases stored the same model under a second name.
     if not results.get("distilled", True):
         titles.pop("undistilled", None)
-    if _keeps_all(results):
+    if keeps_all(results["config"]["keep"]):
         titles.pop("pruned", None)
         if "pruned, int8" in titles and renamed:
             titles["pruned, int8"] = UNPRUNED
@@ -157,12 +157,12 @@ def served_column(results: Results) -> str:
 def _served(results: Results) -> str:
     if results["config"]["int8"]:
         return "pruned, int8"
-    return "dense" if _keeps_all(results) else "pruned"
+    return "dense" if keeps_all(results["config"]["keep"]) else "pruned"
 
 
-def _keeps_all(results: Results) -> bool:
-    """Tells whether the run pruned nothing."""
-    amount = "".join(results["config"]["keep"].split()).removeprefix("structured:")
+def keeps_all(keep: str) -> bool:
+    """Tells whether this --keep prunes nothing."""
+    amount = "".join(keep.split()).removeprefix("structured:")
     return bool(_ALL.fullmatch(amount))
 
 

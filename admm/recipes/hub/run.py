@@ -7,17 +7,17 @@ the choice. Its files become the outputs, and are scored beside the dense model'
 import copy
 import functools
 import shutil
-import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import admm
 from admm import extend
+from admm.jobs.settings import read_keep
 from admm.recipes import run, sources, storage
-from admm.recipes.hub import candidates, report, search
+from admm.recipes.hub import candidates, plan, report, search
 from admm.recipes.hub.candidates import Candidate
-from admm.recipes.hub.job import HubJob, read
+from admm.recipes.hub.job import HubJob, read, read_inputs
 from admm.recipes.hub.models import loading, network
 from admm.recipes.hub.models.loading import HubModel, Source
 from admm.recipes.hub.models.network import HubNetwork
@@ -25,7 +25,7 @@ from admm.recipes.hub.settings import HubRequest
 from admm.recipes.run import Results, StageResult
 
 MODEL, STOCK = "model", "pruned"  # The two folders.
-ONNX, INT8, WEIGHTS = "pruned.onnx", "pruned.int8.onnx", "pruned.npz"
+ONNX = "pruned.onnx"
 TABLE, PLOT = "search.md", "search.png"
 
 _OF_TRANSFORMERS = (
@@ -47,12 +47,20 @@ class Choice(NamedTuple):
 
 def compress_and_score(request: HubRequest, is_stored: bool) -> Results:
     """Does whichever stages the workdir lacks. `is_stored` is as in `run.perform`."""
-    job = read(request)
+    read_keep(request.keep)  # A mistyped budget must show before any download.
+    inputs = read_inputs(request)
+    words = plan.describe(request, inputs)
+    print(words, flush=True)
+    if request.dry_run:
+        return {"plan": words}
+
+    job = read(request, inputs)
     request = job.request  # It now has the task's limit.
     title = sources.title(request.model, job.model.source.folder)
-    outputs = _output_names(job.model)
-    about = run.Run(request, job.settings, job.folder, title, job.task.name, outputs)
+    outputs = [MODEL, STOCK, ONNX, run.WEIGHTS]
     prunes = not job.budget.keeps_all
+    steps = plan.steps(request, prunes)
+    about = run.Run(request, job.settings, job.folder, title, job.task.name, outputs, steps=steps)
     stages = run.Stages(
         check=candidates.check,
         calibrate=candidates.calibrate,
@@ -173,39 +181,21 @@ def _with_search(folder: Path, results: Results, searched: report.Search) -> Res
 
 
 def _write_outputs(job: HubJob, choice: Choice) -> list[str]:
-    """Writes the choice's files, weights, tokenizer and folders. Returns the names for the user."""
+    """Writes the folder to serve, and a pruned model's forms in floats. Returns their names."""
     folder, model, candidate = job.folder, job.model, choice.candidate
-    copies = {ONNX: candidates.float_file(job, candidate)}
-    if choice.in_int8:
-        copies[INT8] = candidates.int8_file(job, candidate)
-    for output, file in copies.items():
-        storage.write_output(folder, output, functools.partial(shutil.copyfile, folder / file))
-
-    _write_processor(model, folder)
-    served = folder / (INT8 if choice.in_int8 else ONNX)
-    storage.write_output(folder, MODEL, functools.partial(_write_model, model, served))
-    params = candidate.params or network.in_jax(candidate.module)[1]
-    storage.write_output(folder, WEIGHTS, lambda path: admm.save(path, params))
-    if not candidate.module.fits_config:  # Stock transformers cannot build these shapes.
-        return [MODEL, WEIGHTS, *copies]
-    storage.write_output(folder, STOCK, functools.partial(_write_stock, model, candidate.module))
-    return [MODEL, WEIGHTS, STOCK, *copies]
-
-
-def _output_names(model: HubModel) -> list[str]:
-    """Returns all that a run may write at the top of its workdir."""
-    with tempfile.TemporaryDirectory() as scratch:
-        _save_processor(model, Path(scratch))
-        of_processor = sorted(path.name for path in Path(scratch).iterdir())
-    return [MODEL, STOCK, ONNX, INT8, WEIGHTS, *of_processor]
-
-
-def _write_processor(model: HubModel, folder: Path) -> None:
-    """Puts the files of the tokenizer, or of the image processor, at the top of the workdir."""
-    with tempfile.TemporaryDirectory(dir=folder / storage.CHECKPOINTS) as scratch:
-        _save_processor(model, Path(scratch))
-        for path in sorted(Path(scratch).iterdir()):
-            storage.write_output(folder, path.name, path.replace)
+    in_floats = folder / candidates.float_file(job, candidate)
+    served = folder / candidates.int8_file(job, candidate) if choice.in_int8 else in_floats
+    writers: dict[str, Callable[[Path], object]] = {}
+    writers[MODEL] = functools.partial(_write_model, model, served)
+    if candidate.name != candidates.DENSE:
+        writers[run.WEIGHTS] = lambda path: admm.save(path, candidate.params)
+        if choice.in_int8:
+            writers[ONNX] = functools.partial(shutil.copyfile, in_floats)
+        if candidate.module.fits_config:  # Or else stock transformers cannot build these shapes.
+            writers[STOCK] = functools.partial(_write_stock, model, candidate.module)
+    for name, write in writers.items():
+        storage.write_output(folder, name, write)
+    return list(writers)
 
 
 def _save_processor(model: HubModel, folder: Path) -> None:
@@ -227,7 +217,7 @@ def _write_model(model: HubModel, onnx: Path, folder: Path) -> None:
     _copy(model.source, _matching(model.source, [*_OF_TRANSFORMERS, *vocabularies]), folder)
     _copy(model.source, _of_sentence_transformers(model.source), folder)
     if model.network.head:
-        network.write_without_head(onnx, model.source.config.hidden_size, target)
+        network.write_with_states(onnx, model.source.config.hidden_size, target)
     else:
         shutil.copyfile(onnx, target)
 

@@ -15,6 +15,7 @@ OF_THE_TASK = "default"  # Stands for --min_agreement until the model's task is 
 @dataclasses.dataclass(frozen=True)
 class HubRequest(Request):
     RECIPE = "hub"
+    PRODUCTS = ("model",)
 
     model: str = setting(
         "distilbert/distilbert-base-uncased-finetuned-sst-2-english",

@@ -25,11 +25,12 @@ def compress(weights: str | os.PathLike[str] | None = None, **settings: Any) -> 
 
     Args:
       weights: An id on the Hugging Face hub, a folder or a GGUF file.
-      **settings: The flags of `admm llama`, such as `quantize="IQ4_NL"`, `megabytes=80`,
-        `keep="2:4"`, `text` and `workdir`. docs/llama.md explains them.
+      **settings: The flags of `admm llama`, such as `quantize="Q4_K_M"`, `megabytes="4.5GB"`,
+        `keep="2:4"`, `text`, `output` and `workdir`. docs/llama.md explains them.
 
     Returns:
-      The contents of the workdir's results.json, which `describe` turns into tables.
+      The contents of the workdir's results.json, which `describe` turns into tables. With
+      `dry_run`, only the text of the plan, under "plan".
 
     Raises:
       UserError: For a setting, a model or a text that cannot be used.

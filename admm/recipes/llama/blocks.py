@@ -20,7 +20,7 @@ from admm import extend
 from admm.extend import Named, PosedLayers, Streams, Tree
 from admm.jobs import memory
 from admm.jobs.errors import UserError
-from admm.recipes import run, storage
+from admm.recipes import forecast, storage
 from admm.recipes.llama import checkpoint, network
 from admm.recipes.llama.checkpoint import Checkpoint
 from admm.recipes.scoring import Predictor
@@ -45,7 +45,7 @@ class Compression(NamedTuple):
     """What `solve` does to the matrices. The "data" of a matrix is the form in which it is saved.
 
     Attributes:
-      title: Begins the lines of progress.
+      title: Names each block's step in the `forecast`.
       prefix: Begins the names of its saved files, as in "quantized.block3".
       leaves: The matrices that get new weights.
       solve: From the problem of some layers that read the same inputs, and their leaves in the
@@ -104,7 +104,7 @@ def solve(
         print(f"Resuming after {finished} of {blocks} blocks.", flush=True)
 
     notes = {}
-    for number, name in enumerate(run.Progress(compression.title, names)):
+    for number, name in enumerate(names):
         params = checkpoint.block_params(source, number)
         saved = storage.read_checkpoint(folder, name)
         if saved:
@@ -117,6 +117,7 @@ def solve(
             # also tells pruning that no earlier release wrote the file.
             storage.write_checkpoint(folder, name, data, {"block": number} | block_notes)
             memory.release()
+        forecast.passed(compression.title, was_stored=bool(saved))
         for leaf in data:
             note = block_notes[leaf]
             # The pruning of earlier releases noted the bare error.

@@ -81,7 +81,7 @@ class Checkpoint(NamedTuple):
       architecture: The sizes and settings of its `Llama`.
       tokenizer: Its own tokenizer.
       chat: Its chat template, or None if it has none.
-      files: The files that decide its outputs.
+      files: The files that decide its outputs. `hub_folder.outline` has none, and reads nothing.
       bytes: The memory that its weights take once they are read.
       read: `read(path)` returns one leaf. The file is mapped only while the leaf is copied, so
         memory does not grow with what has been read.
@@ -218,7 +218,7 @@ def match_tensors(
       tensor_shapes: The shape of each tensor in the file, by its name.
       spare: Tensors that the file may have although they are no leaves.
     """
-    _check_sizes(source, architecture)
+    check_sizes(source, architecture)
     name_by_leaf = {}
     for path, leaf in extend.named(network.shapes(architecture)).items():
         name = tensor_name(path, spelling)
@@ -233,7 +233,7 @@ def match_tensors(
     return name_by_leaf
 
 
-def _check_sizes(source: Path, architecture: Architecture) -> None:
+def check_sizes(source: Path, architecture: Architecture) -> None:
     sizes = (
         architecture.blocks,
         architecture.width,

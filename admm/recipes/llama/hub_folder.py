@@ -14,9 +14,10 @@ import safetensors
 import safetensors.numpy
 from gguf import GGMLQuantizationType as Kind
 
+from admm import extend
 from admm.extend import Named
 from admm.jobs.errors import UserError
-from admm.recipes.llama import checkpoint, hub_config, hub_gguf
+from admm.recipes.llama import checkpoint, hub_config, hub_gguf, network
 from admm.recipes.llama.checkpoint import FLOATS, Checkpoint, FileContents
 from admm.recipes.llama.network import Architecture
 
@@ -110,6 +111,30 @@ def open_model(folder: Path) -> Checkpoint:
         read=read,
         as_gguf=as_gguf,
     )
+
+
+def outline(folder: Path) -> Checkpoint:
+    """Describes a model whose weights have not been downloaded, which is enough for a plan."""
+    with _explaining_damage(folder):
+        config = read_config(folder)
+        architecture = hub_config.architecture(folder, config)
+        checkpoint.check_sizes(folder, architecture)
+        vocabulary = hub_config.vocabulary(folder, config)
+        chat = hub_config.chat(vocabulary)
+    leaves = extend.named(network.shapes(architecture))
+    is_wide = (config.get("dtype") or config.get("torch_dtype")) == "float32"
+    kind = Kind.F32 if is_wide else Kind.F16
+
+    def read(leaf: str) -> np.ndarray:
+        raise AssertionError(f"An outline cannot read {leaf}.")
+
+    @functools.cache
+    def as_gguf() -> FileContents:
+        with _explaining_damage(folder):
+            return hub_gguf.contents(folder, config, vocabulary, dict.fromkeys(leaves, kind), read)
+
+    size = np.dtype(FLOATS[kind]).itemsize * sum(leaf.size for leaf in leaves.values())
+    return Checkpoint(folder, architecture, vocabulary.tokenizer, chat, [], size, read, as_gguf)
 
 
 @contextlib.contextmanager

@@ -1,6 +1,6 @@
 """A run of `llama`: reading its inputs, and its stages from a checkpoint to a smaller one.
 
-    read → check → calibrate → prune → quantize → export → score
+    plan → read → check → calibrate → prune → quantize → export → score
 
 A run without --keep skips the pruning, and one with --keep alone the quantizing.
 """
@@ -25,10 +25,10 @@ from admm.recipes.llama import (
     gguf_file,
     hub_folder,
     network,
+    plan,
     presets,
     pruning,
     quantizing,
-    sampling,
     text,
 )
 from admm.recipes.llama.checkpoint import Checkpoint
@@ -49,15 +49,29 @@ class LlamaJob(NamedTuple):
     tokens: text.Tokens
 
 
+class _Planned(NamedTuple):
+    model: Checkpoint  # Of an id on the hub, only its outline.
+    budget: pruning.BlockBudget
+    selection: quantizing.Selection
+    tokens: text.Tokens
+    words: str
+
+
 def perform(request: LlamaRequest, is_stored: bool) -> Results:
     """Does the stages that the workdir lacks. `is_stored` tells that the settings are its own."""
     results = run.finished_results(request) if is_stored else None
     if results:
         return results
+    if request.quantize:
+        presets.main_type(request.quantize)  # A mistyped name must show before any download.
     # By default a GPU or a TPU rounds each product's operands to 10 or 7 bits. That noise would
     # enter the Hessians and the scores, beside the errors that they are meant to measure.
     with contextlib.ExitStack() as stack, jax.default_matmul_precision("highest"):
-        about, job = _read(request, stack)
+        prose = text.read(request, stack)
+        planned = _planned(request, prose)
+        if request.dry_run:
+            return {"plan": planned.words}
+        about, job = _read(request, prose, planned)
         stages = run.Stages(
             check=_check,
             calibrate=_calibrate,
@@ -76,64 +90,54 @@ def open_model(source: Path) -> Checkpoint:
     return hub_folder.open_model(source) if source.is_dir() else gguf_file.open_model(source)
 
 
-def _read(request: LlamaRequest, stack: contextlib.ExitStack) -> tuple[run.Run, LlamaJob]:
-    """Refuses bad input before anything is written. Downloads last as long as `stack`."""
-    if request.quantize:
-        presets.main_type(request.quantize)  # A mistyped name must show before any download.
-    prose = text.read(request, stack)
+def _planned(request: LlamaRequest, prose: text.Prose) -> _Planned:
+    """Refuses bad input, and prints the plan. It downloads no weights."""
     name = request.weights or MODEL
-    model = open_model(sources.locate(name, hub_folder.read_config))
-    title = sources.title(name, model.path)
+    source = sources.locate(name, hub_folder.read_config, request.revision, with_weights=False)
+    storage.check_output(request.output, _output_name(request, source), request.workdir)
+    model = open_model(source) if sources.is_local(name) else hub_folder.outline(source)
     if request.window > model.architecture.context:
         raise UserError(f"--window is longer than the model's {model.architecture.context} tokens.")
 
     budget = pruning.read_budget(request, model)
     selection = quantizing.select(request, model, budget)
-    request = dataclasses.replace(request, quantize=selection.name)
     tokens = text.tokenize(request, prose, model)
-    _check_memory(request, model, budget, tokens, title)
+    words = plan.describe(request, model, budget, selection, tokens, sources.title(name, source))
+    print(words, flush=True)
+    return _Planned(model, budget, selection, tokens, words)
+
+
+def _read(request: LlamaRequest, prose: text.Prose, planned: _Planned) -> tuple[run.Run, LlamaJob]:
+    """Gets the weights, which tell which run this is. Nothing is written yet."""
+    model, budget, selection, tokens, _ = planned
+    name = request.weights or MODEL
+    title = sources.title(name, model.path)
+    if not model.files:
+        # Only the weights show whether a model is sparse, or has a head in spite of its settings.
+        model = open_model(sources.locate(name, revision=request.revision))
+        budget = pruning.read_budget(request, model)
+        selection = quantizing.select(request, model, budget)
+        words = plan.describe(request, model, budget, selection, tokens, title)
+        if selection.types != planned.selection.types:
+            print(f"The weights change the plan.\n{words}", flush=True)
+    request = dataclasses.replace(request, quantize=selection.name)
 
     digests = {"weights": run.digest_of_files(model.files), **text.digests(prose)}
-    output = "pruned" if model.path.is_dir() and not request.quantizes else "pruned.gguf"
+    output = _output_name(request, model.path)
     outputs = [output]
     if request.quantizes:
         digests["metadata"] = _digest_of_metadata(request, model)
         outputs.append(_CALIBRATION_FILE)
     settings, folder = run.identify(request.RECIPE, request, **digests)
-    about = run.Run(request, settings, folder, title, scoring.TASK, outputs)
+    steps = plan.steps(request, model, tokens)
+    about = run.Run(request, settings, folder, title, scoring.TASK, outputs, steps=steps)
     return about, LlamaJob(request, folder, output, model, budget, selection, tokens)
 
 
-def _check_memory(
-    request: LlamaRequest,
-    model: Checkpoint,
-    budget: pruning.BlockBudget,
-    tokens: text.Tokens,
-    title: str,
-) -> None:
-    """The stages run one after another, so the largest counts."""
-    sizes, window = model.architecture, request.window
-    on_host = 2 * model.bytes if request.keep else 0  # The pruned weights, and their copy to save.
-    # Scoring holds the streams of all texts, for 2 models at 4 bytes a number.
-    streams = 2 * 4 * sizes.width * sum(windows.size for windows in tokens.scored.values())
-
-    def on_device(calibration_tokens: int) -> float:
-        sampled = min(tokens.sampled, calibration_tokens // window)
-        stages: list[float] = [sampling.bytes_on_device(sizes, sampled, window)]
-        if request.keep:
-            stages.append(pruning.bytes_on_device(model, budget, window, calibration_tokens))
-        if request.quantizes:
-            all_tokens = calibration_tokens + tokens.held_out.size
-            stages.append(quantizing.bytes_on_device(sizes, window, all_tokens))
-        return max(stages) + streams
-
-    job = f"{'Pruning' if request.keep else 'Quantizing'} {title}"
-    largest_file = max(file.stat().st_size for file in model.files)
-    require = functools.partial(memory.require, on_host, mapped=largest_file)
-    # Fewer tokens are advised only if the run fits with few.
-    require(f"{job}, even on one window,", on_device=on_device(window))
-    advice = "Fewer --calibration_tokens need less."
-    require(job, advice, on_device=on_device(request.calibration_tokens))
+def _output_name(request: LlamaRequest, source: Path) -> str:
+    if not request.keep:
+        return "quantized.gguf"
+    return "pruned" if source.is_dir() and not request.quantizes else "pruned.gguf"
 
 
 def _digest_of_metadata(request: LlamaRequest, model: Checkpoint) -> str:
@@ -155,7 +159,7 @@ def _check(job: LlamaJob) -> None:
 
 
 def _calibrate(job: LlamaJob) -> Batches:
-    return [(batch,) for batch in blocks.in_batches(job.tokens.calibration())]
+    return [(batch,) for batch in blocks.in_batches(job.tokens.calibration(job.model))]
 
 
 def _prune(job: LlamaJob, batches: Batches) -> StageResult:

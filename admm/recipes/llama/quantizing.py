@@ -110,7 +110,9 @@ def select(request: LlamaRequest, source: Checkpoint, budget: BlockBudget) -> Se
             stacklevel=1,
         )
 
-    sparse = frozenset(budget.sparse) | _pruned_already(source, matrices)
+    sparse = frozenset(budget.sparse)
+    if source.files:
+        sparse |= _pruned_already(source, matrices)
     if request.megabytes:
         sizes.check(layout, _limit_in_bytes(request), leaves=matrices, keep_zeros=sparse)
         return Selection(matrices, None, [], sparse)
@@ -181,8 +183,6 @@ def choose_types(
     folder: Path,
 ) -> Types:
     """Returns the type of each matrix. `source` has been pruned to the budget."""
-    for sentence in selection.fallbacks:
-        print(sentence, flush=True)
     if selection.types is not None:
         return selection.types
 

@@ -4,6 +4,7 @@ import collections
 from typing import Any
 
 from admm import extend
+from admm.recipes.llama.settings import LlamaRequest
 
 Results = dict[str, Any]  # The contents of a results.json.
 
@@ -28,7 +29,7 @@ def _sizes(results: Results) -> str:
     size = results["models"]["pruned"]["bytes"] / 1e6
     dense_size = results["models"]["dense"]["bytes"] / 1e6
     # "outputs" leaves out what the workdir no longer holds.
-    name = next((name for name in results["outputs"] if name.startswith("pruned")), "The model")
+    name = next((name for name in LlamaRequest.PRODUCTS if name in results["outputs"]), "The model")
     return f"{name} takes {size:.1f} MB, and the source took {dense_size:.1f}."
 
 

@@ -17,6 +17,7 @@ QUANTIZING_BASELINES = ("gptq", "nearest")
 @dataclasses.dataclass(frozen=True)
 class LlamaRequest(Request):
     RECIPE = "llama"
+    PRODUCTS = ("quantized.gguf", "pruned.gguf", "pruned")
 
     exclude: str = setting(
         "", "Patterns of layers that are neither pruned nor quantized, with commas between."

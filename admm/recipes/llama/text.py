@@ -11,8 +11,8 @@ import contextlib
 import functools
 import hashlib
 import math
+import os
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +54,8 @@ class Prose(NamedTuple):
 class Tokens(NamedTuple):
     """Each array holds tokens, as [window, place]."""
 
-    calibration: Callable[[], np.ndarray]  # It may take long, if the model samples some of them.
+    # It takes the model with its weights, which may be slow to sample some of the tokens.
+    calibration: Callable[[Checkpoint], np.ndarray]
     held_out: np.ndarray  # The windows on which the layers' errors are measured.
     scored: dict[str, np.ndarray]  # By the text's title. Those of --text come first, if it has any.
     sampled: int  # How many of the calibration's windows the model writes.
@@ -75,7 +76,7 @@ def read(request: LlamaRequest, stack: contextlib.ExitStack) -> Prose:
         if part not in _SAMPLED:  # Only some of the parts may have the --text_column.
             calibration[part] = joined(documents.read_other(downloads.text(part, stack), column))
     if not mixture:
-        calibration[name] = joined(documents.read_labelled(downloads.text(name, stack), column))
+        calibration[name] = joined(documents.read_as_one(name, column, stack))
     return Prose(name, mixture, calibration, read_others(scored_names), read_others(damping_names))
 
 
@@ -102,7 +103,7 @@ def _names(request: LlamaRequest) -> tuple[str, str, str]:
 def _parts(name: str) -> list[str]:
     """Returns the parts of a mixture, or none if this is the name of a single text."""
     is_mixture = "+" in name or name in _NAMED or name in _SAMPLED
-    if not is_mixture or Path(name).expanduser().is_file():
+    if not is_mixture or all(map(_is_file, documents.listed(name))):
         return []
     parts = []
     for part in name.split("+"):
@@ -110,6 +111,10 @@ def _parts(name: str) -> list[str]:
             raise UserError(f"--text={name} lacks a name beside a plus sign.")
         parts += _NAMED.get(part.strip(), part.strip()).split("+")
     return parts
+
+
+def _is_file(name: str) -> bool:
+    return os.path.isfile(os.path.expanduser(name))
 
 
 def joined(records: documents.Texts) -> str:
@@ -156,15 +161,12 @@ def tokenize(request: LlamaRequest, prose: Prose, model: Checkpoint) -> Tokens:
     scored = {}
     held_out = [np.zeros((0, request.window), np.int32)]
     prompts: list[list[int]] = []
-    calibration: Callable[[], np.ndarray]
     if prose.mixture:
         calibrated, prompts = _mixed(request, prose, model)
-        calibration = functools.partial(_with_samples, calibrated, prompts, model, request.seed)
     else:
         title = run.title_of_text(prose.name, prose.scored)
         splits = splits_of(title, prose.calibration[prose.name], request.calibration_tokens)
         calibrated = splits["calibration"]
-        calibration = calibrated.copy
         scored[title] = splits[request.split]
         if not request.quantizes:  # Pruning alone has no --damping_text.
             held_out.append(splits["validation"])
@@ -179,6 +181,12 @@ def tokenize(request: LlamaRequest, prose: Prose, model: Checkpoint) -> Tokens:
         if not len(validation):
             raise UserError(f"--damping_text: {title} must hold more than --scored_tokens.")
         held_out.append(validation[: max(_DAMPING_TOKENS // request.window, 1)])
+
+    def calibration(writer: Checkpoint) -> np.ndarray:
+        if not prose.mixture:
+            return calibrated
+        return _with_samples(calibrated, prompts, writer, request.seed)
+
     return Tokens(calibration, np.concatenate(held_out), scored, len(prompts))
 
 

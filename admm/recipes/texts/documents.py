@@ -4,6 +4,7 @@
 """
 
 import contextlib
+import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -68,17 +69,44 @@ def read_labelled(path: Path, text_column: str = "", label_column: str = "") -> 
     return found
 
 
+def listed(names: str) -> list[str]:
+    """Splits a list of texts at its commas."""
+    if os.path.isfile(os.path.expanduser(names)):
+        return [names]  # The name of one file may have a comma in it.
+    return [name.strip() for name in names.split(",") if name.strip()]
+
+
+def read_as_one(
+    names: str, text_column: str, stack: contextlib.ExitStack, label_column: str = ""
+) -> Texts:
+    """Reads the files or public texts of --text, one after the other."""
+    paths = [downloads.text(name, stack) for name in listed(names)]
+    parts = [read_labelled(path, text_column, label_column) for path in paths]
+    if not parts:
+        raise UserError(f"--text={names} names no text.")
+    if len(parts) == 1:
+        return parts[0]
+    if len({part.paired is None for part in parts}) > 1:
+        raise UserError("Some files of --text hold pairs, and others single texts. Give one kind.")
+    if all(part.is_prose for part in parts):
+        return Texts(["\n".join(part.texts[0] for part in parts)], None)
+
+    texts, labels, paired = [], [], []
+    for part in parts:
+        own_texts = prose.lines(part.texts[0]) if part.is_prose and not part.labels else part.texts
+        texts += own_texts
+        labels += part.labels or [None] * len(own_texts)
+        paired += part.paired or []
+    has_labels = any(part.labels for part in parts)
+    return Texts(texts, labels if has_labels else None, paired or None)
+
+
 def read_others(
     names: str, text_column: str, stack: contextlib.ExitStack, label_column: str = ""
 ) -> dict[str, Texts]:
     """Reads the files or public texts of --eval_text, and returns them by their titles."""
-    if Path(names).expanduser().is_file():
-        listed_names = [names]  # The name of one file may have a comma in it.
-    else:
-        listed_names = [name.strip() for name in names.split(",") if name.strip()]
-
     found: dict[str, Texts] = {}
-    for name in listed_names:
+    for name in listed(names):
         title = Path(name).name
         if title in found:  # Files of one name in different folders.
             # Titles go into the results, which must hold no path of this machine.

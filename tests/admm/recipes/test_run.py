@@ -7,7 +7,7 @@ import pytest
 
 from admm.jobs import workdir
 from admm.jobs.errors import UserError
-from admm.recipes import methods, run, storage
+from admm.recipes import forecast, methods, run, storage
 from admm.recipes.hub.settings import HubRequest
 from admm.recipes.settings import read_request
 
@@ -52,9 +52,10 @@ def perform(folder, killed_in=None, **flags):
 
 
 @pytest.mark.parametrize("stage", STAGES)
-def test_a_killed_run_repeats_no_finished_stage(tmp_path, stage):
+def test_a_killed_run_repeats_no_finished_stage(tmp_path, stage, capsys):
     with pytest.raises(KeyboardInterrupt):
         perform(tmp_path, killed_in=stage)
+    assert f"resumes the run, from the work that is saved in {tmp_path}" in capsys.readouterr().err
     results, calls = perform(tmp_path)
     assert calls == STAGES[STAGES.index(stage) :]
     assert results["scores"] == {"text": "22 [1] 23"}
@@ -140,6 +141,43 @@ def test_a_file_of_the_users_is_never_replaced(tmp_path, is_begun):
     with pytest.raises(UserError, match="out.txt, which this run did not write"):
         perform(tmp_path, killed_in="prune")  # It is refused before the long work.
     assert (tmp_path / "out.txt").read_text() == "mine"
+
+
+def test_output_gets_a_copy_also_of_a_finished_run_and_replaces_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(HubRequest, "PRODUCTS", ("out.txt",))
+    perform(tmp_path / "run", keep="2:4", output=tmp_path / "new/first")
+    _, calls = perform(tmp_path / "run", output=tmp_path / "new/second", revision="v2")
+    assert calls == []
+    copies = {path.name: path.read_text() for path in (tmp_path / "new").iterdir()}
+    assert copies == {"first": "22 [1] 23", "second": "22 [1] 23"}
+
+    (tmp_path / "mine").write_text("mine")
+    (tmp_path / "link").symlink_to(tmp_path / "absent")
+    refused = {"mine": "exists", "link": "exists", "mine/a": "no folder", "run/a": "lie apart"}
+    for name, message in (refused | {"a.onnx": "is a folder"}).items():
+        with pytest.raises(UserError, match=message):
+            perform(tmp_path / "run", output=tmp_path / name)
+
+    def copy_while_the_user_writes(source, partial):
+        partial.touch()
+        (tmp_path / "late").write_text("mine")
+
+    monkeypatch.setattr("shutil.copyfile", copy_while_the_user_writes)
+    with pytest.raises(UserError, match="exists"):
+        perform(tmp_path / "run", output=tmp_path / "late")
+    assert (tmp_path / "mine").read_text() == (tmp_path / "late").read_text() == "mine"
+
+
+def test_the_time_left_goes_by_the_steps_that_were_computed(capsys, monkeypatch):
+    minutes = iter([0, 5, 7, 8, 15, 16])
+    monkeypatch.setattr("time.perf_counter", lambda: 60 * next(minutes))
+    with forecast.expecting([*4 * [("block", 1)], ("skipped", 50), ("test", 2), ("score", 10)]):
+        forecast.passed("block 0", was_stored=True)
+        forecast.passed("block 1", was_stored=False)  # 2 minutes for a cost of 1, with 64 left.
+        forecast.passed("unlisted", was_stored=False)
+        forecast.passed("test", was_stored=False)  # 9 for 3, with 10 left.
+        forecast.passed("score", was_stored=False)
+    assert [line.split()[1] for line in capsys.readouterr().out.splitlines()] == ["128", "30"]
 
 
 def test_a_count_that_looks_like_a_share_gets_a_warning():

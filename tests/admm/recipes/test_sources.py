@@ -15,7 +15,7 @@ from admm.jobs.errors import UserError
 from admm.recipes import sources
 for name in sys.argv[1:]:
     try:
-        sources.locate(name)
+        sources.locate(name, revision="v2" if "old" in name else "")
     except UserError as error:
         print(error)
 """
@@ -27,7 +27,8 @@ class Hub(http.server.BaseHTTPRequestHandler):
             return
         gated = "gated" in self.path
         self.send_response(403 if gated else 404)
-        self.send_header("X-Error-Code", "GatedRepo" if gated else "RepoNotFound")
+        absent = "RevisionNotFound" if "/revision/v2" in self.path else "RepoNotFound"
+        self.send_header("X-Error-Code", "GatedRepo" if gated else absent)
         self.end_headers()
 
     def log_message(self, *_):
@@ -48,6 +49,7 @@ def mock_hub(tmp_path, monkeypatch):
 def test_a_wrong_id_a_gated_model_and_no_answer_each_get_one_line(mock_hub):
     wanted = {
         "a/wrong": "Check the id",
+        "a/old": "no branch, tag or commit v2",
         "a/gated": "it is gated",
         "a/silent": "cannot be reached",
         "./a/b": "neither a file",

@@ -67,7 +67,12 @@ class TextSettings(NamedTuple):
     passage_prefix: str = ""
 
 
-def open_source(name: str, check: Callable[[Source], object] = lambda source: None) -> Source:
+def open_source(
+    name: str,
+    check: Callable[[Source], object] = lambda source: None,
+    revision: str = "",
+    with_weights: bool = True,
+) -> Source:
     """Downloads the model if it must. `check` can refuse it before its weights are fetched."""
 
     def checked(folder: Path) -> Source:
@@ -75,8 +80,9 @@ def open_source(name: str, check: Callable[[Source], object] = lambda source: No
         check(source)
         return source
 
-    source = checked(sources.locate(name, checked))
-    if not any(source.folder.glob("*.safetensors")):
+    source = checked(sources.locate(name, checked, revision, with_weights))
+    is_whole = with_weights or sources.is_local(name)
+    if is_whole and not any(source.folder.glob("*.safetensors")):
         raise UserError(
             f"{name} has no model.safetensors. Pickled .bin files are never read: load the model "
             "yourself, and save it again with `save_pretrained`."

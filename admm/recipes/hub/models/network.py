@@ -179,7 +179,7 @@ def write_onnx(network: HubNetwork, batch: Batch, path: Path) -> None:
         ) from error
     assert program
     model = program.model
-    if network.head:  # The states keep their name inside the graph, for `write_without_head`.
+    if network.head:  # The states keep their name inside the graph, for `write_with_states`.
         model.graph.outputs.pop()
     tune(model)
     # The exporter notes each node's Python source, with the paths of this machine.
@@ -187,15 +187,18 @@ def write_onnx(network: HubNetwork, batch: Batch, path: Path) -> None:
     onnx_ir.save(model, path)
 
 
-def write_without_head(source: Path, width: int, path: Path) -> None:
-    """Copies a file up to its hidden states, which sentence-transformers pools by itself."""
+def write_with_states(source: Path, width: int, path: Path) -> None:
+    """Copies a file, with the hidden states as its first output, for sentence-transformers.
+
+    The head's output stays as the second, unless it needs an input which that library never gives.
+    """
     model = onnx_ir.load(source)
     graph = model.graph
     values = onnx_ir.convenience.create_value_mapping(graph)
     states = values[HIDDEN_STATES]
     states.dtype = onnx_ir.DataType.FLOAT
     states.shape = onnx_ir.Shape(["batch", "tokens", width])
-    graph.outputs[:] = [states]
+    graph.outputs[:] = [states] if POOLING_MASK in values else [states, *graph.outputs]
     passes.RemoveUnusedNodesPass()(model)
     if POOLING_MASK in values:  # The nodes that are left may still read its shape.
         onnx_ir.convenience.replace_all_uses_with(values[POOLING_MASK], values["input_ids"])

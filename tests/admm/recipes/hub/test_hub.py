@@ -2,7 +2,6 @@
 
 import gc
 import hashlib
-import json
 import logging
 
 import numpy as np
@@ -65,13 +64,17 @@ def command(tmp_path, own_cache):
     return command
 
 
-def in_onnx(folder, texts):
-    tokenizer = transformers.AutoTokenizer.from_pretrained(folder)
+def in_onnx(folder, texts, file="model/onnx/model.onnx"):
+    tokenizer = transformers.AutoTokenizer.from_pretrained(folder / "model")
     inputs = tokenizer(texts, padding=True, return_tensors="np")
-    session = onnxruntime.InferenceSession(folder / "pruned.onnx")
+    session = onnxruntime.InferenceSession(folder / file)
     inputs = {port.name: inputs[port.name] for port in session.get_inputs()}
-    [output] = session.run(None, inputs)
+    *_, output = session.run(None, inputs)
     return output, {name: torch.from_numpy(x) for name, x in inputs.items()}
+
+
+def listed(folder):
+    return {path.name for path in folder.glob("[!.]*")} - {"results.json", "settings.json"}
 
 
 def test_a_classifier_resumes_after_a_kill_and_can_be_rebuilt(
@@ -97,10 +100,10 @@ def test_a_classifier_resumes_after_a_kill_and_can_be_rebuilt(
     folder = tmp_path / "run"
     assert sizes["pruned"]["bytes"] == (folder / "pruned.onnx").stat().st_size
     assert sizes["pruned"]["bytes"] < sizes["dense"]["bytes"]
-    served = (folder / "model/onnx/model.onnx").read_bytes()
-    assert served == (folder / "pruned.int8.onnx").read_bytes()
+    assert sizes["pruned, int8"]["bytes"] == (folder / "model/onnx/model.onnx").stat().st_size
+    assert listed(folder) == {"model", "pruned.npz", "pruned.onnx", "pruning.safetensors"}
 
-    found, inputs = in_onnx(folder, SAMPLE)
+    found, inputs = in_onnx(folder, SAMPLE, "pruned.onnx")
     dense = transformers.AutoModelForSequenceClassification.from_pretrained(source)
     with pytest.warns(UserWarning, match="The configuration of"):
         rebuilt = admm.to_torch(dense, admm.load(folder / "pruned.npz"), **inputs)
@@ -119,30 +122,32 @@ def test_int8_alone_exports_once_and_does_not_depend_on_the_batch(
 ):
     monkeypatch.setattr(methods, "prune", lambda *_, **__: pytest.fail("It pruned."))
     monkeypatch.setattr(admm, "distill", lambda *_, **__: pytest.fail("It distilled."))
-    results = command(tiny.bert(tmp_path / "bert"), "--keep=100%", "--int8", "--distill_steps=5")
+    flags = "--keep=100%", "--int8", "--distill_steps=5", f"--output={tmp_path / 'served'}"
+    source = tiny.bert(tmp_path / "bert")
+    plan = command(source, *flags, "--dry_run")["plan"]
+    assert "text classifier" in plan and "Work: quantize to int8, export" in plan
+    assert not (tmp_path / "run").exists() and not (tmp_path / "served").exists()
+    results = command(source, *flags)
     scores = results["scores"]["text.csv"]["models"]
     assert len(exports) == 1 and results["int8"] == "admm"
     assert list(scores) == ["dense", "dense, int8", "pruned, int8"]
     assert 0 < scores["pruned, int8"]["KL"] < 0.01
     folder = tmp_path / "run"
     assert "was quantized to 8-bit integers by" in (folder / "model/README.md").read_text()
+    assert listed(folder) == {"model"}
 
-    tokenizer = transformers.AutoTokenizer.from_pretrained(folder)
-    predict = network.onnx_predictor(folder / "model/onnx/model.onnx")
+    tokenizer = transformers.AutoTokenizer.from_pretrained(tmp_path / "served")
+    predict = network.onnx_predictor(tmp_path / "served/onnx/model.onnx")
     [together] = predict(tokenizer(SAMPLE, padding=True, return_tensors="np"))
     alone = [predict(tokenizer([text], return_tensors="np"))[0][0] for text in SAMPLE]
     np.testing.assert_allclose(alone, together, atol=1e-5)
 
-    stored = onnx.load(folder / "pruned.int8.onnx").graph.initializer
+    stored = onnx.load(folder / "model/onnx/model.onnx").graph.initializer
     codes = [x for x in map(onnx.numpy_helper.to_array, stored) if x.dtype == "i1" and x.ndim == 2]
     zeros = sum(np.sum(x == 0) for x in codes)
     counts = results["models"]
     # Only the padding's row of 16 was zero before.
     assert counts["dense"]["nonzero"] - counts["pruned, int8"]["nonzero"] == zeros - 16 > 0
-
-    operators = [node.op_type for node in onnx.load(folder / "pruned.onnx").graph.node]
-    assert "IsNaN" not in operators
-    assert operators.count("Reshape") == 4 * operators.count("Softmax")  # None is for the keys.
 
 
 def test_a_distillation_that_gains_nothing_is_not_scored_twice(
@@ -157,6 +162,17 @@ def test_a_distillation_that_gains_nothing_is_not_scored_twice(
     layer = transformers.BertModel.from_pretrained(tmp_path / "run/pruned").encoder.layer[0]
     assert layer.intermediate.dense.out_features == 24
     assert (layer.attention.self.query.weight.reshape(-1, 4) != 0).sum(1).eq(2).all()
+    served = onnx.load(tmp_path / "run/model/onnx/model.onnx")
+    operators = [node.op_type for node in served.graph.node]
+    assert "IsNaN" not in operators
+    assert operators.count("Reshape") == 4 * operators.count("Softmax")  # None is for the keys.
+
+    # The weights are the pruning, so they are kept once, and another run can reuse them.
+    assert listed(tmp_path / "run") == {"model", "pruned", "pruned.npz"}
+    monkeypatch.setattr(methods, "prune", lambda *_, **__: pytest.fail("It pruned again."))
+    paths = f"--reuse={tmp_path / 'run'}", f"--workdir={tmp_path / 'again'}"
+    again = command(tmp_path / "bert", keep, *paths)["scores"]["text.csv"]["models"]
+    assert again["pruned"]["KL"] == scores["pruned"]["KL"]
 
 
 def test_an_embedder_gives_what_its_own_modules_give(tmp_path, own_cache):
@@ -335,7 +351,7 @@ def test_an_onnx_file_that_disagrees_is_not_written(command, tmp_path, monkeypat
     pruned = run.StageResult(network.in_jax(read.model.network)[1], {})
     with pytest.raises(UserError, match="other outputs in ONNX than in PyTorch"):
         run.export(read, pruned, None)
-    assert not (tmp_path / "run/pruned.onnx").exists()
+    assert not (tmp_path / "run/model").exists()
 
 
 def test_a_model_that_the_device_cannot_hold_is_refused(command, tmp_path, monkeypatch):
@@ -344,10 +360,10 @@ def test_a_model_that_the_device_cannot_hold_is_refused(command, tmp_path, monke
         command(tiny.bert(tmp_path / "bert"))
 
 
-def test_a_users_tokenizer_in_the_workdir_stays(command, tmp_path):
+def test_a_users_model_in_the_workdir_stays(command, tmp_path):
     (tmp_path / "run").mkdir()
-    (tmp_path / "run/tokenizer.json").write_text("mine")
-    with pytest.raises(UserError, match="tokenizer.json, which this run did not write"):
+    (tmp_path / "run/model").write_text("mine")
+    with pytest.raises(UserError, match="model, which this run did not write"):
         command(tiny.bert(tmp_path / "bert"))
     assert [path.read_text() for path in (tmp_path / "run").iterdir()] == ["mine"]
 
@@ -361,13 +377,11 @@ def test_the_smallest_real_model_keeps_its_embeddings(tmp_path, own_cache):
         tmp_path, ["A cat sleeps.", "The kitten is asleep.", "Taxes rose."]
     )
     assert cat @ kitten > 0.5 > cat @ tax
-    # Its own tokenizer.json cuts texts to 128 tokens.
-    assert json.loads((tmp_path / "tokenizer.json").read_text())["truncation"] is None
 
     # ONNX Runtime would fuse a norm with the Add before it, into a slower kernel.
     options = onnxruntime.SessionOptions()
     options.optimized_model_filepath = str(tmp_path / "optimized.onnx")
-    onnxruntime.InferenceSession(tmp_path / "pruned.onnx", options)
+    onnxruntime.InferenceSession(tmp_path / "model/onnx/model.onnx", options)
     kinds = [node.op_type for node in onnx.load(tmp_path / "optimized.onnx").graph.node]
     assert kinds.count("LayerNormalization") == 13
 
@@ -379,7 +393,7 @@ def test_int8_serves_the_tokens_that_the_pooling_ignores_and_honours_exclude(com
     features = stock.preprocess(tiny.sentences(50, 5))
     batch = {name: x.numpy() for name, x in features.items() if torch.is_tensor(x)}
     served = tmp_path / "run/model/onnx/model.onnx"
-    [found] = network.onnx_predictor(served)(batch)
+    found, _ = network.onnx_predictor(served)(batch)
     errors = np.linalg.norm(found - stock(features)["token_embeddings"].detach().numpy(), axis=2)
     assert errors[:, 1:][batch["attention_mask"][:, 1:] > 0].mean() < 2 * errors[:, 0].mean()
 

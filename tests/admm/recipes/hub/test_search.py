@@ -144,7 +144,7 @@ def test_the_choice_is_the_fastest_candidate_that_is_proven(
 
     searched = read(flags)
     served, dense = tmp_path / "model/onnx/model.onnx", before_timing[0] / "checkpoints/dense.onnx"
-    assert served.read_bytes() == (tmp_path / "pruned.int8.onnx").read_bytes()
+    assert served.stat().st_size == choice["bytes"]
     judged = (searched.validation + searched.spare)[: choice["examples"]]
     hits = np.sum(classes(served, searched, judged) == classes(dense, searched, judged))
     test = scipy.stats.binomtest(hits, len(judged), alternative="greater")
@@ -171,15 +171,13 @@ def test_the_choice_is_the_fastest_candidate_that_is_proven(
     assert command(flags, tmp_path) == {"format_version": 1} | results
 
 
-@pytest.mark.parametrize(
-    ("fastest", "served"), [("our int8", "pruned.int8.onnx"), ("dense", "pruned.onnx")]
-)
-def test_a_choice_without_pruning(finished, tmp_path, fastest, served):
+@pytest.mark.parametrize("fastest", ["our int8", "dense"])
+def test_a_choice_without_pruning(finished, tmp_path, fastest):
     results = finished(lambda name: 1 if name == fastest else 2)
     assert results["search"]["choice"] == report.served_column(results) == fastest
-    assert (tmp_path / "model/onnx/model.onnx").read_bytes() == (tmp_path / served).read_bytes()
-    assert (tmp_path / served).stat().st_size == results["search"]["candidates"][fastest]["bytes"]
-    assert (tmp_path / "pruned.int8.onnx").exists() == (fastest != "dense")
+    served = tmp_path / "model/onnx/model.onnx"
+    assert served.stat().st_size == results["search"]["candidates"][fastest]["bytes"]
+    assert not list(tmp_path.glob("prun*"))
 
 
 @pytest.mark.parametrize(("failing", "choice"), [({"90"}, "our int8"), ({"90", "100"}, "dense")])

@@ -47,9 +47,10 @@ def sources(folder):
 
 def outputs_of(workdir, inputs):
     """Returns what the file that was scored gives."""
-    tokenizer = transformers.AutoTokenizer.from_pretrained(workdir)
+    tokenizer = transformers.AutoTokenizer.from_pretrained(workdir / "model")
     batch = tokenizer(inputs, padding=True, return_tensors="np")
-    return network.onnx_predictor(workdir / "pruned.onnx")(batch)
+    outputs = network.onnx_predictor(workdir / "model/onnx/model.onnx")(batch)
+    return outputs[1:] if "embedder" in workdir.name else outputs  # Without the hidden states.
 
 
 def check_files(source, workdir):
@@ -64,7 +65,7 @@ def check_files(source, workdir):
     for path in written:
         for place in (source.parent, sys.prefix, Path(hub.__file__).parent):
             assert os.fsencode(place) not in path.read_bytes(), path
-    tokenizer = tokenizers.Tokenizer.from_file(str(workdir / "tokenizer.json"))
+    tokenizer = tokenizers.Tokenizer.from_file(str(workdir / "model/tokenizer.json"))
     assert len(tokenizer.encode("w1 " * 300)) == 302
 
 

@@ -7,7 +7,7 @@ import gguf
 import numpy as np
 import pytest
 
-from admm.recipes.llama import gguf_file, presets, pruning, quantizing
+from admm.recipes.llama import gguf_file, gguf_output, presets, pruning, quantizing
 from admm.recipes.llama.settings import LlamaRequest
 from admm.recipes.settings import read_request
 from tests.admm.recipes.llama import tiny
@@ -87,3 +87,10 @@ def test_a_preset_gives_each_tensor_the_type_that_llama_quantize_does(
 def test_a_size_may_have_a_unit(text, megabytes):
     request, _ = read_request(LlamaRequest, {"megabytes": text})
     assert request.megabytes == megabytes
+
+
+def test_a_file_has_the_label_of_its_preset(tmp_path):
+    layout = gguf_output.layout(gguf_file.open_model(tiny.write_gguf(tmp_path / "a.gguf", "tied")))
+    gguf_output.write(layout, tmp_path / "b.gguf", {}, lambda leaf: None, "Q4_K_M")
+    label = gguf.GGUFReader(tmp_path / "b.gguf").fields["general.file_type"].contents()
+    assert label == 15  # As `llama-quantize --help` numbers it.

@@ -1,3 +1,4 @@
+import filecmp
 import re
 import shutil
 from unittest import mock
@@ -5,13 +6,23 @@ from unittest import mock
 import gguf
 import numpy as np
 import pytest
+from huggingface_hub.utils import filter_repo_objects
 
 from admm import extend
 from admm.jobs import memory
 from admm.jobs.errors import UserError
 from admm.pretrained import devices
 from admm.recipes import run, sources
-from admm.recipes.llama import blocks, compress, describe, gguf_file, quantizing, text, types
+from admm.recipes.llama import (
+    blocks,
+    compress,
+    describe,
+    gguf_file,
+    gguf_output,
+    quantizing,
+    text,
+    types,
+)
 from admm.recipes.texts import downloads
 from experiments import llama
 from tests.admm.recipes.llama import tiny
@@ -59,15 +70,15 @@ def divergence(results, text="text.txt"):
 def test_an_accelerator_gets_the_same_file(files, whole, tmp_path, monkeypatch):
     monkeypatch.setattr(devices, "is_accelerator", lambda: True)
     assert command(files, "tied", tmp_path)["layers"] == whole["layers"]
-    assert (tmp_path / "pruned.gguf").read_bytes() == (files / "whole/pruned.gguf").read_bytes()
+    assert filecmp.cmp(tmp_path / "quantized.gguf", files / "whole/quantized.gguf", shallow=False)
 
 
 def test_a_folder_becomes_a_gguf_whose_logits_give_the_scores(files, whole):
-    found = kinds(files / "whole/pruned.gguf")
+    found = kinds(files / "whole/quantized.gguf")
     assert found.pop("token_embd.weight") == "Q8_0"
     assert list(found.values()) == ["IQ4_NL"] * 14
 
-    written = gguf_file.open_model(files / "whole/pruned.gguf")
+    written = gguf_file.open_model(files / "whole/quantized.gguf")
     windows = text.windows(OTHER_TEXT.strip(), written.tokenizer, 32, 0, 128, 0)["test"]
     dense = np.array([tiny.numpy_logits("tied", window) for window in windows])
     quantized = np.array(blocks.predictor(written, [windows])(0))
@@ -85,12 +96,34 @@ def test_a_folder_becomes_a_gguf_whose_logits_give_the_scores(files, whole):
 
 @pytest.mark.slow
 def test_llama_cpp_gives_the_same_logits(in_llama_cpp, files, whole):
-    tokens, expected = in_llama_cpp(files / "whole/pruned.gguf", PROSE)
-    written = gguf_file.open_model(files / "whole/pruned.gguf")
+    tokens, expected = in_llama_cpp(files / "whole/quantized.gguf", PROSE)
+    written = gguf_file.open_model(files / "whole/quantized.gguf")
     [found] = blocks.predictor(written, [np.array([tokens])])(0)
     # llama.cpp also rounds the activations, to 8 bits. That is far less than our 4 bits change.
     from_quantizing = np.abs(tiny.numpy_logits("tied", tokens) - expected).mean()
     assert np.abs(found - expected).mean() < 0.2 * from_quantizing
+
+
+def test_the_plan_needs_no_weights_and_has_the_size_of_the_file(
+    files, whole, tmp_path, monkeypatch
+):
+    def download(name, allow_patterns, ignore_patterns, **_):
+        paths = [path.name for path in (files / "tied").iterdir()]
+        for path in filter_repo_objects(
+            paths, allow_patterns=allow_patterns, ignore_patterns=ignore_patterns
+        ):
+            shutil.copy(files / "tied" / path, tmp_path / "tied")
+        return tmp_path / "tied"
+
+    (tmp_path / "tied").mkdir()
+    monkeypatch.setattr("huggingface_hub.snapshot_download", download)
+    sizes = []
+    size = gguf_output.size
+    monkeypatch.setattr(gguf_output, "size", lambda *both: sizes.append(size(*both)) or sizes[-1])
+    plan = command(files, "tied", tmp_path / "run", "--weights=a/tied", "--dry_run")["plan"]
+    assert sizes == [(files / "whole/quantized.gguf").stat().st_size]
+    assert "14 in IQ4_NL, 1 in Q8_0" in plan and "128 of other.txt" in plan
+    assert not (tmp_path / "run").exists() and not list(tmp_path.rglob("*.safetensors"))
 
 
 @pytest.mark.slow
@@ -112,14 +145,14 @@ def test_a_killed_run_goes_on_from_its_last_block(files, whole, tmp_path, monkey
     monkeypatch.setattr(blocks, "_solve_block", dying)
     with pytest.raises(KeyboardInterrupt):
         command(files, "tied", tmp_path, "--quantize=IQ4_NL")
-    assert not (tmp_path / "pruned.gguf").exists()
+    assert not (tmp_path / "quantized.gguf").exists()
     other = files / "other.txt"
     texts = {"text": files / "text.txt", "eval_text": other, "damping_text": other}
     resumed = compress(files / "tied", workdir=tmp_path, **texts)
     assert solved_blocks == ["block0", "block1", "block1"]
     assert "Resuming after 1 of 2 blocks" in capsys.readouterr().out
     assert resumed["layers"] == whole["layers"]
-    assert (tmp_path / "pruned.gguf").read_bytes() == (files / "whole/pruned.gguf").read_bytes()
+    assert filecmp.cmp(tmp_path / "quantized.gguf", files / "whole/quantized.gguf", shallow=False)
     with pytest.raises(UserError, match="holds another run"):
         command(files, "tied", tmp_path, "--quantize=Q4_0")
 
@@ -185,8 +218,9 @@ def test_only_a_head_of_its_own_makes_up_for_the_blocks(variant, tmp_path, rng, 
 @pytest.mark.slow
 def test_narrow_mlps_and_zeros_survive_quantizing(files, tmp_path, capsys):
     keep = "--keep=*/up:channels:32,*/query:2:4"
-    flags = "--quantize=Q3_K", "--method=nearest", "--exclude=block1/out", "--damping=0.1"
-    results = command(files, "qwen2.gguf", tmp_path, keep, *flags)
+    flags = "--quantize=q3_k_s", "--method=nearest", "--exclude=block1/out", "--damping=0.1"
+    results = command(files, "qwen2.gguf", tmp_path, keep, *flags, f"--output={files}/new/a.gguf")
+    assert (files / "new/a.gguf").read_bytes() == (tmp_path / "pruned.gguf").read_bytes()
     assert "rows of 32 weights, so 14 matrices fall back to Q4_0" in capsys.readouterr().out
     found = kinds(tmp_path / "pruned.gguf")
     assert (found["blk.0.ffn_up.weight"], found["output.weight"]) == ("Q4_0", "Q8_0")
@@ -200,26 +234,19 @@ def test_narrow_mlps_and_zeros_survive_quantizing(files, tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_the_size_is_a_hard_limit(files, whole, tmp_path):
+def test_the_size_is_a_hard_limit_even_if_the_header_grows(files, whole, tmp_path, monkeypatch):
     limit = whole["models"]["pruned"]["bytes"] - 1000  # Only a coarser table can save that.
-    flags = f"--megabytes={limit / 1e6}", "--method=nearest", "--damping=0.1"
-    results = command(files, "tied", tmp_path, *flags)
-    assert 0.9 * limit < (tmp_path / "pruned.gguf").stat().st_size <= limit
-    assert kinds(tmp_path / "pruned.gguf")["token_embd.weight"] != "Q8_0"
-    assert divergence(results) < 2 * divergence(whole)
-
-
-@pytest.mark.slow
-def test_the_limit_holds_when_the_header_grows_during_a_run(files, whole, tmp_path, monkeypatch):
-    limit = whole["models"]["pruned"]["bytes"] - 1000
-    flags = f"--megabytes={limit / 1e6}", "--method=nearest", "--damping=0.1"
+    flags = f"--megabytes={limit / 1e6}MB", "--method=nearest", "--damping=0.1"
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(quantizing, "write", mock.Mock(side_effect=KeyboardInterrupt))
         command(files, "tied", tmp_path / "run", *flags)
     renamed = shutil.copytree(files / "tied", tmp_path / ("long" * 60))
-    command(files, renamed, tmp_path / "run", *flags)
-    written = tmp_path / "run/pruned.gguf"
-    assert written.stat().st_size <= limit and "general.name" not in gguf.GGUFReader(written).fields
+    results = command(files, renamed, tmp_path / "run", *flags)
+    written = tmp_path / "run/quantized.gguf"
+    assert 0.9 * limit < written.stat().st_size <= limit
+    assert "general.name" not in gguf.GGUFReader(written).fields
+    assert kinds(written)["token_embd.weight"] != "Q8_0"
+    assert divergence(results) < 2 * divergence(whole)
 
 
 @pytest.mark.parametrize(
@@ -230,6 +257,8 @@ def test_the_limit_holds_when_the_header_grows_during_a_run(files, whole, tmp_pa
         ("--megabytes=80Mbit", "cannot read"),
         ("--megabytes=1kB", "smallest file"),
         ("--quantize=Q4_0 --megabytes=1", "not both"),
+        ("--output=model.bin", "must end in .gguf"),
+        ("--revision=main", "is on this machine"),
         ("--megabytes=-1", "at least 0"),
         ("--megabytes=0.001", "smallest file"),
         ("--method=gptq --keep=50%", "needs --quantize"),
@@ -262,7 +291,7 @@ def test_the_manuals_example_runs_with_all_defaults(files, tmp_path, monkeypatch
     """A tiny model and random words stand in for the downloads."""
     (tmp_path / "words").write_text("".join(rng.choice([*"abcdefg "], 60_000)))
     monkeypatch.setattr(downloads, "text", lambda name, stack: tmp_path / "words")
-    monkeypatch.setattr(sources, "locate", lambda name, check: files / "tied")
+    monkeypatch.setattr(sources, "locate", lambda *_, **__: files / "tied")
     monkeypatch.chdir(tmp_path)
     page = (ROOT / "docs/llama.md").read_text("utf-8")
     [example] = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
@@ -295,7 +324,7 @@ def test_a_source_that_is_two_of_four_stays_so(files, tmp_path):
     with pytest.raises(UserError, match="IQ4_NL has no level that is exactly zero.*Q4_0"):
         command(files, source, tmp_path / "run", "--quantize=IQ4_NL")
     command(files, source, tmp_path / "run")
-    weights = gguf_file.open_model(tmp_path / "run/pruned.gguf").read("block0/up/weight")
+    weights = gguf_file.open_model(tmp_path / "run/quantized.gguf").read("block0/up/weight")
     assert not weights[~is_kept].any() and weights[is_kept].any()
 
 
@@ -321,7 +350,7 @@ def test_a_source_that_is_saved_anew_stops_the_run(files, tmp_path, monkeypatch)
     monkeypatch.setattr(blocks, "_solve_block", solve_and_save_anew)
     with pytest.raises(UserError, match="have changed during the run"):
         command(files, source, tmp_path / "run")
-    assert not (tmp_path / "run/pruned.gguf").exists()
+    assert not (tmp_path / "run/quantized.gguf").exists()
 
 
 WITHIN_ITS_ESTIMATE = """
@@ -349,7 +378,7 @@ def test_a_run_finishes_in_the_least_memory_that_passes_its_check(files, tmp_pat
     flags = f"--text={tmp_path / 'long.txt'} --eval_text={other} --damping=0.3 --window=64"
     paths = f"--weights={files / 'tied'}", f"--workdir={tmp_path / 'run'}"
     assert "Limited." in finish(start("-c", WITHIN_ITS_ESTIMATE, *flags.split(), *paths))
-    assert (tmp_path / "run/pruned.gguf").exists()
+    assert (tmp_path / "run/quantized.gguf").exists()
 
 
 def test_the_stages_multiply_at_the_highest_precision(files, tmp_path, monkeypatch):

@@ -116,7 +116,7 @@ def test_each_name_in_a_mixture_gets_an_equal_share(folder, tmp_path, monkeypatc
 
     def windows(name, seed=0):
         request, prose = read(name, seed=seed, eval_text="c", damping=0.1)
-        return text.tokenize(request, prose, model).calibration()
+        return text.tokenize(request, prose, model).calibration(model)
 
     def count_beginning_with(words, found):
         start = model.tokenizer.encode(words)

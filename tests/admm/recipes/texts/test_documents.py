@@ -330,3 +330,19 @@ def test_a_reader_takes_no_more_memory_than_it_asks_for(tmp_path, monkeypatch, s
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < max(asked) < 10 * peak
+
+
+def test_several_files_are_read_as_one(tmp_path):
+    contents = {"a.txt": "one\ntwo", "b.txt": "three", "c,d.csv": "text\nsix\nseven"}
+    contents["e.csv"] = "text,label\nfour,1\nfive,0"
+    for name, content in contents.items():
+        (tmp_path / name).write_text(content)
+
+    def read(*names):
+        return documents.read_as_one(",".join(str(tmp_path / name) for name in names), "", None)
+
+    assert read("a.txt", "b.txt") == (["one\ntwo\nthree"], None, None)
+    assert read("a.txt", "e.csv") == (["one", "two", "four", "five"], [None, None, "1", "0"], None)
+    assert read("c,d.csv").texts == ["six", "seven"]
+    with pytest.raises(UserError, match="absent.txt"):
+        read("a.txt", "absent.txt")
