@@ -1,4 +1,5 @@
 import filecmp
+import itertools
 import re
 import shutil
 from unittest import mock
@@ -12,7 +13,7 @@ from admm import extend
 from admm.jobs import memory
 from admm.jobs.errors import UserError
 from admm.pretrained import devices
-from admm.recipes import run, sources
+from admm.recipes import forecast, run, sources
 from admm.recipes.llama import (
     blocks,
     compress,
@@ -143,6 +144,7 @@ def test_a_killed_run_goes_on_from_its_last_block(files, whole, tmp_path, monkey
         return solve(stack, params, block, *others)
 
     monkeypatch.setattr(blocks, "_solve_block", dying)
+    monkeypatch.setattr(forecast, "time", mock.Mock(perf_counter=itertools.count(0, 600).__next__))
     with pytest.raises(KeyboardInterrupt):
         command(files, "tied", tmp_path, "--quantize=IQ4_NL")
     assert not (tmp_path / "quantized.gguf").exists()
@@ -150,7 +152,10 @@ def test_a_killed_run_goes_on_from_its_last_block(files, whole, tmp_path, monkey
     texts = {"text": files / "text.txt", "eval_text": other, "damping_text": other}
     resumed = compress(files / "tied", workdir=tmp_path, **texts)
     assert solved_blocks == ["block0", "block1", "block1"]
-    assert "Resuming after 1 of 2 blocks" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "Resuming after 1 of 2 blocks" in printed
+    after_first, after_second, *_ = map(int, re.findall(r"About (\d+) min left", printed))
+    assert after_first == after_second + 10  # By that clock, a block takes ten minutes.
     assert resumed["layers"] == whole["layers"]
     assert filecmp.cmp(tmp_path / "quantized.gguf", files / "whole/quantized.gguf", shallow=False)
     with pytest.raises(UserError, match="holds another run"):
