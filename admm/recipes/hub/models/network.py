@@ -23,6 +23,7 @@ from onnxruntime import quantization
 
 import admm
 from admm.bridge import ConfigurationWarning
+from admm.deploy.onnx import runtime
 from admm.extend import Named
 from admm.jobs.errors import UserError, blame_user
 
@@ -178,7 +179,7 @@ def write_onnx(network: HubNetwork, batch: Batch, path: Path) -> None:
         ) from error
     assert program
     model = program.model
-    if network.head:  # The states keep their name inside the graph, for `write_without_head`.
+    if network.head:  # The states keep their name inside the graph, for `write_with_states`.
         model.graph.outputs.pop()
     tune(model)
     # The exporter notes each node's Python source, with the paths of this machine.
@@ -186,15 +187,18 @@ def write_onnx(network: HubNetwork, batch: Batch, path: Path) -> None:
     onnx_ir.save(model, path)
 
 
-def write_without_head(source: Path, width: int, path: Path) -> None:
-    """Copies a file up to its hidden states, which sentence-transformers pools by itself."""
+def write_with_states(source: Path, width: int, path: Path) -> None:
+    """Copies a file, with the hidden states as its first output, for sentence-transformers.
+
+    The head's output stays as the second, unless it needs an input which that library never gives.
+    """
     model = onnx_ir.load(source)
     graph = model.graph
     values = onnx_ir.convenience.create_value_mapping(graph)
     states = values[HIDDEN_STATES]
     states.dtype = onnx_ir.DataType.FLOAT
     states.shape = onnx_ir.Shape(["batch", "tokens", width])
-    graph.outputs[:] = [states]
+    graph.outputs[:] = [states] if POOLING_MASK in values else [states, *graph.outputs]
     passes.RemoveUnusedNodesPass()(model)
     if POOLING_MASK in values:  # The nodes that are left may still read its shape.
         onnx_ir.convenience.replace_all_uses_with(values[POOLING_MASK], values["input_ids"])
@@ -227,21 +231,19 @@ def products_saturate() -> bool:
         <int8[4, 2] weights = {127, 127, 127, 127, 127, 127, 127, 127}>
         { sums = MatMulInteger(inputs, weights) }
     """)
-    session = onnxruntime.InferenceSession(
-        model.SerializeToString(), None, ["CPUExecutionProvider"]
-    )
+    session = runtime.open_session(model.SerializeToString())
     [sums] = session.run(None, {"inputs": np.full((2, 4), 255, np.uint8)})
     return bool((sums != 4 * 255 * 127).any())
 
 
 def onnx_predictor(path: Path, threads: int = 0) -> Callable[[Batch], list[np.ndarray]]:
-    """Returns a function from a batch to the file's outputs. By default it uses all cores."""
+    """Returns a function from a batch to the file's outputs. With 0 threads it uses our cores."""
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = threads
     # Threads that wait by spinning would slow the model whose turn it is.
     options.add_session_config_entry("session.force_spinning_stop", "1")
     options.log_severity_level = 3
-    session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
+    session = runtime.open_session(path, options)
     names = [port.name for port in session.get_inputs()]
     return lambda batch: session.run(None, {name: batch[name] for name in names})
 
