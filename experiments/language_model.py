@@ -39,7 +39,7 @@ _FROZEN = ("embed", "head")
 # For each weight that learns. A step holds its old and its new state (W, Z, U, the mask and the
 # optimizer's), and beside them the gradients, the updates and two earlier models.
 # With second_order, a run was seen to pass 230. The others are scaled by the size of their state.
-_BYTES_PER_WEIGHT = {"second_order": 300, "adam": 180, "sgd": 150}
+_BYTES_PER_WEIGHT = {"second_order": 170, "adam": 100, "adamw": 100, "sgd": 90}
 
 
 def task(config: Settings) -> Task:

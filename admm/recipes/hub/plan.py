@@ -61,7 +61,7 @@ def _lengths(source: loading.Source, found: documents.Texts) -> str:
 
 
 def steps(request: HubRequest, prunes: bool) -> forecast.Steps:
-    """The costs are the about the seconds that DistilBERT takes, as docs/results has them."""
+    """The costs are about the seconds that DistilBERT takes, as docs/results has them."""
     pruning = 100 * request.calibration_tokens / 10_000
     distillation = request.distill_steps
     int8 = 130
