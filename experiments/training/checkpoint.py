@@ -130,5 +130,10 @@ def _flat(arrays: Tree) -> dict[str, Any]:
 def _checkpointer() -> ocp.Checkpointer:
     # The leader has a whole copy of the state, so it saves alone and waits for no other process.
     alone = ocp.options.MultiprocessingOptions(primary_host=0, active_processes={0})
-    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    # The arrays are a copy already, and another would double the host's memory.
+    of_arrays = (np.ndarray, ocp.type_handlers.NumpyHandler(deepcopy_host_arrays=False))
+    handler = ocp.PyTreeCheckpointHandler(
+        multiprocessing_options=alone,
+        type_handler_registry=ocp.type_handlers.create_type_handler_registry(of_arrays),
+    )
     return ocp.Checkpointer(handler, multiprocessing_options=alone)

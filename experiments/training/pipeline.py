@@ -245,7 +245,8 @@ def _following(
         show(progress.history, progress.step)
         profile(is_pruning=phase() not in ("dense", "score"))
         is_due = phase() is None
-        is_due |= shared.saves_each_phase and phase() != saved_phase and progress.step > 0
+        has_ended_training = phase() != saved_phase and saved_phase != "score" and progress.step > 0
+        is_due |= shared.saves_each_phase and has_ended_training
         is_due |= time.perf_counter() - saved_at >= job.checkpoint_seconds
         [is_due_anywhere] = cluster.max_across_hosts(is_due)
         if is_due_anywhere:
