@@ -50,6 +50,12 @@ FORMS: dict[str, dict[str, Any]] = {
     "ADMM, default form": _ADAM | {"method": "admm", "rho": ""},
     "ADMM, second_order": _SECOND_ORDER | {"method": "admm"},
 }
+_LENET_FORMS = {
+    "ADMM": ("admm", "adam"),
+    "Gradual": ("gradual", "adam"),
+    "ADMM, second_order": ("admm", "second_order"),
+    "Gradual, second_order": ("gradual", "second_order"),
+}
 _BUDGETS = {
     "transformer": {"20%": "20%", "2:4": "2:4", "20% of 4×4 blocks": "blocks4x4:20%"},
     "convolutional": {
@@ -173,6 +179,20 @@ def defaults() -> Rows:
             cells = {"ADMM": _lost(ours), "Gradual": _lost(rival), "Its score": score}
             rows.append({"Model": ours[0]["model"], "Kept": title} | cells)
     return rows
+
+
+def lenet_forms() -> Rows:
+    """Has the test accuracy of each method's best trial on validation data, and their number."""
+    rows: dict[tuple[str, float, int], dict[str, Any]] = {}
+    for run in study("forms", rho=""):
+        same = {key: run["config"][key] for key in ("compression", "admm_iterations")}
+        row = {"Model": run["model"], "Size": _size([run]), "Steps": most_steps([run])}
+        for title, (method, optimizer) in _LENET_FORMS.items():
+            trials = study("forms", model=run["model"], method=method, optimizer=optimizer, **same)
+            trials.sort(key=lambda trial: lost(trial, "validation"))
+            row[title] = f"{_accuracy(trials[:1])} ({len(trials)})" if trials else ""
+        rows[run["model"], *same.values()] = row
+    return [rows[key] for key in sorted(rows)]
 
 
 def changes() -> Rows:
@@ -365,6 +385,7 @@ TABLES: dict[str, Callable[[], Rows]] = {
     table.__name__: table
     for table in (
         lenets,
+        lenet_forms,
         defaults,
         changes,
         distillation,
