@@ -33,7 +33,7 @@ def _int8() -> Rows:
 
 
 def _distillation() -> Rows:
-    require_extra("It", "llama", ("gguf", "huggingface_hub", "safetensors", "tokenizers"))
+    require_extra("It", "hub", ("torchax", "transformers"))
     from experiments.benchmarks import distillation
 
     return distillation.measure()

@@ -1,37 +1,36 @@
 """Pruning an embedder by `admm.distill`, with ADMM and with its rivals.
 
-Each method gets the same batches, and the recipe that suited it best on the validation sentences.
-The errors are 1 − cosine with the dense model: on those, on other held-out sentences, and on a text
-of another kind.
+Each method gets the same batches, steps, score and learning rates to try. There is a row for each
+trial. The errors are 1 − cosine with the dense model: on sentences that may choose the rate, on
+other held-out sentences, and on a text of another kind.
 """
 
 import contextlib
 import functools
-import json
+import itertools
 import math
-from collections.abc import Callable, Mapping
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import safetensors.numpy
+import transformers
 from jax import Array
 
 import admm
-from admm.extend import Keep, Named, Tree
+from admm import extend
+from admm.extend import Keep, Tree
 from admm.jobs.settings import read_keep
 from admm.recipes import sources
-from admm.recipes.llama.tokenizer import from_json
 from admm.recipes.texts import documents, downloads
 from experiments.benchmarks.timing import Rows
-from experiments.models import bert
 
 _MODEL = "sentence-transformers/all-MiniLM-L6-v2"
-_BLOCKS, _HEADS = 6, 12
-_PADDING, _END = 0, 102  # Tokens.
 _TEXT, _OTHER_TEXT = "rotten_tomatoes", "news"
+_RATES_BY_BUDGET = {"20%": (3e-4, 8e-4), "2:4": (1.5e-4, 4e-4)}
 _STEPS, _BATCH_SIZE, _TOKENS = 240, 16, 32
 _SCORED_BATCHES = 32  # Of each split.
 _CALIBRATION_BATCHES = 40
@@ -39,38 +38,20 @@ _WARM_UP = 0.05  # Of the steps.
 _VALIDATION = "validation"
 
 _adam = functools.partial(optax.adam, b2=0.99)  # As in `second_order`.
-
-
-class Contender(NamedTuple):
-    wrapper: Callable[..., optax.GradientTransformation] | None  # None trains under a fixed mask.
-    optimizer: Callable[..., optax.GradientTransformation]
-    is_solved_first: bool = False  # By `prune_pretrained`.
-
-
+# The wrapper, the optimizer, and a factor on the rates. A solved model needs smaller steps.
 METHODS = {
-    "ADMM, second_order": Contender(admm.prune, admm.second_order),
-    "prune_pretrained, ADMM, second_order": Contender(admm.prune, admm.second_order, True),
-    "gradual, second_order": Contender(admm.gradual, admm.second_order),
-    "gradual, Adam": Contender(admm.gradual, _adam),
-    "prune_pretrained, Adam": Contender(None, _adam, True),
+    "ADMM, second_order": (admm.prune, admm.second_order, 1),
+    "gradual, second_order": (admm.gradual, admm.second_order, 1),
+    "gradual, Adam": (admm.gradual, _adam, 1),
+    "prune_pretrained, Adam": (None, _adam, 0.5),
 }
 
-
-class Recipe(NamedTuple):
-    rate: float
-    states: float = 0.0  # The weight of the tokens' states in the loss, beside the embedding.
-    power: float = 0.5  # Of the second moment, in the score.
-    rank_one: bool = False  # Whether that moment is replaced by the product of its means.
-    steps: int = _STEPS
-
-
-_TRIALS: list[tuple[str, str, Recipe]] = []
-
+Row = dict[str, object]
 Batch = tuple[np.ndarray, np.ndarray]  # Tokens, and a mask of those that are no padding.
 
 
 class Embedder(NamedTuple):
-    apply: Callable[..., tuple[Array, Array]]  # To unit vectors, and the states that they pool.
+    apply: Callable[..., Array]  # To unit vectors.
     dense: Tree
     train: list[Batch]
     scored: Mapping[str, list[Batch]]  # One is "validation".
@@ -78,37 +59,34 @@ class Embedder(NamedTuple):
 
 def measure() -> Rows:
     embedder = load()
-    rows: Rows = []
-    for budget, method, recipe in _TRIALS:
-        errors = trial(embedder, METHODS[method], read_keep(budget), recipe)
-        rows.append({"Kept": budget, "Method": method, "Steps": recipe.steps, **errors})
+    rows = []
+    for (budget, rates), method in itertools.product(_RATES_BY_BUDGET.items(), METHODS):
+        for row in trials(embedder, method, read_keep(budget), _STEPS, rates):
+            rows.append({"Kept": budget} | row)
     return rows
 
 
 def load() -> Embedder:
     folder = sources.locate(_MODEL)
-    tokenizer = from_json(json.loads((folder / "tokenizer.json").read_bytes()), _MODEL)
-    tensors = safetensors.numpy.load_file(folder / "model.safetensors")
+    tokenizer = transformers.AutoTokenizer.from_pretrained(folder)
+    module = transformers.AutoModel.from_pretrained(folder, add_pooling_layer=False)
+    encode, dense = admm.from_torch(module)
 
-    def apply(blocks: Tree, embedded: Array, mask: Array) -> tuple[Array, Array]:
-        states = bert.encode(blocks, embedded, mask, _HEADS) * mask[..., None]
-        pooled = states.sum(axis=1)
-        return pooled / jnp.linalg.norm(pooled, axis=-1, keepdims=True), states
-
-    def tokens_of(text: str) -> list[int]:
-        tokens = [*tokenizer.start, *tokenizer.encode(text)][: _TOKENS - 1] + [_END]
-        return tokens + [_PADDING] * (_TOKENS - len(tokens))
+    def apply(params: Tree, tokens: Array, mask: Array) -> Array:
+        states = encode(params, tokens, mask)["last_hidden_state"]
+        pooled = jnp.sum(states * mask[..., None], axis=1)
+        return pooled / jnp.linalg.norm(pooled, axis=-1, keepdims=True)
 
     def batches_of(name: str) -> list[Batch]:
         with contextlib.ExitStack() as stack:
-            records = documents.read_labelled(downloads.text(name, stack))
-        texts = np.random.default_rng(0).permutation(documents.passages(records, _TOKENS))
-        tokens = np.array([tokens_of(text) for text in texts.tolist()])
-        # The tables do not learn, so the batches hold what is looked up in them.
-        embedded = bert.embed(tensors, tokens)
-        masks = (tokens != _PADDING).astype(np.float32)
+            texts = documents.passages(
+                documents.read_labelled(downloads.text(name, stack)), _TOKENS
+            )
+        texts = np.random.default_rng(0).permutation(texts).tolist()
+        encoded = tokenizer(texts, padding="max_length", truncation=True, max_length=_TOKENS)
+        rows = np.array([encoded["input_ids"], encoded["attention_mask"]], np.int32)
         starts = range(0, len(texts) - _BATCH_SIZE + 1, _BATCH_SIZE)
-        return [(embedded[at:][:_BATCH_SIZE], masks[at:][:_BATCH_SIZE]) for at in starts]
+        return [tuple(rows[:, start : start + _BATCH_SIZE]) for start in starts]
 
     batches = batches_of(_TEXT)
     scored = {
@@ -116,69 +94,54 @@ def load() -> Embedder:
         _TEXT: batches[_SCORED_BATCHES : 2 * _SCORED_BATCHES],
         _OTHER_TEXT: batches_of(_OTHER_TEXT)[:_SCORED_BATCHES],
     }
-    dense = jax.device_put(bert.blocks_of(tensors, _BLOCKS))
     return Embedder(apply, dense, batches[2 * _SCORED_BATCHES :], scored)
 
 
-def trial(embedder: Embedder, method: Contender, keep: Keep, recipe: Recipe) -> dict[str, float]:
-    """Prunes and trains, and returns the error on each split."""
+def trials(
+    embedder: Embedder, method: str, keep: Keep, steps: int, rates: Sequence[float]
+) -> Iterator[Row]:
+    """Prunes and trains at each rate, and scores the result."""
     apply, dense, train, scored = embedder
     embed = jax.jit(apply)
     teacher = functools.partial(embed, dense)
+    layers = admm.trace(apply, dense, *train[0])
+    wrapper, optimizer, rate_factor = METHODS[method]
 
-    def loss(outputs: tuple[Array, Array], targets: tuple[Array, Array]) -> Array:
-        of_embeddings, of_states = jax.tree.map(_relative_error, outputs, targets)
-        return of_embeddings + recipe.states * of_states
+    started = time.process_time()
+    calibration = train[:_CALIBRATION_BATCHES]
+    start = dense if wrapper else admm.prune_pretrained(apply, dense, calibration, keep)
+    seconds_before = time.process_time() - started
 
-    params = dense
-    if method.is_solved_first:
-        params = admm.prune_pretrained(
-            apply, dense, train[:_CALIBRATION_BATCHES], keep, report=None
+    for rate in rates:
+        started = time.process_time()
+        tx = _optimizer(wrapper, optimizer, layers, keep, steps, rate_factor * rate)
+        held_out = scored[_VALIDATION][:2]
+        params = admm.distill(
+            apply, start, train, teacher, steps, optimizer=tx, held_out=held_out, report=None
         )
-    params = admm.distill(
-        apply,
-        params,
-        train,
-        teacher,
-        recipe.steps,
-        loss=loss,
-        optimizer=_optimizer(method, admm.trace(apply, dense, *train[0]), keep, recipe),
-        held_out=scored[_VALIDATION][:2],
-        report=None,
-    )
-    errors = {}
-    for name, batches in scored.items():
-        cosines = [np.sum(embed(params, *b)[0] * teacher(*b)[0], axis=1) for b in batches]
-        errors[name] = 1 - float(np.mean(cosines))
-    return errors
+        seconds = round(seconds_before + time.process_time() - started)
 
-
-def _relative_error(outputs: Array, targets: Array) -> Array:
-    return jnp.sum((outputs - targets) ** 2) / jnp.sum(targets**2)
+        row: Row = {"Method": method, "Rate": rate_factor * rate, "CPU s": seconds}
+        for name, batches in scored.items():
+            cosines = [np.sum(embed(params, *b) * teacher(*b), axis=1) for b in batches]
+            row[name] = 1 - float(np.mean(cosines))
+        yield row
 
 
 def _optimizer(
-    method: Contender, layers: admm.Layers, keep: Keep, recipe: Recipe
+    wrapper: Any, optimizer: Any, layers: admm.Layers, keep: Keep, steps: int, rate: float
 ) -> optax.GradientTransformation:
-    """The rate rises and falls linearly."""
-    warm_up = math.ceil(_WARM_UP * recipe.steps)
-    rising = optax.linear_schedule(recipe.rate / warm_up, recipe.rate, warm_up - 1)
-    falling = optax.linear_schedule(recipe.rate, 0, recipe.steps - warm_up)
-    options: dict[str, Any] = {"layers": layers} if method.optimizer is admm.second_order else {}
-    tx = method.optimizer(optax.join_schedules([rising, falling], [warm_up]), **options)
+    """The rate rises and falls linearly, and the embedding tables stay as they are."""
+    warm_up = math.ceil(_WARM_UP * steps)
+    rising = optax.linear_schedule(rate / warm_up, rate, warm_up - 1)
+    falling = optax.linear_schedule(rate, 0, steps - warm_up)
+    tx = optimizer(optax.join_schedules([rising, falling], [warm_up]))
+    if wrapper:
+        phases = {"total_steps": steps, "start_step": warm_up}
+        tx = wrapper(tx, keep, **phases, layers=layers, score=admm.saliency)
 
-    def score(v: Named, state: optax.OptState) -> Named:
-        if recipe.rank_one:
-            state = optax.tree.set(state, nu=jax.tree.map(_rank_one, optax.tree.get(state, "nu")))
-        return admm.saliency(v, state, recipe.power)
+    def labels(params: Tree) -> Tree:
+        leaves = layers.of(extend.named(params))
+        return extend.map_at(leaves, lambda path, _: leaves[path].role == "table", params)
 
-    if method.wrapper is None:
-        return tx
-    phases = {"total_steps": recipe.steps, "start_step": warm_up}
-    return method.wrapper(tx, keep, **phases, layers=layers, score=score)
-
-
-def _rank_one(nu: Array) -> Array:
-    """Returns the product of the rows' and the columns' means, as Adafactor keeps it."""
-    rows, columns = nu.mean(-1, keepdims=True), nu.mean(-2, keepdims=True)
-    return rows / (rows.mean(-2, keepdims=True) + 1e-30) * columns
+    return optax.partition({False: tx, True: optax.set_to_zero()}, labels)
