@@ -36,10 +36,10 @@ from experiments.task import Examples, PureModel, Task, Variables, taken
 Settings = Any  # A `FinetuneConfig`.
 
 _FROZEN = ("embed", "head")
-# For each weight that learns. A step holds its old and its new state (W, Z, U, the mask and the
-# optimizer's), and beside them the gradients, the updates and two earlier models.
-# With second_order, a run was seen to pass 230. The others are scaled by the size of their state.
-_BYTES_PER_WEIGHT = {"second_order": 170, "adam": 100, "adamw": 100, "sgd": 90}
+# For each weight that learns: W, Z, U, the mask and the optimizer's state.
+_STATE_BYTES = {"second_order": 55, "adam": 21, "adamw": 21, "sgd": 17}
+# And the gradients, the updates and a projection's copies. It is fitted to a run of second_order.
+_SCRATCH_BYTES = 75
 
 
 def task(config: Settings) -> Task:
@@ -120,9 +120,11 @@ def _check_memory(title: str, model: Checkpoint, teacher: Checkpoint, config: Se
     learning = [leaves for name, leaves in shapes.items() if name not in _FROZEN]
     weights = sum(leaf.size for leaf in jax.tree.leaves(learning))
     fixed_bytes = model.bytes + (teacher.bytes if config.distill else 0)
-    needed = _BYTES_PER_WEIGHT[config.optimizer] * weights + 2 * fixed_bytes
+    state_bytes = _STATE_BYTES[config.optimizer] * weights
+    needed = state_bytes + _SCRATCH_BYTES * weights + 2 * fixed_bytes
     advice = "`admm llama --keep` prunes without training, in far less."
-    memory.require(model.bytes, f"Training {title}", advice, on_device=needed)
+    on_host = model.bytes + state_bytes  # A checkpoint is a copy.
+    memory.require(on_host, f"Training {title}", advice, on_device=needed)
 
 
 def _logits(sizes: Architecture, weights: Tree, tokens: Array, rematerialize: bool) -> Array:
