@@ -39,7 +39,7 @@ from admm.storage import packing
 
 FORMAT_VERSION = 1
 _QUANTIZED_VERSION = 2  # Of an archive that holds a `Quantized`.
-_LARGE_BYTES = 2_000_000
+_LARGE_BYTES, _HUGE_BYTES = 2_000_000, 10_000_000
 _SAMPLE_ENTRIES = 16_384
 _MARK = b"admm weights "  # The archive's comment, before the version.
 _ZIP_MAGIC = b"PK"
@@ -140,7 +140,7 @@ def _write_member(archive: zipfile.ZipFile, name: str, steps: list[Step], leaf: 
         zipfile.ZIP_DEFLATED if _is_worth_deflating(array) else zipfile.ZIP_STORED
     )
     member.comment = json.dumps(note).encode()
-    if member.compress_type == zipfile.ZIP_DEFLATED and array.nbytes >= _LARGE_BYTES:
+    if member.compress_type == zipfile.ZIP_DEFLATED and array.nbytes >= _HUGE_BYTES:
         content = io.BytesIO()
         np.lib.format.write_array(content, array, allow_pickle=False)
         # zlib's usual level takes minutes on a pruned language model.

@@ -99,3 +99,11 @@ def test_a_large_array_is_deflated_only_if_that_pays(tmp_path):
         shares = [member.compress_size / member.file_size for member in archive.filelist]
     assert shares[0] == 1 and shares[1] < 0.55
     jax.tree.map(np.testing.assert_array_equal, admm.load(tmp_path / "w.npz"), params)
+
+
+def test_a_huge_sparse_array_is_deflated_and_comes_back(tmp_path, rng):
+    w = rng.random(3_000_000, np.float32)
+    w[w < 0.9] = 0
+    admm.save(tmp_path / "w.npz", {"w": w})
+    assert (tmp_path / "w.npz").stat().st_size < w.nbytes / 4
+    np.testing.assert_array_equal(admm.load(tmp_path / "w.npz")["w"], w)
