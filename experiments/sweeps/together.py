@@ -92,9 +92,7 @@ def _run_on_one_task(experiment: Experiment, points: list[Lane], most_lanes: int
             try:
                 lanes.drive([_logged(experiment, point, shared) for point in points[turn::turns]])
             finally:  # A signal also ends a process that was about to split its points.
-                [signal] = cluster.max_across_hosts(max(shared.signals, default=0))
-                if signal:
-                    raise Interrupted(signal)
+                pipeline.obey_signals(shared)
 
 
 def _hiding_differences(all_settings: list[S]) -> S:

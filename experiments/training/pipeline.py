@@ -49,7 +49,19 @@ def run(experiment: Experiment, config: BaseConfig, job: Job) -> dict[str, Any]:
     cluster.connect(job, config.without_files())
     with sharing(experiment, config, job, saves_each_phase=True) as shared:
         [results] = lanes.drive([whole_run(experiment, config, job, shared, started)])
+        obey_signals(shared)  # One may have come after the last step, and a search must stop too.
     return results
+
+
+def obey_signals(shared: Shared) -> None:
+    """Raises `Interrupted` in all processes if any has had a signal."""
+    if number := _signal_of_any_process(shared):
+        raise Interrupted(number)
+
+
+def _signal_of_any_process(shared: Shared) -> int:
+    [number] = cluster.max_across_hosts(max(shared.signals, default=0))
+    return number
 
 
 @contextlib.contextmanager
@@ -225,9 +237,7 @@ def _following(
         progress.seconds["checkpoint"] += time.perf_counter() - now
 
     def stop_at_a_signal(run: RunArrays) -> None:
-        # If any process has had one, all act on it.
-        [number] = cluster.max_across_hosts(max(shared.signals, default=0))
-        if number:
+        if number := _signal_of_any_process(shared):
             save(run)
             wait_for_writing()
             log.say(f"Saved at step {progress.step}. Run the same command to continue.")

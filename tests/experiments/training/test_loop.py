@@ -1,6 +1,7 @@
 """The commands take the transitions on the host, and the library's wrappers inside the step."""
 
 import dataclasses
+import signal
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import pytest
 
 import admm
 from admm import extend
-from admm.jobs.errors import UserError
+from admm.jobs.errors import Interrupted, UserError
 from experiments.data import batches
 from tests.experiments.tasks import REGRESSION, regression, run
 from tests.helpers import assert_trees_close, metrics
@@ -174,3 +175,10 @@ def test_bad_parts_are_refused_before_any_training(tmp_path, parts, flags, messa
     with pytest.raises(UserError, match=message):
         run(tmp_path / "run", with_parts(**parts), **flags)
     assert not (tmp_path / "run").exists()
+
+
+def test_a_signal_after_the_last_step_stops_the_command_and_loses_nothing(tmp_path):
+    task = dataclasses.replace(regression(), write=lambda *_: signal.raise_signal(signal.SIGTERM))
+    with pytest.raises(Interrupted):
+        run(tmp_path, dataclasses.replace(REGRESSION, task=lambda *_: task), method="oneshot")
+    assert (tmp_path / "results.json").exists()
