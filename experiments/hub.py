@@ -2,6 +2,7 @@
 
 python -m experiments.hub --model=ID|FOLDER --text=FILE [--min_agreement=97%] --workdir=DIR
 python -m experiments.hub --model=ID|FOLDER --text=FILE --keep=structured:50% --int8 --workdir=DIR
+python -m experiments.hub --model=ID|FOLDER --text=FILE --megabytes=75 --workdir=DIR
 
 It takes classifiers, rerankers, embedders, models for entities and for answers, causal language
 models, and image classifiers. DIR/model is a folder that sentence-transformers and Optimum load,
@@ -40,6 +41,7 @@ def main(arguments: list[str]) -> dict[str, Any]:
     _quieten_hugging_face()
     values = flags.FlagValues()
     parsing.define_flags(HubRequest(), values)
+    values["megabytes"].parser = flags.ArgumentParser()  # The recipe reads it, with its unit.
     parsing.parse(values, arguments, __doc__)
     given = {name: values[name].value for name in values if values[name].present}
     with log.plain_warnings(_ADVICE):

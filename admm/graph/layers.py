@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -58,6 +58,12 @@ class Layers:
     def removable(self) -> Removable:
         """The channels and heads that `shrink` could take out, if no layer is excluded."""
         return find_removable(self.reading, self.dimensions)
+
+    def with_uses(self, uses: Mapping[str, float]) -> "Layers":
+        """Returns a copy in which an example meets each weight of these leaves so many times."""
+        leaves = self.reading.leaves
+        changed = {path: leaves[path]._replace(uses=count) for path, count in uses.items()}
+        return Layers(self.reading._replace(leaves=leaves | changed))
 
     def traced_path(self, path: str) -> str:
         """Flax's variables may have been traced, and their parameters pruned, or the reverse."""

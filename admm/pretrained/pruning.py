@@ -106,6 +106,7 @@ def prune_with(
     weighted: bool = True,
     held_out: Iterable[Any] | None = None,
     memo: Memo | None = None,
+    uses: Mapping[str, float] | None = None,
 ) -> Tree:
     """As `prune_pretrained`, with any method, and with some ways to save time.
 
@@ -122,11 +123,15 @@ def prune_with(
       memo: a dict, at first empty, in which a budget of whole channels keeps what it measures of
         the dense model, as NumPy arrays by name. A call with the same `apply`, `params` and
         `batches`, and a budget of another size, reads it and skips that work.
+      uses: by path, how often an example meets each weight, where the deployed model does less
+        work than `apply`. `Structured` counts these.
     """
     params = tensors.as_arrays(params)
     use_all_rows = held_out is None  # Batches that the user holds out only measure.
     channel_budget, weight_budget = _divided(keep)
     calibration = calibrate(apply, params, batches, held_out)
+    if uses:
+        calibration = calibration._replace(layers=calibration.layers.with_uses(uses))
     if memo is not None:
         bind_memo(memo, calibration)
 

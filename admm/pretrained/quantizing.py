@@ -177,8 +177,11 @@ def choose_grids(
         for name in naming.select(pattern, names, names):
             if name in excluded:
                 continue
-            is_named_in_full = name.endswith(pattern)
-            found = _TABLE_GRID if name in tables and not is_named_in_full else grid
+            found = grid
+            if name in tables and not name.endswith(pattern):
+                if any(map(name.endswith, by_pattern)):
+                    continue  # Another pattern gives its full path.
+                found = _TABLE_GRID
             if chosen.setdefault(name, found) != found:
                 raise ValueError(f"Two patterns give {paths.layer_of(name)} different grids.")
 

@@ -68,7 +68,7 @@ def prune(
     with blame_user():
         if method == "magnitude" and has_whole_channels(keep):
             # This baseline ranks channels by their weights alone, and refits nothing.
-            layers = admm.trace(apply, params, *batches[0])
+            layers = admm.trace(apply, params, *batches[0]).with_uses(options.get("uses", {}))
             return admm.project(params, keep, layers, options.get("exclude", ()))
         return extend.prune_with(apply, params, batches, keep, **(defaults | options))
 

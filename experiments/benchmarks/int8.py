@@ -1,8 +1,8 @@
 """The int8 files of `hub`, beside ONNX Runtime's own int8, plain rounding, and OpenVINO with NNCF.
 
-All start from the same ONNX file in floats, and those that calibrate get the same batches. The
-errors are from the dense model in floats, on the test split of the calibration's text and on a
-text of another kind. Times are on one thread. Neither OpenVINO nor NNCF may send telemetry.
+All but the first rival start from our ONNX file in floats, and those that calibrate get the same
+batches. The errors are from the dense model in floats, on the test split of the calibration's text
+and on a text of another kind. Times are on one thread. OpenVINO and NNCF may send no telemetry.
 """
 
 import functools
@@ -90,7 +90,8 @@ def _write_files(job: HubJob) -> dict[str, ModelFile]:
     dense = candidates.dense(job)
     onnx_files = {
         _FLOATS: candidates.float_file(job, dense),
-        _RIVAL: candidates.dynamic_int8_file(job),
+        _RIVAL: _as_users_make_it(job),
+        f"{_RIVAL}, of our graph": candidates.dynamic_int8_file(job),
         "ours, only rounded": candidates.int8_file(
             job, dense._replace(name="rounded"), solver=baselines.nearest
         ),
@@ -105,6 +106,14 @@ def _write_files(job: HubJob) -> dict[str, ModelFile]:
     by_nncf = job.folder / "nncf.xml"
     _quantize_with_nncf(files[_FLOATS].path, batches, by_nncf)
     return files | {"NNCF, in OpenVINO": ModelFile(by_nncf, _openvino_predictor)}
+
+
+def _as_users_make_it(job: HubJob) -> str:
+    """Quantizes PyTorch's export, without the rewrites of `network.tune`."""
+    exported, file = job.folder / "untuned.onnx", "untuned.int8.onnx"
+    network.write_onnx(job.model.network, job.encode(job.batches[0]), exported, tuned=False)
+    network.write_dynamic_int8(exported, job.folder / file)
+    return file
 
 
 def _error(figures: dict[str, float]) -> float:

@@ -29,7 +29,7 @@ from admm.jobs.errors import UserError, blame_user
 from admm.jobs.settings import read_patterns
 from admm.recipes import methods, run, storage
 from admm.recipes.hub.job import HubJob, aiming_at
-from admm.recipes.hub.models import examples, network
+from admm.recipes.hub.models import examples, first_token, loading, network
 from admm.recipes.hub.models.examples import Example, Rows
 from admm.recipes.hub.models.loading import HubModel
 from admm.recipes.hub.models.network import Batch, HubNetwork
@@ -65,6 +65,7 @@ class Candidate(NamedTuple):
     name: str  # Of those files.
     module: HubNetwork
     params: Named  # The dense model needs none.
+    table_bits: int = 8  # Of its table of tokens, in the file in int8.
 
 
 def dense(job: HubJob) -> Candidate:
@@ -138,6 +139,7 @@ def prune(job: HubJob, batches: Batches, memo: dict[str, Any] | None = None) -> 
             budget.keep,
             exclude=budget.exclude,
             memo=memo,
+            uses=uses_in_file(job),
             report=lambda layer: progress.reach(layer.done, layer.total),
         )
     if not methods.has_whole_channels(budget.keep):
@@ -152,6 +154,18 @@ def prune(job: HubJob, batches: Batches, memo: dict[str, Any] | None = None) -> 
     problem = f"{job.request.model} gives other outputs once its layers are resized"
     _require_same(network.predict(resized, batch), expected, problem)
     return StageResult(network.in_jax(resized)[1], {})
+
+
+def uses_in_file(job: HubJob) -> dict[str, float]:
+    """Returns the layers that the file runs on one token, which a budget of operations counts once.
+
+    Under a limit on the size, their weights cost as much as any others.
+    """
+    if job.request.megabytes:
+        return {}
+    _, params = network.in_jax(job.model.network)
+    names = first_token.layers_of_one_token(job.folder / float_file(job, dense(job)), params)
+    return dict.fromkeys(names, 1)
 
 
 def distill(job: HubJob, pruned: Named) -> Named:
@@ -254,7 +268,8 @@ def int8_file(job: HubJob, candidate: Candidate, **options: Any) -> str:
 
     `options` are for `extend.quantize_with`, such as another solver.
     """
-    file = f"{storage.CHECKPOINTS}/{candidate.name}.int8.onnx"
+    bits = f".{candidate.table_bits}bits" if candidate.table_bits < 8 else ""
+    file = f"{storage.CHECKPOINTS}/{candidate.name}{bits}.int8.onnx"
     if (job.folder / file).exists():
         return file
     exclude = list(read_patterns(job.request.exclude))
@@ -273,7 +288,7 @@ def int8_file(job: HubJob, candidate: Candidate, **options: Any) -> str:
 
 
 def _in_int8(job: HubJob, candidate: Candidate, **options: Any) -> bytes:
-    quantized = _quantize(job, candidate.module, **options)
+    quantized = _quantize(job, candidate, **options)
     job.free_memory()
     apply, params = network.in_jax(candidate.module)
     [inputs] = job.arguments([_probe(job)])
@@ -283,8 +298,12 @@ def _in_int8(job: HubJob, candidate: Candidate, **options: Any) -> bytes:
     )
 
 
-def _quantize(job: HubJob, module: HubNetwork, **options: Any) -> admm.Quantized:
+def _quantize(job: HubJob, candidate: Candidate, **options: Any) -> admm.Quantized:
     job.free_memory()
+    module = candidate.module
+    grids = {"*": _GRID}
+    if candidate.table_bits < 8:
+        grids[loading.table_name(module.model)] = admm.Int(candidate.table_bits)
     target = _pooled_and_states if module.head else job.task.pruned_for
     apply, params = aiming_at(target, job.model, module, with_states=True)
     fitted, held_out = calibrate_int8(job)
@@ -295,7 +314,7 @@ def _quantize(job: HubJob, module: HubNetwork, **options: Any) -> admm.Quantized
             apply,
             params,
             fitted,
-            _GRID,
+            grids,
             held_out=held_out or None,  # Without these, each layer is solved twice.
             damping=_INT8_DAMPING,
             dense_targets=False,

@@ -4,7 +4,8 @@ import bisect
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from admm.jobs.errors import UserError, blame_user
 from admm.jobs.settings import read_keep, read_patterns
 from admm.recipes import methods, run, scoring
 from admm.recipes.hub import search_rules, tasks
-from admm.recipes.hub.models import examples, loading, network
+from admm.recipes.hub.models import examples, loading, network, vocabulary
 from admm.recipes.hub.models.examples import Corpus, Example, Rows
 from admm.recipes.hub.models.loading import HubModel, Source
 from admm.recipes.hub.models.network import Batch, HubNetwork
@@ -41,13 +42,31 @@ Inputs = dict[str, Any]  # The user's texts or pictures by name. Those to learn 
 class HubBudget(NamedTuple):
     keep: Keep
     exclude: list[str]
-    percents: tuple[int, ...] = ()  # Of the operations: those that a search can prune to.
+    layers: admm.Layers  # The model's trace.
 
     @property
     def keeps_all(self) -> bool:
         """Tells whether nothing is pruned. The whole number 1 is a count, and not all."""
         amount = self.keep.keep if isinstance(self.keep, admm.Structured) else self.keep
         return isinstance(amount, float) and amount == 1
+
+    def percents(self, uses: Mapping[str, float]) -> tuple[int, ...]:
+        """Returns those that a search can prune to. The layers that cannot shrink exceed others."""
+        layers = self.layers.with_uses(uses)
+        leaves = layers.reading.leaves
+        shapes = {path: jax.ShapeDtypeStruct(leaves[path].shape, np.float32) for path in leaves}
+
+        def is_reachable(percent: int) -> bool:
+            keep = admm.Structured(percent / 100)
+            try:
+                extend.resolve(shapes, keep, layers, self.exclude, needs_axes=True)
+            except ValueError:
+                return False
+            return True
+
+        # All percentages above a reachable one are reachable too.
+        first = bisect.bisect_left(search_rules.PERCENTS, True, key=is_reachable)
+        return search_rules.PERCENTS[first:]
 
 
 class HubJob(NamedTuple):
@@ -109,6 +128,15 @@ class HubJob(NamedTuple):
         mean_length = np.mean([example.length for example in self.validation])
         return examples.first_groups(self.validation, int(tokens / mean_length))
 
+    def weights(self) -> search_rules.Weights:
+        leaves = self.budget.layers.reading.leaves
+        layers = sum(math.prod(leaf.shape) for leaf in leaves.values() if leaf.role == "matrix")
+        table = 0
+        if not self.request.images:
+            rows, width = leaves[loading.table_name(self.model.network.model)].shape
+            table = rows * width if width % 8 == 0 else 0  # No other width is packed.
+        return search_rules.Weights(table, layers)
+
     def free_memory(self) -> None:
         """Drops the compiled code of earlier work and the arrays that it holds, if it is large."""
         if sum(weight.numel() for weight in self.model.network.parameters()) > _FEW_WEIGHTS:
@@ -124,14 +152,22 @@ def open_source(
 
     def check(source: Source) -> None:
         tasks.choose(source, kind)
-        _check_size(source, loading.weight_count(source))
+        _check_size(source, loading.skeleton(source).num_parameters())
 
     source = loading.open_source(request.model, check, request.revision, with_weights)
+    if request.trim_vocabulary:
+        vocabulary.check(source)
     return source, tasks.choose(source, kind)
 
 
-def read(request: HubRequest, inputs: Inputs | None = None) -> HubJob:
-    """Refuses bad input before anything is written. `inputs` are those of `read_inputs`."""
+def read(request: HubRequest, inputs: Inputs | None = None, scratch: str = "") -> HubJob:
+    """Refuses bad input before the workdir is written.
+
+    Args:
+      request: the settings.
+      inputs: those of `read_inputs`, if they have been read.
+      scratch: for --trim_vocabulary, an empty folder that lasts as long as the job.
+    """
     keep = read_keep(request.keep)
     inputs = inputs or read_inputs(request)
     source, task = open_source(request, inputs)
@@ -140,6 +176,9 @@ def read(request: HubRequest, inputs: Inputs | None = None) -> HubJob:
     if (request.query_prefix or request.passage_prefix) and not ranking.is_embedder(source):
         raise UserError(f"{request.model} is no embedder, so it takes no prefix. Leave that out.")
     prefixes = request.query_prefix, request.passage_prefix
+    own_folder = source.folder.resolve()
+    if request.trim_vocabulary:
+        source = vocabulary.trimmed(source, _all_texts(inputs, prefixes), Path(scratch))
     model = task.load(source, loading.TextSettings(request.max_tokens, *prefixes))
     if not request.images and not request.max_tokens:
         model = model._replace(long_tokens=examples.long_tokens(model, inputs.values()))
@@ -147,7 +186,7 @@ def read(request: HubRequest, inputs: Inputs | None = None) -> HubJob:
     corpora = _corpora(request, task, model, inputs)
     settings, folder = _identify(request, model, corpora)
     is_begun = bool(workdir.stored_settings(folder))
-    if folder.resolve().is_relative_to(source.folder.resolve()) and not is_begun:
+    if folder.resolve().is_relative_to(own_folder) and not is_begun:
         raise UserError(
             f"The workdir {folder} lies in the folder of {request.model}, which is never changed. "
             "Choose a --workdir outside of it."
@@ -165,7 +204,7 @@ def read(request: HubRequest, inputs: Inputs | None = None) -> HubJob:
     batches = examples.learning_batches(of_first["rest"], task.batch_tokens, request.seed)
     _check_size(source, model.network.model.num_parameters(), _activations(request, model, batches))
     budget = _read_budget(request, keep, task, model, task.encode(model, batches[0]))
-    return HubJob(
+    job = HubJob(
         request,
         settings,
         folder,
@@ -179,6 +218,21 @@ def read(request: HubRequest, inputs: Inputs | None = None) -> HubJob:
         others,
         title,
     )
+    if request.megabytes:
+        _check_that_something_fits(job)
+    return job
+
+
+def _check_that_something_fits(job: HubJob) -> None:
+    request = job.request
+    percents = job.budget.percents({}) if request.candidates else ()
+    least = job.weights().bytes(min(percents, default=100), min(search_rules.TABLE_BITS)) / 1e6
+    if request.megabytes < least:
+        advice = "" if request.trim_vocabulary or request.images else " Try --trim_vocabulary."
+        raise UserError(
+            f"--megabytes={request.megabytes:g} is too small: the smallest form of {request.model} "
+            f"takes over {least:.3g} MB.{advice}"
+        )
 
 
 def aiming_at(
@@ -207,6 +261,12 @@ def read_inputs(request: HubRequest) -> Inputs:
             other_names, request.text_column, stack, request.label_column
         )
     return {run.title_of_text(name, others): first, **others}
+
+
+def _all_texts(inputs: Inputs, prefixes: Iterable[str]) -> list[list[str]]:
+    """Returns the texts of each column of each input, and then the prefixes."""
+    columns = [column for found in inputs.values() for column in (found.texts, found.paired)]
+    return [*filter(None, columns), list(prefixes)]
 
 
 def _kind_of(inputs: Inputs) -> str:
@@ -315,11 +375,10 @@ def _read_budget(
         ) from error
 
     exclude = list(read_patterns(request.exclude))
-    if HubBudget(keep, exclude).keeps_all:  # Any method can meet that. A search starts there.
+    if HubBudget(keep, exclude, layers).keeps_all:  # Any method can meet that.
         with blame_user():
             extend.resolve(shapes, 1.0, layers, exclude)  # It refuses a mistyped pattern.
-        percents = _reachable_percents(shapes, layers, exclude) if request.min_agreement else ()
-        return HubBudget(keep, exclude, percents)
+        return HubBudget(keep, exclude, layers)
     if methods.has_single_weights(keep) and not isinstance(keep, dict):
         # One budget for all single weights spares the last layer, whose few weights give the
         # logits and are worth more than they cost. A user who gives patterns chooses for it.
@@ -329,19 +388,4 @@ def _read_budget(
     with blame_user():
         plan = extend.resolve(shapes, keep, layers, exclude, needs_axes=True)
     methods.check(request.method, keep, plan)
-    return HubBudget(keep, exclude)
-
-
-def _reachable_percents(shapes: Named, layers: admm.Layers, exclude: list[str]) -> tuple[int, ...]:
-    """Leaves out the percentages that the layers which cannot shrink would exceed on their own."""
-
-    def is_reachable(percent: int) -> bool:
-        try:
-            extend.resolve(shapes, admm.Structured(percent / 100), layers, exclude, needs_axes=True)
-        except ValueError:
-            return False
-        return True
-
-    # All percentages above a reachable one are reachable too.
-    first = bisect.bisect_left(search_rules.PERCENTS, True, key=is_reachable)
-    return search_rules.PERCENTS[first:]
+    return HubBudget(keep, exclude, layers)

@@ -15,7 +15,7 @@ _LONGEST_MEASURED = 8192  # Tokens.
 def describe(request: HubRequest, inputs: job.Inputs) -> str:
     """Returns the plan, or refuses a model by its configuration."""
     source, task = job.open_source(request, inputs, with_weights=False)
-    weights = loading.weight_count(source)
+    weights = loading.skeleton(source).num_parameters()
     size = f"{weights / 1e6:,.0f} MB in int8" if request.int8 else f"{4 * weights / 1e6:,.0f} MB"
     if request.min_agreement:
         is_default = request.min_agreement == OF_THE_TASK
@@ -24,8 +24,16 @@ def describe(request: HubRequest, inputs: job.Inputs) -> str:
             f"search for the fastest model that agrees on {limit}, among int8 alone and up to "
             f"{request.candidates} pruned models"
         )
+        if request.megabytes:
+            size = f"{min(request.megabytes, weights / 1e6):,.0f} MB"
+            work = (
+                f"search for a model within {request.megabytes:g} MB that agrees on {limit}, by "
+                f"fewer bits for the table of tokens, and then up to {request.candidates} prunings"
+            )
     else:
         work = ", ".join(_stages(request))
+    if request.trim_vocabulary:
+        work = f"trim the vocabulary to the scripts of the texts, {work}"
     lines = [
         f"Model: {request.model}, {task.name}, {weights:,} weights",
         f"Work: {work}",
@@ -71,4 +79,5 @@ def steps(request: HubRequest, prunes: bool) -> forecast.Steps:
     unpruned = [("trial", 25), ("trial", 20), ("trial", int8)]
     candidate = [("pruning", pruning), ("distillation", distillation), ("trial", int8)]
     last = [("timing", 20), ("test", 80), ("export", 10), ("scoring", 100)]
-    return [("check", 13), *unpruned, *request.candidates * candidate, *last]
+    further = [("trial", int8)] if request.megabytes else request.candidates * candidate
+    return [("check", 13), *unpruned, *further, *last]

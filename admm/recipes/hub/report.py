@@ -4,6 +4,7 @@ They are made from a results.json of any release. Its entry "search" has the "li
 the "choice", and the "candidates" by name.
 """
 
+import math
 import re
 from typing import Any
 
@@ -20,6 +21,10 @@ DYNAMIC = "ONNX Runtime's int8"  # Its dynamic quantization, which is there for 
 UNPRUNED = "our int8"
 # The models whose names in results.json would not tell whose int8 they are.
 _TITLES = {"dense, int8": DYNAMIC, "unpruned, int8": UNPRUNED, "pruned, int8": "pruned, our int8"}
+_TRIMMING = (
+    "\n\n**Its vocabulary is trimmed, so it reads only the scripts of the texts below.** It needs "
+    'the tokenizer in this folder. The column "dense" has that vocabulary too.'
+)
 _ALL = re.compile(r"100(\.0*)?%|1\.0*")  # As --keep spells it.
 _FORMATS = {
     "accuracy": ".2%",
@@ -114,6 +119,7 @@ def model_card(results: Results) -> str:
         steps["pruned"] = f"pruned to `{config['keep']}` with `--method={config['method']}`"
     if config["int8"]:
         steps["int8"] = "quantized to 8-bit integers"
+    trimming = _TRIMMING if config.get("trim_vocabulary") else ""
     return f"""\
 ---
 tags: [{", ".join(["onnx", *steps])}]
@@ -124,7 +130,7 @@ tags: [{", ".join(["onnx", *steps])}]
 This {results["task"]} was {" and ".join(steps.values()) or "exported unchanged"} by admm-pruning.
 `onnx/model.onnx` is the column "{served_column(results)}" below. The other files are those of the \
 dense model, so
-`config.json` gives the dense sizes. The dense model's licence applies.
+`config.json` gives the dense sizes. The dense model's licence applies.{trimming}
 
 Agreement is how often a model gives the dense model's answer, on held-out examples.
 
@@ -146,6 +152,8 @@ def _columns(results: Results) -> dict[str, str]:
         titles.pop("pruned", None)
         if "pruned, int8" in titles and renamed:
             titles["pruned, int8"] = UNPRUNED
+    if "most_bytes" in results.get("search", {}):
+        titles["pruned, int8"] = results["search"]["choice"]  # That name has the table's bits.
     return titles
 
 
@@ -188,7 +196,11 @@ def against_limit(results: Results) -> list[str]:
 
 
 def describe_search(search: Search) -> str:
-    """Returns the table of all candidates, from the slowest to the fastest, and the outcome."""
+    return "\n".join([describe_candidates(search), _outcome(search)])
+
+
+def describe_candidates(search: Search) -> str:
+    """Returns the table of all candidates, from the slowest to the fastest."""
     rows = []
     for name in sorted(search["candidates"], key=lambda name: _speed_up(search, name)):
         candidate = search["candidates"][name]
@@ -209,7 +221,7 @@ def describe_search(search: Search) -> str:
         'candidate. It and "Weakest", of all texts and classes, must meet the limit. A class may '
         f"disagree {search_rules.CLASS_FACTOR} times as often."
     )
-    return "\n".join([tables.table(rows), "", key, *_steps_back(search), _outcome(search)])
+    return "\n".join([tables.table(rows), "", key, *_steps_back(search)])
 
 
 def _steps_back(search: Search) -> list[str]:
@@ -238,13 +250,15 @@ def _meets_limit(search: Search, name: str) -> bool:
 
 
 def _verdict(search: Search, name: str) -> str:
-    if name == search["choice"]:
+    candidate = search["candidates"][name]
+    # Under a limit on the size, the dense model is no choice, but the lack of one.
+    if name == search["choice"] and not (name == DENSE and "most_bytes" in search):
         return "chosen"
     if name in (DENSE, DYNAMIC):
         return "for comparison"
     if _meets_limit(search, name):
-        return "meets the limit"
-    candidate = search["candidates"][name]
+        is_too_large = candidate["bytes"] > search.get("most_bytes", math.inf)
+        return "too large" if is_too_large else "meets the limit"
     if "fell_short" in candidate:
         return "fails the test"
     if min(candidate["agreement"], candidate.get("level", 1)) >= search["limit"]:
@@ -255,6 +269,9 @@ def _verdict(search: Search, name: str) -> str:
 def _outcome(search: Search) -> str:
     choice = search["choice"]
     limit = _limit_of(search)
+    if "most_bytes" in search:
+        megabytes = search["candidates"][choice]["bytes"] / 1e6
+        return f"The first that fits and agrees on {limit} is {choice}, with {megabytes:.1f} MB."
     if choice == DENSE and _meets_limit(search, UNPRUNED):
         return f"None of ours that agrees on {limit} is faster, so the result is the dense model."
     if choice == DENSE:

@@ -7,6 +7,7 @@ the choice. Its files become the outputs, and are scored beside the dense model'
 import copy
 import functools
 import shutil
+import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -54,9 +55,13 @@ def compress_and_score(request: HubRequest, is_stored: bool) -> Results:
     if request.dry_run:
         return {"plan": words}
 
-    job = read(request, inputs)
+    with tempfile.TemporaryDirectory() as scratch:
+        return _perform(read(request, inputs, scratch), is_stored)
+
+
+def _perform(job: HubJob, is_stored: bool) -> Results:
     request = job.request  # It now has the task's limit.
-    title = sources.title(request.model, job.model.source.folder)
+    title = sources.title(request.model, Path(request.model).expanduser())
     outputs = [MODEL, STOCK, ONNX, run.WEIGHTS]
     prunes = not job.budget.keeps_all
     steps = plan.steps(request, prunes)
@@ -107,7 +112,9 @@ def _only_candidate(job: HubJob, pruned: StageResult, distilled: StageResult | N
 
 def _choice_of_search(job: HubJob, searched: report.Search) -> Choice:
     name = searched["choice"]
-    candidate, is_distilled = search.stored_candidate(job, searched["candidates"][name]["percent"])
+    verdict = searched["candidates"][name]
+    candidate, is_distilled = search.stored_candidate(job, verdict["percent"])
+    candidate = candidate._replace(table_bits=verdict.get("table_bits", 8))
     return Choice(candidate, name != report.DENSE, is_distilled)
 
 
@@ -122,7 +129,7 @@ def _models_to_score(job: HubJob, choice: Choice) -> dict[str, tuple[Candidate, 
     models = {"dense": (dense, candidates.float_file(job, dense))}
     if job.request.int8:
         models["dense, int8"] = dense, candidates.dynamic_int8_file(job)
-    if job.request.min_agreement and (is_pruned or not choice.in_int8):
+    if job.request.min_agreement and (is_pruned or chosen.table_bits < 8 or not choice.in_int8):
         models["unpruned, int8"] = dense, candidates.int8_file(job, dense)
     if choice.undistilled:
         models["undistilled"] = choice.undistilled, candidates.float_file(job, choice.undistilled)

@@ -8,10 +8,14 @@ each on validation examples:
 Each step is a stored stage of its own, so a killed search goes on at the step that it was in.
 `search_rules` has the decisions. The test split is read last, and can only reject: the choice is
 the fastest candidate that holds there too, on every text, or else the dense model.
+
+With --megabytes, the candidates after our int8 are those that fit, from the least changed one on.
+The first that meets the limit is the choice. If none does, the run ends in an error.
 """
 
 import functools
 import hashlib
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -21,7 +25,7 @@ import admm
 from admm.extend import Named
 from admm.jobs.errors import UserError
 from admm.recipes import run, scoring, storage
-from admm.recipes.hub import candidates, search_rules
+from admm.recipes.hub import candidates, report, search_rules
 from admm.recipes.hub.candidates import DENSE_FILE, Candidate
 from admm.recipes.hub.job import HubJob
 from admm.recipes.hub.models import network
@@ -34,6 +38,7 @@ from admm.recipes.scoring import Figure
 
 _MEMO = "memo"  # The checkpoint with what pruning has measured of the dense model.
 _MOST_REMEMBERED_BYTES = 200_000_000  # A language model's outputs would take gigabytes.
+_ADDED_BYTES = 1000  # At most, by which an embedder's file grows when its states become an output.
 _FEW_ANSWERS = 100  # A class with fewer is judged on the spare examples too.
 
 
@@ -71,6 +76,7 @@ class Verdict(NamedTuple):
     weakest: str = ""
     # Only for planning: `level`, or on another text halfway from its agreement down to its bound.
     cautious: float = 1.0
+    table_bits: int = 8
 
     @property
     def highest_limit(self) -> float:
@@ -84,14 +90,10 @@ def choose(job: HubJob, batches: Batches) -> StageResult:
     dense = _trial(search, "the dense model", _try_dense)
     dynamic = _trial(search, DYNAMIC, _try_dynamic)
     ours = [_trial(search, UNPRUNED, _try_unpruned)]
-    if not job.budget.percents:
-        print("Too few of this model's channels and heads can be removed, so none is pruned.")
-    for _ in range(job.request.candidates):
-        bounds = {verdict.percent: _bound_to_plan_with(verdict, limit) for verdict in ours}
-        percent = search_rules.next_percent(bounds, limit, job.budget.percents)
-        if percent is None:
-            break
-        ours.append(_prune_and_try(search, percent))
+    most_bytes = math.floor(1e6 * job.request.megabytes) - _ADDED_BYTES
+    ours = (
+        _until_it_fits(search, ours, most_bytes) if job.request.megabytes else _faster(search, ours)
+    )
 
     tried = [dense, dynamic, *ours]
     files = {verdict.name: verdict.file for verdict in tried}
@@ -100,14 +102,68 @@ def choose(job: HubJob, batches: Batches) -> StageResult:
 
     choice = DENSE
     levels = {verdict.name: verdict.highest_limit for verdict in ours}
-    for name in search_rules.fastest_first(levels, times, limit):
+    preferred = search_rules.fastest_first(levels, times, limit)
+    if job.request.megabytes:
+        fitting = [verdict.name for verdict in ours if verdict.bytes <= most_bytes]
+        preferred = [name for name in fitting if levels[name] >= limit]
+    for name in preferred:
         on_test = _step(search, f"test of {name}", functools.partial(_test, search, files[name]))
         if on_test.notes["level"] >= limit:
             choice = name
             break
         by_name[name]["fell_short"] = on_test.notes["figure"]
     notes = {"limit": limit, "choice": choice, "candidates": by_name, "steps": search.seconds}
+    if job.request.megabytes:
+        notes["most_bytes"] = most_bytes
+        if choice == DENSE:
+            print(report.describe_candidates(notes), flush=True)
+            raise UserError(
+                f"No candidate both fits in {job.request.megabytes:g} MB and agrees on "
+                f"{job.request.min_agreement}. Raise --megabytes or --candidates, or lower "
+                "--min_agreement."
+            )
     return StageResult({}, notes)
+
+
+def _faster(search: Searching, ours: list[Verdict]) -> list[Verdict]:
+    """Adds pruned candidates, in search of the fewest operations that meet the limit."""
+    possible = search.job.budget.percents(candidates.uses_in_file(search.job))
+    if not possible:
+        print("Too few of this model's channels and heads can be removed, so none is pruned.")
+    for _ in range(search.job.request.candidates):
+        bounds = {verdict.percent: _bound_to_plan_with(verdict, search.limit) for verdict in ours}
+        percent = search_rules.next_percent(bounds, search.limit, possible)
+        if percent is None:
+            break
+        ours = [*ours, _prune_and_try(search, percent)]
+    return ours
+
+
+def _until_it_fits(search: Searching, ours: list[Verdict], most_bytes: int) -> list[Verdict]:
+    """Adds smaller candidates, until one fits and meets the limit."""
+    job = search.job
+    weights, possible = job.weights(), job.budget.percents({})
+    while ours[-1].bytes > most_bytes or ours[-1].highest_limit < search.limit:
+        last = ours[-1]
+        # Fewer bits are the only loss that a later candidate may have less of.
+        if last.highest_limit < search.limit and last.table_bits == 8:
+            break
+        can_prune = sum(verdict.percent < 100 for verdict in ours) < job.request.candidates
+        files = {(verdict.percent, verdict.table_bits): verdict.bytes for verdict in ours}
+        found = search_rules.next_to_fit(files, weights, most_bytes, possible if can_prune else ())
+        if found is None:
+            break
+        percent, bits = found
+        if percent < 100:
+            ours = [*ours, _prune_and_try(search, percent, bits)]
+        else:
+            try_bits = functools.partial(_try_unpruned, table_bits=bits)
+            ours = [*ours, _trial(search, _with_bits(UNPRUNED, bits), try_bits)]
+    return ours
+
+
+def _with_bits(name: str, table_bits: int) -> str:
+    return f"{name}, {table_bits}-bit table" if table_bits < 8 else name
 
 
 def _test(search: Searching, file: str) -> StageResult:
@@ -197,12 +253,18 @@ def _try_dynamic(search: Searching) -> Verdict:
     return _verdict(search, DYNAMIC, 100, judge(search, file, search.job.validation))
 
 
-def _try_unpruned(search: Searching) -> Verdict:
-    file = candidates.int8_file(search.job, candidates.dense(search.job))
-    return _on_all_texts(search, UNPRUNED, 100, file)
+def _try_unpruned(search: Searching, table_bits: int = 8) -> Verdict:
+    return _try_in_int8(search, candidates.dense(search.job)._replace(table_bits=table_bits))
 
 
-def _prune_and_try(search: Searching, percent: int) -> Verdict:
+def _try_in_int8(search: Searching, candidate: Candidate) -> Verdict:
+    percent, bits = int(candidate.name), candidate.table_bits
+    name = _with_bits(UNPRUNED if percent == 100 else f"{percent}% in {UNPRUNED}", bits)
+    file = candidates.int8_file(search.job, candidate)
+    return _on_all_texts(search, name, percent, file)._replace(table_bits=bits)
+
+
+def _prune_and_try(search: Searching, percent: int, table_bits: int = 8) -> Verdict:
     budget = search.job.budget._replace(keep=admm.Structured(percent / 100))
     job = search.job._replace(budget=budget)
     pruning_step, distillation_step = _steps_with_weights(percent)
@@ -216,7 +278,8 @@ def _prune_and_try(search: Searching, percent: int) -> Verdict:
         distilled = _step(search, distillation_step, distill).arrays
 
     # After a kill, a discarded candidate has no weights left here. Its stored trial needs none.
-    try_pruned = functools.partial(_try_pruned, percent=percent, params=distilled or pruned)
+    params = distilled or pruned
+    try_pruned = functools.partial(_try_pruned, percent=percent, params=params, bits=table_bits)
     verdict = _trial(search, f"{percent}%", try_pruned)
     if verdict.highest_limit < search.limit:
         _discard_all_but_the_judged_file(search, verdict)
@@ -233,17 +296,14 @@ def _prune(job: HubJob, batches: Batches) -> StageResult:
     return result
 
 
-def _try_pruned(search: Searching, percent: int, params: Named) -> Verdict:
+def _try_pruned(search: Searching, percent: int, params: Named, bits: int) -> Verdict:
     """A model that clearly misses the limit in floats, on a sample, is not worth quantizing."""
     job = search.job
     candidate = candidates.with_params(job, str(percent), params)
     judgement = judge(search, candidates.float_file(job, candidate), job.validation_sample())
     if judgement.agreement.high < search.limit:
         return _verdict(search, f"{percent}% in floats", percent, judgement)
-
-    file = candidates.int8_file(job, candidate)
-    del candidate
-    return _on_all_texts(search, f"{percent}% in our int8", percent, file)
+    return _try_in_int8(search, candidate._replace(table_bits=bits))
 
 
 def _discard_all_but_the_judged_file(search: Searching, verdict: Verdict) -> None:

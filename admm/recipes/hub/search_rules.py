@@ -5,6 +5,7 @@ limit if its "bound" does: the agreement that its validation examples prove, wit
 Its `weakest` figure must meet it too, which is that of a class, or of another text.
 """
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ from admm.jobs.errors import UserError
 from admm.recipes import scoring
 
 PERCENTS = tuple(range(10, 96))  # The pruned candidates.
+TABLE_BITS = range(2, 9)
+_UNPACKING_BYTES = 10_000  # The nodes and constants that read a table of fewer than 8 bits.
 _FIRST_PERCENT = 50
 # A candidate takes minutes. It must have at most this share of the operations of the best so far.
 _WORTHWHILE = 0.95
@@ -141,6 +144,50 @@ def _power_between(bounds: Mapping[int, float], larger: int, smaller: int) -> fl
 
 def _halvings(percent: int) -> float:
     return math.log2(100 / percent)
+
+
+class Weights(NamedTuple):
+    """The counts of the weights that can get smaller. In int8, each takes a byte."""
+
+    table: int  # Of tokens.
+    layers: int
+
+    def bytes(self, percent: int, table_bits: int) -> float:
+        return self.table * table_bits / 8 + self.layers * percent / 100
+
+
+def next_to_fit(
+    files: Mapping[tuple[int, int], int], weights: Weights, most_bytes: int, possible: Sequence[int]
+) -> tuple[int, int] | None:
+    """Returns the percentage and the table's bits to try next, or None if nothing else fits.
+
+    It prunes as little as it can, and then takes the most bits that fit. A file that fitted has
+    missed the limit on agreement, so the next must have more bits, and is pruned more to make room.
+
+    For a table of 96 MB in 8 bits, layers of 21 MB, and a limit of 75 MB:
+
+        {(100, 8): 118 MB}                     (100, 4)
+        {(100, 8): 118 MB, (100, 4): 70 MB}    (66, 5)
+
+    Args:
+      files: the bytes of each candidate so far, by its percentage and bits.
+      weights: the model's counts.
+      most_bytes: the limit.
+      possible: the percentages that the model can be pruned to.
+    """
+    # Scales, biases and the graph, and whatever else has made a file larger than expected.
+    other_bytes = max(size - weights.bytes(*tried) for tried, size in files.items())
+    too_few_bits = max([bits for (_, bits), size in files.items() if size <= most_bytes], default=0)
+    all_bits = [bits for bits in TABLE_BITS if bits > too_few_bits and (weights.table or bits == 8)]
+    pruned_to = {percent for percent, _ in files if percent < 100}  # Each names its own files.
+
+    fitting = []
+    for percent, bits in itertools.product({100, *possible} - pruned_to, all_bits):
+        added_bytes = _UNPACKING_BYTES if bits < 8 else 0
+        size = weights.bytes(percent, bits) + other_bytes + added_bytes
+        if size <= most_bytes:
+            fitting.append((percent, bits))
+    return max(fitting, default=None)
 
 
 def fastest_first(

@@ -43,6 +43,17 @@ class HubRequest(Request):
         "Search for the fastest model, pruned and in int8, that gives this share of the dense "
         "model's answers, as in 97%. Without --keep, the default is 90% to 97%, by the task.",
     )
+    megabytes: float = setting(
+        0.0,
+        "A limit on the ONNX file, as in 75 or 75MB. The search then changes the model as little "
+        "as fits: it gives the table of tokens fewer bits, and prunes only if that is not enough.",
+        least=0,
+    )
+    trim_vocabulary: bool = setting(
+        False,
+        "Drop the tokens of scripts that --text and --eval_text lack. The result then cannot read "
+        "those scripts.",
+    )
     candidates: int = setting(3, "The most pruned models that such a search tries.", least=0)
     keep: str = setting(
         "",
@@ -76,11 +87,14 @@ class HubRequest(Request):
         """Refuses settings that conflict, and gives a search its own defaults."""
         if 0 < self.max_tokens < 4:
             raise UserError(f"--max_tokens must be at least 4, not {self.max_tokens}.")
+        if self.trim_vocabulary and self.images:
+            raise UserError("--trim_vocabulary is for a model of text, not for --images.")
         if self.keep:
-            if "min_agreement" in given:
-                raise UserError(
-                    "Give --keep or --min_agreement, not both: the search chooses the budget."
-                )
+            for limit in ("min_agreement", "megabytes"):
+                if limit in given:
+                    raise UserError(
+                        f"Give --keep or --{limit}, not both: the search chooses the budget."
+                    )
             if "candidates" in given:
                 raise UserError("--candidates limits a search, and with --keep there is none.")
             return self

@@ -27,7 +27,7 @@ def test_each_file_of_a_tiny_classifier_is_close_to_the_floats(tmp_path):
         model=str(model), keep="100%", text=str(tmp_path / "text.csv"), max_tokens=16
     )
     rows = {row["File"]: row for row in int8.compare(request, tmp_path / "files")}
-    assert len(rows) == 5
+    assert len(rows) == 6
     for row in rows.values():
         assert row["Error, text.csv"] < 0.01 and row["Speed, text.csv"] > 0
     assert rows["ours"]["Drift"] == "0.00%"

@@ -1,6 +1,7 @@
 """The operators that take the place of a quantized layer.
 
   a table          indices → Gather from the codes → Cast → Mul
+  below 8 bits     indices → Gather from planes of bits → Gather their bits → MatMul → Mul
   up to 4 bits     x → MatMulNBits ← two codes in each byte
   other weights    x → MatMul ← Mul ← Cast ← codes
   rounded inputs   x → Mul → QuantizeLinear → DequantizeLinear → Gemm ← DequantizeLinear ← codes
@@ -32,7 +33,7 @@ PREFIX = "/quantized/"  # Of the names of all new tensors.
 _SHORTEST_BLOCK = 16
 _LONGEST_BLOCK = 128
 _LARGEST_BIAS = 2**30  # In steps. The products are added to it in 32 bits.
-_FLOAT32 = int(onnx_ir.DataType.FLOAT)
+_FLOAT32, _INT32 = int(onnx_ir.DataType.FLOAT), int(onnx_ir.DataType.INT32)
 
 
 def write_layers(matches: dict[Node, Match], for_onnx_runtime: bool) -> None:
@@ -142,9 +143,29 @@ def _look_up(node: Node, match: Match) -> Value:
     if match.weights.is_transposed:
         codes, scales, input_axis = codes.T, scales.T, 0
     indices = node.inputs[1]
-    found_codes = _add_like(node, codes, indices)
+    can_pack = match.bits < 8 and not match.weights.is_transposed and codes.shape[1] % 8 == 0
+    found_codes = _packed_rows(match, indices) if can_pack else _add_like(node, codes, indices)
     found_scales = _add_like(node, scales, indices)
     return _times_scales(found_codes, found_scales, match, input_axis)
+
+
+def _packed_rows(match: Match, indices: Value | None) -> Value:
+    """Looks up codes that take only their own bits in the file, with operators of any runtime.
+
+    A row is stored as one plane for each bit, with that bit of 8 codes in a byte. A small table
+    turns each byte into 8 floats. With 3 bits, a code is then 1, 2 and −4 times its three planes.
+    """
+    shifts = np.arange(match.bits, dtype=np.int8)
+    planes = np.stack([np.packbits(match.codes >> shift & 1, axis=1) for shift in shifts], axis=1)
+    bits_of_byte = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
+    place_values = np.exp2(shifts, dtype=np.float32)
+    place_values[-1] *= -1
+
+    found_bytes = _add("Cast", _add("Gather", planes, indices), to=_INT32)
+    found_bits = _add("Gather", bits_of_byte.astype(np.float32), found_bytes)
+    sizes_of_row = np.array([match.bits, match.codes.shape[1]], np.int64)
+    shape = _add("Concat", _add("Shape", indices), sizes_of_row, axis=0)
+    return _add("MatMul", place_values, _add("Reshape", found_bits, shape))
 
 
 def _decoded(match: Match) -> Value:

@@ -104,14 +104,19 @@ def _read_config(name: str, folder: Path) -> Any:
     return config
 
 
-def weight_count(source: Source) -> int:
-    """Counts the weights from the configuration alone, without those of the task's head."""
+def skeleton(source: Source) -> Any:
+    """Builds the model from its configuration alone, with shapes for weights and no task's head."""
     try:
         with torch.device("meta"):
-            model = transformers.AutoModel.from_config(source.config, trust_remote_code=False)
+            return transformers.AutoModel.from_config(source.config, trust_remote_code=False)
     except Exception as error:  # It raises many kinds for a configuration that it cannot build.
         raise _refusal(source.name, "transformers", error) from error
-    return model.num_parameters()
+
+
+def table_name(model: Any) -> str:
+    """Names the weights in which a model of text looks up its tokens."""
+    table = model.get_input_embeddings().weight
+    return next(name for name, weight in model.named_parameters() if weight is table)
 
 
 def _saved_as(name: str, folder: Path) -> str:

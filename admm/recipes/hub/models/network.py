@@ -26,6 +26,7 @@ from admm.bridge import ConfigurationWarning
 from admm.deploy.onnx import runtime
 from admm.extend import Named
 from admm.jobs.errors import UserError, blame_user
+from admm.recipes.hub.models import first_token
 
 Batch = dict[str, np.ndarray]  # A model's inputs, by name.
 
@@ -139,7 +140,9 @@ def _zero_codes(path: Path) -> int:
             codes[stored.name] = onnx.numpy_helper.to_array(stored)
     zeros = 0
     for name, array in codes.items():
-        if array.ndim >= 2:
+        if array.ndim == 3 and array.dtype == np.uint8:  # A table's planes of bits.
+            zeros += int(np.bitwise_count(~np.bitwise_or.reduce(array, axis=1)).sum())
+        elif array.ndim >= 2:
             zero = codes.get(name.removesuffix("_quantized") + "_zero_point", 0)
             zeros += int(np.sum(array == zero))
     return zeros
@@ -156,7 +159,7 @@ def _with_prefix(params: Named) -> Named:
     return {_PREFIX + name: leaf for name, leaf in params.items()}
 
 
-def write_onnx(network: HubNetwork, batch: Batch, path: Path) -> None:
+def write_onnx(network: HubNetwork, batch: Batch, path: Path, tuned: bool = True) -> None:
     """Exports the network. The size of a batch and the length of a text are left free."""
     # The exporter would take an axis of length 1 for a fixed one, so it gets the first row twice.
     inputs = tuple(torch.from_numpy(array[[0, 0]]) for array in arguments(network, batch))
@@ -179,9 +182,10 @@ def write_onnx(network: HubNetwork, batch: Batch, path: Path) -> None:
         ) from error
     assert program
     model = program.model
+    if tuned:
+        tune(model)
     if network.head:  # The states keep their name inside the graph, for `write_with_states`.
         model.graph.outputs.pop()
-    tune(model)
     # The exporter notes each node's Python source, with the paths of this machine.
     passes.ClearMetadataAndDocStringPass()(model)
     onnx_ir.save(model, path)
@@ -272,6 +276,8 @@ def tune(model: onnx_ir.Model) -> None:
             _drop_guard_against_nan(node)
         elif node.op_type == "Reshape":
             _transpose_keys_directly(node)
+    passes.RemoveUnusedNodesPass()(model)  # An unused node would count as a reader of all tokens.
+    first_token.drop_unread_tokens(model.graph)
     passes.RemoveUnusedNodesPass()(model)
 
 

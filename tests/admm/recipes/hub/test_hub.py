@@ -437,7 +437,9 @@ def test_without_a_budget_it_searches_under_the_tasks_limit(tmp_path, is_embedde
     given = {"model": str(source), "text": str(tiny.write_texts(tmp_path / "text.csv", 600))}
     read = job.read(HubRequest(**given).settled(given))
     assert (
-        read.settings["min_agreement"] == limit and read.budget.keeps_all and read.budget.percents
+        read.settings["min_agreement"] == limit
+        and read.budget.keeps_all
+        and read.budget.percents({})
     )
 
 

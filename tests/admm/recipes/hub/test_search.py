@@ -141,6 +141,11 @@ def test_the_choice_is_the_fastest_candidate_that_is_proven(
     choice = tried[results["search"]["choice"]]
     assert tried["25% in floats"]["agreement"] < LIMIT <= choice["bound"]
     assert results["config"]["keep"] == "structured:90%"
+    # Keys and values meet all 5 tokens, and the other layers only the first.
+    kept = {name: x.size for name, x in admm.load(tmp_path / "pruned.npz").items() if x.ndim == 2}
+    uses = {name: 5 if "key" in name or "value" in name else 1 for name in kept}
+    operations = sum(uses[name] * kept[name] for name in kept if "embeddings" not in name)
+    assert 0.8 < operations / (5 * 512 + 3 * 256 + 2 * 1024 + 128) <= 0.9
 
     searched = read(flags)
     served, dense = tmp_path / "model/onnx/model.onnx", before_timing[0] / "checkpoints/dense.onnx"
@@ -234,3 +239,30 @@ def test_too_few_examples_are_refused_before_anything_is_written(flags, tmp_path
     with pytest.raises(UserError, match="there are 600. Raise --scored_examples.* at most 99.5%"):
         command(flags | {"min_agreement": "99.9%"}, tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+def test_a_size_is_met_by_a_trimmed_table_of_fewer_bits(flags, tmp_path, monkeypatch):
+    tokens = [*tiny.TOKENS, *(f"{letter}{n}" for letter in "xж" for n in range(10_000))]
+    monkeypatch.setattr(tiny, "TOKENS", tokens)
+    monkeypatch.setitem(tiny.SIZES, "vocab_size", len(tokens))
+    monkeypatch.setattr(methods, "prune", forbid)
+    source = tiny.bert(tmp_path / "bert", num_labels=8)
+    flags = flags | {"model": source, "trim_vocabulary": True, "min_agreement": "80%"}
+    with pytest.raises(UserError, match="is too small"):
+        command(flags | {"megabytes": "30KB"}, tmp_path / "run")
+    results = command(flags | {"megabytes": "200KB"}, tmp_path / "run")
+
+    # A bit of each of the 10,046 × 16 weights is 20 KB.
+    served = tmp_path / "run/model/onnx/model.onnx"
+    assert 175_000 < served.stat().st_size <= 200_000
+    assert report.served_column(results).endswith("-bit table")
+    card = (tmp_path / "run/model/README.md").read_text("utf-8")
+    assert "too large" in card and "vocabulary is trimmed" in card
+
+    texts = [f"x{n} w{n} x{n + 7}" for n in range(40)]
+    inputs = transformers.AutoTokenizer.from_pretrained(source)(texts, return_tensors="pt")
+    logits = transformers.AutoModelForSequenceClassification.from_pretrained(source)(**inputs)[0]
+    tokenizer = transformers.AutoTokenizer.from_pretrained(tmp_path / "run/model")
+    [found] = network.onnx_predictor(served)(tokenizer(texts, return_tensors="np"))
+    assert len(tokenizer) == 10_046
+    assert torch.dist(torch.from_numpy(found), logits) < 0.1 * logits.norm()

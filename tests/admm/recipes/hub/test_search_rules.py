@@ -144,3 +144,21 @@ def test_a_class_may_disagree_three_times_as_often_and_chance_is_forgiven():
     assert search_rules.worst_class({"a": [90, 100], "b": [0, 1]}).level == pytest.approx(0.97)
     among_many = {str(number): [5, 5] for number in range(200)} | {"unlucky": [2, 5]}
     assert search_rules.worst_class(among_many) == (1, "2 of 5 unlucky")
+
+
+def test_under_a_size_the_table_loses_bits_first_and_gets_them_back_after_a_miss():
+    weights = search_rules.Weights(table=96_000_000, layers=21_000_000)
+
+    def following(files, megabytes, possible=PERCENTS, weights=weights):
+        sizes = {tried: round(1e6 * size) for tried, size in files.items()}
+        return search_rules.next_to_fit(sizes, weights, round(1e6 * megabytes), possible)
+
+    int8 = {(100, 8): 118}
+    assert following(int8, 75) == (100, 4)  # 48 + 21 + 1.
+    assert following(int8 | {(100, 4): 70}, 75) == (66, 5)  # 60 + 13.86 + 1.
+    assert following(int8 | {(100, 4): 70}, 75, possible=()) is None
+    assert following(int8 | {(100, 4): 76}, 75) == (100, 3)  # It was larger than expected.
+    assert following(int8, 40) == (71, 2)
+    assert following(int8, 26) is None
+    without_table = search_rules.Weights(table=0, layers=20_000_000)
+    assert following({(100, 8): 21}, 11, weights=without_table) == (50, 8)

@@ -102,6 +102,20 @@ def in_openvino(content, *inputs):
 RUNTIMES = pytest.mark.parametrize("run", slow_but([in_onnx_runtime, in_openvino], 0))
 
 
+@RUNTIMES
+@pytest.mark.parametrize("bits", [3, 4])
+def test_a_table_takes_only_its_own_bits(bits, run):
+    def look_up(p, ids):
+        return jnp.asarray(p["table"])[ids]
+
+    ids = np.arange(60).reshape(5, 12) % 50
+    grids = {"*": INT8, "table": admm.Int(bits, block=8)}
+    quantized = made_up(look_up, weights(table=(50, 24)), ids, grids)
+    content, _ = deploy.as_onnx(look_up, quantized, ids[:2, :3], shapes="batch, tokens")
+    assert stored_bytes(content, "u1") == 50 * 24 * bits // 8 and not stored_bytes(content, "i1")
+    np.testing.assert_array_equal(run(content, ids), quantized.params["table"][ids])
+
+
 def decoder(p, ids):
     """A block with its norms first and a gated MLP, between the two uses of a tied table."""
 
