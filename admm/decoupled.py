@@ -39,7 +39,9 @@ _TAU = 0.1  # With the paper's 1, a weight that leaves S would swing far past ze
 _TIGHTENING_SHARE = 0.9  # Of the iterations. The others have the final budget.
 
 
-def saliency(v: Named, optimizer_state: optax.OptState, power: float = 0.5) -> Named:
+def saliency(
+    v: Named, optimizer_state: optax.OptState, power: float = 0.5, factored: bool = False
+) -> Named:
     """A `score` that weighs each square by how much the loss depends on that weight.
 
     It is ν^power v², where ν is the second moment that Adam and its relatives keep. Unless the
@@ -49,6 +51,8 @@ def saliency(v: Named, optimizer_state: optax.OptState, power: float = 0.5) -> N
       v: the pruned leaves, by path.
       optimizer_state: that of any optax optimizer.
       power: with 1, ν is the diagonal of the Fisher matrix.
+      factored: whether ν becomes the product of its means along a leaf's last two axes, as in
+        Adafactor. That is less noisy in a short run. With a power of 1, it suits pretrained models.
 
     Returns:
       A score for each entry, by path.
@@ -67,9 +71,17 @@ def saliency(v: Named, optimizer_state: optax.OptState, power: float = 0.5) -> N
     if any(path not in nu or nu[path].shape != x.shape for path, x in v.items()):
         return squares
     nu = at_least_float32({path: nu[path] for path in v})
+    if factored:
+        nu = {path: _rank_one(x) if x.ndim > 1 else x for path, x in nu.items()}
     # A matrix that has had no gradient yet would otherwise lose all of its weights.
     is_known = ~any_of([~nu[path].any() for path in v if v[path].ndim > 1])
     return {path: jnp.where(is_known, nu[path] ** power, 1) * squares[path] for path in v}
+
+
+def _rank_one(nu: Array) -> Array:
+    rows, columns = nu.mean(-1, keepdims=True), nu.mean(-2, keepdims=True)
+    mean = rows.mean(-2, keepdims=True)
+    return rows / jnp.where(mean > 0, mean, 1) * columns
 
 
 @dataclasses.dataclass(frozen=True)

@@ -30,7 +30,13 @@ if TYPE_CHECKING:
 
 METHODS = ("admm", "oneshot", "iterative", "gradual", "dense")
 EXPERIMENT_HELP = "lenet5, lenet300, resnet20, transformer, finetune or your own FILE.py."
-SCORE_POWERS = {"magnitude": 0.0, "saliency": 0.5, "fisher": 1.0}
+# The arguments of `admm.saliency`.
+SCORES: dict[str, dict[str, Any]] = {
+    "magnitude": {"power": 0.0},
+    "saliency": {"power": 0.5},
+    "fisher": {"power": 1.0},
+    "factored": {"power": 1.0, "factored": True},
+}
 MOST_STEPS = 10_000_000
 MOST_ITERATIONS = 100_000
 # Finds a budget of whole channels, heads or blocks in --keep, alone or after a pattern.
@@ -76,8 +82,9 @@ class BaseConfig(Settings):
     score: str = _of_cuts(
         "",
         "Any method ranks the weights by their squares times Adam's second moment to the power 0, "
-        "1/2 or 1. Default: magnitude with --rho or --rho_final, and otherwise saliency.",
-        choices=("", *SCORE_POWERS),
+        "1/2 or 1, or times its rank-one estimate. Default: magnitude with --rho or --rho_final, "
+        "and otherwise saliency.",
+        choices=("", *SCORES),
     )
     rho: str = _of_admm(
         "",

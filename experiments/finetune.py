@@ -48,14 +48,17 @@ def task(config: FinetuneConfig, job: Job) -> Task:
 HOUR = FinetuneConfig(
     keep="30%",
     optimizer="second_order",
+    score="factored",
     batch_size=4,
     dense_steps=0,
-    admm_iterations=20,
-    steps_per_iteration=8,
-    retrain_steps=40,
-    prune_learning_rate=1e-3,
-    prune_rate_decay=0.3,
-    retrain_learning_rate=3e-4,
+    warmup_steps=8,
+    admm_iterations=24,
+    steps_per_iteration=4,
+    retrain_steps=24,
+    prune_learning_rate=1.2e-3,
+    prune_rate_decay=0.5,
+    retrain_learning_rate=6e-4,
+    clip_norm=1.0,
     l2=0.0,
 )
 # The 67 million tokens of ELSA (arXiv 2510.01650), for an accelerator. It has not been run.

@@ -26,6 +26,7 @@ from admm.graph import batches as loading
 from admm.graph import roles
 from admm.graph.axes import Axes
 from admm.quantization.levels import QuantizeState
+from admm.second_order import solved_leaves
 from admm.state import RETRAIN, PruneState
 
 _ALREADY_EXACT = 1e-3  # A student with a lower held-out error has nothing to learn.
@@ -229,8 +230,8 @@ def _train(
       report: called with a line for each check.
     """
     optimizer = optax.with_extra_args_support(optimizer)
-    step = student.make_step(optimizer)
     state = optimizer.init(weights)
+    step = student.make_step(optimizer, unmasked=_with_solved_w_steps(state))
     initial_error = _held_out_error(student, weights, data)
     if not math.isfinite(initial_error):
         raise ValueError("Before any training, `apply` returns NaN or infinite values.")
@@ -351,6 +352,12 @@ def _leaf_rate(weight: np.ndarray, axes: Axes | None) -> float:
         return _VECTOR_RATE * max(typical_size, 0.1)
     inputs_per_output = axes.size("window") * axes.size("input") * nonzero / weight.size
     return _MATRIX_RATE * typical_size / math.sqrt(max(inputs_per_output, 16))
+
+
+def _with_solved_w_steps(state: optax.OptState) -> set[str]:
+    """Returns the leaves of a `second_order` within `admm.prune`, which needs whole gradients."""
+    nodes = jax.tree.leaves(state, lambda node: isinstance(node, PruneState))
+    return solved_leaves([node.inner_state for node in nodes if isinstance(node, PruneState)])
 
 
 def _meets_limits(state: optax.OptState) -> bool:

@@ -9,7 +9,7 @@ mask, and no value to be learnt. It is left out, provided that the student masks
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -188,10 +188,13 @@ class Student:
     def loss(self, batch: Tree, targets: list[Any], weights: Tree) -> BatchLoss:
         return self._compiled_loss(batch, targets, weights, self._frozen)
 
-    def make_step(self, optimizer: optax.GradientTransformationExtraArgs) -> Callable[..., Any]:
+    def make_step(
+        self, optimizer: optax.GradientTransformationExtraArgs, unmasked: set[str]
+    ) -> Callable[..., Any]:
         """Returns `step(batch, targets, weights, state)`, which gives `(weights, state), loss`.
 
         The step takes over the memory of the weights and of the optimizer's state that it gets.
+        The gradient is 0 at the pruned weights, except in the leaves `unmasked`.
         """
 
         def update(
@@ -207,11 +210,11 @@ class Student:
             def loss_at(weights: Tree) -> BatchLoss:
                 return self._loss(as_batch, arrays, targets, weights, frozen)
 
-            def masked(tree: Tree) -> Tree:
-                return paths.map_at(masks, lambda path, x: jnp.where(masks[path], x, 0), tree)
+            def masked(tree: Tree, leaves: Collection[str]) -> Tree:
+                return paths.map_at(leaves, lambda path, x: jnp.where(masks[path], x, 0), tree)
 
             (value, invalid_targets), gradient = jax.value_and_grad(loss_at, has_aux=True)(weights)
-            gradient = masked(gradient)
+            gradient = masked(gradient, masks.keys() - unmasked)
             # A line search needs the three keywords. Other optimizers ignore them.
             updates, state = optimizer.update(
                 gradient,
@@ -222,7 +225,7 @@ class Student:
                 value_fn=lambda w: loss_at(w).value,
             )
             updates = pytorch.hold_buffers(updates, weights)
-            weights = masked(optax.apply_updates(weights, updates))
+            weights = masked(optax.apply_updates(weights, updates), masks)
             return (weights, state), BatchLoss(value, invalid_targets)
 
         compiled_update = _jit_for_each_shape(update, donate_argnums=2)

@@ -1,8 +1,8 @@
 """Pruning an embedder by `admm.distill`, with ADMM and with its rivals.
 
-Each method gets the same batches, steps, score and learning rates to try. There is a row for each
-trial. The errors are 1 − cosine with the dense model: on sentences that may choose the rate, on
-other held-out sentences, and on a text of another kind.
+Each method gets the same batches, steps, loss, score and learning rates to try. There is a row for
+each trial. The errors are 1 − cosine with the dense model: on sentences that may choose the rate,
+on other held-out sentences, and on a text of another kind.
 """
 
 import contextlib
@@ -11,7 +11,7 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,8 @@ from experiments.benchmarks.timing import Rows
 
 _MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 _TEXT, _OTHER_TEXT = "rotten_tomatoes", "news"
-_RATES_BY_BUDGET = {"20%": (3e-4, 8e-4), "2:4": (1.5e-4, 4e-4)}
+_BUDGETS = ("20%", "2:4")
+_RATES = (6e-4, 1.5e-3)
 _STEPS, _BATCH_SIZE, _TOKENS = 240, 16, 32
 _SCORED_BATCHES = 32  # Of each split.
 _CALIBRATION_BATCHES = 40
@@ -38,12 +39,22 @@ _WARM_UP = 0.05  # Of the steps.
 _VALIDATION = "validation"
 
 _adam = functools.partial(optax.adam, b2=0.99)  # As in `second_order`.
-# The wrapper, the optimizer, and a factor on the rates. A solved model needs smaller steps.
+_score = functools.partial(admm.saliency, power=1, factored=True)
+
+
+class Method(NamedTuple):
+    is_solved_first: bool  # By `prune_pretrained`, whose zeros then stay.
+    wrapper: Callable[..., optax.GradientTransformation] | None
+    optimizer: Callable[..., optax.GradientTransformation]
+
+
 METHODS = {
-    "ADMM, second_order": (admm.prune, admm.second_order, 1),
-    "gradual, second_order": (admm.gradual, admm.second_order, 1),
-    "gradual, Adam": (admm.gradual, _adam, 1),
-    "prune_pretrained, Adam": (None, _adam, 0.5),
+    "ADMM, second_order": Method(False, admm.prune, admm.second_order),
+    "gradual, second_order": Method(False, admm.gradual, admm.second_order),
+    "gradual, Adam": Method(False, admm.gradual, _adam),
+    "prune_pretrained, Adam": Method(True, None, _adam),
+    "prune_pretrained, second_order": Method(True, None, admm.second_order),
+    "prune_pretrained, ADMM, second_order": Method(True, admm.prune, admm.second_order),
 }
 
 Row = dict[str, object]
@@ -51,7 +62,7 @@ Batch = tuple[np.ndarray, np.ndarray]  # Tokens, and a mask of those that are no
 
 
 class Embedder(NamedTuple):
-    apply: Callable[..., Array]  # To unit vectors.
+    apply: Callable[..., tuple[Array, Array]]  # To unit vectors, and the states that they pool.
     dense: Tree
     train: list[Batch]
     scored: Mapping[str, list[Batch]]  # One is "validation".
@@ -60,8 +71,8 @@ class Embedder(NamedTuple):
 def measure() -> Rows:
     embedder = load()
     rows = []
-    for (budget, rates), method in itertools.product(_RATES_BY_BUDGET.items(), METHODS):
-        for row in trials(embedder, method, read_keep(budget), _STEPS, rates):
+    for budget, method in itertools.product(_BUDGETS, METHODS):
+        for row in trials(embedder, method, read_keep(budget), _STEPS, _RATES):
             rows.append({"Kept": budget} | row)
     return rows
 
@@ -72,10 +83,11 @@ def load() -> Embedder:
     module = transformers.AutoModel.from_pretrained(folder, add_pooling_layer=False)
     encode, dense = admm.from_torch(module)
 
-    def apply(params: Tree, tokens: Array, mask: Array) -> Array:
-        states = encode(params, tokens, mask)["last_hidden_state"]
-        pooled = jnp.sum(states * mask[..., None], axis=1)
-        return pooled / jnp.linalg.norm(pooled, axis=-1, keepdims=True)
+    def apply(params: Tree, tokens: Array, mask: Array) -> tuple[Array, Array]:
+        # The tokens' states are outputs too, since one vector for a sentence teaches little.
+        states = encode(params, tokens, mask)["last_hidden_state"] * mask[..., None]
+        pooled = states.sum(axis=1)
+        return pooled / jnp.linalg.norm(pooled, axis=-1, keepdims=True), states
 
     def batches_of(name: str) -> list[Batch]:
         with contextlib.ExitStack() as stack:
@@ -105,40 +117,42 @@ def trials(
     embed = jax.jit(apply)
     teacher = functools.partial(embed, dense)
     layers = admm.trace(apply, dense, *train[0])
-    wrapper, optimizer, rate_factor = METHODS[method]
+    is_solved_first = METHODS[method].is_solved_first
 
     started = time.process_time()
     calibration = train[:_CALIBRATION_BATCHES]
-    start = dense if wrapper else admm.prune_pretrained(apply, dense, calibration, keep)
+    start = admm.prune_pretrained(apply, dense, calibration, keep) if is_solved_first else dense
     seconds_before = time.process_time() - started
 
     for rate in rates:
         started = time.process_time()
-        tx = _optimizer(wrapper, optimizer, layers, keep, steps, rate_factor * rate)
+        tx = _optimizer(METHODS[method], layers, keep, steps, rate)
         held_out = scored[_VALIDATION][:2]
         params = admm.distill(
             apply, start, train, teacher, steps, optimizer=tx, held_out=held_out, report=None
         )
         seconds = round(seconds_before + time.process_time() - started)
 
-        row: Row = {"Method": method, "Rate": rate_factor * rate, "CPU s": seconds}
+        row: Row = {"Method": method, "Rate": rate, "CPU s": seconds}
         for name, batches in scored.items():
-            cosines = [np.sum(embed(params, *b) * teacher(*b), axis=1) for b in batches]
+            cosines = [np.sum(embed(params, *b)[0] * teacher(*b)[0], axis=1) for b in batches]
             row[name] = 1 - float(np.mean(cosines))
         yield row
 
 
 def _optimizer(
-    wrapper: Any, optimizer: Any, layers: admm.Layers, keep: Keep, steps: int, rate: float
+    method: Method, layers: admm.Layers, keep: Keep, steps: int, rate: float
 ) -> optax.GradientTransformation:
     """The rate rises and falls linearly, and the embedding tables stay as they are."""
     warm_up = math.ceil(_WARM_UP * steps)
     rising = optax.linear_schedule(rate / warm_up, rate, warm_up - 1)
     falling = optax.linear_schedule(rate, 0, steps - warm_up)
-    tx = optimizer(optax.join_schedules([rising, falling], [warm_up]))
-    if wrapper:
+    tx = method.optimizer(optax.join_schedules([rising, falling], [warm_up]))
+    if method.wrapper and method.is_solved_first:  # It cuts at once, to the solver's mask.
+        tx = method.wrapper(tx, keep, iterations=1, steps_per_iteration=1, layers=layers)
+    elif method.wrapper:
         phases = {"total_steps": steps, "start_step": warm_up}
-        tx = wrapper(tx, keep, **phases, layers=layers, score=admm.saliency)
+        tx = method.wrapper(tx, keep, **phases, layers=layers, score=_score)
 
     def labels(params: Tree) -> Tree:
         leaves = layers.of(extend.named(params))

@@ -23,7 +23,7 @@ from admm import Layers, extend
 from admm.extend import Keep, Named
 from admm.jobs.errors import UserError, blame_user
 from admm.jobs.settings import read_keep, read_patterns, read_per_layer
-from experiments.config import SCORE_POWERS, BaseConfig, Experiment
+from experiments.config import SCORES, BaseConfig, Experiment
 from experiments.task import Metric, Task
 
 _OPTIMIZERS = {"adam": optax.adam, "sgd": functools.partial(optax.sgd, momentum=0.9)}
@@ -67,7 +67,7 @@ class Setup(NamedTuple):
     @property
     def score(self) -> extend.Score | None:
         name = self.config.score or ("saliency" if self.is_decoupled else None)
-        by_flag = functools.partial(admm.saliency, power=SCORE_POWERS[name]) if name else None
+        by_flag = functools.partial(admm.saliency, **SCORES[name]) if name else None
         return self.parts.get("score", by_flag)
 
     @property

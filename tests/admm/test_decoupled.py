@@ -112,3 +112,11 @@ def test_a_layer_that_starts_from_zeros_competes_for_a_shared_budget():
     start = {"a": jnp.asarray(TARGET), "b": jnp.zeros(TARGET.shape)}
     history, _ = train(admm.prune(optax.sgd(0.05), 40, iterations=5), 500, start=start)
     assert 18 <= np.count_nonzero(history["b"][-1]) <= 22
+
+
+def test_factored_saliency_has_the_means_of_each_matrix_of_a_stack(rng):
+    w, nu = rng.standard_normal((2, 3, 4), "f"), rng.random((2, 3, 4), "f")
+    state = optax.ScaleByRmsState(nu={"w": nu})
+    expected = [np.outer(each.sum(1), each.sum(0)) / each.sum() for each in nu] * w**2
+    found = admm.saliency({"w": w}, state, power=1, factored=True)["w"]
+    np.testing.assert_allclose(found, expected, rtol=1e-5)

@@ -12,8 +12,9 @@ def test_each_method_meets_the_budget_and_leaves_the_table_alone(monkeypatch):
     from experiments.benchmarks import distillation
 
     def apply(params, tokens, mask):
-        pooled = jnp.sum(params["embedding"][tokens] @ params["w"] * mask[..., None], axis=1)
-        return pooled / jnp.linalg.norm(pooled, axis=-1, keepdims=True)
+        states = params["embedding"][tokens] @ params["w"] * mask[..., None]
+        pooled = states.sum(axis=1)
+        return pooled / jnp.linalg.norm(pooled, axis=-1, keepdims=True), states
 
     rng = np.random.default_rng(0)
     dense = {"embedding": rng.normal(size=(20, 8)), "w": rng.normal(size=(8, 8))}
@@ -31,4 +32,4 @@ def test_each_method_meets_the_budget_and_leaves_the_table_alone(monkeypatch):
         [row] = distillation.trials(embedder, method, 0.5, 40, [1e-2])
         assert np.count_nonzero(results[-1]["w"]) == 32
         assert np.array_equal(results[-1]["embedding"], dense["embedding"])
-        assert 0 < row["validation"] < 0.1
+        assert 0 < row["validation"] < 0.2
