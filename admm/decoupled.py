@@ -11,7 +11,8 @@ The weights in S feel no pull. `second_order` closes the gap within its own step
 get no − ρ gap.
 
 Only choosing S is costly. That happens once in an iteration, which is many updates long. It
-ranks by `saliency`, under a budget that tightens as in gradual pruning.
+ranks by `saliency`, under a budget that tightens as in gradual pruning. Between two choices, Z is
+never formed: the one that the dual stores only marks S.
 """
 
 import dataclasses
@@ -45,7 +46,7 @@ def saliency(
     """A `score` that weighs each square by how much the loss depends on that weight.
 
     It is ν^power v², where ν is the second moment that Adam and its relatives keep. Unless the
-    optimizer has one for every layer, it is v².
+    optimizer has one for every leaf, it is v².
 
     Args:
       v: the pruned leaves, by path.
@@ -110,16 +111,20 @@ class Decoupled(Method):
     ) -> tuple[Tree, optax.OptState, Dual]:
         z, u, rho = dual
         w = paths.named(params)
-        # Where ρ is 0, the masks are S. They are full before ADMM, so there is no gap. After the
-        # cut, the gap is U, by which `second_order` learns to take steps that stay within them.
+        # ρ is 0 before ADMM, for a leaf that `begin` lets grow, and after the cut. The masks are
+        # then S. In the first two cases they are full, so there is no gap. After the cut, the gap
+        # is U, by which `second_order` learns to take steps that stay within them.
         support = {path: masks[path] & ((z[path] != 0) | (rho[path] == 0)) for path in z}
         gaps = {path: jnp.where(support[path], 0, w[path] + u[path]) for path in z}
 
+        if solved_leaves(paths.nodes_of(optimizer_state, optax.MultiStepsState)):
+            # U would grow in every micro-step, and W answer only in some.
+            raise ValueError("Put MultiSteps outside: optax.MultiSteps(admm.prune(...), ...).")
         solved = solved_leaves(optimizer_state)
         if solved:
             extra_args["gaps"] = {path: gaps[path] for path in z if path in solved}
         pulled = [path for path in z if path not in solved]
-        # This step has no penalty. `second_order` needs whole gradients, so its leaves get no mask.
+        # With an empty dual, `w_step` only masks. It must not mask `second_order`'s gradients.
         tx = penalty.w_step(optimizer, Dual({}, {}, {}), {path: masks[path] for path in pulled})
         updates, optimizer_state = tx.update(gradients, optimizer_state, params, **extra_args)
 

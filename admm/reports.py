@@ -68,8 +68,7 @@ def status(opt_state: Tree) -> Status:
       >>> admm.status(state)[:3]
       ('admm', 1, 0)
     """
-    nodes = jax.tree.leaves(opt_state, is_leaf=lambda node: isinstance(node, PruneState))
-    states = [node for node in nodes if isinstance(node, PruneState)]
+    states = paths.nodes_of(opt_state, PruneState)
     if len(states) != 1:
         raise ValueError(f"Expected the state of one admm.prune, but found {len(states)}.")
     [state] = states

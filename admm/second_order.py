@@ -38,7 +38,7 @@ from admm.graph.layers import Layers
 
 _MOMENTUM = 0.9
 _DECAY = 0.99  # Of the running means of squares.
-_RHO = 0.2  # Over the mean of P.
+_RHO = 0.2  # Over the mean of P. It takes the place of the dual's ρ.
 _SHARPNESS = 0.5  # See `_diagonal`.
 _MEASURING_INTERVAL = 4  # Steps between two updates of the running means.
 _LEAST_MEASURED = 0.25  # Of Adam's mean square.
@@ -68,7 +68,7 @@ def second_order(
 ) -> optax.GradientTransformationExtraArgs:
     """An optimizer for `prune`, under which the weights that stay make up for those that go.
 
-    It needs fewer steps than Adam, but each takes longer, and its state is up to 6.5 times that of
+    It needs fewer steps than Adam, but each takes longer, and its state is up to 7 times that of
     Adam in float32. Leaves that are no matrices or kernels take Adam's step. Outside `prune`, it is
     a damped SOAP.
 
@@ -131,18 +131,8 @@ def second_order(
 
 def solved_leaves(optimizer_state: optax.OptState) -> set[str]:
     """Returns the paths of the leaves whose `gaps` a `second_order` in the optimizer closes."""
-
-    def is_searched(node: Any) -> bool:
-        return isinstance(node, SecondOrderState | optax.MultiStepsState)
-
-    found: set[str] = set()
-    for node in jax.tree.leaves(optimizer_state, is_leaf=is_searched):
-        if isinstance(node, SecondOrderState):
-            found.update(node.curvature)
-        elif is_searched(node) and solved_leaves(node.inner_opt_state):
-            # U would grow in every micro-step, and W answer only in some.
-            raise ValueError("Put MultiSteps outside: optax.MultiSteps(admm.prune(...), ...).")
-    return found
+    states = paths.nodes_of(optimizer_state, SecondOrderState)
+    return {path for state in states for path in state.curvature}
 
 
 def _steps(

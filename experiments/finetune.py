@@ -26,7 +26,7 @@ class FinetuneConfig(BaseConfig):
         1.0, "The share of the loss that imitates --teacher, and not the text.", least=0, most=1
     )
     teacher: str = setting("", "Another id or folder. Default: --weights, as it is.", file=True)
-    text: str = setting("mixed", "The file or public text to train on.", file=True)
+    text: str = setting("mixed", "The files or public texts to train on.", file=True)
     eval_text: str = setting(
         "speeches,news", "More texts for the test, with commas between.", file=True
     )

@@ -12,6 +12,7 @@ import contextlib
 import dataclasses
 import functools
 import math
+import string
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -30,7 +31,7 @@ from admm.recipes import run, scoring, sources, storage
 from admm.recipes.llama import hub_folder, network, text
 from admm.recipes.llama.checkpoint import Checkpoint
 from admm.recipes.llama.network import Architecture
-from admm.recipes.texts import documents, downloads
+from admm.recipes.texts import documents
 from experiments.task import Examples, PureModel, Task, Variables, taken
 
 Settings = Any  # A `FinetuneConfig`.
@@ -45,8 +46,8 @@ _SCRATCH_BYTES = 75
 def task(config: Settings) -> Task:
     model = _open(config.weights, config)
     teacher = _open(config.teacher, config) if config.teacher else model
-    if teacher.architecture.vocabulary != model.architecture.vocabulary:
-        raise UserError("--teacher must have the vocabulary of --weights.")
+    if _vocabulary(teacher) != _vocabulary(model):
+        raise UserError("--teacher must have the tokenizer of --weights.")
     title = sources.title(config.weights, model.path)
     _check_memory(title, model, teacher, config)
     titles, train, validation, test = _splits(config, model)
@@ -107,6 +108,11 @@ def _open(name: str, config: Settings) -> Checkpoint:
     return model
 
 
+def _vocabulary(model: Checkpoint) -> tuple[int, list[int]]:
+    """Returns its size, and some tokens that tell it from another of that size."""
+    return model.architecture.vocabulary, model.tokenizer.encode(string.printable)
+
+
 def _stacked(model: Checkpoint) -> Tree:
     """Reads all weights onto the host, in the precision that they have in the file."""
     shapes = network.shapes(model.architecture)
@@ -121,7 +127,7 @@ def _check_memory(title: str, model: Checkpoint, teacher: Checkpoint, config: Se
     weights = sum(leaf.size for leaf in jax.tree.leaves(learning))
     fixed_bytes = model.bytes + (teacher.bytes if config.distill else 0)
     state_bytes = _STATE_BYTES[config.optimizer] * weights
-    needed = state_bytes + _SCRATCH_BYTES * weights + 2 * fixed_bytes
+    needed = state_bytes + _SCRATCH_BYTES * weights + 2 * fixed_bytes  # And their casts.
     advice = "`admm llama --keep` prunes without training, in far less."
     on_host = model.bytes + state_bytes  # A checkpoint is a copy.
     memory.require(on_host, f"Training {title}", advice, on_device=needed)
@@ -169,7 +175,7 @@ def _perplexities(titles: list[str], values: Mapping[str, np.ndarray]) -> dict[s
 def _splits(config: Settings, model: Checkpoint) -> tuple[list[str], Examples, Examples, Examples]:
     """Returns the texts' titles, and the three splits. The test holds windows of every text."""
     with contextlib.ExitStack() as stack:
-        own = documents.read_labelled(downloads.text(config.text, stack), config.text_column)
+        own = documents.read_as_one(config.text, config.text_column, stack)
         others = documents.read_others(config.eval_text, config.text_column, stack)
 
     rows = scoring.shuffled(text.cut(text.joined(own), model.tokenizer, config.window))

@@ -32,6 +32,12 @@ def keyed_leaves(tree: Tree) -> Iterator[tuple[KeyPath, Any]]:
             yield keys, leaf
 
 
+def nodes_of(tree: Tree, kind: Any) -> list[Any]:
+    """Returns the outermost nodes of this class, such as certain states within an optimizer's."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
 def path_of(keys: KeyPath) -> str:
     return jax.tree_util.keystr(keys, simple=True, separator="/")
 

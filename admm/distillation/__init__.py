@@ -13,7 +13,6 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Literal, NamedTuple
 
-import jax
 import numpy as np
 import optax
 
@@ -356,17 +355,15 @@ def _leaf_rate(weight: np.ndarray, axes: Axes | None) -> float:
 
 def _with_solved_w_steps(state: optax.OptState) -> set[str]:
     """Returns the leaves of a `second_order` within `admm.prune`, which needs whole gradients."""
-    nodes = jax.tree.leaves(state, lambda node: isinstance(node, PruneState))
-    return solved_leaves([node.inner_state for node in nodes if isinstance(node, PruneState)])
+    found: set[str] = set()
+    for node in paths.nodes_of(state, PruneState):
+        found |= solved_leaves(node.inner_state) & node.dual.u.keys()  # A baseline has no U.
+    return found
 
 
 def _meets_limits(state: optax.OptState) -> bool:
     """Whether each `admm.prune` in the optimizer has made its cut, and each `quantize` is done."""
-
-    def sets_a_limit(node: Any) -> bool:
-        return isinstance(node, PruneState | QuantizeState)
-
-    for node in filter(sets_a_limit, jax.tree.leaves(state, sets_a_limit)):
+    for node in paths.nodes_of(state, PruneState | QuantizeState):
         if isinstance(node, PruneState):
             is_done = bool(node.phase == RETRAIN)
         else:

@@ -120,7 +120,7 @@ def finished_results(request: Any) -> Results | None:
     folder = Path(request.workdir).expanduser()
     defaults = defaults_of(request)
     names_input = any(getattr(request, name) != defaults[name] for name in defaults.keys() & INPUTS)
-    if names_input or not (folder / "results.json").exists():
+    if names_input or request.revision or not (folder / "results.json").exists():
         return None
     return _delivered(request, folder, _finished_results(folder))
 

@@ -214,6 +214,19 @@ def distillation() -> Rows:
     return [{column: row[column] for column in columns} for row in best.values()]
 
 
+def finetune() -> Rows:
+    rows = []
+    for run in study("finetune"):
+        config, scores = run["config"], run["pruned"]
+        title = {"admm": "ADMM", "oneshot": "`llama --keep`"}.get(run["method"], run["method"])
+        row = {"Method": f"{title}, {config['optimizer']}"}
+        row["validation"] = f"{scores['validation_perplexity']:.1f}"
+        for text, key in {"mixed": "", "speeches": "_speeches", "news": "_news"}.items():
+            row[text] = f"{scores[f'test_perplexity{key}']:.1f}"
+        rows.append(row | {"Minutes": round(run["seconds"]["total"] / 60)})
+    return rows
+
+
 def rho() -> Rows:
     rows = []
     for run in sorted(study("rho"), key=lambda run: float(run["config"]["rho"])):
@@ -389,6 +402,7 @@ TABLES: dict[str, Callable[[], Rows]] = {
         defaults,
         changes,
         distillation,
+        finetune,
         rho,
         fashion_mnist,
         bits,

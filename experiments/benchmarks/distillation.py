@@ -7,7 +7,6 @@ on other held-out sentences, and on a text of another kind.
 
 import contextlib
 import functools
-import itertools
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -30,7 +29,6 @@ from experiments.benchmarks.timing import Rows
 
 _MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 _TEXT, _OTHER_TEXT = "rotten_tomatoes", "news"
-_BUDGETS = ("20%", "2:4")
 _RATES = (6e-4, 1.5e-3)
 _STEPS, _BATCH_SIZE, _TOKENS = 240, 16, 32
 _SCORED_BATCHES = 32  # Of each split.
@@ -50,12 +48,15 @@ class Method(NamedTuple):
 
 METHODS = {
     "ADMM, second_order": Method(False, admm.prune, admm.second_order),
+    "prune_pretrained, ADMM, second_order": Method(True, admm.prune, admm.second_order),
     "gradual, second_order": Method(False, admm.gradual, admm.second_order),
     "gradual, Adam": Method(False, admm.gradual, _adam),
     "prune_pretrained, Adam": Method(True, None, _adam),
     "prune_pretrained, second_order": Method(True, None, admm.second_order),
-    "prune_pretrained, ADMM, second_order": Method(True, admm.prune, admm.second_order),
 }
+_FROM_DENSE, _FROM_SOLVED, *_RIVALS = METHODS
+# Among four weights, a score for each alone chooses much worse than the layer solver does.
+_OURS_BY_BUDGET = {"20%": _FROM_DENSE, "2:4": _FROM_SOLVED}
 
 Row = dict[str, object]
 Batch = tuple[np.ndarray, np.ndarray]  # Tokens, and a mask of those that are no padding.
@@ -71,9 +72,10 @@ class Embedder(NamedTuple):
 def measure() -> Rows:
     embedder = load()
     rows = []
-    for budget, method in itertools.product(_BUDGETS, METHODS):
-        for row in trials(embedder, method, read_keep(budget), _STEPS, _RATES):
-            rows.append({"Kept": budget} | row)
+    for budget, ours in _OURS_BY_BUDGET.items():
+        for method in (ours, *_RIVALS):
+            found = trials(embedder, method, read_keep(budget), _STEPS, _RATES)
+            rows += [{"Kept": budget} | row for row in found]
     return rows
 
 
@@ -154,8 +156,8 @@ def _optimizer(
         phases = {"total_steps": steps, "start_step": warm_up}
         tx = method.wrapper(tx, keep, **phases, layers=layers, score=_score)
 
-    def labels(params: Tree) -> Tree:
+    def is_table(params: Tree) -> Tree:
         leaves = layers.of(extend.named(params))
         return extend.map_at(leaves, lambda path, _: leaves[path].role == "table", params)
 
-    return optax.partition({False: tx, True: optax.set_to_zero()}, labels)
+    return optax.partition({False: tx, True: optax.set_to_zero()}, is_table)

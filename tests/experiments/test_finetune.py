@@ -1,4 +1,5 @@
 import dataclasses
+import json
 
 import jax
 import jax.numpy as jnp
@@ -100,8 +101,14 @@ def test_other_weights_are_another_run(config, tmp_path):
     assert len({finetune.task(each, Job()).data_identity for each in configs}) == 3
 
 
-def test_bad_input_is_refused(config, monkeypatch):
+def test_bad_input_is_refused(config, tmp_path, monkeypatch):
+    file = tiny.write_folder(tmp_path / "teacher", "tied") / "tokenizer.json"
+    tokenizer = json.loads(file.read_text())
+    ids = tokenizer["model"]["vocab"]
+    ids["a"], ids["b"] = ids["b"], ids["a"]
+    file.write_text(json.dumps(tokenizer))
     for changes, message in [
+        ({"teacher": str(file.parent)}, "must have the tokenizer"),
         ({"window": 257}, "longer than the 256 tokens"),
         ({"scored_tokens": 5000}, "Give more text, or fewer --scored_tokens"),
         ({"weights": config.text}, "takes a Hugging Face folder"),

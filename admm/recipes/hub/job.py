@@ -131,10 +131,13 @@ class HubJob(NamedTuple):
     def weights(self) -> search_rules.Weights:
         leaves = self.budget.layers.reading.leaves
         layers = sum(math.prod(leaf.shape) for leaf in leaves.values() if leaf.role == "matrix")
-        table = 0
-        if not self.request.images:
-            rows, width = leaves[loading.table_name(self.model.network.model)].shape
-            table = rows * width if width % 8 == 0 else 0  # No other width is packed.
+        if self.request.images:
+            return search_rules.Weights(0, layers)
+        name = loading.table_name(self.model.network.model)
+        rows, width = leaves[name].shape
+        in_floats = extend.excluded(read_patterns(self.request.exclude), list(leaves), [])
+        is_packed = width % 8 == 0 and name not in in_floats
+        table = rows * width if is_packed else 0
         return search_rules.Weights(table, layers)
 
     def free_memory(self) -> None:
@@ -225,7 +228,7 @@ def read(request: HubRequest, inputs: Inputs | None = None, scratch: str = "") -
 
 def _check_that_something_fits(job: HubJob) -> None:
     request = job.request
-    percents = job.budget.percents({}) if request.candidates else ()
+    percents = job.budget.percents(uses={}) if request.candidates else ()
     least = job.weights().bytes(min(percents, default=100), min(search_rules.TABLE_BITS)) / 1e6
     if request.megabytes < least:
         advice = "" if request.trim_vocabulary or request.images else " Try --trim_vocabulary."

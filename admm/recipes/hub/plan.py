@@ -25,7 +25,7 @@ def describe(request: HubRequest, inputs: job.Inputs) -> str:
             f"{request.candidates} pruned models"
         )
         if request.megabytes:
-            size = f"{min(request.megabytes, weights / 1e6):,.0f} MB"
+            size = f"{min(request.megabytes, weights / 1e6):,.4g} MB"
             work = (
                 f"search for a model within {request.megabytes:g} MB that agrees on {limit}, by "
                 f"fewer bits for the table of tokens, and then up to {request.candidates} prunings"
@@ -76,7 +76,7 @@ def steps(request: HubRequest, prunes: bool) -> forecast.Steps:
     if not request.min_agreement:
         stages = [("pruning", pruning), ("distillation", distillation)] if prunes else []
         return [("check", 13), *stages, ("export", 10 + int8 * request.int8), ("scoring", 40)]
-    unpruned = [("trial", 25), ("trial", 20), ("trial", int8)]
+    unpruned = [("trial", 25), ("trial", 20), ("trial", int8)]  # Dense, dynamic int8, and ours.
     candidate = [("pruning", pruning), ("distillation", distillation), ("trial", int8)]
     last = [("timing", 20), ("test", 80), ("export", 10), ("scoring", 100)]
     further = [("trial", int8)] if request.megabytes else request.candidates * candidate

@@ -166,7 +166,7 @@ def finish(job: HubJob, results: Results, exported: dict[str, Any]) -> Results:
 
 
 def _with_search(folder: Path, results: Results, searched: report.Search) -> Results:
-    """Writes the search's table and plot. "config" gets the flags that would make its choice."""
+    """Writes the search's table and plot. "config" gets the --keep and --int8 of its choice."""
     percent = searched["candidates"][searched["choice"]]["percent"]
     chosen_flags = {
         "keep": "100%" if percent == 100 else f"structured:{percent}%",

@@ -10,7 +10,8 @@ Each step is a stored stage of its own, so a killed search goes on at the step t
 the fastest candidate that holds there too, on every text, or else the dense model.
 
 With --megabytes, the candidates after our int8 are those that fit, from the least changed one on.
-The first that meets the limit is the choice. If none does, the run ends in an error.
+The first that meets the limit is the choice. If none does, and the dense model is too large, the
+run ends in an error.
 """
 
 import functools
@@ -115,12 +116,13 @@ def choose(job: HubJob, batches: Batches) -> StageResult:
     notes = {"limit": limit, "choice": choice, "candidates": by_name, "steps": search.seconds}
     if job.request.megabytes:
         notes["most_bytes"] = most_bytes
-        if choice == DENSE:
+        if choice == DENSE and dense.bytes > most_bytes:
             print(report.describe_candidates(notes), flush=True)
+            is_int8_too_far = levels[UNPRUNED] < limit
             raise UserError(
                 f"No candidate both fits in {job.request.megabytes:g} MB and agrees on "
-                f"{job.request.min_agreement}. Raise --megabytes or --candidates, or lower "
-                "--min_agreement."
+                f"{job.request.min_agreement}. Lower --min_agreement"
+                + ("." if is_int8_too_far else ", or raise --megabytes.")
             )
     return StageResult({}, notes)
 
@@ -142,10 +144,11 @@ def _faster(search: Searching, ours: list[Verdict]) -> list[Verdict]:
 def _until_it_fits(search: Searching, ours: list[Verdict], most_bytes: int) -> list[Verdict]:
     """Adds smaller candidates, until one fits and meets the limit."""
     job = search.job
-    weights, possible = job.weights(), job.budget.percents({})
+    weights, possible = job.weights(), job.budget.percents(uses={})
     while ours[-1].bytes > most_bytes or ours[-1].highest_limit < search.limit:
         last = ours[-1]
-        # Fewer bits are the only loss that a later candidate may have less of.
+        # Fewer bits are the only loss that a later candidate may have less of. A miss in floats
+        # counts as 8 bits.
         if last.highest_limit < search.limit and last.table_bits == 8:
             break
         can_prune = sum(verdict.percent < 100 for verdict in ours) < job.request.candidates

@@ -187,7 +187,7 @@ def next_to_fit(
         size = weights.bytes(percent, bits) + other_bytes + added_bytes
         if size <= most_bytes:
             fitting.append((percent, bits))
-    return max(fitting, default=None)
+    return max(fitting, default=None)  # The highest percentage, and of those the most bits.
 
 
 def fastest_first(

@@ -19,7 +19,7 @@ _BLOCKS_OF_70B = 80
 def main_type(name: str) -> Type:
     """Returns the type of this name, or that which a preset gives to most matrices."""
     try:
-        return types.named(name[:-2] if name in NAMES else name)
+        return types.named(name.rpartition("_")[0] if name in NAMES else name)
     except ValueError:
         raise UserError(
             f"--quantize: {name} cannot be written. Choose a preset of llama.cpp, "
@@ -71,7 +71,7 @@ def _finer_type(preset: str, role: str, block: int, architecture: Architecture) 
 
 
 def _counts_as_70b(architecture: Architecture, family: str) -> bool:
-    """llama.cpp tells such a model by its depth. Its values are small, so more bits cost little."""
+    """llama.cpp tells such a model by its depth. Its small value matrices get more bits."""
     shares_keys = architecture.key_heads < architecture.heads
     is_of_that_kind = family == "qwen2" or (family == "llama" and shares_keys)
     return is_of_that_kind and architecture.blocks == _BLOCKS_OF_70B

@@ -188,8 +188,8 @@ def test_the_teacher_sees_each_batch_of_a_list_once_and_may_reuse_its_buffer():
     np.testing.assert_allclose(found["w"], DENSE["w"], atol=0.1)
 
 
-@pytest.mark.parametrize("within_prune", [True, False])
-def test_only_second_order_within_prune_sees_the_gradients_of_zeros(within_prune):
+@pytest.mark.parametrize("wrapper", ["prune", "gradual", "none"])
+def test_only_second_order_within_prune_sees_the_gradients_of_zeros(wrapper):
     sparse, counts = admm.project({"w": DENSE["w"] / 2}, 9), []
 
     def spy(gradients, _):
@@ -197,10 +197,13 @@ def test_only_second_order_within_prune_sees_the_gradients_of_zeros(within_prune
         return gradients
 
     tx = optax.chain(optax.stateless(spy), admm.second_order(0.01))
-    if within_prune:
-        tx = admm.prune(tx, 9, iterations=1, steps_per_iteration=1)
+    tx = {
+        "prune": admm.prune(tx, 9, iterations=1, steps_per_iteration=1),
+        "gradual": admm.gradual(tx, 9, total_steps=16),
+        "none": tx,
+    }[wrapper]
     found = distill(linear, sparse, BATCHES, functools.partial(linear, DENSE), 16, optimizer=tx)
-    assert set(map(int, counts)) == {DENSE["w"].size if within_prune else 9}
+    assert set(map(int, counts)) == {DENSE["w"].size if wrapper == "prune" else 9}
     np.testing.assert_array_equal(found["w"] != 0, sparse["w"] != 0)
 
 

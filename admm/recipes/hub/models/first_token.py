@@ -7,7 +7,7 @@ moves back through them, against the flow of the data:
     before   x → queries → attention → MLP → first token → logits
     after    x → first token → queries → attention → MLP → logits
 
-An axis is counted from the end here, as broadcasting does.
+An axis is counted from the end here, as broadcasting does, and so is never 0.
 """
 
 from collections.abc import Mapping
@@ -51,14 +51,19 @@ def drop_unread_tokens(graph: Graph) -> None:
 
 
 def layers_of_one_token(path: Path, params: Mapping[str, np.ndarray]) -> list[str]:
-    """Names the matrices that the file at `path` multiplies with only one token of an example."""
-    names = []
+    """Names the matrices that the file at `path` multiplies with only one token of an example.
+
+    The file has other names, so a matrix is found by its value, which PyTorch stores transposed.
+    Blocks may share it, as in ALBERT, and then most of its products take all tokens.
+    """
+    is_one_token: dict[str, bool] = {}
     for node in onnx_ir.load(path).graph:
-        is_one_token = node.op_type == "MatMul" and shape_of(node.outputs[0])[1:-1] == (1,)
-        weights = constant_of(node.inputs[1]) if is_one_token else None
-        if weights is not None:
-            names += [name for name, leaf in params.items() if np.array_equal(leaf, weights.T)]
-    return names
+        weights = constant_of(node.inputs[1]) if node.op_type == "MatMul" else None
+        for name, leaf in params.items():
+            if weights is not None and np.array_equal(leaf, weights.T):
+                tokens = shape_of(node.outputs[0])[1:-1]
+                is_one_token[name] = is_one_token.get(name, True) and tokens == (1,)
+    return [name for name in is_one_token if is_one_token[name]]
 
 
 def _only_axis_read(node: Node, reads: dict[Node, Axes]) -> int | None:

@@ -28,11 +28,12 @@ _OTHER_VOCABULARIES = ("*.model", "vocab.*", "unigram.json", "added_tokens.json"
 
 def check(source: Source) -> None:
     """Refuses a model whose vocabulary cannot be trimmed. It needs no weights."""
-    has_file = (source.folder / _TOKENIZER).is_file()
-    kind = type(loading.tokenizer(source).backend_tokenizer.model).__name__ if has_file else ""
-    if kind not in ("Unigram", "WordPiece") or source.architecture.endswith(("LM", "LMHeadModel")):
+    backend = getattr(loading.tokenizer(source), "backend_tokenizer", None)
+    kind = type(backend.model).__name__ if backend else ""
+    has_row_for_each_token_in_head = source.architecture.endswith(("LM", "LMHeadModel"))
+    if kind not in ("Unigram", "WordPiece") or has_row_for_each_token_in_head:
         raise UserError(
-            "--trim_vocabulary takes an encoder whose tokenizer.json is Unigram or WordPiece, "
+            "--trim_vocabulary takes an encoder whose tokenizer is Unigram or WordPiece, "
             f"which {source.name} is not. Leave that flag out."
         )
 
@@ -101,6 +102,7 @@ def _copy_with_rows(source: Source, rows: Collection[int], folder: Path) -> None
         target.parent.mkdir(parents=True, exist_ok=True)
         if path.suffix == ".safetensors" and path.parent == source.folder:
             tensors = safetensors.torch.load_file(path)
+            # A name in the file may have a prefix, such as "bert.".
             tensors |= {name: tensors[name][rows] for name in tensors if name.endswith(table)}
             safetensors.torch.save_file(tensors, target, {"format": "pt"})
         elif not any(map(path.match, _OTHER_VOCABULARIES)):

@@ -16,7 +16,8 @@ block (float[B, T, 4] x, float[B, 1, 1, T] mask, int64[4] in_heads, int64[3] joi
 {{
     queries = MatMul(x, q)
     query_heads = Reshape<allowzero=1>(queries, in_heads)
-    key_heads = Reshape(x, in_heads)
+    all_keys = MatMul(x, {k})
+    key_heads = Reshape(all_keys, in_heads)
     by_head = Transpose<perm=[0, 2, 1, 3]>(query_heads)
     keys = Transpose<perm=[0, 2, 3, 1]>(key_heads)
     values = Transpose<perm=[0, 2, 1, 3]>(key_heads)
@@ -40,6 +41,7 @@ block (float[B, T, 4] x, float[B, 1, 1, T] mask, int64[4] in_heads, int64[3] joi
     ("change", "shortened"),
     [
         ({}, ["q", "up"]),
+        ({"k": "up"}, ["q"]),  # The keys share that matrix.
         ({"softmax_axis": 2}, ["up"]),  # It mixes the queries.
         ({"outputs": ", float[B, T, 4] stream"}, ["up"]),
         ({"outputs": ", float[B, T, 4] states"}, []),
@@ -47,9 +49,9 @@ block (float[B, T, 4] x, float[B, 1, 1, T] mask, int64[4] in_heads, int64[3] joi
     ],
 )
 def test_only_unread_work_goes(change, shortened, rng, tmp_path):
-    settings = {"outputs": "", "softmax_axis": -1, "index": 0} | change
+    settings = {"outputs": "", "softmax_axis": -1, "index": 0, "k": "k"} | change
     original = onnx.parser.parse_model(BLOCK.format(**settings))
-    params = {name: rng.standard_normal((4, 4), "f") for name in ("q", "up")}
+    params = {name: rng.standard_normal((4, 4), "f") for name in ("q", "k", "up")}
     for name, weights in params.items():
         original.graph.initializer.append(onnx.numpy_helper.from_array(weights.T, name))
     model = onnx_ir.from_proto(onnx.shape_inference.infer_shapes(original))
