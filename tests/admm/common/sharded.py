@@ -15,7 +15,7 @@ from jax.sharding import PartitionSpec as P
 
 import admm
 
-rng, folder = np.random.default_rng(0), pathlib.Path(sys.argv[2])
+rng, folder = np.random.default_rng(0), pathlib.Path(sys.argv[1])
 SPECS = {"a": P(None, "model"), "bias": P("model"), "b": P("model", None), "c": P()}
 SHAPES = {"a": (8, 16), "bias": (16,), "b": (16, 8), "c": (8, 4)}
 PARAMS = {name: jnp.float32(rng.normal(0, 0.4, shape)) for name, shape in SHAPES.items()}
@@ -111,12 +111,11 @@ WAYS = {
 }
 
 
-def check(name, kind, inside):
+def check(name, kind, expected):
     mesh = jax.make_mesh((2, 2), ("data", "model"), (kind,) * 2)
     params = {i: jax.device_put(PARAMS[i], NamedSharding(mesh, SPECS[i])) for i in SPECS}
     x = jax.device_put(X, NamedSharding(mesh, P("data")))
-    expected = WAYS[name](PARAMS, X)
-    with jax.set_mesh(mesh) if inside else contextlib.nullcontext():
+    with jax.set_mesh(mesh) if kind == AxisType.Explicit else contextlib.nullcontext():
         found = WAYS[name](params, x)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-4), found, expected)
     for i in params if isinstance(found, dict) else ():
@@ -125,10 +124,12 @@ def check(name, kind, inside):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    kind, failures = AxisType[sys.argv[1]], []
-    for name in WAYS:
-        try:
-            check(name, kind, inside=kind == AxisType.Explicit)
-        except Exception as error:
-            failures.append(f"{name}: {error!r}"[:600])
+    failures = []
+    for name, way in WAYS.items():
+        on_one_device = way(PARAMS, X)
+        for kind in (AxisType.Auto, AxisType.Explicit):
+            try:
+                check(name, kind, on_one_device)
+            except Exception as error:
+                failures.append(f"{name}, {kind}: {error!r}"[:600])
     print("\n".join(failures) or "checked")
