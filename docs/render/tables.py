@@ -322,6 +322,23 @@ def searches() -> Rows:
     return rows
 
 
+def sizes() -> Rows:
+    """Has the choice of each run with --megabytes, and the two files in int8 of the first."""
+    first, *_ = runs = study("sizes")
+    files = [(first, _DYNAMIC_INT8, "ONNX Runtime's int8"), (first, "unpruned, int8", "our int8")]
+    for run in runs:
+        trimmed = ", trimmed" if run["config"]["trim_vocabulary"] else ""
+        files.append((run, _CHOICE, run["search"]["choice"] + trimmed))
+    rows = []
+    for run, model, title in files:
+        row = {"File": title, "MB": f"{run['models'][model]['bytes'] / 1e6:.1f}"}
+        for text, scores in run["scores"].items():
+            figures = scores["models"][model]
+            row[text] = f"{figures['cosine']:.4f} ({figures['agreement']:.1%})"
+        rows.append(row)
+    return rows
+
+
 def heads_and_channels() -> Rows:
     """Has a row for each method and budget, at the end of its run."""
     rows = []
@@ -409,6 +426,7 @@ TABLES: dict[str, Callable[[], Rows]] = {
         export_speed,
         footprint,
         searches,
+        sizes,
         heads_and_channels,
         gguf,
         language,

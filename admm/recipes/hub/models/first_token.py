@@ -122,7 +122,7 @@ def _slice_operand(node: Node, place: int, axis: int) -> None:
     slicing = onnx_ir.node("Slice", [operand, *constants])
     [first] = slicing.outputs
     first.name = f"{node.outputs[0].name}/{place}/first_token"
-    first.dtype = operand.dtype
+    first.type = operand.type
     first.shape = operand.shape.copy()
     first.shape[axis] = 1
     node.graph.insert_before(node, slicing)

@@ -7,7 +7,7 @@ tokenizer chooses the best split into the tokens that it has, so it splits those
 import collections
 import json
 import shutil
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -91,7 +91,7 @@ def _main_scripts(corpus: list[str]) -> set[str]:
     return {code for code, count in letters.items() if count >= _LEAST_SHARE * letters.total()}
 
 
-def _copy_with_rows(source: Source, rows: Collection[int], folder: Path) -> None:
+def _copy_with_rows(source: Source, rows: list[int], folder: Path) -> None:
     """Copies the model's files. Its table of tokens keeps only these rows."""
     table = loading.table_name(loading.skeleton(source))
     files = set(source.files)
