@@ -332,6 +332,7 @@ def sizes() -> Rows:
     rows = []
     for run, model, title in files:
         row = {"File": title, "MB": f"{run['models'][model]['bytes'] / 1e6:.1f}"}
+        row |= dict.fromkeys(first["scores"], "")
         for text, scores in run["scores"].items():
             figures = scores["models"][model]
             row[text] = f"{figures['cosine']:.4f} ({figures['agreement']:.1%})"
