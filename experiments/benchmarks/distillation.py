@@ -40,19 +40,19 @@ _adam = functools.partial(optax.adam, b2=0.99)  # As in `second_order`.
 _score = functools.partial(admm.saliency, power=1, factored=True)
 
 
-class Method(NamedTuple):
+class Contender(NamedTuple):
     is_solved_first: bool  # By `prune_pretrained`, whose zeros then stay.
     wrapper: Callable[..., optax.GradientTransformation] | None
     optimizer: Callable[..., optax.GradientTransformation]
 
 
 METHODS = {
-    "ADMM, second_order": Method(False, admm.prune, admm.second_order),
-    "prune_pretrained, ADMM, second_order": Method(True, admm.prune, admm.second_order),
-    "gradual, second_order": Method(False, admm.gradual, admm.second_order),
-    "gradual, Adam": Method(False, admm.gradual, _adam),
-    "prune_pretrained, Adam": Method(True, None, _adam),
-    "prune_pretrained, second_order": Method(True, None, admm.second_order),
+    "ADMM, second_order": Contender(False, admm.prune, admm.second_order),
+    "prune_pretrained, ADMM, second_order": Contender(True, admm.prune, admm.second_order),
+    "gradual, second_order": Contender(False, admm.gradual, admm.second_order),
+    "gradual, Adam": Contender(False, admm.gradual, _adam),
+    "prune_pretrained, Adam": Contender(True, None, _adam),
+    "prune_pretrained, second_order": Contender(True, None, admm.second_order),
 }
 _FROM_DENSE, _FROM_SOLVED, *_RIVALS = METHODS
 # Among four weights, a score for each alone chooses much worse than the layer solver does.
@@ -143,7 +143,7 @@ def trials(
 
 
 def _optimizer(
-    method: Method, layers: admm.Layers, keep: Keep, steps: int, rate: float
+    method: Contender, layers: admm.Layers, keep: Keep, steps: int, rate: float
 ) -> optax.GradientTransformation:
     """The rate rises and falls linearly, and the embedding tables stay as they are."""
     warm_up = math.ceil(_WARM_UP * steps)

@@ -128,17 +128,17 @@ class HubJob(NamedTuple):
         mean_length = np.mean([example.length for example in self.validation])
         return examples.first_groups(self.validation, int(tokens / mean_length))
 
-    def weights(self) -> search_rules.Weights:
+    def weights(self) -> search_rules.WeightCounts:
         leaves = self.budget.layers.reading.leaves
         layers = sum(math.prod(leaf.shape) for leaf in leaves.values() if leaf.role == "matrix")
         if self.request.images:
-            return search_rules.Weights(0, layers)
+            return search_rules.WeightCounts(0, layers)
         name = loading.table_name(self.model.network.model)
         rows, width = leaves[name].shape
         in_floats = extend.excluded(read_patterns(self.request.exclude), list(leaves), [])
         is_packed = width % 8 == 0 and name not in in_floats
         table = rows * width if is_packed else 0
-        return search_rules.Weights(table, layers)
+        return search_rules.WeightCounts(table, layers)
 
     def free_memory(self) -> None:
         """Drops the compiled code of earlier work and the arrays that it holds, if it is large."""

@@ -146,7 +146,7 @@ def _halvings(percent: int) -> float:
     return math.log2(100 / percent)
 
 
-class Weights(NamedTuple):
+class WeightCounts(NamedTuple):
     """The counts of the weights that can get smaller. In int8, each takes a byte."""
 
     table: int  # Of tokens.
@@ -157,7 +157,10 @@ class Weights(NamedTuple):
 
 
 def next_to_fit(
-    files: Mapping[tuple[int, int], int], weights: Weights, most_bytes: int, possible: Sequence[int]
+    files: Mapping[tuple[int, int], int],
+    weights: WeightCounts,
+    most_bytes: int,
+    possible: Sequence[int],
 ) -> tuple[int, int] | None:
     """Returns the percentage and the table's bits to try next, or None if nothing else fits.
 

@@ -83,8 +83,8 @@ def test_a_classifier_resumes_after_a_kill_and_can_be_rebuilt(
     source = tiny.bert(tmp_path / "bert", id2label={0: "Bad", 1: "Good"})
     tiny.write_texts(tmp_path / "text.csv", count=600)
     (tmp_path / "other.txt").write_text("\n".join(f"{word} w1 {word}" for word in tiny.WORDS))
-    # Magnitude refits nothing, which leaves distillation much to gain.
-    flags = "--method=magnitude", "--distill_steps=80", "--distill_rate=1", "--int8"
+    # Magnitude refits nothing, which leaves distillation much to gain. Over 100 steps always run.
+    flags = "--method=magnitude", "--distill_steps=101", "--distill_rate=1", "--int8"
     flags += (f"--eval_text={tmp_path / 'other.txt'}",)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(candidates, "distill", lambda *_: exec("raise KeyboardInterrupt"))

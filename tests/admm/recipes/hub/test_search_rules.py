@@ -147,7 +147,7 @@ def test_a_class_may_disagree_three_times_as_often_and_chance_is_forgiven():
 
 
 def test_under_a_size_the_table_loses_bits_first_and_gets_them_back_after_a_miss():
-    weights = search_rules.Weights(table=96_000_000, layers=21_000_000)
+    weights = search_rules.WeightCounts(table=96_000_000, layers=21_000_000)
 
     def following(files, megabytes, possible=PERCENTS, weights=weights):
         sizes = {tried: round(1e6 * size) for tried, size in files.items()}
@@ -160,5 +160,5 @@ def test_under_a_size_the_table_loses_bits_first_and_gets_them_back_after_a_miss
     assert following(int8 | {(100, 4): 76}, 75) == (100, 3)  # It was larger than expected.
     assert following(int8, 40) == (71, 2)
     assert following(int8, 26) is None
-    without_table = search_rules.Weights(table=0, layers=20_000_000)
+    without_table = search_rules.WeightCounts(table=0, layers=20_000_000)
     assert following({(100, 8): 21}, 11, weights=without_table) == (50, 8)

@@ -264,8 +264,9 @@ def test_blocks_of_four_bits_in_layers_that_are_split_joined_or_stacked(exported
     quantized, ids, content = exported_blocks
     np.testing.assert_allclose(run(content, ids), joined(quantized.params, ids), atol=1e-5)
     assert counts(content)["MatMulNBits"] == 3
-    assert stored_bytes(content, np.uint8) == 48 * (80 + 16) // 2  # The last block is filled up.
-    assert stored_bytes(content, np.int8) == 40 * 99 + 2 * 8 * 8
+    table, layers = 40 * 99, 48 * (80 + 16)  # The last block is filled up.
+    assert stored_bytes(content, np.uint8) == (table + layers) // 2
+    assert stored_bytes(content, np.int8) == 2 * 8 * 8
 
 
 def mlp(p, x):
