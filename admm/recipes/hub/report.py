@@ -251,13 +251,13 @@ def _meets_limit(search: Search, name: str) -> bool:
 
 def _verdict(search: Search, name: str) -> str:
     candidate = search["candidates"][name]
-    # Under a limit on the size, the dense model is no choice, but the lack of one.
-    if name == search["choice"] and not (name == DENSE and "most_bytes" in search):
+    is_too_large = candidate["bytes"] > search.get("most_bytes", math.inf)
+    # A dense model that is too large stands for the lack of a choice.
+    if name == search["choice"] and not is_too_large:
         return "chosen"
     if name in (DENSE, DYNAMIC):
         return "for comparison"
     if _meets_limit(search, name):
-        is_too_large = candidate["bytes"] > search.get("most_bytes", math.inf)
         return "too large" if is_too_large else "meets the limit"
     if "fell_short" in candidate:
         return "fails the test"

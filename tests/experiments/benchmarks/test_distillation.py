@@ -29,7 +29,7 @@ def test_each_method_meets_the_budget_and_leaves_the_table_alone(monkeypatch):
 
     monkeypatch.setattr(admm, "distill", recording)
     for method in distillation.METHODS:
-        [row] = distillation.trials(embedder, method, 0.5, 40, [1e-2])
+        [row] = distillation.trials(embedder, method, 0.5, 160, [3e-2])
         assert np.count_nonzero(results[-1]["w"]) == 32
         assert np.array_equal(results[-1]["embedding"], dense["embedding"])
-        assert 0 < row["validation"] < 0.2
+        assert 0 < row["validation"] < 0.1
