@@ -230,11 +230,19 @@ def _with_new_bases(curvature: dict[str, Curvature]) -> dict[str, Curvature]:
 
 def _eigenvectors(factors: Tree) -> Tree:
     """Decomposes all factors of one size in one call, which an accelerator can take at once."""
+
+    def at_once(matrices: Array) -> Array:
+        return jnp.linalg.eigh(matrices).eigenvectors
+
+    # On a CPU, jaxlib 0.10 hands a batch of matrices to XLA's threads, and waits for them in one of
+    # those. So two batches on two cores can deadlock. A single matrix needs no other thread.
+    in_turn = jax.vmap(jax.custom_batching.sequential_vmap(at_once))
+
     leaves, structure = jax.tree.flatten(factors)
     for size in {leaf.shape[-1] for leaf in leaves}:
         chosen = [number for number, leaf in enumerate(leaves) if leaf.shape[-1] == size]
         stacks = [leaves[number].reshape(-1, size, size) for number in chosen]
-        _, vectors = jnp.linalg.eigh(jnp.concatenate(stacks))
+        vectors = jax.lax.platform_dependent(jnp.concatenate(stacks), cpu=in_turn, default=at_once)
         ends = list(itertools.accumulate(map(len, stacks)))
         for number, part in zip(chosen, jnp.split(vectors, ends[:-1]), strict=True):
             leaves[number] = part.reshape(leaves[number].shape).astype(leaves[number].dtype)

@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 
 from admm.budgets.plan import Plan, Quota
 from admm.budgets.support import support
@@ -283,9 +283,10 @@ def _multiply(matrices: Array, layer: Array) -> Array:
 
 def _linear_solver(a: Array, right_hand_sides: int) -> Callable[[Array], Array]:
     """Returns the function W ↦ A⁻¹ W, which will be applied to this many outputs in all."""
-    inputs = a.shape[1]
-    if right_hand_sides >= inputs and inputs <= _LARGEST_INVERSE:
-        # For many outputs the inverse pays, as a product is twice as fast as a small solve.
+    groups, inputs, _ = a.shape
+    # For many outputs the inverse pays, as a product is twice as fast as a small solve. And on a
+    # CPU, jaxlib 0.10 can deadlock if two layers each solve with a batch of matrices at once.
+    if groups > 1 or inputs <= min(right_hand_sides, _LARGEST_INVERSE):
         with jax.default_matmul_precision("highest"):
             inverse, _ = _inverse_and_root(a)
         return functools.partial(_multiply, inverse)
@@ -330,7 +331,8 @@ def _inverse_and_root(a: Array) -> tuple[Array, Array]:
     if size <= _LARGEST_WHOLE_INVERSE:
         factor = jnp.linalg.cholesky(a)
         identity = jnp.broadcast_to(jnp.eye(size, dtype=a.dtype), a.shape)
-        return cho_solve((factor, True), identity), solve_triangular(factor, identity, lower=True)
+        root = solve_triangular(factor, identity, lower=True)
+        return root.mT @ root, root
 
     half = size // 2
     inverse_1, root_1 = _inverse_and_root(a[:, :half, :half])

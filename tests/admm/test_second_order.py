@@ -158,3 +158,13 @@ def test_gradients_that_come_between_measurements_take_steps_of_adams_size(has_g
     w = normal(6, 6)
     trained, _ = train(admm.second_order(1e-4), {"w": w}, 2000, gradients)
     assert 0 < abs(trained["w"] - w).max() < 2000 * 1e-4
+
+
+@pytest.mark.parametrize("transform", [lambda step: step, jax.vmap])
+def test_lapack_gets_one_matrix_at_a_time(transform):
+    """With batches of two sizes, jaxlib 0.10 now and then deadlocks on two cores."""
+    params = {"w": normal(2, 4, 6), "v": normal(2, 4, 6)}
+    step = transform(lambda params: train(admm.second_order(0.1), params, 1, wavy))
+    calls = [line for line in jax.jit(step).lower(params).as_text().split("\n") if "syevd" in line]
+    assert calls
+    assert all('num_batch_dims = "0"' in call for call in calls)

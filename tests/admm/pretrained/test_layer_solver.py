@@ -16,13 +16,16 @@ def test_the_inverse_by_halves_is_as_exact_as_a_solve(rng, monkeypatch, rho):
     layer = rng.normal(size=(1, 301, 8)).astype("f")
     wanted = np.hstack(np.linalg.solve(np.float64(a), np.stack(np.split(layer[0], 2, axis=1))))
 
-    def error(columns):
-        [found] = jax.jit(lambda a: layer_solver._linear_solver(a, columns)(layer))(a)
-        return np.linalg.norm(found - wanted) / np.linalg.norm(wanted)
+    def error(columns, groups=1):
+        part = np.s_[..., : 4 * groups]
+        [found] = jax.jit(lambda a: layer_solver._linear_solver(a, columns)(layer[part]))(
+            a[:groups]
+        )
+        return np.linalg.norm(found - wanted[part]) / np.linalg.norm(wanted[part])
 
     by_inverse = error(columns=1000)
     by_solve = error(columns=1)
-    assert by_inverse < 5 * by_solve < 0.02
+    assert max(by_inverse, error(columns=1000, groups=2)) < 5 * by_solve < 0.02
 
     monkeypatch.setattr(layer_solver, "_LARGEST_INVERSE", 300)
     assert error(columns=1000) == by_solve != by_inverse
