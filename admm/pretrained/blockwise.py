@@ -61,7 +61,8 @@ class PosedLayers:
         self._walk = walk
         self._layers = task.layers
         self._shapes = [layer.shape(walk.calibration.leaves) for layer in task.layers]
-        self._problem = walk.pose(task)
+        has_held_out = any(any(trace.is_held_out) for trace in walk.calibration.traces)
+        self._problem = walk.pose(task, with_fitted_errors=not has_held_out)
 
     def hessian_and_aims(self, damping: float) -> tuple[Array, Named]:
         """Returns H = XᵀX, and each layer's aim: its damped least-squares weights in floats."""

@@ -71,7 +71,7 @@ def _rising(first: float, last: float, count: int, iterations: int) -> Schedule:
 
 
 # If ρ ends much below 1, the codes never settle.
-_GRID_SCHEDULE = _rising(0.3, 1, count=6, iterations=5)
+_GRID_SCHEDULE = _rising(0.3, 1, count=4, iterations=4)
 # Raising ρ more slowly lowers the error by about 3%. That is worth its time only on a coarse grid.
 _SLOW_SCHEDULE = _rising(0.2, 1, count=20, iterations=5)
 # On a fine grid the error is small anyway, and a third of the iterations raises it by only 4%.

@@ -11,6 +11,7 @@ A "value" is the number of an array in the program.
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -23,8 +24,11 @@ from admm.common.paths import Named
 from admm.graph.program import Op
 from admm.graph.roles import Reading
 from admm.graph.views import View
+from admm.pretrained import devices
 
 Arrays = dict[int, Any]  # Of one batch, by value.
+
+_PIECES_IN_A_ROW = 4  # That a batch passes before the next begins. Their weights are held together.
 
 
 class Piece(NamedTuple):
@@ -36,6 +40,13 @@ class Piece(NamedTuple):
     local: dict[int, int]
     ops: list[Op]  # With those local numbers.
     signature: Hashable  # Equal for equal pieces.
+
+
+class _ProductInBfloat16(Op):
+    def run(self, *arguments: Any) -> list[Any]:
+        left, right = (factor.astype(jnp.bfloat16) for factor in arguments)
+        axes = self.params["dimension_numbers"]
+        return [jax.lax.dot_general(left, right, axes, preferred_element_type=jnp.float32)]
 
 
 class Pieces:
@@ -58,10 +69,12 @@ class Pieces:
 
     def jitted(self, function: Callable[..., Any], piece: Piece, *static: Hashable) -> Any:
         """Returns `function(ops, results, *static, ...)`, compiled once for all equal pieces."""
-        key = (function, piece.signature, static)
+        is_quick = devices.multiplies_in_bfloat16(self._inputs_of_dense_layer(piece))
+        key = (function, piece.signature, static, is_quick)
         if key not in self.compiled:
+            ops = [_ProductInBfloat16(*piece.ops[0]), *piece.ops[1:]] if is_quick else piece.ops
             results = [piece.local[value] for value in piece.outputs]
-            self.compiled[key] = jax.jit(functools.partial(function, piece.ops, results, *static))
+            self.compiled[key] = jax.jit(functools.partial(function, ops, results, *static))
         return self.compiled[key]
 
     def fixed(self, leaves: Named, value: int) -> jax.Array:
@@ -70,6 +83,16 @@ class Pieces:
 
     def is_used_after(self, value: int, end: int) -> bool:
         return self.last_use.get(value, -1) >= end
+
+    def _inputs_of_dense_layer(self, piece: Piece) -> int:
+        """Counts the inputs of the dense layer in float32 that begins a piece, or returns 0."""
+        op = self.program.ops[piece.start]
+        if op.name != "dot_general" or op.outputs[0] not in piece.local:
+            return 0
+        if self.program.dtypes[op.outputs[0]] != np.float32:
+            return 0
+        (summed_axes, _), _ = op.params["dimension_numbers"]
+        return math.prod(self.program.shapes[op.inputs[0]][axis] for axis in summed_axes)
 
     def _from_leaves(self, leaves: Named, value: int) -> Any:
         if value in self.program.constants:
@@ -177,10 +200,9 @@ class Runner:
 
     def advance(self, stop: int) -> None:
         """Runs all operations before number `stop`, which is a product or the program's end."""
-        while self.position < stop:
-            piece = self.pieces.by_start[self.position]
-            self._run(piece)
-            self.position = piece.end
+        due = [p for p in self.pieces.by_start.values() if self.position <= p.start < stop]
+        for first in range(0, len(due), _PIECES_IN_A_ROW):
+            self._run(due[first : first + _PIECES_IN_A_ROW])
 
     def arrays(self, value: int) -> list[Any]:
         """Returns a value's array in each batch."""
@@ -188,34 +210,36 @@ class Runner:
             return [batch[value] for batch in self.batches]
         return [self.pieces.fixed(self.leaves, value)] * len(self.batches)
 
-    def _run(self, piece: Piece) -> None:
-        run = self.pieces.jitted(evaluate, piece)
-        fixed = {}
-        for value in piece.inputs:
-            if value not in self.batches[0]:
-                fixed[value] = self.pieces.fixed(self.leaves, value)
+    def _run(self, pieces: list[Piece]) -> None:
+        """Takes one batch at a time through some pieces, so that it stays in the cache."""
+        fixed = functools.cache(functools.partial(self.pieces.fixed, self.leaves))
+        runs = [self.pieces.jitted(evaluate, piece) for piece in pieces]
 
         # Each batch's old arrays are freed as soon as it has its new ones. That happens in a new
         # list, since a copy of this runner may share the old one.
         self.batches = list(self.batches)
         running = None
-        for number, before in enumerate(self.batches):
-            at_hand = fixed | before
-            replaced = None
-            if piece.start in self.roundings:
-                side, rounding = self.roundings[piece.start]
-                data = before[self.pieces.program.ops[piece.start].inputs[side]]
-                replaced = {side: rounded(data, rounding)}
-            results = run([at_hand[value] for value in piece.inputs], None, replaced)
-            after = dict(zip(piece.outputs, results, strict=True))
-            for value, array in before.items():
-                if self.pieces.is_used_after(value, piece.end):
-                    after[value] = array
-            self.batches[number] = after
+        for number, arrays in enumerate(self.batches):
+            for piece, run in zip(pieces, runs, strict=True):
+                arguments = [arrays[v] if v in arrays else fixed(v) for v in piece.inputs]
+                results = run(arguments, None, self._rounded_data(piece, arrays))
+                still_needed = [v for v in arrays if self.pieces.is_used_after(v, piece.end)]
+                arrays = {value: arrays[value] for value in still_needed}
+                arrays.update(zip(piece.outputs, results, strict=True))
+            self.batches[number] = arrays
             # Wait for the batch before. Otherwise JAX could queue many, and hold all their arrays.
             jax.block_until_ready(running)
-            running = results
+            running = arrays
         jax.block_until_ready(running)
+        self.position = pieces[-1].end
+
+    def _rounded_data(self, piece: Piece, arrays: Arrays) -> dict[int, Any] | None:
+        """Returns the operand of a piece's product that is to be rounded, by its position."""
+        if piece.start not in self.roundings:
+            return None
+        side, rounding = self.roundings[piece.start]
+        data = arrays[self.pieces.program.ops[piece.start].inputs[side]]
+        return {side: rounded(data, rounding)}
 
 
 def _signature(op: Op) -> Hashable:

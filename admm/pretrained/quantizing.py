@@ -33,10 +33,12 @@ from admm.pretrained.problem import (
 from admm.pretrained.tasks import LayerTask, Report, Reporter, print_report
 from admm.pretrained.walk import Walk, weights_of
 from admm.quantization import grids
-from admm.quantization.grids import Grid, Int
+from admm.quantization.grids import Grid, Int, OnGrid
 from admm.quantization.quantized import InputGrid, Quantized, QuantizedLayer, UnsuitableLayers
 
-_TABLE_ROWS = 512  # That are rounded at once.
+_OUTPUTS_AT_ONCE = 512  # That are only rounded.
+# On these, a search among first scales gains next to nothing.
+_FINE_GRIDS = (Int(8), Int(8, inputs=True))
 _project = jax.jit(grids.project, static_argnums=0)
 
 Grids = Grid | Mapping[str, Grid]
@@ -89,7 +91,7 @@ def quantize_with(
     batches: Iterable[Any],
     grid: Grids,
     *,
-    solver: GridSolver = layer_solver.solve_on_grid,
+    solver: GridSolver | None = layer_solver.solve_on_grid,
     exclude: Patterns = (),
     damping: float | None = None,
     report: Reporter | None = print_report,
@@ -101,6 +103,9 @@ def quantize_with(
     Without `dense_targets`, a layer does not make up for the errors of earlier layers or of its
     rounded inputs, and its reported error is that of its weights alone. That is quicker. At 8 bits
     those errors are mostly noise, which a layer with few rows would only overfit.
+
+    With no `solver`, each weight is only rounded, and the reported error is that of the weights
+    themselves. The batches then serve only to choose the grids of the inputs.
     """
     params = tensors.as_arrays(params)
     calibration = calibrate(apply, params, batches, held_out)
@@ -125,18 +130,20 @@ def quantize_with(
 
         for done, task in enumerate(all_tasks, start=1):
             [layer] = task.layers
-            if layer in inputs_of:
-                _round_inputs(walk, task, inputs_of[layer])
-            problem = walk.pose(task)
-            solve = _solver_for(
-                problem, layer, layer_grids[layer], inputs_of.get(layer), solver, dense_targets
-            )
-            all_outputs = np.ones(problem.dense.shape[::2], bool)
-            solution, [error] = solve_damped(
-                problem, solve, [all_outputs], damping, use_all_rows=not held_out
-            )
-            finished[layer.name] = solution.description
-            stored = walk.store(layer, solution.description.weights())
+            layer_grid, inputs = layer_grids[layer], inputs_of.get(layer)
+            if solver is None:
+                finished[layer.name], error = _round_layer(walk, layer, layer_grid, inputs)
+            else:
+                if inputs:
+                    _round_inputs(walk, task, inputs)
+                problem = walk.pose(task)
+                solve = _solver_for(problem, layer, layer_grid, inputs, solver, dense_targets)
+                all_outputs = np.ones(problem.dense.shape[::2], bool)
+                solution, [error] = solve_damped(
+                    problem, solve, [all_outputs], damping, use_all_rows=not held_out
+                )
+                finished[layer.name] = solution.description
+            stored = walk.store(layer, finished[layer.name].weights())
             if report:
                 weights = stored.reshape(layer.shape(calibration.leaves))
                 report(Report(paths.layer_of(layer.name), error, done, len(all_tasks), weights))
@@ -227,22 +234,43 @@ def _needed_leaves(program: Program) -> set[str]:
 def _round_table(walk: Walk, table: Layer, grid: Grid) -> QuantizedLayer:
     """A row is looked up alone, so nothing can make up for its errors, and it is just rounded."""
     [weights] = weights_of(walk.leaves, table).astype(np.float32)
-    width, row_count = weights.shape
-    # All parts get the same shape, so that they compile once.
-    padded = np.pad(weights, [(0, 0), (0, -row_count % _TABLE_ROWS)])
-    parts = []
-    for start in range(0, row_count, _TABLE_ROWS):
-        part = padded[:, start : start + _TABLE_ROWS]
-        first_scales = None
-        if grid == Int(8):  # On so fine a grid, a search among first scales gains next to nothing.
-            largest = np.abs(part).max(axis=0, keepdims=True)
-            first_scales = np.where(largest > 0, largest, 1) / 127
-        parts.append(_project(grid, part, np.ones((width, 1), np.float32), first_scales))
-    codes = np.hstack([part.codes for part in parts])[:, :row_count]
-    scales = np.hstack([part.scales for part in parts])[:, :row_count]
-    quantized = QuantizedLayer(table, grid, codes, scales, is_table=True)
+    quantized = QuantizedLayer(table, grid, *_nearest(grid, weights), is_table=True)
     walk.store(table, quantized.weights())
     return quantized
+
+
+def _round_layer(
+    walk: Walk, layer: Layer, grid: Grid, inputs: InputGrid | None
+) -> tuple[QuantizedLayer, float]:
+    """Rounds each weight to its nearest code. Also returns ‖W − W₀‖ / ‖W₀‖."""
+    dense = weights_of(walk.leaves, layer).astype(np.float32)
+    aim = dense.reshape(-1, dense.shape[2])
+    outlier_weights = None
+    if inputs:
+        is_rounded = ~np.isin(np.arange(len(aim)), inputs.outliers)
+        outlier_weights = aim[~is_rounded] if inputs.outliers else None
+        factors = is_rounded * inputs.smoothing  # [feature group, input]
+        aim = ungrouped(grouped(dense, len(factors)) * factors[:, :, None], aim.shape)
+    quantized = QuantizedLayer(layer, grid, *_nearest(grid, aim), inputs, False, outlier_weights)
+    distance = np.linalg.norm(quantized.weights().ravel() - dense.ravel())
+    return quantized, float(distance / (np.linalg.norm(dense) or 1))
+
+
+def _nearest(grid: Grid, weights: np.ndarray) -> OnGrid:
+    """Rounds [input, output] in parts. All get the same shape, so that they compile once."""
+    inputs, outputs = weights.shape
+    padded = np.pad(weights, [(0, 0), (0, -outputs % _OUTPUTS_AT_ONCE)])
+    parts = []
+    for start in range(0, outputs, _OUTPUTS_AT_ONCE):
+        part = padded[:, start : start + _OUTPUTS_AT_ONCE]
+        first_scales = None
+        if grid in _FINE_GRIDS:
+            largest = np.abs(part).max(axis=0, keepdims=True)
+            first_scales = np.where(largest > 0, largest, 1) / grid.levels[-1]
+        parts.append(_project(grid, part, np.ones((inputs, 1), np.float32), first_scales))
+    codes = np.hstack([part.codes for part in parts])[:, :outputs]
+    scales = np.hstack([part.scales for part in parts])[:, :outputs]
+    return OnGrid(codes, scales)
 
 
 def _round_inputs(walk: Walk, task: LayerTask, inputs: InputGrid) -> None:

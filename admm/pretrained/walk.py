@@ -5,38 +5,23 @@ is stored in the copy. They then pass through the new weights, up to the next la
 """
 
 import copy
-import functools
-import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from admm.budgets.groups import Layer
-from admm.common import paths
 from admm.common.paths import Named
 from admm.graph.batches import check_finite
-from admm.pretrained import devices, rows
-from admm.pretrained.calibration import Calibration, held_out_rows
+from admm.pretrained import devices
+from admm.pretrained.calibration import Calibration
 from admm.pretrained.pieces import Rounding, Runner, rounded
-from admm.pretrained.problem import Moments, Regression, product, side_by_side
+from admm.pretrained.problem import Regression, side_by_side
+from admm.pretrained.sums import Seen, Sums
 from admm.pretrained.tasks import LayerTask, Use
 
 BatchesByTrace = list[list[list[Any]]]  # For each trace and each of its batches, the input arrays.
-
-_FEWEST_ROWS = 64  # The smallest step in which `_rows_that_count` rounds up a count of rows.
-_STRIP = 512  # Inputs. See `_upper_strips`.
-_WEAKEST_GAIN = 1e-3  # Relative to the layer's largest. A weaker output is left to its own errors.
-
-
-class _Seen(NamedTuple):
-    """What one model holds where a layer is used, in one batch."""
-
-    input: Array
-    stream: Array | None  # The residual stream that the layer's result is added to, if any.
 
 
 class Walk:
@@ -99,8 +84,11 @@ class Walk:
         for use, seen in zip(task.uses, _visit(self._compressed, task), strict=True):
             yield use, [batch.input for batch in seen]
 
-    def pose(self, task: LayerTask) -> Regression:
-        """Moves the batches on to a task's layers, and sums up their rows."""
+    def pose(self, task: LayerTask, with_fitted_errors: bool = True) -> Regression:
+        """Moves the batches on to a task's layers, and sums up their rows.
+
+        Without `with_fitted_errors`, Σ R² of the fitted rows is left at 0. No solver needs it.
+        """
         xp = devices.library()
         layers = [weights_of(self.calibration.leaves, layer, xp) for layer in task.layers]
         dense = side_by_side(layers, len(task.uses[0].inputs.matrices))
@@ -108,7 +96,7 @@ class Walk:
 
         in_compressed = _visit(self._compressed, task)
         in_dense = _visit(self._dense, task) if self._dense else None
-        sums = _Sums(self.calibration, task, dense, has_gap=in_dense is not None)
+        sums = Sums(self.calibration, task, dense, in_dense is not None, with_fitted_errors)
         for use, weights_by_batch in zip(task.uses, task.row_weights, strict=True):
             seen = next(in_compressed)
             dense_seen = next(in_dense) if in_dense else [None] * len(seen)
@@ -168,7 +156,7 @@ def _outputs(calibration: Calibration, runners: list[Runner]) -> list[list[Any]]
     return [by_number[number] for number in sorted(by_number)]
 
 
-def _visit(runners: list[Runner], task: LayerTask) -> Iterator[list[_Seen]]:
+def _visit(runners: list[Runner], task: LayerTask) -> Iterator[list[Seen]]:
     """Yields, for each use of a task, what each batch holds there.
 
     The runners stop at the first use, since they must go through the new weights later. To reach
@@ -185,227 +173,4 @@ def _visit(runners: list[Runner], task: LayerTask) -> Iterator[list[_Seen]]:
             _, rounding = runner.roundings[use.product.op]
             inputs = [rounded(array, rounding) for array in inputs]
         streams = runner.arrays(use.stream.value) if use.stream else [None] * len(inputs)
-        yield list(map(_Seen, inputs, streams))
-
-
-# Adding up the `Moments` of a task, one batch at a time. problem.py defines X, R and the sums.
-
-
-class _Sums:
-    """The moments of a task's fitted rows, and those of its held-out rows.
-
-    With D = X_dense − X and no stream, R is D W₀. If the layers have more outputs than inputs, D is
-    narrower than R. We then sum up D in the place of R, and multiply by W₀ once, at the end.
-    """
-
-    def __init__(
-        self, calibration: Calibration, task: LayerTask, dense: Array, has_gap: bool
-    ) -> None:
-        self.calibration = calibration
-        self.task = task
-        self.dense = dense
-        _, inputs, outputs = dense.shape
-        has_stream = any(use.stream for use in task.uses)
-        self.multiplies_later = has_gap and outputs > inputs and not has_stream
-        self.totals: dict[bool, Moments] = {}  # By whether their rows are held out.
-
-    def add(
-        self,
-        use: Use,
-        batch: int,
-        row_weights: np.ndarray | None,
-        seen: _Seen,
-        dense_seen: _Seen | None,
-    ) -> None:
-        trace = self.calibration.traces[use.trace]
-        dense_input, drift = None, None
-        if dense_seen is not None:
-            dense_input = dense_seen.input
-            if use.stream:
-                layout = rows.result_layout(trace.pieces.reading, use.product)
-                gains = _inverse(use.stream.gains)
-                drift = _drift(layout, dense_seen.stream, seen.stream, gains)
-        for is_held_out, part in _parts(trace.is_held_out[batch], use):
-            if is_held_out not in self.totals:
-                self.totals[is_held_out] = _no_rows(self.dense, self.multiplies_later)
-            self.totals[is_held_out] = _add(
-                self.totals[is_held_out],
-                use.inputs.anonymous(),
-                self.multiplies_later,
-                seen.input,
-                dense_input,
-                self.dense,
-                drift,
-                row_weights,
-                _rows_that_count(row_weights, part),
-            )
-
-    def problem(self) -> Regression:
-        totals = {key: sums._replace(xx=_mirrored(sums.xx)) for key, sums in self.totals.items()}
-        if self.multiplies_later:
-            totals = {key: _times(sums, self.dense) for key, sums in totals.items()}
-        if not _are_finite(totals):
-            names = [layer.name for layer in self.task.layers]
-            raise ValueError(f"The inputs of {paths.listed(names)} overflow or hold NaN.")
-        if self.task.look_up_cost:
-            totals = _with_look_ups(totals, self.task.look_up_cost)
-        has_held_out = True in totals and totals[True].count.any()
-        return Regression(self.dense, totals[False], totals[True] if has_held_out else None)
-
-
-@functools.partial(jax.jit, static_argnames=("inputs", "multiplies_later"), donate_argnames="total")
-def _add(
-    total: Moments,
-    inputs: rows.Inputs,
-    multiplies_later: bool,
-    array: Array,
-    dense_array: Array | None,
-    dense: Array,
-    drift: Array | None,
-    row_weights: Array | None,
-    chosen: Array | None,
-) -> Moments:
-    """Adds the `chosen` rows of one batch to `total`.
-
-    Args:
-      array: the layer's input in the compressed model.
-      dense_array: its input in the dense model. None means that R is 0.
-      dense: W₀.
-      drift: the stream's part of R, as [feature group, row, output].
-    """
-
-    def select(by_row: Array) -> Array:
-        return by_row if chosen is None else by_row[:, chosen]
-
-    def over_rows(by_row: Array) -> Array:
-        return by_row.sum(axis=1, keepdims=True)
-
-    # Each sum is of a product of two factors, so each factor gets the root of the row's weight.
-    x = select(rows.input_rows(inputs, array))
-    roots = jnp.ones_like(x[..., :1])
-    if row_weights is not None:
-        roots *= jnp.sqrt(select(row_weights))[..., None]
-
-    if dense_array is None:
-        x *= roots
-        r = rr = jnp.zeros_like(dense[:, :1])
-        xr = jnp.zeros_like(dense)
-    else:
-        gap = select(rows.input_rows(inputs, dense_array)) - x
-        if not multiplies_later:
-            gap = product(gap, dense)
-        if drift is not None:
-            gap += select(drift)
-        x *= roots
-        gap *= roots
-        r = over_rows(gap * roots)
-        xr = product(x.mT, gap)
-        rr = product(gap.mT, gap) if multiplies_later else over_rows(gap**2)
-
-    sums = Moments(over_rows(roots**2), over_rows(x * roots), r, _upper_strips(x), xr, rr)
-    return jax.tree.map(jnp.add, total, sums)
-
-
-@functools.partial(jax.jit, static_argnames="multiplies_later")
-def _no_rows(dense: Array, multiplies_later: bool) -> Moments:
-    """Returns zeros in the shapes that `_add` gives."""
-    groups, inputs, outputs = dense.shape
-    gap_width = inputs if multiplies_later else outputs
-
-    def zeros(rows: int, columns: int) -> Array:
-        return jnp.zeros((groups, rows, columns), dense.dtype)
-
-    return Moments(
-        count=zeros(1, 1),
-        x=zeros(1, inputs),
-        r=zeros(1, gap_width),
-        xx=_upper_strips(zeros(1, inputs)),
-        xr=zeros(inputs, gap_width),
-        rr=zeros(gap_width if multiplies_later else 1, gap_width),
-    )
-
-
-def _upper_strips(x: Array) -> list[Array]:
-    """XᵀX is symmetric, so only strips of its rows are summed, each from the diagonal onwards.
-
-    For 1,536 inputs they are (512, 1536), (512, 1024) and (512, 512): two thirds of the work.
-    """
-    starts = range(0, x.shape[2], _STRIP)
-    return [product(x[..., start : start + _STRIP].mT, x[..., start:]) for start in starts]
-
-
-@jax.jit
-def _mirrored(strips: list[Array]) -> Array:
-    """Returns all of XᵀX, from the result of `_upper_strips`."""
-    inputs = strips[0].shape[2]
-    padded = [jnp.pad(strip, [(0, 0), (0, 0), (inputs - strip.shape[2], 0)]) for strip in strips]
-    upper = jnp.concatenate(padded, axis=1)
-    return jnp.triu(upper) + jnp.triu(upper, 1).mT
-
-
-@jax.jit
-def _times(sums: Moments, dense: Array) -> Moments:
-    """Turns Σ D, XᵀD and DᵀD into the sums of R = D W₀."""
-    rr = jnp.sum(dense * product(sums.rr, dense), axis=1, keepdims=True)
-    return sums._replace(r=product(sums.r, dense), xr=product(sums.xr, dense), rr=rr)
-
-
-@functools.partial(jax.jit, static_argnames="layout")
-def _drift(layout: rows.ResultLayout, dense_stream: Array, stream: Array, gains: Array) -> Array:
-    """Returns what the layer's result must gain, to bring a stream back to the dense model's."""
-    dtype = jnp.promote_types(stream.dtype, jnp.float32)
-    error = dense_stream.astype(dtype) - stream.astype(dtype)
-    error = jnp.where(dense_stream == stream, 0, error)  # A mask may hold −∞ in both.
-    result_shape = [end for _, end in layout.bounds]
-    return rows.result_rows(layout, error.reshape(result_shape) * gains)[:, 0]
-
-
-def _inverse(gains: np.ndarray) -> np.ndarray:
-    """Inverts the factors, such as a norm's scale, that lie between a result and its stream."""
-    is_strong = np.abs(gains) > _WEAKEST_GAIN * np.abs(gains).max()
-    return np.asarray(is_strong / np.where(is_strong, gains, 1), np.float32)
-
-
-def _parts(is_held_out: bool | None, use: Use) -> Iterator[tuple[bool, np.ndarray | None]]:
-    """Yields whether a part of a batch is held out, and the numbers of its rows. None means all.
-
-    If `is_held_out` is None, the batch is on neither side as a whole, and is split by its examples.
-    """
-    if is_held_out is not None:
-        yield is_held_out, None
-        return
-    marked = held_out_rows(use.row_shape)
-    yield False, np.flatnonzero(~marked)
-    if marked.any():
-        yield True, np.flatnonzero(marked)
-
-
-def _rows_that_count(weights: np.ndarray | None, part: np.ndarray | None) -> np.ndarray | None:
-    """Leaves out of a `part` the rows of no weight, such as padding. None stands for all rows."""
-    if weights is None:
-        return part
-    all_rows = weights.shape[1]
-    if part is None:
-        part = np.arange(all_rows)
-    is_idle = ~weights[:, part].any(axis=0)
-    # Each count of rows is compiled anew, so some idle rows fill it up to a whole eighth.
-    eighth = max(len(part) // 8, _FEWEST_ROWS)
-    eighths = max(math.ceil(np.sum(~is_idle) / eighth), 1)
-    chosen = part[np.argsort(is_idle, kind="stable")[: eighths * eighth]]
-    return None if len(chosen) == all_rows else chosen
-
-
-def _with_look_ups(totals: dict[bool, Moments], cost: float) -> dict[bool, Moments]:
-    """Adds `cost` times the identity to H. The parts share it as they share the rows."""
-    traces = {key: jnp.trace(sums.xx[0]) for key, sums in totals.items()}
-    with_cost = {}
-    for key, sums in totals.items():
-        share = traces[key] / sum(traces.values())
-        identity = jnp.eye(sums.xx.shape[1], dtype=sums.xx.dtype)
-        with_cost[key] = sums._replace(xx=sums.xx + cost * share * identity)
-    return with_cost
-
-
-@jax.jit
-def _are_finite(tree: Any) -> Array:
-    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+        yield list(map(Seen, inputs, streams))

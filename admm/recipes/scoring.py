@@ -18,6 +18,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from admm.jobs.errors import UserError
+from admm.pretrained import devices
 from admm.recipes.run import Progress
 
 _Z = 1.96  # Standard errors on each side of a 95% interval.
@@ -257,23 +258,27 @@ def observe(
 
 @jax.jit
 def _means_by_window(logits: Array, dense_logits: Array, tokens: Array) -> Array:
-    # One window at a time keeps the temporary arrays small.
-    return jax.lax.map(lambda window: _means(*window), (logits, dense_logits, tokens))
+    windows, places = tokens.shape
+    following = jnp.roll(tokens, -1, axis=1)
+    by_place = [jax.lax.collapse(array, 0, 2) for array in (logits, dense_logits, following)]
+    # On a CPU, one place at a time keeps the temporary arrays in the cache.
+    at_once = places if devices.is_accelerator() else None
+    found = jax.lax.map(lambda place: _at_place(*place), by_place, batch_size=at_once)
+    same_token, divergence, loss = found.T.reshape(3, windows, places)
+    # The last place of a window has no token to predict.
+    return jnp.stack([same_token.mean(1), divergence.mean(1), loss[:, :-1].mean(1)], axis=1)
 
 
-def _means(logits: Array, dense_logits: Array, tokens: Array) -> Array:
-    """Takes one window's logits, as [place, token]."""
+def _at_place(logits: Array, dense_logits: Array, next_token: Array) -> Array:
     logits = logits.astype(jnp.float32)
     dense_logits = dense_logits.astype(jnp.float32)
     log_p = jax.nn.log_softmax(dense_logits)
     log_q = jax.nn.log_softmax(logits)
-    divergence = jnp.sum(jnp.exp(log_p) * (log_p - log_q), axis=-1)
+    divergence = jnp.sum(jnp.exp(log_p) * (log_p - log_q))
     # argmax is slow on a CPU. Instead, ask whether the dense model's choice has the largest logit.
-    is_dense_choice = dense_logits == dense_logits.max(-1, keepdims=True)
-    same_token = jnp.where(is_dense_choice, logits, -jnp.inf).max(-1) == logits.max(-1)
-    # Each place predicts the token after it.
-    loss = -jnp.take_along_axis(log_q[:-1], tokens[1:, None], axis=-1)
-    return jnp.stack([same_token.mean(), divergence.mean(), loss.mean()])
+    is_dense_choice = dense_logits == dense_logits.max()
+    same_token = jnp.where(is_dense_choice, logits, -jnp.inf).max() == logits.max()
+    return jnp.stack([same_token, divergence, -log_q[next_token]])
 
 
 def figures(observed: list[np.ndarray]) -> dict[str, Figure]:

@@ -12,7 +12,7 @@ import functools
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -27,6 +27,7 @@ from admm.common import paths
 from admm.extend import Named
 from admm.jobs.errors import UserError, blame_user
 from admm.jobs.settings import read_patterns
+from admm.pretrained import devices
 from admm.recipes import methods, run, storage
 from admm.recipes.hub.job import HubJob, aiming_at
 from admm.recipes.hub.models import examples, first_token, loading, network
@@ -124,7 +125,7 @@ def prune(job: HubJob, batches: Batches, memo: dict[str, Any] | None = None) -> 
     job.free_memory()
     apply, params = aiming_at(job.task.pruned_for, job.model, module)
     progress = run.Progress("Pruning")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), devices.quick_products():
         # A model that reads only its first token gives its last layers one row for each example.
         # No useful amount of text changes that, and their damping is chosen to suit it. So too few
         # rows are worth a warning only if the other layers lack them too.
@@ -304,12 +305,18 @@ def _quantize(job: HubJob, candidate: Candidate, **options: Any) -> admm.Quantiz
     grids = {"*": _GRID}
     if candidate.table_bits < 8:
         grids[loading.table_name(module.model)] = admm.Int(candidate.table_bits)
+    if module.model.num_parameters() < job.model.network.model.num_parameters():
+        # The loss of channels hides what a solver would gain, and each new shape would compile it.
+        options = {"solver": None} | options
     target = _pooled_and_states if module.head else job.task.pruned_for
     apply, params = aiming_at(target, job.model, module, with_states=True)
     fitted, held_out = calibrate_int8(job)
     progress = run.Progress("Quantizing")
     # With its damping, a layer with few rows is merely rounded, which is good at 8 bits.
-    with warnings.catch_warnings(action="ignore", category=extend.FewRowsWarning):
+    with (
+        warnings.catch_warnings(action="ignore", category=extend.FewRowsWarning),
+        devices.quick_products(),
+    ):
         return extend.quantize_with(
             apply,
             params,
@@ -365,6 +372,19 @@ def dynamic_int8_file(job: HubJob) -> str:
         quantize = functools.partial(network.write_dynamic_int8, in_floats)
         storage.write_output(job.folder, _DYNAMIC_FILE, quantize)
     return _DYNAMIC_FILE
+
+
+def score(job: HubJob, files: Mapping[str, str]) -> dict[str, Any]:
+    """Returns "scores" of results.json, for the models whose ONNX files these are.
+
+    Every model is scored as ONNX. PyTorch's threads would spin on, and slow the next in turn.
+    """
+    job.free_memory()
+    predictors = {name: network.onnx_predictor(job.folder / file) for name, file in files.items()}
+    scores = {}
+    for text, scored in job.scored.items():
+        scores[text] = job.compare(predictors, scored, title=f"Scoring {text}", timed=True)
+    return scores
 
 
 def _resized(job: HubJob, params: Named) -> HubNetwork:

@@ -44,6 +44,7 @@ class Choice(NamedTuple):
     in_int8: bool
     is_distilled: bool
     undistilled: Candidate | None = None  # The same before distillation, if that is to be scored.
+    with_unpruned: bool = False  # Whether our int8 alone is scored too, as a further model.
 
 
 def compress_and_score(request: HubRequest, is_stored: bool) -> Results:
@@ -86,7 +87,8 @@ def export(job: HubJob, pruned: StageResult, distilled: StageResult | None) -> d
     job.free_memory()
     notes: dict[str, Any] = {}
     if job.request.min_agreement:
-        notes["search"] = pruned.notes
+        notes["search"] = dict(pruned.notes)
+        notes["scores"] = notes["search"].pop("scores", None)
         choice = _choice_of_search(job, pruned.notes)
     else:
         choice = _only_candidate(job, pruned, distilled)
@@ -115,21 +117,21 @@ def _choice_of_search(job: HubJob, searched: report.Search) -> Choice:
     verdict = searched["candidates"][name]
     candidate, is_distilled = search.stored_candidate(job, verdict["percent"])
     candidate = candidate._replace(table_bits=verdict.get("table_bits", 8))
-    return Choice(candidate, name != report.DENSE, is_distilled)
+    with_unpruned = report.UNPRUNED in searched["candidates"].keys() - {name}
+    return Choice(candidate, name != report.DENSE, is_distilled, with_unpruned=with_unpruned)
 
 
 def _models_to_score(job: HubJob, choice: Choice) -> dict[str, tuple[Candidate, str]]:
     """Returns each model and its ONNX file, by its name in the results.
 
-    "pruned, int8" is the choice in our int8, even if that was not pruned. A search that chose
-    another model also scores our int8 alone, as "unpruned, int8".
+    "pruned, int8" is the choice in our int8, even if that was not pruned.
     """
     dense, chosen = candidates.dense(job), choice.candidate
     is_pruned = chosen.name != dense.name
     models = {"dense": (dense, candidates.float_file(job, dense))}
     if job.request.int8:
         models["dense, int8"] = dense, candidates.dynamic_int8_file(job)
-    if job.request.min_agreement and (is_pruned or chosen.table_bits < 8 or not choice.in_int8):
+    if choice.with_unpruned:
         models["unpruned, int8"] = dense, candidates.int8_file(job, dense)
     if choice.undistilled:
         models["undistilled"] = choice.undistilled, candidates.float_file(job, choice.undistilled)
@@ -141,14 +143,8 @@ def _models_to_score(job: HubJob, choice: Choice) -> dict[str, tuple[Candidate, 
 
 
 def score(job: HubJob, exported: dict[str, Any]) -> dict[str, Any]:
-    """Every model is scored as ONNX. PyTorch's threads would spin on, and slow the next in turn."""
-    job.free_memory()
-    files = exported["files"]
-    predictors = {name: network.onnx_predictor(job.folder / file) for name, file in files.items()}
-    scores = {}
-    for text, scored in job.scored.items():
-        scores[text] = job.compare(predictors, scored, title=f"Scoring {text}", timed=True)
-    return scores
+    """A search has scored its choice already, to test it."""
+    return exported.get("scores") or candidates.score(job, exported["files"])
 
 
 def finish(job: HubJob, results: Results, exported: dict[str, Any]) -> Results:

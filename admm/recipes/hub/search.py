@@ -5,6 +5,9 @@ each on validation examples:
 
     dense → ONNX Runtime's int8 → our int8 → pruned, in int8 → pruned again … → timing → test
 
+If ONNX Runtime's int8 meets the limit, then ours, which errs less, is nearly sure to. So it waits,
+and is made only if no pruned candidate is chosen.
+
 Each step is a stored stage of its own, so a killed search goes on at the step that it was in.
 `search_rules` has the decisions. The test split is read last, and can only reject: the choice is
 the fastest candidate that holds there too, on every text, or else the dense model.
@@ -85,60 +88,92 @@ class Verdict(NamedTuple):
 
 
 def choose(job: HubJob, batches: Batches) -> StageResult:
-    """Tries and times the candidates. The notes are a search, as `report` has it."""
+    """Tries and times the candidates.
+
+    The notes are a search, as `report` has it, with the "scores" of a choice that was tested.
+    """
     limit = read_limit(job.request.min_agreement)
     search = Searching(job, batches, limit, dense_outputs={}, seconds={})
     dense = _trial(search, "the dense model", _try_dense)
     dynamic = _trial(search, DYNAMIC, _try_dynamic)
-    ours = [_trial(search, UNPRUNED, _try_unpruned)]
-    most_bytes = math.floor(1e6 * job.request.megabytes) - _ADDED_BYTES
-    ours = (
-        _until_it_fits(search, ours, most_bytes) if job.request.megabytes else _faster(search, ours)
-    )
+    if job.request.megabytes:
+        return StageResult({}, _within_size(search, dense, dynamic))
 
-    tried = [dense, dynamic, *ours]
+    is_made = (job.folder / storage.CHECKPOINTS / f"trial of {UNPRUNED}").exists()
+    if is_made or dynamic.bound < limit:
+        unpruned = _trial(search, UNPRUNED, _try_unpruned)
+        pruned = _pruned_for_speed(search, _bound_to_plan_with(unpruned, limit))
+        return StageResult({}, _decide(search, [dense, dynamic, unpruned, *pruned]))
+
+    pruned = _pruned_for_speed(search, (dense.bound + dynamic.bound) / 2)
+    if any(verdict.highest_limit >= limit for verdict in pruned):
+        notes = _decide(search, [dense, dynamic, *pruned], timing="timing of the pruned")
+        if notes["choice"] != DENSE:
+            return StageResult({}, notes)
+    unpruned = _trial(search, f"{UNPRUNED} after all", _try_unpruned)
+    return StageResult({}, _decide(search, [dense, dynamic, unpruned, *pruned]))
+
+
+def _within_size(search: Searching, dense: Verdict, dynamic: Verdict) -> report.Search:
+    """Is `choose` under --megabytes."""
+    request = search.job.request
+    most_bytes = math.floor(1e6 * request.megabytes) - _ADDED_BYTES
+    unpruned = _trial(search, UNPRUNED, _try_unpruned)
+    ours = _until_it_fits(search, [unpruned], most_bytes)
+    notes = _decide(search, [dense, dynamic, *ours], most_bytes) | {"most_bytes": most_bytes}
+    if notes["choice"] == DENSE and dense.bytes > most_bytes:
+        print(report.describe_candidates(notes), flush=True)
+        is_int8_too_far = unpruned.highest_limit < search.limit
+        raise UserError(
+            f"No candidate both fits in {request.megabytes:g} MB and agrees on "
+            f"{request.min_agreement}. Lower --min_agreement"
+            + ("." if is_int8_too_far else ", or raise --megabytes.")
+        )
+    return notes
+
+
+def _decide(
+    search: Searching, tried: list[Verdict], most_bytes: int | None = None, timing: str = "timing"
+) -> report.Search:
+    """Times all that were `tried`, and tests ours from the best one on, until one holds.
+
+    The best is the fastest, or with `most_bytes` the first that fits. `timing` names that step.
+    """
+    limit = search.limit
+    verdicts = {verdict.name: verdict for verdict in tried}
     files = {verdict.name: verdict.file for verdict in tried}
-    times = _step(search, "timing", lambda: StageResult({}, milliseconds(job, files))).notes
+    times = _step(search, timing, lambda: StageResult({}, milliseconds(search.job, files))).notes
     by_name = {verdict.name: verdict._asdict() | {"ms": times[verdict.name]} for verdict in tried}
+    notes = {"limit": limit, "choice": DENSE, "candidates": by_name, "steps": search.seconds}
 
-    choice = DENSE
+    ours = [verdict for verdict in tried if verdict.name not in (DENSE, DYNAMIC)]
     levels = {verdict.name: verdict.highest_limit for verdict in ours}
     preferred = search_rules.fastest_first(levels, times, limit)
-    if job.request.megabytes:
+    if most_bytes is not None:
         fitting = [verdict.name for verdict in ours if verdict.bytes <= most_bytes]
         preferred = [name for name in fitting if levels[name] >= limit]
     for name in preferred:
-        on_test = _step(search, f"test of {name}", functools.partial(_test, search, files[name]))
+        on_test = _step(search, f"test of {name}", functools.partial(_test, search, verdicts, name))
         if on_test.notes["level"] >= limit:
-            choice = name
-            break
+            return notes | {"choice": name, "scores": on_test.notes.get("scores")}
         by_name[name]["fell_short"] = on_test.notes["figure"]
-    notes = {"limit": limit, "choice": choice, "candidates": by_name, "steps": search.seconds}
-    if job.request.megabytes:
-        notes["most_bytes"] = most_bytes
-        if choice == DENSE and dense.bytes > most_bytes:
-            print(report.describe_candidates(notes), flush=True)
-            is_int8_too_far = levels[UNPRUNED] < limit
-            raise UserError(
-                f"No candidate both fits in {job.request.megabytes:g} MB and agrees on "
-                f"{job.request.min_agreement}. Lower --min_agreement"
-                + ("." if is_int8_too_far else ", or raise --megabytes.")
-            )
-    return StageResult({}, notes)
+    return notes
 
 
-def _faster(search: Searching, ours: list[Verdict]) -> list[Verdict]:
-    """Adds pruned candidates, in search of the fewest operations that meet the limit."""
+def _pruned_for_speed(search: Searching, bound_of_int8: float) -> list[Verdict]:
+    """Returns pruned candidates, in search of the fewest operations that meet the limit."""
     possible = search.job.budget.percents(candidates.uses_in_file(search.job))
     if not possible:
         print("Too few of this model's channels and heads can be removed, so none is pruned.")
+    pruned = []
+    bounds = {100: bound_of_int8}
     for _ in range(search.job.request.candidates):
-        bounds = {verdict.percent: _bound_to_plan_with(verdict, search.limit) for verdict in ours}
         percent = search_rules.next_percent(bounds, search.limit, possible)
         if percent is None:
             break
-        ours = [*ours, _prune_and_try(search, percent)]
-    return ours
+        pruned.append(_prune_and_try(search, percent))
+        bounds[percent] = _bound_to_plan_with(pruned[-1], search.limit)
+    return pruned
 
 
 def _until_it_fits(search: Searching, ours: list[Verdict], most_bytes: int) -> list[Verdict]:
@@ -169,9 +204,17 @@ def _with_bits(name: str, table_bits: int) -> str:
     return f"{name}, {table_bits}-bit table" if table_bits < 8 else name
 
 
-def _test(search: Searching, file: str) -> StageResult:
-    scores = {text: judge(search, file, part).scores for text, part in search.job.scored.items()}
-    return StageResult({}, search_rules.weakest(scores, "candidate")._asdict())
+def _test(search: Searching, verdicts: Mapping[str, Verdict], name: str) -> StageResult:
+    """Scores a candidate with all models that results.json has beside it, should it be chosen."""
+    tested = verdicts[name]
+    files = {"dense": DENSE_FILE, "dense, int8": verdicts[DYNAMIC].file}
+    if UNPRUNED in verdicts.keys() - {name}:
+        files["unpruned, int8"] = verdicts[UNPRUNED].file
+    if tested.percent < 100:
+        files["pruned"] = candidates.float_name(str(tested.percent))
+    scores = candidates.score(search.job, files | {"pruned, int8": tested.file})
+    weakness = search_rules.weakest(scores, "pruned, int8")
+    return StageResult({}, weakness._asdict() | {"scores": scores})
 
 
 def stored_candidate(job: HubJob, percent: int) -> tuple[Candidate, bool]:
@@ -190,9 +233,8 @@ def stored_candidate(job: HubJob, percent: int) -> tuple[Candidate, bool]:
 
 def _bound_to_plan_with(verdict: Verdict, limit: float) -> float:
     if verdict.file == candidates.float_name(str(verdict.percent)):
-        return (
-            verdict.agreement
-        )  # A clear miss on a small sample, whose bound would be far too low.
+        # A miss that was judged on a small sample, whose bound would be far too low.
+        return min(verdict.agreement, verdict.cautious)
     if verdict.percent == 100 and verdict.cautious < limit:
         return verdict.highest_limit  # Caution alone must not end the search before it begins.
     return min(verdict.bound, verdict.cautious)
@@ -223,13 +265,15 @@ def _verdict(search: Searching, name: str, percent: int, judgement: Judgement) -
     return Verdict(name, percent, file, size, count, agreement.value, bound)
 
 
-def _on_all_texts(search: Searching, name: str, percent: int, file: str) -> Verdict:
+def _on_other_texts(search: Searching, file: str) -> dict[str, Judgement]:
+    return {text: judge(search, file, part) for text, part in search.job.other_validation.items()}
+
+
+def _with_weakness(
+    verdict: Verdict, first: dict[str, Judgement], others: dict[str, Judgement]
+) -> Verdict:
     """Only the first text has the examples to prove an agreement. The others must measure it."""
-    job = search.job
-    judgement = against_limit(search, file)
-    first_text = job.title
-    others = {text: judge(search, file, part) for text, part in job.other_validation.items()}
-    scores = {text: found.scores for text, found in ({first_text: judgement} | others).items()}
+    scores = {text: found.scores for text, found in (first | others).items()}
     level, weakest = search_rules.weakest(scores, "candidate")
 
     # A candidate that just meets the limit on a few examples would often fail the test. So the
@@ -239,7 +283,6 @@ def _on_all_texts(search: Searching, name: str, percent: int, file: str) -> Verd
         if other.agreement.value < 1:  # It is NaN if there was nothing to agree on.
             halfway = (other.agreement.value + scoring.lower_bound(other.agreement)) / 2
             cautious = min(cautious, halfway)
-    verdict = _verdict(search, name, percent, judgement)
     return verdict._replace(level=level, weakest=weakest, cautious=cautious)
 
 
@@ -264,7 +307,9 @@ def _try_in_int8(search: Searching, candidate: Candidate) -> Verdict:
     percent, bits = int(candidate.name), candidate.table_bits
     name = _with_bits(UNPRUNED if percent == 100 else f"{percent}% in {UNPRUNED}", bits)
     file = candidates.int8_file(search.job, candidate)
-    return _on_all_texts(search, name, percent, file)._replace(table_bits=bits)
+    judgement = against_limit(search, file)
+    verdict = _verdict(search, name, percent, judgement)._replace(table_bits=bits)
+    return _with_weakness(verdict, {search.job.title: judgement}, _on_other_texts(search, file))
 
 
 def _prune_and_try(search: Searching, percent: int, table_bits: int = 8) -> Verdict:
@@ -300,12 +345,20 @@ def _prune(job: HubJob, batches: Batches) -> StageResult:
 
 
 def _try_pruned(search: Searching, percent: int, params: Named, bits: int) -> Verdict:
-    """A model that clearly misses the limit in floats, on a sample, is not worth quantizing."""
+    """A model that misses the limit in floats already is not worth quantizing.
+
+    On the first text that takes a clear miss, since only a sample of it is judged here.
+    """
     job = search.job
     candidate = candidates.with_params(job, str(percent), params)
-    judgement = judge(search, candidates.float_file(job, candidate), job.validation_sample())
+    file = candidates.float_file(job, candidate)
+    judgement = judge(search, file, job.validation_sample())
+    in_floats = _verdict(search, f"{percent}% in floats", percent, judgement)
     if judgement.agreement.high < search.limit:
-        return _verdict(search, f"{percent}% in floats", percent, judgement)
+        return in_floats
+    others = _on_other_texts(search, file)
+    if any(other.agreement.value < search.limit for other in others.values()):
+        return _with_weakness(in_floats, {}, others)
     return _try_in_int8(search, candidate._replace(table_bits=bits))
 
 
@@ -331,8 +384,9 @@ def against_limit(search: Searching, file: str) -> Judgement:
     by_class = judgement.scores.get("classes", {}).get("candidate", {})
     has_rare_class = any(answers < _FEW_ANSWERS for _, answers in by_class.values())
     is_sure_to_meet = judgement.agreement.low >= search.limit and not has_rare_class
-    is_sure_to_miss = judgement.agreement.high < search.limit
-    if job.spare and not is_sure_to_meet and not is_sure_to_miss:
+    # More examples seldom lift an agreement from below the limit to where it is proven.
+    is_likely_to_miss = judgement.agreement.value < search.limit
+    if job.spare and not is_sure_to_meet and not is_likely_to_miss:
         return judge(search, file, job.validation, job.spare)
     return judgement
 

@@ -18,6 +18,7 @@ import numpy as np
 from admm import extend
 from admm.jobs import memory, workdir
 from admm.jobs.errors import UserError
+from admm.pretrained import devices
 from admm.recipes import run, scoring, sources, storage
 from admm.recipes.llama import (
     blocks,
@@ -159,7 +160,9 @@ def _check(job: LlamaJob) -> None:
 
 
 def _calibrate(job: LlamaJob) -> Batches:
-    return [(batch,) for batch in blocks.in_batches(job.tokens.calibration(job.model))]
+    with devices.quick_products():
+        windows = job.tokens.calibration(job.model)
+    return [(batch,) for batch in blocks.in_batches(windows)]
 
 
 def _prune(job: LlamaJob, batches: Batches) -> StageResult:

@@ -18,6 +18,8 @@ from admm.extend import Tree
 
 TABLE = "embed/embedding"  # The leaf in which tokens are looked up.
 
+_MOST_STRIPS, _LEAST_STRIP = 4, 64  # Of attention. The second counts tokens.
+
 
 class Architecture(NamedTuple):
     blocks: int
@@ -88,7 +90,7 @@ class DecoderBlock(nn.Module):
         sin = np.float32(np.sin(angles))
         queries = rotated(queries, cos, sin, architecture)
         keys = rotated(keys, cos, sin, architecture)
-        attended = jax.nn.dot_product_attention(queries, keys, values, is_causal=True)
+        attended = causal_attention(queries, keys, values)
         x += linear("out", architecture.width, attended.reshape(batch, length, -1))
 
         normed = norm("mlp_norm", x)
@@ -113,6 +115,34 @@ class Llama(nn.Module):
         if architecture.tied:
             return embed.attend(x)
         return Linear(architecture.vocabulary, name="head")(x)
+
+
+def causal_attention(queries: Array, keys: Array, values: Array) -> Array:
+    """All arrays are [batch, token, head, head size]. Neighbouring queries share a head of keys.
+
+    No token sees a later one. So the queries go in strips, each with only the keys up to its end.
+    """
+    batch, length, heads, size = queries.shape
+    key_heads = keys.shape[2]
+    # Below, each is [batch, key head, token, ...], and the queries of a group count as more rows.
+    queries = queries.reshape(batch, length, key_heads, -1, size).swapaxes(1, 2) / math.sqrt(size)
+    keys, values = keys.swapaxes(1, 2), values.swapaxes(1, 2)
+
+    height = max(math.ceil(length / _MOST_STRIPS), _LEAST_STRIP)
+    strips = []
+    for start in range(0, length, height):
+        end = min(start + height, length)
+        strip = queries[:, :, start:end]
+        rows = jax.lax.collapse(strip, 2, 4)
+        scores = jnp.matmul(rows, keys[:, :, :end].mT, preferred_element_type=jnp.float32)
+        token_of_row = jnp.repeat(jnp.arange(start, end), heads // key_heads)
+        scores += jnp.where(token_of_row[:, None] >= jnp.arange(end), 0, -jnp.inf)
+        # This is a softmax whose division waits for the product, where there is less to divide.
+        weights = jnp.exp(scores - jax.lax.stop_gradient(scores.max(axis=-1, keepdims=True)))
+        attended = weights.astype(values.dtype) @ values[:, :, :end]
+        attended /= weights.sum(axis=-1, keepdims=True).astype(values.dtype)
+        strips.append(attended.reshape(strip.shape))
+    return jnp.concatenate(strips, axis=2).swapaxes(1, 2).reshape(batch, length, heads, size)
 
 
 def rotated(x: Array, cos: Any, sin: Any, architecture: Architecture) -> Array:

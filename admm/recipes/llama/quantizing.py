@@ -238,7 +238,7 @@ def quantize(
 
     solve = functools.partial(_solve_layers, source, quantizer)
     compression = blocks.Compression("Quantizing", _PREFIX, chosen, solve, decode)
-    with blame_user():
+    with blame_user(), devices.quick_products():
         streams, notes = blocks.solve(source, compression, first_streams(), folder)
         memory.release()
         for leaf in chosen.keys() - notes.keys():  # The table and the head.

@@ -160,9 +160,11 @@ def decoder(model: Checkpoint, windows: int, length: int) -> Callable[[Any, int]
     """
     architecture = model.architecture
     spare = (memory.available_on_device() or 0) - bytes_on_device(architecture, windows, length)
-    kept_blocks = _first_blocks(model, _KEPT_BYTES + _SPARE_SHARE * max(spare, 0))
+    # A step mostly waits for the weights to be read, and in bfloat16 they are half as large.
+    dtype = jnp.bfloat16 if devices.multiplies_in_bfloat16(architecture.width) else jnp.float32
+    kept_blocks = _first_blocks(model, _KEPT_BYTES + _SPARE_SHARE * max(spare, 0), dtype)
     table = devices.library().asarray(model.read(network.TABLE))
-    head = checkpoint.head_params(model)
+    head = _cast(checkpoint.head_params(model), dtype)
     caches: list[_Cache] = []
 
     def next_logits(tokens: Any, position: int) -> Array:
@@ -176,7 +178,7 @@ def decoder(model: Checkpoint, windows: int, length: int) -> Callable[[Any, int]
         place = jax.device_put(np.int32(position))  # It is sent once for all blocks.
         for number, cache in enumerate(caches):
             block = kept_blocks.get(number) or checkpoint.read_block(model, number)
-            x, caches[number] = _block_step(architecture, block, cache, x, place)
+            x, caches[number] = _block_step(architecture, dtype, block, cache, x, place)
             if number not in kept_blocks:
                 x.block_until_ready()  # Otherwise the blocks that are read could queue up.
         return _head_step(architecture, head["weight"], head["scale"], x)
@@ -184,10 +186,10 @@ def decoder(model: Checkpoint, windows: int, length: int) -> Callable[[Any, int]
     return next_logits
 
 
-def _first_blocks(model: Checkpoint, room: float) -> dict[int, Tree]:
+def _first_blocks(model: Checkpoint, room: float, dtype: Any) -> dict[int, Tree]:
     """Puts as many blocks on the device as fit in so many bytes, and returns them by number."""
     # An accelerator holds them in the file's precision. A CPU would be slow to widen each step's.
-    place = jax.device_put if devices.is_accelerator() else _as_floats
+    place = jax.device_put if devices.is_accelerator() else functools.partial(_cast, dtype=dtype)
     blocks = {}
     for number in range(model.architecture.blocks):
         block = place(checkpoint.read_block(model, number))
@@ -198,24 +200,25 @@ def _first_blocks(model: Checkpoint, room: float) -> dict[int, Tree]:
     return blocks
 
 
-@jax.jit
-def _as_floats(block: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: leaf.astype(jnp.float32), block)
+@functools.partial(jax.jit, static_argnames="dtype")
+def _cast(params: Tree, dtype: Any) -> Tree:
+    """Puts the matrices into this dtype, and the vectors into float32."""
+    return jax.tree.map(lambda leaf: leaf.astype(dtype if leaf.ndim == 2 else "float32"), params)
 
 
-@functools.partial(jax.jit, static_argnames="architecture", donate_argnames="cache")
+@functools.partial(jax.jit, static_argnames=("architecture", "dtype"), donate_argnames="cache")
 def _block_step(
-    architecture: Architecture, block: Tree, cache: _Cache, x: Array, position: Array
+    architecture: Architecture, dtype: Any, block: Tree, cache: _Cache, x: Array, position: Array
 ) -> tuple[Array, _Cache]:
     """Is `network.DecoderBlock` for the newest token of each window: x is [window, width]."""
-    block = _as_floats(block)
+    block = _cast(block, dtype)
     head_size = architecture.head_size
 
     def norm(name: str, x: Array) -> Array:
         return _normalized(x, architecture.epsilon) * block[name]["scale"]
 
     def linear(name: str, x: Array) -> Array:
-        return jnp.einsum("wi,oi->wo", x, block[name]["weight"]) + block[name].get("bias", 0)
+        return _times(x, block[name]["weight"]) + block[name].get("bias", 0)
 
     def to_heads(name: str, x: Array) -> Array:
         """Returns [window, key head, head in its group, head size]."""
@@ -249,7 +252,12 @@ def _block_step(
 
 @functools.partial(jax.jit, static_argnames="architecture")
 def _head_step(architecture: Architecture, head: Array, scale: Array, x: Array) -> Array:
-    return jnp.einsum("wi,vi->wv", _normalized(x, architecture.epsilon) * scale, head)
+    return _times(_normalized(x, architecture.epsilon) * scale, head)
+
+
+def _times(x: Array, weight: Array) -> Array:
+    """Returns x Wᵀ as (W xᵀ)ᵀ. On a CPU, XLA rearranges the second factor in every call."""
+    return jnp.einsum("oi,wi->ow", weight, x.astype(weight.dtype), preferred_element_type="f").T
 
 
 def _normalized(x: Array, epsilon: float) -> Array:
