@@ -21,6 +21,7 @@ _FOR_JAX = 700_000_000
 # It also reserves addresses that it hardly uses, some for each thread. `ulimit -v` counts them.
 _CORES = len(os.sched_getaffinity(0)) if sys.platform == "linux" else 0
 _RESERVED = 500_000_000 + 64_000_000 * _CORES
+_PLENTY = 4  # The free memory, over that which the process holds.
 
 
 def require(
@@ -57,6 +58,12 @@ def _check_fit(size: float, room: float, memory: str, what: str, advice: str) ->
             f"{what} needs {size / 1e9:.1f} GB of {memory}, but {room / 1e9:.1f} GB is available. "
             f"{advice}".strip()
         )
+
+
+def is_plentiful() -> bool:
+    """Tells whether the process has so much room that `release` would only cost it time."""
+    on_cpu = jax.default_backend() == "cpu"
+    return on_cpu and available() > _PLENTY * psutil.Process().memory_info().rss
 
 
 def release() -> None:

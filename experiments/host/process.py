@@ -10,6 +10,8 @@ import sys
 import threading
 from collections.abc import Iterator
 
+from admm.jobs import memory
+
 # The numbers of `mallopt`'s settings, from malloc.h.
 _TRIM_THRESHOLD = -1
 _TOP_PAD = -2
@@ -28,7 +30,8 @@ def reuse_freed_memory() -> None:
     libc = ctypes.CDLL(None) if sys.platform == "linux" else None
     if libc is not None and hasattr(libc, "mallopt"):
         libc.mallopt(_MMAP_THRESHOLD, 32 * _MB)  # The most that glibc allows.
-        libc.mallopt(_TRIM_THRESHOLD, 256 * _MB)
+        spare = memory.available() // 16
+        libc.mallopt(_TRIM_THRESHOLD, min(max(spare, 256 * _MB), 2047 * _MB))  # It takes 32 bits.
         libc.mallopt(_TOP_PAD, 64 * _MB)
         # Otherwise each thread gets an arena of its own, whose free pages no other can use.
         libc.mallopt(_ARENA_MAX, max((os.cpu_count() or 1) // 2, 1))

@@ -58,6 +58,9 @@ _PATIENCE = 3
 _GRID = admm.Int(8, inputs=True)
 _SHARE_OF_TOKENS = 0.5  # Of --calibration_tokens. Rounding needs less evidence than pruning.
 _INT8_DAMPING = 0.1  # On so fine a grid, trying others for each layer would not repay its time.
+# Of the layers' weights. The loss of so many hides what a solver would gain over rounding. It would
+# also be slow, since it is compiled for each of the new shapes.
+_REMOVED_TO_ONLY_ROUND = 0.25
 
 
 class Candidate(NamedTuple):
@@ -305,8 +308,8 @@ def _quantize(job: HubJob, candidate: Candidate, **options: Any) -> admm.Quantiz
     grids = {"*": _GRID}
     if candidate.table_bits < 8:
         grids[loading.table_name(module.model)] = admm.Int(candidate.table_bits)
-    if module.model.num_parameters() < job.model.network.model.num_parameters():
-        # The loss of channels hides what a solver would gain, and each new shape would compile it.
+    removed = job.model.network.model.num_parameters() - module.model.num_parameters()
+    if removed >= _REMOVED_TO_ONLY_ROUND * job.weights().layers:
         options = {"solver": None} | options
     target = _pooled_and_states if module.head else job.task.pruned_for
     apply, params = aiming_at(target, job.model, module, with_states=True)

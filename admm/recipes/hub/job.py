@@ -141,8 +141,9 @@ class HubJob(NamedTuple):
         return search_rules.WeightCounts(table, layers)
 
     def free_memory(self) -> None:
-        """Drops the compiled code of earlier work and the arrays that it holds, if it is large."""
-        if sum(weight.numel() for weight in self.model.network.parameters()) > _FEW_WEIGHTS:
+        """Drops the compiled code of earlier work and its arrays, if room is short."""
+        is_large = sum(weight.numel() for weight in self.model.network.parameters()) > _FEW_WEIGHTS
+        if is_large and not memory.is_plentiful():
             jax.clear_caches()
             memory.release()
 

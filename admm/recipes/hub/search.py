@@ -232,9 +232,6 @@ def stored_candidate(job: HubJob, percent: int) -> tuple[Candidate, bool]:
 
 
 def _bound_to_plan_with(verdict: Verdict, limit: float) -> float:
-    if verdict.file == candidates.float_name(str(verdict.percent)):
-        # A miss that was judged on a small sample, whose bound would be far too low.
-        return min(verdict.agreement, verdict.cautious)
     if verdict.percent == 100 and verdict.cautious < limit:
         return verdict.highest_limit  # Caution alone must not end the search before it begins.
     return min(verdict.bound, verdict.cautious)
@@ -269,11 +266,11 @@ def _on_other_texts(search: Searching, file: str) -> dict[str, Judgement]:
     return {text: judge(search, file, part) for text, part in search.job.other_validation.items()}
 
 
-def _with_weakness(
-    verdict: Verdict, first: dict[str, Judgement], others: dict[str, Judgement]
+def _on_all_texts(
+    search: Searching, name: str, percent: int, first: Judgement, others: dict[str, Judgement]
 ) -> Verdict:
     """Only the first text has the examples to prove an agreement. The others must measure it."""
-    scores = {text: found.scores for text, found in (first | others).items()}
+    scores = {text: found.scores for text, found in ({search.job.title: first} | others).items()}
     level, weakest = search_rules.weakest(scores, "candidate")
 
     # A candidate that just meets the limit on a few examples would often fail the test. So the
@@ -283,6 +280,7 @@ def _with_weakness(
         if other.agreement.value < 1:  # It is NaN if there was nothing to agree on.
             halfway = (other.agreement.value + scoring.lower_bound(other.agreement)) / 2
             cautious = min(cautious, halfway)
+    verdict = _verdict(search, name, percent, first)
     return verdict._replace(level=level, weakest=weakest, cautious=cautious)
 
 
@@ -307,9 +305,8 @@ def _try_in_int8(search: Searching, candidate: Candidate) -> Verdict:
     percent, bits = int(candidate.name), candidate.table_bits
     name = _with_bits(UNPRUNED if percent == 100 else f"{percent}% in {UNPRUNED}", bits)
     file = candidates.int8_file(search.job, candidate)
-    judgement = against_limit(search, file)
-    verdict = _verdict(search, name, percent, judgement)._replace(table_bits=bits)
-    return _with_weakness(verdict, {search.job.title: judgement}, _on_other_texts(search, file))
+    first, others = against_limit(search, file), _on_other_texts(search, file)
+    return _on_all_texts(search, name, percent, first, others)._replace(table_bits=bits)
 
 
 def _prune_and_try(search: Searching, percent: int, table_bits: int = 8) -> Verdict:
@@ -345,20 +342,14 @@ def _prune(job: HubJob, batches: Batches) -> StageResult:
 
 
 def _try_pruned(search: Searching, percent: int, params: Named, bits: int) -> Verdict:
-    """A model that misses the limit in floats already is not worth quantizing.
-
-    On the first text that takes a clear miss, since only a sample of it is judged here.
-    """
+    """A model that misses the limit in floats already is not worth quantizing."""
     job = search.job
     candidate = candidates.with_params(job, str(percent), params)
     file = candidates.float_file(job, candidate)
-    judgement = judge(search, file, job.validation_sample())
-    in_floats = _verdict(search, f"{percent}% in floats", percent, judgement)
-    if judgement.agreement.high < search.limit:
-        return in_floats
-    others = _on_other_texts(search, file)
-    if any(other.agreement.value < search.limit for other in others.values()):
-        return _with_weakness(in_floats, {}, others)
+    first, others = judge(search, file, job.validation), _on_other_texts(search, file)
+    misses_another = any(other.agreement.value < search.limit for other in others.values())
+    if misses_another or search_rules.is_likely_to_miss(first.agreement, search.limit):
+        return _on_all_texts(search, f"{percent}% in floats", percent, first, others)
     return _try_in_int8(search, candidate._replace(table_bits=bits))
 
 
@@ -384,8 +375,7 @@ def against_limit(search: Searching, file: str) -> Judgement:
     by_class = judgement.scores.get("classes", {}).get("candidate", {})
     has_rare_class = any(answers < _FEW_ANSWERS for _, answers in by_class.values())
     is_sure_to_meet = judgement.agreement.low >= search.limit and not has_rare_class
-    # More examples seldom lift an agreement from below the limit to where it is proven.
-    is_likely_to_miss = judgement.agreement.value < search.limit
+    is_likely_to_miss = search_rules.is_likely_to_miss(judgement.agreement, search.limit)
     if job.spare and not is_sure_to_meet and not is_likely_to_miss:
         return judge(search, file, job.validation, job.spare)
     return judgement

@@ -67,6 +67,11 @@ def worst_class(by_class: Mapping[str, Sequence[int]]) -> Weakness:
     return Weakness(level, f"{kept:,} of {answers:,} {name}")
 
 
+def is_likely_to_miss(agreement: scoring.Figure, limit: float) -> bool:
+    """A standard error below the limit, more examples would seldom lift it enough for a proof."""
+    return (agreement.value + agreement.high) / 2 < limit
+
+
 def next_percent(bounds: Mapping[int, float], limit: float, possible: Sequence[int]) -> int | None:
     """Returns the percentage to try next, or None if no other is worth trying.
 

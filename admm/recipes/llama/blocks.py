@@ -116,7 +116,8 @@ def solve(
             # The number gives even a block without matrices a note, which a saved file needs. It
             # also tells pruning that no earlier release wrote the file.
             storage.write_checkpoint(folder, name, data, {"block": number} | block_notes)
-            memory.release()
+            if not memory.is_plentiful():
+                memory.release()
         forecast.passed(compression.title, was_stored=bool(saved))
         for leaf in data:
             note = block_notes[leaf]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from admm import extend
+from admm.pretrained import devices
 
 DAMPING = 0.1
 PATHS = ["gate", "up", "down"]
@@ -74,6 +75,29 @@ def test_each_block_aims_at_the_dense_model_and_makes_up_for_the_stream(blocks, 
         dense, x = dense_result, np.asarray(block(params | new, x))
         np.testing.assert_allclose(np.vstack(stack.streams.dense), dense, atol=1e-4)
         np.testing.assert_allclose(np.vstack(stack.streams.compressed), x, atol=1e-4)
+
+
+def test_quick_products_round_the_factors_of_wide_layers_alone(blocks, streams, monkeypatch):
+    monkeypatch.setattr(devices, "_has_bfloat16", lambda: True)
+    monkeypatch.setattr(devices, "_NARROWEST_QUICK_LAYER", 10)
+    params, x = blocks[0], np.vstack(streams.compressed)
+    stack = extend.Blockwise(block, params, streams)
+    with devices.quick_products():
+        posed = [layers.hessian_and_aims(DAMPING) for layers in stack.walk(params, PATHS)]
+    [([narrow], _), ([wide], aims)] = posed
+
+    def short(array):
+        return array.astype(jnp.bfloat16).astype("f")
+
+    hidden = np.tanh(x @ params["gate"]) * (x @ params["up"])
+    np.testing.assert_allclose(narrow, x[:-24].T @ x[:-24], atol=1e-3)
+    np.testing.assert_allclose(wide, short(hidden[:-24]).T @ short(hidden[:-24]), atol=1e-4)
+    passed = x + params["scale"] * (short(hidden) @ short(params["down"]))
+    np.testing.assert_allclose(np.vstack(stack.streams.compressed), passed, atol=1e-5)
+    targets = (block(params, np.vstack(streams.dense)) - x) / params["scale"]
+    exact = ridge(hidden[:-24], np.asarray(targets[:-24]), params["down"])
+    np.testing.assert_allclose(aims["down"][0], exact, atol=2e-3)
+    assert not devices.multiplies_in_bfloat16(1000)
 
 
 def test_later_blocks_compile_nothing_and_earlier_ones_are_freed(blocks, streams):

@@ -185,7 +185,7 @@ def test_depth_adds_neither_compilations_nor_passes(rng, monkeypatch):
     monkeypatch.setattr(
         pieces.Runner,
         "_run",
-        lambda r, piece: ran.append((r, len(piece.ops))) or original(r, piece),
+        lambda r, due: ran.extend((r, len(piece.ops)) for piece in due) or original(r, due),
     )
     compiled = []
     for depth in (4, 20):

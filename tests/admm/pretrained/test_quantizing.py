@@ -49,6 +49,10 @@ def test_the_reported_error_is_that_of_rounded_weights_and_inputs_on_unseen_rows
     assert reports[0].error == pytest.approx(error, rel=0.05)
     assert error < 0.01
 
+    rounded = extend.quantize_with(apply, w, [x], admm.Int(8, inputs=True), solver=None, **options)
+    assert reports[1].error == pytest.approx(distance(rounded.params, w), rel=1e-3)
+    assert distance(extend.run_quantized(apply, rounded, unseen), apply(w, unseen)) < 0.015
+
 
 def encoder(p, ids):
     x = jnp.asarray(p["table"])[ids]
@@ -252,13 +256,15 @@ def two_paths(p, x):
 
 
 @pytest.mark.slow
-def test_outliers_stay_in_floats_where_that_pays_and_a_file_keeps_them(rng, tmp_path):
+@pytest.mark.parametrize("solver", [extend.solve_on_grid, None])
+def test_outliers_stay_in_floats_where_that_pays_and_a_file_keeps_them(rng, tmp_path, solver):
     shapes = {"spiky": (64, 8), "plain": (64, 8), "unused": (8, 8)}
     params = {name: rng.normal(size=shape).astype("f") for name, shape in shapes.items()}
     params["spiky"][5, 0] = 0
     x = rng.uniform(-1, 1, (600, 128)).astype("f")
     x[:, [5, 40]] *= 1000  # No smoothing helps, since their weights are not small.
-    quantized = admm.quantize_pretrained(two_paths, params, [x], admm.Int(8, inputs=True), **QUICK)
+    grid = admm.Int(8, inputs=True)
+    quantized = extend.quantize_with(two_paths, params, [x], grid, solver=solver, **QUICK)
     assert list(quantized.layers) == ["spiky", "plain"]
     spiky, plain = quantized.layers.values()
     assert spiky.inputs.outliers == (5, 40) and not spiky.codes[[5, 40]].any()

@@ -12,10 +12,9 @@ import torch
 import transformers
 
 import admm
-from admm import extend
 from admm.jobs.errors import UserError
 from admm.recipes import methods, storage
-from admm.recipes.hub import job, report, search, search_rules
+from admm.recipes.hub import candidates, job, report, search, search_rules
 from admm.recipes.hub.models import network
 from admm.recipes.hub.settings import HubRequest
 from experiments import hub
@@ -89,8 +88,22 @@ def before_timing(flags, tmp_path_factory):
     return folder, prunings
 
 
+@pytest.fixture(scope="module")
+def unpruned_only():
+    """Quantizes the dense model, once for all tests. The pruned candidates must be stored."""
+    quantize, contents = candidates._in_int8, []
+
+    def in_int8(job, candidate, **options):
+        assert candidate.name == candidates.DENSE
+        if not contents:
+            contents.append(quantize(job, candidate, **options))
+        return contents[0]
+
+    return in_int8
+
+
 @pytest.fixture
-def finished(flags, before_timing, tmp_path, monkeypatch):
+def finished(flags, before_timing, unpruned_only, tmp_path, monkeypatch):
     """Finishes a copy of the search, as if its candidates took these times."""
 
     def finished(time_of):
@@ -102,10 +115,10 @@ def finished(flags, before_timing, tmp_path, monkeypatch):
         monkeypatch.setattr(search, "milliseconds", milliseconds)
         for module, name in (
             (methods, "prune"),
-            (extend, "quantize_with"),
             (network, "write_onnx"),
         ):
             monkeypatch.setattr(module, name, forbid)
+        monkeypatch.setattr(candidates, "_in_int8", unpruned_only)
         return command(flags, tmp_path)
 
     return finished
@@ -141,6 +154,8 @@ def test_the_choice_is_the_fastest_candidate_that_is_proven(
     choice = tried[results["search"]["choice"]]
     assert tried["25% in floats"]["agreement"] < LIMIT <= choice["bound"]
     assert results["config"]["keep"] == "structured:90%"
+    assert "our int8" not in tried  # ONNX Runtime's met the limit, so nothing needed it.
+    assert results["scores"]["text.csv"]["models"].keys() == results["models"].keys()
     # Keys and values meet all 5 tokens, and the other layers only the first.
     kept = {name: x.size for name, x in admm.load(tmp_path / "pruned.npz").items() if x.ndim == 2}
     uses = {name: 5 if "key" in name or "value" in name else 1 for name in kept}
@@ -178,7 +193,8 @@ def test_the_choice_is_the_fastest_candidate_that_is_proven(
 
 @pytest.mark.parametrize("fastest", ["our int8", "dense"])
 def test_a_choice_without_pruning(finished, tmp_path, fastest):
-    results = finished(lambda name: 1 if name == fastest else 2)
+    results = finished(lambda name: {"dense": 2, fastest: 1}.get(name, 3))
+    assert results["scores"]["text.csv"]["models"].keys() == results["models"].keys()
     assert results["search"]["choice"] == report.served_column(results) == fastest
     served = tmp_path / "model/onnx/model.onnx"
     assert served.stat().st_size == results["search"]["candidates"][fastest]["bytes"]
@@ -189,17 +205,14 @@ def test_a_choice_without_pruning(finished, tmp_path, fastest):
 def test_a_choice_that_falls_short_on_the_test_split_is_not_served(
     finished, tmp_path, monkeypatch, failing, choice
 ):
-    judge = search.judge
+    score = candidates.score
 
-    def worse_on_the_test_split(searching, file, *parts):
-        if (
-            parts[0] is searching.job.scored["text.csv"]
-            and Path(file).name.split(".")[0] in failing
-        ):
-            file = "checkpoints/25.onnx"
-        return judge(searching, file, *parts)
+    def worse_on_the_test_split(job, files):
+        if Path(files.get("pruned, int8", "")).name.split(".")[0] in failing:
+            files = files | {"pruned, int8": "checkpoints/25.onnx"}
+        return score(job, files)
 
-    monkeypatch.setattr(search, "judge", worse_on_the_test_split)
+    monkeypatch.setattr(candidates, "score", worse_on_the_test_split)
     results = finished(lambda name: {"dense": 9, "our int8": 5}.get(name, 2))
     assert results["search"]["choice"] == report.served_column(results) == choice
     served = tmp_path / "model/onnx/model.onnx"
@@ -207,6 +220,35 @@ def test_a_choice_that_falls_short_on_the_test_split_is_not_served(
     card = (tmp_path / "model/README.md").read_text("utf-8")
     assert "On the test split, 90% in our int8 had only" in card and "test split has chosen" in card
     assert "FALLS SHORT" not in card and "Worst class" in card
+
+
+def test_our_int8_comes_first_and_ends_the_search_if_it_misses(
+    flags, before_timing, unpruned_only, tmp_path, monkeypatch
+):
+    for name in ("dense.onnx", "dense.int8.onnx"):
+        (tmp_path / "checkpoints").mkdir(exist_ok=True)
+        shutil.copy(before_timing[0] / "checkpoints" / name, tmp_path / "checkpoints")
+    monkeypatch.setattr(candidates, "_in_int8", unpruned_only)
+    monkeypatch.setattr(methods, "prune", forbid)
+    strict = read(flags | {"min_agreement": "99%"})._replace(folder=tmp_path)
+    notes = search.choose(strict, []).notes
+    assert list(notes["candidates"]) == ["dense", "ONNX Runtime's int8", "our int8"]
+    assert notes["choice"] == "dense"
+
+
+def test_a_miss_on_another_text_in_floats_is_not_quantized(flags, before_timing, monkeypatch):
+    searched = read(flags)._replace(folder=before_timing[0])
+    dense, poor = (before_timing[0] / f"checkpoints/{name}.onnx" for name in ("dense", "25"))
+    examples = searched.validation
+    is_same = classes(poor, searched, examples) == classes(dense, searched, examples)
+    easy = [example for example, same in zip(examples, is_same, strict=True) if same]
+    searched = searched._replace(validation=easy, other_validation={"other": examples})
+    monkeypatch.setattr(
+        candidates, "with_params", lambda job, name, _: candidates.Candidate(name, None, {})
+    )
+    monkeypatch.setattr(candidates, "int8_file", forbid)
+    verdict = search._try_pruned(search.Searching(searched, [], LIMIT, {}, {}), 25, {}, 8)
+    assert verdict.agreement == 1 and verdict.level <= is_same.mean() < LIMIT
 
 
 def test_spare_examples_are_neither_tested_nor_learnt_from_and_settle_an_open_case(

@@ -1,16 +1,18 @@
 """Tokens, windows of text, and the text that a model samples."""
 
 import contextlib
+import functools
 import json
 from unittest import mock
 
+import jax
 import numpy as np
 import pytest
 
 from admm.jobs import memory
 from admm.jobs.errors import UserError
 from admm.pretrained import devices
-from admm.recipes.llama import checkpoint, gguf_file, hub_folder, sampling, text, tokenizer
+from admm.recipes.llama import checkpoint, gguf_file, hub_folder, network, sampling, text, tokenizer
 from admm.recipes.llama.settings import LlamaRequest
 from admm.recipes.texts import downloads
 from tests.admm.recipes.llama import tiny
@@ -62,6 +64,23 @@ def test_the_cache_gives_the_logits_of_the_whole_window(tmp_path, rng, monkeypat
     found = np.stack([next_logits(windows[:, position], position) for position in range(12)], 1)
     expected = [tiny.numpy_logits(variant, window) for window in windows]
     np.testing.assert_allclose(found, expected, atol=2e-3)
+
+
+def test_sampling_in_bfloat16_gives_nearly_the_same_logits(rng, tmp_path, monkeypatch):
+    monkeypatch.setattr(devices, "multiplies_in_bfloat16", lambda inputs: True)
+    model = gguf_file.open_model(tiny.write_gguf(tmp_path / "model.gguf", "qwen2"))
+    [window] = windows = rng.integers(256, size=(1, 6))
+    next_logits = sampling.decoder(model, *windows.shape)
+    found = np.vstack([next_logits(windows[:, position], position) for position in range(6)])
+    expected = tiny.numpy_logits("qwen2", window)
+    assert 1e-4 < np.linalg.norm(found - expected) / np.linalg.norm(expected) < 0.03
+
+
+@pytest.mark.parametrize("length", [5, 150, 301])
+def test_attention_in_strips_is_that_of_jax(rng, length):
+    arrays = [rng.normal(size=(2, length, heads, 8)).astype("f") for heads in (6, 2, 2)]
+    expected = jax.jit(functools.partial(jax.nn.dot_product_attention, is_causal=True))(*arrays)
+    np.testing.assert_allclose(jax.jit(network.causal_attention)(*arrays), expected, atol=1e-5)
 
 
 def test_with_room_on_the_device_each_block_is_read_once_for_the_same_text(folder, monkeypatch):
