@@ -61,7 +61,10 @@ def _check_fit(size: float, room: float, memory: str, what: str, advice: str) ->
 
 
 def is_plentiful() -> bool:
-    """Tells whether the process has so much room that `release` would only cost it time."""
+    """Tells whether there is so much room that freeing pages and compiled code only costs time.
+
+    With an accelerator there never is, since compiled code may hold arrays in its smaller memory.
+    """
     on_cpu = jax.default_backend() == "cpu"
     return on_cpu and available() > _PLENTY * psutil.Process().memory_info().rss
 

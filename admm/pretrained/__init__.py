@@ -9,7 +9,7 @@ then has these steps, each of which returns what the next one takes:
   to_do = tasks.weighted(calibration, uses, measured)      each layer's rows, in order of use
   walk = Walk(calibration)                                 the batches, before the first layer
   for task in to_do:
-      problem = walk.pose(task)
+      problem = walk.pose(task)                            the sums of its rows, by sums.py
       walk.store(layer, the solver's weights)
 
 The passes differ in the set that their solver searches:

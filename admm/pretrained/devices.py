@@ -33,7 +33,7 @@ def quick_products() -> Iterator[None]:
     """Lets a calibration multiply factors in bfloat16, on a CPU that has instructions for it.
 
     That is nearly twice as fast there, and would be slower on other CPUs. The sums stay in float32,
-    as do the solvers. The noise, 0.2% of each factor, averages out over the rows.
+    as do the solvers and the weights that they start from. A factor changes by about 0.2%.
     """
     token = _ARE_PRODUCTS_QUICK.set(not is_accelerator() and _has_bfloat16())
     try:

@@ -268,9 +268,7 @@ def _nearest(grid: Grid, weights: np.ndarray) -> OnGrid:
             largest = np.abs(part).max(axis=0, keepdims=True)
             first_scales = np.where(largest > 0, largest, 1) / grid.levels[-1]
         parts.append(_project(grid, part, np.ones((inputs, 1), np.float32), first_scales))
-    codes = np.hstack([part.codes for part in parts])[:, :outputs]
-    scales = np.hstack([part.scales for part in parts])[:, :outputs]
-    return OnGrid(codes, scales)
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1)[..., :outputs], *parts)
 
 
 def _round_inputs(walk: Walk, task: LayerTask, inputs: InputGrid) -> None:

@@ -169,7 +169,7 @@ def _add(total: Moments, factors: _Factors, with_squares: bool) -> Moments:
     if not with_squares:
         return total
     gap = gap.astype(total.rr.dtype)
-    holds_all_of_dd = total.rr.shape[1] > 1
+    holds_all_of_dd = total.rr.shape[1] > 1  # DᵀD, under `multiplies_later`.
     squares = product(gap.mT, gap) if holds_all_of_dd else over_rows(gap**2)
     return total._replace(rr=total.rr + squares)
 

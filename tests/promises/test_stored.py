@@ -13,6 +13,7 @@ import safetensors
 import safetensors.numpy
 
 import admm
+from admm.pretrained import layer_solver
 from tests.helpers import assert_trees_close, metrics
 from tests.promises import programs
 from tests.promises.programs import HERE, RUNS, run_onnx
@@ -212,7 +213,10 @@ def assert_same_scores(folder, name, model, now_named=None):
 
 
 @slow
-def test_a_gguf_stopped_between_blocks_ends_as_it_would_have(inputs, capsys):
+def test_a_gguf_stopped_between_blocks_ends_as_it_would_have(inputs, capsys, monkeypatch):
+    # With other iterations than that release's, the solver ends at other codes that are as good.
+    monkeypatch.setattr(layer_solver, "_GRID_SCHEDULE", layer_solver._rising(0.3, 1, 6, 5))
+    layer_solver.solve_on_grid.clear_cache()
     folder = stopped("quantize")
     assert RUNS["quantize"].reopen(folder) == 0
     assert "Resuming after 1 of 2 blocks" in capsys.readouterr().out

@@ -69,15 +69,15 @@ def _lengths(source: loading.Source, found: documents.Texts) -> str:
 
 
 def steps(request: HubRequest, prunes: bool) -> forecast.Steps:
-    """The costs are about the seconds that DistilBERT takes, as docs/results has them."""
-    pruning = 100 * request.calibration_tokens / 10_000
-    distillation = request.distill_steps
-    int8 = 130
+    """The costs are about the seconds that DistilBERT takes on one core."""
+    pruning = 70 * request.calibration_tokens / 10_000
+    distillation = 0.7 * request.distill_steps
+    int8 = 60
     if not request.min_agreement:
         stages = [("pruning", pruning), ("distillation", distillation)] if prunes else []
-        return [("check", 13), *stages, ("export", 10 + int8 * request.int8), ("scoring", 40)]
-    unpruned = [("trial", 25), ("trial", 20), ("trial", int8)]  # Dense, dynamic int8, and ours.
+        return [("check", 10), *stages, ("export", 10 + int8 * request.int8), ("scoring", 40)]
+    unpruned = [("trial", 15), ("trial", 10), ("trial", int8)]  # Dense, dynamic int8, and ours.
     candidate = [("pruning", pruning), ("distillation", distillation), ("trial", int8)]
-    last = [("timing", 20), ("test", 80), ("export", 10), ("scoring", 100)]
+    last = [("timing", 10), ("test", 70), ("export", 5)]
     further = [("trial", int8)] if request.megabytes else request.candidates * candidate
-    return [("check", 13), *unpruned, *further, *last]
+    return [("check", 10), *unpruned, *further, *last]

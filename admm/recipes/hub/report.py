@@ -15,7 +15,7 @@ from admm.recipes.run import Results
 
 Search = dict[str, Any]
 
-# The candidates of every search.
+# The candidates that are not pruned. A search may do without the last.
 DENSE = "dense"
 DYNAMIC = "ONNX Runtime's int8"  # Its dynamic quantization, which is there for comparison.
 UNPRUNED = "our int8"

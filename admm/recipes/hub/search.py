@@ -99,17 +99,23 @@ def choose(job: HubJob, batches: Batches) -> StageResult:
     if job.request.megabytes:
         return StageResult({}, _within_size(search, dense, dynamic))
 
-    is_made = (job.folder / storage.CHECKPOINTS / f"trial of {UNPRUNED}").exists()
-    if is_made or dynamic.bound < limit:
+    # An earlier release always made our int8 first, and its stopped search goes on in that order.
+    was_made_first = (job.folder / storage.CHECKPOINTS / f"trial of {UNPRUNED}").exists()
+    if was_made_first or dynamic.bound < limit:
         unpruned = _trial(search, UNPRUNED, _try_unpruned)
         pruned = _pruned_for_speed(search, _bound_to_plan_with(unpruned, limit))
         return StageResult({}, _decide(search, [dense, dynamic, unpruned, *pruned]))
 
-    pruned = _pruned_for_speed(search, (dense.bound + dynamic.bound) / 2)
-    if any(verdict.highest_limit >= limit for verdict in pruned):
-        notes = _decide(search, [dense, dynamic, *pruned], timing="timing of the pruned")
-        if notes["choice"] != DENSE:
-            return StageResult({}, notes)
+    likely_bound_of_ours = (dense.bound + dynamic.bound) / 2
+    pruned = _pruned_for_speed(search, likely_bound_of_ours)
+    if meeting := [verdict for verdict in pruned if verdict.highest_limit >= limit]:
+        times = _times(search, [dense, dynamic, *pruned])
+        # Our int8 alone would be about as fast as ONNX Runtime's.
+        if any(times[verdict.name] < times[DYNAMIC] for verdict in meeting):
+            notes = _decide(search, [dense, dynamic, *pruned])
+            if notes["choice"] != DENSE:
+                return StageResult({}, notes)
+    # The step has another name than above, so that a resumed search comes this way again.
     unpruned = _trial(search, f"{UNPRUNED} after all", _try_unpruned)
     return StageResult({}, _decide(search, [dense, dynamic, unpruned, *pruned]))
 
@@ -132,17 +138,25 @@ def _within_size(search: Searching, dense: Verdict, dynamic: Verdict) -> report.
     return notes
 
 
+def _times(search: Searching, tried: list[Verdict]) -> dict[str, float]:
+    """Times the candidates side by side, and all of them again once there is a further one."""
+    files = {verdict.name: verdict.file for verdict in tried}
+    _, stored = storage.read_checkpoint(search.job.folder, "timing") or ({}, {})
+    if stored and not files.keys() <= stored.keys():
+        storage.remove(search.job.folder / storage.CHECKPOINTS / "timing")
+    return _step(search, "timing", lambda: StageResult({}, milliseconds(search.job, files))).notes
+
+
 def _decide(
-    search: Searching, tried: list[Verdict], most_bytes: int | None = None, timing: str = "timing"
+    search: Searching, tried: list[Verdict], most_bytes: int | None = None
 ) -> report.Search:
     """Times all that were `tried`, and tests ours from the best one on, until one holds.
 
-    The best is the fastest, or with `most_bytes` the first that fits. `timing` names that step.
+    The best is the fastest, or with `most_bytes` the first that fits.
     """
     limit = search.limit
     verdicts = {verdict.name: verdict for verdict in tried}
-    files = {verdict.name: verdict.file for verdict in tried}
-    times = _step(search, timing, lambda: StageResult({}, milliseconds(search.job, files))).notes
+    times = _times(search, tried)
     by_name = {verdict.name: verdict._asdict() | {"ms": times[verdict.name]} for verdict in tried}
     notes = {"limit": limit, "choice": DENSE, "candidates": by_name, "steps": search.seconds}
 
@@ -152,9 +166,12 @@ def _decide(
     if most_bytes is not None:
         fitting = [verdict.name for verdict in ours if verdict.bytes <= most_bytes]
         preferred = [name for name in fitting if levels[name] >= limit]
+    # Those that have failed the test in an earlier call go first, so that the notes say so.
+    preferred.sort(key=lambda name: f"test of {name}" not in search.seconds)
     for name in preferred:
         on_test = _step(search, f"test of {name}", functools.partial(_test, search, verdicts, name))
         if on_test.notes["level"] >= limit:
+            # A test that an earlier release stored has no scores.
             return notes | {"choice": name, "scores": on_test.notes.get("scores")}
         by_name[name]["fell_short"] = on_test.notes["figure"]
     return notes
@@ -232,12 +249,16 @@ def stored_candidate(job: HubJob, percent: int) -> tuple[Candidate, bool]:
 
 
 def _bound_to_plan_with(verdict: Verdict, limit: float) -> float:
+    if verdict.file == candidates.float_name(str(verdict.percent)) and not verdict.weakest:
+        return verdict.agreement  # An earlier release judged only a sample, so its bound is low.
     if verdict.percent == 100 and verdict.cautious < limit:
         return verdict.highest_limit  # Caution alone must not end the search before it begins.
     return min(verdict.bound, verdict.cautious)
 
 
 def _step(search: Searching, name: str, compute: Callable[[], StageResult]) -> StageResult:
+    if name in search.seconds and (stored := storage.read_checkpoint(search.job.folder, name)):
+        return StageResult(*stored)  # This run has passed it before, and so resumes nothing.
     result, search.seconds[name] = run.stage(search.job.folder, name, compute)
     return result
 
@@ -347,6 +368,7 @@ def _try_pruned(search: Searching, percent: int, params: Named, bits: int) -> Ve
     candidate = candidates.with_params(job, str(percent), params)
     file = candidates.float_file(job, candidate)
     first, others = judge(search, file, job.validation), _on_other_texts(search, file)
+    # Only the first text has spare examples, which might yet lift its agreement.
     misses_another = any(other.agreement.value < search.limit for other in others.values())
     if misses_another or search_rules.is_likely_to_miss(first.agreement, search.limit):
         return _on_all_texts(search, f"{percent}% in floats", percent, first, others)

@@ -37,6 +37,15 @@ def test_without_a_limit_of_the_device_all_must_fit_on_the_host(monkeypatch, pla
         memory.require(2e9, "It", on_device=3e9)
 
 
+def test_memory_is_plentiful_only_far_from_the_hosts_limit(monkeypatch):
+    for room, expected in ((1e13, True), (1e8, False)):
+        monkeypatch.setattr(memory, "available", lambda room=room: room)
+        assert memory.is_plentiful() == expected
+    monkeypatch.setattr(memory, "available", lambda: 1e13)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert not memory.is_plentiful()
+
+
 def test_the_real_cpu_has_no_limit_and_a_check_of_the_host_opens_no_device(monkeypatch):
     assert memory.available_on_device() is None
     monkeypatch.setattr(jax, "local_devices", lambda: pytest.fail("It opened a device."))

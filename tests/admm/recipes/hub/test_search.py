@@ -147,8 +147,8 @@ def test_a_killed_search_goes_on_at_its_candidate_with_what_it_has_measured(befo
 def test_the_choice_is_the_fastest_candidate_that_is_proven(
     flags, before_timing, finished, tmp_path, capsys
 ):
-    # The rival and the candidate that missed are the fastest of all.
-    times = {"dense": 9, "our int8": 5, "ONNX Runtime's int8": 1, "25% in floats": 1}
+    # The candidate that missed is the fastest of all.
+    times = {"dense": 9, "ONNX Runtime's int8": 5, "25% in floats": 1}
     results = finished(lambda name: times.get(name, 2))
     tried = results["search"]["candidates"]
     choice = tried[results["search"]["choice"]]
@@ -193,7 +193,11 @@ def test_the_choice_is_the_fastest_candidate_that_is_proven(
 
 @pytest.mark.parametrize("fastest", ["our int8", "dense"])
 def test_a_choice_without_pruning(finished, tmp_path, fastest):
-    results = finished(lambda name: {"dense": 2, fastest: 1}.get(name, 3))
+    results = finished(
+        lambda name: {"dense": 4, "ONNX Runtime's int8": 1, fastest: 2}.get(
+            name, 3 if fastest != "dense" else 5
+        )
+    )
     assert results["scores"]["text.csv"]["models"].keys() == results["models"].keys()
     assert results["search"]["choice"] == report.served_column(results) == fastest
     served = tmp_path / "model/onnx/model.onnx"
@@ -213,7 +217,9 @@ def test_a_choice_that_falls_short_on_the_test_split_is_not_served(
         return score(job, files)
 
     monkeypatch.setattr(candidates, "score", worse_on_the_test_split)
-    results = finished(lambda name: {"dense": 9, "our int8": 5}.get(name, 2))
+    results = finished(
+        lambda name: {"dense": 9, "ONNX Runtime's int8": 5, "our int8": 1}.get(name, 2)
+    )
     assert results["search"]["choice"] == report.served_column(results) == choice
     served = tmp_path / "model/onnx/model.onnx"
     assert served.stat().st_size == results["search"]["candidates"][choice]["bytes"]
@@ -249,6 +255,11 @@ def test_a_miss_on_another_text_in_floats_is_not_quantized(flags, before_timing,
     monkeypatch.setattr(candidates, "int8_file", forbid)
     verdict = search._try_pruned(search.Searching(searched, [], LIMIT, {}, {}), 25, {}, 8)
     assert verdict.agreement == 1 and verdict.level <= is_same.mean() < LIMIT
+
+
+def test_a_stored_miss_on_a_sample_is_planned_with_as_in_its_release():
+    stored = search.Verdict("50% in floats", 50, "checkpoints/50.onnx", 1, 400, 0.9, 0.87)
+    assert search._bound_to_plan_with(stored, LIMIT) == 0.9
 
 
 def test_spare_examples_are_neither_tested_nor_learnt_from_and_settle_an_open_case(
