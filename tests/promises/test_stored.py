@@ -212,11 +212,17 @@ def assert_same_scores(folder, name, model, now_named=None):
             assert new[text]["models"][now_named or model][measure] == expected, measure
 
 
-@slow
-def test_a_gguf_stopped_between_blocks_ends_as_it_would_have(inputs, capsys, monkeypatch):
-    # With other iterations than that release's, the solver ends at other codes that are as good.
+@pytest.fixture
+def same_schedule(monkeypatch):
+    """With other iterations than that release's, the solver ends at other codes, as good."""
     monkeypatch.setattr(layer_solver, "_GRID_SCHEDULE", layer_solver._rising(0.3, 1, 6, 5))
     layer_solver.solve_on_grid.clear_cache()
+    yield
+    layer_solver.solve_on_grid.clear_cache()
+
+
+@slow
+def test_a_gguf_stopped_between_blocks_ends_as_it_would_have(inputs, capsys, same_schedule):
     folder = stopped("quantize")
     assert RUNS["quantize"].reopen(folder) == 0
     assert "Resuming after 1 of 2 blocks" in capsys.readouterr().out
@@ -224,7 +230,7 @@ def test_a_gguf_stopped_between_blocks_ends_as_it_would_have(inputs, capsys, mon
 
 
 @slow
-def test_a_gguf_stopped_after_its_choice_of_types_keeps_them_and_its_limit(inputs):
+def test_a_gguf_stopped_after_its_choice_of_types_keeps_them_and_its_limit(inputs, same_schedule):
     folder = stopped("megabytes")
     assert RUNS["megabytes"].reopen(folder) == 0
     assert_same_gguf(folder, "megabytes")
