@@ -229,8 +229,15 @@ def _test(search: Searching, verdicts: Mapping[str, Verdict], name: str) -> Stag
         files["unpruned, int8"] = verdicts[UNPRUNED].file
     if tested.percent < 100:
         files["pruned"] = candidates.float_name(str(tested.percent))
-    scores = candidates.score(search.job, files | {"pruned, int8": tested.file})
-    weakness = search_rules.weakest(scores, "pruned, int8")
+    files["pruned, int8"] = tested.file
+
+    # The first text goes last, since the others have fewer examples and fail more often.
+    scores: dict[str, Any] = {}
+    for text, scored in reversed(search.job.scored.items()):
+        scores = candidates.score(search.job._replace(scored={text: scored}), files) | scores
+        weakness = search_rules.weakest(scores, "pruned, int8")
+        if weakness.level < search.limit:
+            return StageResult({}, weakness._asdict())
     return StageResult({}, weakness._asdict() | {"scores": scores})
 
 

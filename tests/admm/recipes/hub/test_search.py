@@ -228,6 +228,27 @@ def test_a_choice_that_falls_short_on_the_test_split_is_not_served(
     assert "FALLS SHORT" not in card and "Worst class" in card
 
 
+@pytest.mark.parametrize("other_agreement", [0.5, 1.0])
+def test_a_test_ends_at_the_first_text_that_fails(flags, monkeypatch, other_agreement):
+    agreements, asked = {"first": 1.0, "other": other_agreement}, []
+
+    def score(job, files):
+        [text] = job.scored
+        asked.append(text)
+        return {text: {"models": {"pruned, int8": {"agreement": agreements[text]}}}}
+
+    monkeypatch.setattr(candidates, "score", score)
+    searched = read(flags)._replace(scored={"first": [], "other": []})
+    verdict = search.Verdict("", 100, "", 0, 0, 1.0, 1.0)
+    verdicts = dict.fromkeys([report.DYNAMIC, report.UNPRUNED], verdict)
+    notes = search._test(search.Searching(searched, [], LIMIT, {}, {}), verdicts, "our int8").notes
+    assert notes["level"] == other_agreement
+    if other_agreement < LIMIT:
+        assert asked == ["other"]
+    else:
+        assert list(notes["scores"]) == ["first", "other"]
+
+
 def test_our_int8_comes_first_and_ends_the_search_if_it_misses(
     flags, before_timing, unpruned_only, tmp_path, monkeypatch
 ):
