@@ -311,6 +311,7 @@ def searches() -> Rows:
         rows.append(
             {
                 "Model": run["model"].rpartition("/")[2],
+                "Texts": ", ".join(run["scores"]),
                 "Limit": f"{run['search']['limit']:.0%}",
                 "Kept": run["config"]["keep"].removeprefix("structured:"),
                 "Agreement": f"{agreement:.1%} ({100 * low:.1f}–{100 * high:.1f})",
