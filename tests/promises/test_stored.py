@@ -214,7 +214,7 @@ def assert_same_scores(folder, name, model, now_named=None):
 
 @pytest.fixture
 def same_schedule(monkeypatch):
-    """With other iterations than that release's, the solver ends at other codes, as good."""
+    """With other iterations than that release's, the solver would end at other codes."""
     monkeypatch.setattr(layer_solver, "_GRID_SCHEDULE", layer_solver._rising(0.3, 1, 6, 5))
     layer_solver.solve_on_grid.clear_cache()
     yield

@@ -196,7 +196,8 @@ def _pruned_for_speed(search: Searching, bound_of_int8: float) -> list[Verdict]:
 def _until_it_fits(search: Searching, ours: list[Verdict], most_bytes: int) -> list[Verdict]:
     """Adds smaller candidates, until one fits and meets the limit."""
     job = search.job
-    weights, possible = job.weights(), job.budget.percents(uses={})
+    weights = job.weights()
+    possible = job.budget.percents(uses={})
     while ours[-1].bytes > most_bytes or ours[-1].highest_limit < search.limit:
         last = ours[-1]
         # Fewer bits are the only loss that a later candidate may have less of. A miss in floats
@@ -234,7 +235,8 @@ def _test(search: Searching, verdicts: Mapping[str, Verdict], name: str) -> Stag
     # The first text goes last, since the others have fewer examples and fail more often.
     scores: dict[str, Any] = {}
     for text, scored in reversed(search.job.scored.items()):
-        scores = candidates.score(search.job._replace(scored={text: scored}), files) | scores
+        on_this_text = candidates.score(search.job._replace(scored={text: scored}), files)
+        scores = on_this_text | scores  # In front, which restores the order of the texts.
         weakness = search_rules.weakest(scores, "pruned, int8")
         if weakness.level < search.limit:
             return StageResult({}, weakness._asdict())
@@ -330,10 +332,12 @@ def _try_unpruned(search: Searching, table_bits: int = 8) -> Verdict:
 
 
 def _try_in_int8(search: Searching, candidate: Candidate) -> Verdict:
-    percent, bits = int(candidate.name), candidate.table_bits
+    percent = int(candidate.name)
+    bits = candidate.table_bits
     name = _with_bits(UNPRUNED if percent == 100 else f"{percent}% in {UNPRUNED}", bits)
     file = candidates.int8_file(search.job, candidate)
-    first, others = against_limit(search, file), _on_other_texts(search, file)
+    first = against_limit(search, file)
+    others = _on_other_texts(search, file)
     return _on_all_texts(search, name, percent, first, others)._replace(table_bits=bits)
 
 
@@ -374,7 +378,8 @@ def _try_pruned(search: Searching, percent: int, params: Named, bits: int) -> Ve
     job = search.job
     candidate = candidates.with_params(job, str(percent), params)
     file = candidates.float_file(job, candidate)
-    first, others = judge(search, file, job.validation), _on_other_texts(search, file)
+    first = judge(search, file, job.validation)
+    others = _on_other_texts(search, file)
     # Only the first text has spare examples, which might yet lift its agreement.
     misses_another = any(other.agreement.value < search.limit for other in others.values())
     if misses_another or search_rules.is_likely_to_miss(first.agreement, search.limit):
